@@ -1,0 +1,1 @@
+"""Arithmetic, control flow and input checks that every layer uses."""

@@ -1,0 +1,140 @@
+"""What a law's parameters may be, and their conversion to arrays."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import checks
+from .control import traced
+
+
+class Rule(NamedTuple):
+    """A test written with operators alone, so that it runs on NumPy and JAX arrays alike.
+
+    `safe` replaces a traced value that fails, so the code after it never meets NaN.
+    """
+
+    allowed: str
+    test: Callable[[Any], Any]
+    safe: float = 1
+
+
+FINITE = Rule("finite", lambda x: abs(x) < np.inf)
+NOT_NAN = Rule("a number", lambda x: x == x)
+POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < np.inf))
+NON_NEGATIVE = Rule("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
+PROBABILITY = Rule("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
+POSITIVE_PROBABILITY = Rule("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5)
+
+
+def numeric(name: str, value: Any) -> Any:
+    """`value` as a JAX array if traced and a NumPy array if not, of real numbers."""
+    try:
+        array = jnp.asarray(value) if traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a real number or array, got {value!r}") from error
+    huge = array.dtype == object and all(isinstance(x, int) for x in array.ravel())
+    kinds = (jnp.floating, jnp.integer, jnp.bool_)
+    if not (huge or any(jnp.issubdtype(array.dtype, kind) for kind in kinds)):
+        raise TypeError(f"{name} must be a real number or array, got {value!r}")
+    return array
+
+
+def _real(name: str, given: Any, rule: Rule, dtype: np.dtype) -> tuple[Any, Any]:
+    message = f"{name} must be {rule.allowed}"
+    if traced(given):
+        value = given.astype(dtype)
+        ok = checks.require(rule.test(value), message + ", got {value}", value=value)
+        return jnp.where(ok, value, rule.safe), ok
+    with np.errstate(over="ignore"):
+        value = given.astype(dtype)
+    value[abs(value) < np.finfo(dtype).tiny] = 0  # XLA flushes subnormal numbers
+    ok = rule.test(value)
+    if not ok.all():
+        checks.require(rule.test(given.astype(float)), message + ", got {value}", value=given)
+        checks.require(ok, f"{message} when rounded to {dtype.name}, got {{value}}", value=given)
+    return value, True
+
+
+def whole(name: str, given: Any, low: int, high: int, dtype: np.dtype) -> tuple[Any, Any]:
+    """Whole numbers from `low` to `high` in `dtype`, and where they were so."""
+    message = f"{name} must be a whole number from {low} to {high}, got {{value}}"
+    xp = jnp if traced(given) else np
+    if jnp.issubdtype(given.dtype, jnp.floating):
+        given = given.astype(np.float32) if given.dtype.itemsize < 4 else given
+        ok = (given == xp.floor(given)) & (given >= float(low)) & (given < float(high + 1))
+    elif given.dtype == object:
+        ok = np.asarray((given >= low) & (given <= high))
+    else:
+        given = given.astype(np.uint8) if given.dtype == bool else given
+        limits = np.iinfo(given.dtype)
+        ends = np.array([max(low, limits.min), min(high, limits.max)], given.dtype)
+        ok = (given >= ends[0]) & (given <= ends[1])
+    ok = checks.require(ok, message, value=given)
+    value = given.astype(dtype)
+    return (jnp.where(ok, value, np.array(low, dtype)) if traced(given) else value), ok
+
+
+class Parameters:
+    """Collects the checked parameters of one call, and where all of them are valid."""
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self.dtype = dtype
+        self.values: dict[str, Any] = {}
+        self.shape: tuple[int, ...] = ()
+        self.ok: Any = True
+        self._shapes: dict[str, tuple[int, ...]] = {}
+
+    def real(self, name: str, value: Any, rule: Rule, axes: int = 0) -> Any:
+        """Add a real parameter whose last `axes` axes belong to a single draw."""
+        given = numeric(name, value)
+        if given.ndim < axes or 0 in given.shape[given.ndim - axes :]:
+            kind = "a vector" if axes == 1 else "a matrix"
+            raise ValueError(f"{name} must be {kind} that is not empty, got shape {given.shape}")
+        array, ok = _real(name, given, rule, self.dtype)
+        if isinstance(value, jax.Array) and not traced(value) and value.dtype == self.dtype:
+            self.add(name, value, ok, axes)  # already on the device
+        else:
+            self.add(name, array, ok, axes)
+        return array
+
+    def whole(self, name: str, value: Any, low: int, high: int, dtype: np.dtype) -> Any:
+        array, ok = whole(name, numeric(name, value), low, high, dtype)
+        self.add(name, array, ok)
+        return array
+
+    def add(self, name: str, array: Any, ok: Any = True, axes: int = 0) -> None:
+        """Add a parameter that is checked already."""
+        self.values[name] = array
+        self._shapes[name] = array.shape[: array.ndim - axes]
+        if self._shapes[name]:
+            try:
+                self.shape = np.broadcast_shapes(self.shape, self._shapes[name])
+            except ValueError:
+                shapes = ", ".join(f"{key} {shape}" for key, shape in self._shapes.items())
+                raise ValueError(f"parameter shapes do not broadcast: {shapes}") from None
+        if ok is not True:
+            self._restrict(jnp.all(ok, tuple(range(-axes, 0))))
+
+    def require(self, test: Callable[..., Any], message: str, **values: Any) -> None:
+        """Insist on a relation between parameters, which `test` takes in order."""
+        xp = jnp if traced(values) else np
+        with np.errstate(all="ignore"):
+            ok = checks.require(test(*xp.broadcast_arrays(*values.values())), message, **values)
+        if ok is not True:
+            self._restrict(ok)
+
+    def _restrict(self, ok: Any) -> None:
+        self.ok = jnp.logical_and(*jnp.broadcast_arrays(self.ok, ok))
+
+    def aligned(self, rank: int) -> tuple[dict[str, Any], Any]:
+        """The values and the validity mask with `rank` batch axes, as strict promotion needs."""
+
+        def pad(array: Any, have: int) -> Any:
+            return array[(None,) * (rank - have)] if array.ndim and have < rank else array
+
+        values = {name: pad(array, len(self._shapes[name])) for name, array in self.values.items()}
+        return values, self.ok if self.ok is True else pad(self.ok, self.ok.ndim)

@@ -1,0 +1,65 @@
+"""Uniforms as 64-bit fractions: the one form in which generators reach samplers."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.cipher import encrypt
+from .._core.limbs import Limbs
+from .._core.pytree import pytree, static
+
+_REHASH_KEY = np.uint32(0x243F6A88)  # the fraction of pi; any constant would do
+
+
+@pytree
+class Bits:
+    """The uniforms (high * 2**32 + low) / 2**64.
+
+    `resolution` is how many equally spaced values the generator can give. `double` is set in
+    x64 mode by generators whose float64 uniform is not this fraction rounded.
+    """
+
+    high: Array
+    low: Array
+    double: Array | None = None
+    resolution: int = static(default=2**64)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.high.shape
+
+    @property
+    def limbs(self) -> Limbs:
+        return self.low, self.high
+
+    def __getitem__(self, index: Any) -> "Bits":
+        double = None if self.double is None else self.double[index]
+        return Bits(self.high[index], self.low[index], double, self.resolution)
+
+    def uniform(self, dtype: np.dtype) -> Array:
+        """The nearest float in [0, 1)."""
+        if self.double is not None and dtype == np.float64:
+            u = self.double
+        else:
+            # The top 24 bits convert exactly, which keeps float32 from rounding twice.
+            rest = (self.high & 255).astype(dtype) * 2.0**-32 + self.low.astype(dtype) * 2.0**-64
+            u = (self.high >> 8).astype(dtype) * 2.0**-24 + rest
+        return jnp.minimum(u, 1 - np.finfo(dtype).epsneg)
+
+    def folded(self, dtype: np.dtype) -> Array:
+        """u below one half and -(1 - u) from there on, so that both tails keep all their bits.
+
+        A zero moves up by half a step, which keeps every quantile finite.
+        """
+        upper = self.high >> 31
+        mask = -upper
+        low = (self.low ^ mask).astype(dtype) + upper.astype(dtype)
+        tail = (self.high ^ mask).astype(dtype) * 2.0**-32 + low * 2.0**-64
+        return jnp.where(upper == 1, -tail, jnp.maximum(tail, 0.5 / self.resolution))
+
+    def rehash(self, index: Any) -> "Bits":
+        """More bits for the same draws: a function of their own bits and `index` alone."""
+        key = (jnp.asarray(index, jnp.uint32), _REHASH_KEY)
+        return Bits(*encrypt(key, (self.high, self.low)))

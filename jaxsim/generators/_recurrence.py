@@ -1,0 +1,100 @@
+"""Affine recurrences modulo an integer, run in blocks and jumped in O(log n)."""
+
+import dataclasses
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import control, limbs
+from .._core.limbs import Limbs
+from ._modular import Modulus
+
+Matrix = tuple[tuple[int, ...], ...]
+Vector = tuple[Limbs, ...]
+
+_BLOCK = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Recurrence:
+    """x -> A x + c. Each row holds a row of A and then an entry of c; the output is x[-1]."""
+
+    rows: Matrix
+    modulus: Modulus
+
+    def _compose(self, second: Matrix, first: Matrix) -> Matrix:
+        columns = list(zip(*first, (0,) * len(first) + (1,), strict=True))
+        m = self.modulus.value
+        return tuple(
+            tuple(sum(map(operator.mul, row, column)) % m for column in columns) for row in second
+        )
+
+    def _power(self, steps: int) -> Matrix:
+        size = len(self.rows)
+        result = tuple(tuple(int(i == j) for j in range(size + 1)) for i in range(size))
+        for digit in f"{steps:b}":
+            result = self._compose(result, result)
+            if digit == "1":
+                result = self._compose(self.rows, result)
+        return result
+
+    def _encode(self, rows: Matrix) -> np.ndarray:
+        """An array [row, column, limb]."""
+        return np.array([[self.modulus.factor(entry) for entry in row] for row in rows])
+
+    def _combine(self, row: Array | np.ndarray, x: Vector) -> Limbs:
+        terms = [self.modulus.multiply(value, tuple(row[j])) for j, value in enumerate(x)]
+        offset = tuple(row[len(x), : self.modulus.width])
+        return self.modulus.add(functools.reduce(self.modulus.add, terms), offset)
+
+    def _apply(self, matrix: Array | np.ndarray, x: Vector) -> Vector:
+        return tuple(self._combine(row, x) for row in matrix)
+
+    def run(self, x: Vector, count: int) -> tuple[Vector, Limbs]:
+        """The state after `count` steps, and the outputs on the way."""
+        block = min(count, _BLOCK)
+        if count > block:
+            leap = self._encode(self._power(block))
+            _, starts = control.scan(
+                lambda start, _: (self._apply(leap, start), start), x, length=-(-count // block)
+            )
+        else:
+            starts = x
+        starts = jax.tree.map(lambda limb: jnp.reshape(limb, (-1, 1)), starts)
+        outputs = self._combine(_output_rows(self, block)[:, :, None, :], starts)
+        after = self._apply(self._encode(self._power(count)), x)
+        return after, tuple(limb.ravel()[:count] for limb in outputs)
+
+    def jump(self, x: Vector, count: Limbs, stride: int) -> Vector:
+        """The state after `count` times `stride` steps, by the binary digits of `count`."""
+        table = jnp.asarray(_doublings(self, stride))
+
+        def digit(carry: tuple[Array, Limbs, Vector]) -> tuple[Array, Limbs, Vector]:
+            place, left, x = carry
+            pairs = zip(self._apply(table[place], x), x, strict=True)
+            odd = left[0] & 1 == 1
+            return place + 1, limbs.halve(left), tuple(limbs.where(odd, *pair) for pair in pairs)
+
+        start = (jnp.int32(0), count, x)
+        return control.while_loop(lambda carry: ~limbs.is_zero(carry[1]), digit, start)[2]
+
+
+@functools.lru_cache(maxsize=64)
+def _output_rows(recurrence: Recurrence, count: int) -> np.ndarray:
+    """The rows that give outputs 1 to `count` from a state, as [column, limb, output]."""
+    rows = [recurrence.rows[-1]]
+    for _ in range(count - 1):
+        rows += recurrence._compose((rows[-1],), recurrence.rows)
+    return np.moveaxis(recurrence._encode(tuple(rows)), 0, -1)
+
+
+@functools.lru_cache(maxsize=64)
+def _doublings(recurrence: Recurrence, stride: int) -> np.ndarray:
+    powers = [recurrence._power(stride)]
+    for _ in range(63):
+        powers.append(recurrence._compose(powers[-1], powers[-1]))
+    return np.stack([recurrence._encode(power) for power in powers])

@@ -1,0 +1,102 @@
+"""The default generator: Threefry applied to a 64-bit counter."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import checks, limbs
+from .._core.cipher import encrypt
+from .._core.limbs import Limbs
+from .._core.pytree import pytree
+from ._bits import Bits
+from ._state import State
+
+# These keep the cipher calls that derive streams apart from those that make outputs.
+_KEY_TWEAK = np.uint32(0x9E3779B9)
+_POSITION_TWEAK = np.uint32(0xBB67AE85)
+
+
+@pytree
+class Threefry(State):
+    key: Limbs
+    position: Limbs
+    valid: Array
+
+    @property
+    def divisible(self) -> bool:
+        return True
+
+    def describe(self) -> str:
+        return "threefry"
+
+    def details(self) -> str:
+        return f"key {limbs.to_int(self.key)}, position {limbs.to_int(self.position)}"
+
+    def fractions(self, count: int) -> tuple[Self, Bits]:
+        low, high = limbs.add(self.position, (jnp.arange(count, dtype=jnp.uint32),))
+        x, y = encrypt((self.key[1], self.key[0]), (high, low))
+        after = self.replace(position=limbs.add(self.position, limbs.constant(count)))
+        # x ^ y is JAX's 32-bit word; together with y it carries all 64 bits of the block.
+        return after, Bits(x ^ y, y)
+
+    def outputs(self, count: int) -> tuple[Self, Limbs]:
+        state, bits = self.fractions(count)
+        return state, (bits.high,)
+
+    def jump(self, count: Limbs, stride: int) -> Self:
+        distance = limbs.multiply(count, limbs.constant(stride), 2)
+        return self.replace(position=limbs.add(self.position, distance))
+
+    def cycle(self) -> tuple[int, int]:
+        return 0, 2**64
+
+    def stream_limit(self) -> int:
+        return 2**64
+
+    def stream(self, index: Limbs) -> Self:
+        # The cipher is a bijection, so siblings never share a key. Cousins that happen to
+        # share one still start at unrelated positions.
+        low, high = self.key
+        position = (self.position[0], self.position[1])
+        family = encrypt((low, high ^ _KEY_TWEAK), position)
+        return self.replace(
+            key=encrypt(family, (index[0], index[1])),
+            position=encrypt((low, high ^ _POSITION_TWEAK), position),
+        )
+
+    def after_streams(self, count: int) -> Self:
+        return self.fractions(1)[0]
+
+
+def threefry(seed: Any) -> State:
+    """The default generator, Threefry-2x32-20, from an integer in [0, 2**64), concrete or traced.
+
+    >>> import jaxsim as js
+    >>> js.seed(7)
+    <threefry state: key 7, position 0>
+    """
+    key, ok = checks.wide_integer("seed", seed, 0, 2**64 - 1)
+    return Threefry(key, (jnp.zeros_like(key[0]), jnp.zeros_like(key[0])), ok)
+
+
+def from_key(key: Array) -> State:
+    """The default generator from a JAX key, or a batch of states from a batch of keys.
+
+    With a Threefry key, `raw` gives the words of `jax.random.bits`, so do not use the key again.
+    """
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if jax.random.key_impl(key) == "threefry2x32":
+            words = jax.random.key_data(key)
+        else:
+            draw = jax.vmap(lambda one: jax.random.bits(one, (2,), jnp.uint32))
+            words = draw(key.reshape(-1)).reshape(*key.shape, 2)
+    elif dtype == np.uint32 and key.shape[-1:] == (2,):
+        words = jnp.asarray(key)
+    else:
+        raise TypeError(f"key must come from jax.random.key or jax.random.PRNGKey, got {key!r}")
+    high, low = words[..., 0], words[..., 1]
+    return Threefry((low, high), (jnp.zeros_like(low), jnp.zeros_like(low)), jnp.ones_like(low, bool))
