@@ -12,7 +12,8 @@ def rational_fit(points, degree):
     below = [1] * len(points)
     for _ in range(6):  # linear least squares, reweighted by the last denominator
         rows = [
-            [x**k / (f * q) for k in range(degree + 1)] + [-(x**k) / q for k in range(1, degree + 1)]
+            [x**k / (f * q) for k in range(degree + 1)]
+            + [-(x**k) / q for k in range(1, degree + 1)]
             for (x, f), q in zip(points, below, strict=True)
         ]
         matrix, target = mpmath.matrix(rows), mpmath.matrix([1 / mpmath.mpf(q) for q in below])

@@ -34,7 +34,9 @@ def require(ok: Any, message: str, **values: Any) -> Any:
     ok = np.asarray(ok)
     if not ok.all():
         at = tuple(int(i) for i in np.unravel_index(np.argmin(ok), ok.shape))
-        text = message.format(**{k: str(np.broadcast_to(v, ok.shape)[at]) for k, v in values.items()})
+        text = message.format(
+            **{k: str(np.broadcast_to(v, ok.shape)[at]) for k, v in values.items()}
+        )
         raise ValueError(f"{text} (at index {at})" if ok.size > 1 else text)
     return True
 
@@ -80,6 +82,14 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
     return value
+
+
+def pair(name: str, value: Any) -> tuple[Any, Any]:
+    try:
+        low, high = value
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a pair (low, high), got {value!r}") from None
+    return low, high
 
 
 def flag(name: str, value: Any) -> bool:
@@ -162,8 +172,10 @@ def traceable(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         ) from error
 
 
-def static_function(function: Callable[..., Any]) -> Callable[..., Any]:
+def static_function(name: str, function: Callable[..., Any]) -> jax.tree_util.Partial:
     """A user's function as an argument of jit, which compiles once for each function."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r}")
     if isinstance(function, jax.tree_util.Partial):
         return function
     try:

@@ -41,6 +41,16 @@ def from_array(x: Array) -> Limbs:
     return resize((x.astype(jnp.uint32),), 2)
 
 
+def from_fraction(x: Array, count: int) -> Limbs:
+    """floor(x * 2**(32 count)) for floats in [0, 1), exactly."""
+    digits = []
+    for _ in range(count):
+        digit = jnp.floor(x * 2.0**32)
+        x = x * 2.0**32 - digit
+        digits.append(digit.astype(jnp.uint32))
+    return tuple(digits[::-1])
+
+
 def to_array(x: Limbs) -> Array:
     """One limb as uint32, or two as uint64."""
     if len(x) == 1:
@@ -108,3 +118,18 @@ def multiply(x: Limbs, y: Limbs, count: int) -> Limbs:
 def halve(x: Limbs) -> Limbs:
     above = (*x[1:], np.uint32(0))
     return tuple((a >> 1) | (b << 31) for a, b in zip(x, above, strict=True))
+
+
+def running_sum(x: Limbs) -> Limbs:
+    """Cumulative sums along a vector, wrapped to the width of x."""
+    result, carry = [], jnp.zeros_like(x[0])
+    for limb in x:
+        term = limb + carry
+        total = jnp.cumsum(term, dtype=jnp.uint32)
+        carry = ((term < limb) | (total < term)).astype(jnp.uint32)
+        result.append(total)
+    return tuple(result)
+
+
+def take(x: Limbs, index: Any) -> Limbs:
+    return tuple(limb[index] for limb in x)

@@ -117,18 +117,22 @@ class Parameters:
                 shapes = ", ".join(f"{key} {shape}" for key, shape in self._shapes.items())
                 raise ValueError(f"parameter shapes do not broadcast: {shapes}") from None
         if ok is not True:
-            self._restrict(jnp.all(ok, tuple(range(-axes, 0))))
+            ok = jnp.all(ok, tuple(range(-axes, 0)))
+            self.ok = jnp.logical_and(*jnp.broadcast_arrays(self.ok, ok))
 
-    def require(self, test: Callable[..., Any], message: str, **values: Any) -> None:
-        """Insist on a relation between parameters, which `test` takes in order."""
-        xp = jnp if traced(values) else np
+    def require(self, test: Callable[..., Any], message: str, **safe: Any) -> None:
+        """Insist on a relation between the parameters named in `safe`, which `test` takes in order.
+
+        Where traced values break it they are replaced by those in `safe`.
+        """
+        given = [self.values[name] for name in safe]
+        xp = jnp if traced(given) else np
+        values = dict(zip(safe, xp.broadcast_arrays(*given), strict=True))
         with np.errstate(all="ignore"):
-            ok = checks.require(test(*xp.broadcast_arrays(*values.values())), message, **values)
+            ok = checks.require(test(*values.values()), message, **values)
         if ok is not True:
-            self._restrict(ok)
-
-    def _restrict(self, ok: Any) -> None:
-        self.ok = jnp.logical_and(*jnp.broadcast_arrays(self.ok, ok))
+            for name, value in values.items():
+                self.add(name, jnp.where(ok, value, safe[name]), ok)
 
     def aligned(self, rank: int) -> tuple[dict[str, Any], Any]:
         """The values and the validity mask with `rank` batch axes, as strict promotion needs."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core import limbs
 from .._core.cipher import encrypt
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
@@ -31,7 +32,7 @@ class Bits:
         return self.high.shape
 
     @property
-    def limbs(self) -> Limbs:
+    def words(self) -> Limbs:
         return self.low, self.high
 
     def __getitem__(self, index: Any) -> "Bits":
@@ -49,17 +50,21 @@ class Bits:
         return jnp.minimum(u, 1 - np.finfo(dtype).epsneg)
 
     def folded(self, dtype: np.dtype) -> Array:
-        """u below one half and -(1 - u) from there on, so that both tails keep all their bits.
-
-        A zero moves up by half a step, which keeps every quantile finite.
-        """
+        """u below one half and -(1 - u) from there on, so that both tails keep all their bits."""
         upper = self.high >> 31
         mask = -upper
         low = (self.low ^ mask).astype(dtype) + upper.astype(dtype)
         tail = (self.high ^ mask).astype(dtype) * 2.0**-32 + low * 2.0**-64
-        return jnp.where(upper == 1, -tail, jnp.maximum(tail, 0.5 / self.resolution))
+        return jnp.where(upper == 1, -tail, tail)
 
     def rehash(self, index: Any) -> "Bits":
         """More bits for the same draws: a function of their own bits and `index` alone."""
         key = (jnp.asarray(index, jnp.uint32), _REHASH_KEY)
         return Bits(*encrypt(key, (self.high, self.low)))
+
+    def filled(self) -> Limbs:
+        """The fractions, spread over the gap up to the generator's next value."""
+        if self.resolution == 2**64:
+            return self.words
+        step = limbs.constant(2**64 // self.resolution - 1)
+        return limbs.add(self.words, limbs.multiply(self.rehash(0).words, step, 4)[2:])

@@ -72,14 +72,19 @@ class Threefry(State):
 
 
 def threefry(seed: Any) -> State:
-    """The default generator, Threefry-2x32-20, from an integer in [0, 2**64), concrete or traced.
+    """Threefry-2x32-20, the default generator, keyed by an integer in [0, 2**64)."""
+    key, ok = checks.wide_integer("seed", seed, 0, 2**64 - 1)
+    return Threefry(key, (jnp.zeros_like(key[0]), jnp.zeros_like(key[0])), ok)
+
+
+def seed(seed: Any) -> State:
+    """A state of the default generator, from an integer in [0, 2**64), concrete or traced.
 
     >>> import jaxsim as js
     >>> js.seed(7)
     <threefry state: key 7, position 0>
     """
-    key, ok = checks.wide_integer("seed", seed, 0, 2**64 - 1)
-    return Threefry(key, (jnp.zeros_like(key[0]), jnp.zeros_like(key[0])), ok)
+    return threefry(seed)
 
 
 def from_key(key: Array) -> State:
@@ -99,4 +104,6 @@ def from_key(key: Array) -> State:
     else:
         raise TypeError(f"key must come from jax.random.key or jax.random.PRNGKey, got {key!r}")
     high, low = words[..., 0], words[..., 1]
-    return Threefry((low, high), (jnp.zeros_like(low), jnp.zeros_like(low)), jnp.ones_like(low, bool))
+    return Threefry(
+        (low, high), (jnp.zeros_like(low), jnp.zeros_like(low)), jnp.ones_like(low, bool)
+    )

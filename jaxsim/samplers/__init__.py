@@ -1,0 +1,1 @@
+"""Samplers: (state, parameters) -> (state, draws). The top-level package exports them."""

@@ -1,0 +1,212 @@
+"""The constructions of a first course, written to be read.
+
+Their cost grows with the parameters, and sums of many terms round. The samplers have neither fault.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._core import checks, control
+from .._core.parameters import FINITE, NOT_NAN, POSITIVE, PROBABILITY, Parameters, numeric
+from ._law import uniform_dtype
+from ._quantiles import exponential, geometric
+from ._simple import bernoulli, uniform, with_uniforms
+
+Function = Callable[[Array], Any]
+MAX_TERMS = 2**20
+
+
+def _rows(u: ArrayLike, name: str, value: ArrayLike) -> Any:
+    """A parameter that is shared along the last axis of `u`."""
+    if not numeric("u", u).ndim:
+        raise ValueError("u must have a last axis that holds the uniforms of one draw")
+    return numeric(name, value)[..., None]
+
+
+def _trials(u: ArrayLike, p: ArrayLike) -> tuple[Array, Any]:
+    parameters = Parameters(uniform_dtype(u))
+    parameters.real("p", _rows(u, "p", p), PROBABILITY)
+    values, ok = with_uniforms(u, parameters)
+    successes = bernoulli(**values)
+    return successes, jnp.broadcast_to(ok, successes.shape).all(-1)
+
+
+def binomial_by_trials(u: ArrayLike, p: ArrayLike) -> Array:
+    """The number of u < p along the last axis, whose length is n."""
+    successes, ok = _trials(u, p)
+    return checks.mark(successes.sum(-1), ok)
+
+
+def geometric_by_trials(u: ArrayLike, p: ArrayLike) -> Array:
+    """The trials along the last axis up to the first u < p. A row must have one."""
+    successes, ok = _trials(u, p)
+    ok &= checks.require(
+        successes.any(-1), "a row of u has no success; give each row more uniforms"
+    )
+    return checks.mark(successes.argmax(-1) + 1, ok)
+
+
+def negative_binomial_by_sum(u: ArrayLike, p: ArrayLike) -> Array:
+    """The trials up to success number k, as the sum of k geometrics along the last axis."""
+    waits = geometric(u, _rows(u, "p", p))
+    # A running sum of positive counts turns negative when it first wraps.
+    totals = jnp.cumsum(waits, -1)
+    ok = checks.require(
+        ((waits > 0) & (totals > 0)).all(-1), f"a count overflows {waits.dtype.name}"
+    )
+    return checks.mark(waits.sum(-1), ok)
+
+
+def gamma_by_sum(u: ArrayLike, *, rate: ArrayLike = 1.0) -> Array:
+    """A gamma of whole shape k, as the sum of k exponentials along the last axis."""
+    return exponential(u, rate=_rows(u, "rate", rate)).sum(-1)
+
+
+def power(u: ArrayLike, exponent: ArrayLike) -> Array:
+    """u**(1 / exponent), the quantile of F(x) = x**exponent on [0, 1]."""
+    parameters = Parameters(uniform_dtype(u))
+    parameters.real("exponent", exponent, POSITIVE)
+    values, ok = with_uniforms(u, parameters)
+    return checks.mark(values["u"] ** (1 / values["exponent"]), ok)
+
+
+def _add_up(
+    u: Array, ok: Any, first: Any, following: Callable[[Array, Any], tuple[Array, Any]]
+) -> Array:
+    """The smallest k with P(0) + ... + P(k) > u.
+
+    `following(k, carry)` gives P(k) and the next carry. The search also ends where the terms
+    stop changing a total that is 1 to rounding.
+    """
+    slack = np.finfo(u.dtype).eps ** 0.5 * 8
+
+    def searching(loop: tuple[Any, ...]) -> Array:
+        k, _, total, stalled, _ = loop
+        return (total <= u) & ~stalled & (k < MAX_TERMS)
+
+    def add_term(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, found, total, _, carry = loop
+        term, carry = following(k.astype(u.dtype), carry)
+        grown = total + jnp.asarray(term, u.dtype)
+        found = jnp.where((total <= u) & (grown > total), k, found)
+        return k + 1, found, grown, ~(grown > total) & ~(grown < 1 - slack), carry
+
+    zero = jnp.zeros(u.shape, checks.int_dtype())
+    start = (jnp.zeros((), zero.dtype), zero, jnp.zeros_like(u), jnp.zeros(u.shape, bool), first)
+    _, found, total, *_ = control.while_loop(searching, add_term, start)
+    reached = ((total > u) | (total >= 1 - slack)) & (total <= 1 + slack)
+    message = "the probabilities must sum to 1 within 2**20 terms, got {total}"
+    return checks.mark(found, ok & checks.require(reached, message, total=total))
+
+
+def discrete_from_pmf(u: ArrayLike, pmf: Function) -> Array:
+    """Inversion on 0, 1, 2, ... by adding up `pmf(k)`, which gets k as a float."""
+    values, ok = with_uniforms(u, Parameters(uniform_dtype(u)))
+    checks.traceable("pmf", pmf, jnp.zeros((), values["u"].dtype))
+    return _add_up(values["u"], ok, None, lambda k, _: (pmf(k), None))
+
+
+def _by_ratio(u: Array, ok: Any, log_first: Array, ratio: Function) -> Array:
+    # A term is a mantissa and a power of two, since the first may be far too small for a float.
+    twos = jnp.floor(log_first / np.log(2).item())
+    first = jnp.broadcast_arrays(jnp.exp(log_first - twos * np.log(2).item()), twos, u)[:2]
+
+    def following(k: Array, term: list[Array]) -> tuple[Array, list[Array]]:
+        mantissa, shift = jnp.frexp(term[0] * ratio(k))
+        return term[0] * 2 ** term[1], [mantissa, term[1] + shift.astype(u.dtype)]
+
+    return _add_up(u, ok, list(first), following)
+
+
+def discrete_from_ratio(u: ArrayLike, log_first: ArrayLike, ratio: Function) -> Array:
+    """Inversion on 0, 1, 2, ... from log P(0) and `ratio(k)` = P(k + 1) / P(k).
+
+    >>> import jaxsim as js
+    >>> int(js.transforms.discrete_from_ratio(0.5, -5.0, lambda k: 5 / (k + 1)))  # Poisson(5)
+    5
+    """
+    parameters = Parameters(uniform_dtype(u))
+    parameters.real("log_first", log_first, FINITE)
+    values, ok = with_uniforms(u, parameters)
+    checks.traceable("ratio", ratio, jnp.zeros((), parameters.dtype))
+    return _by_ratio(
+        jnp.broadcast_to(values["u"], parameters.shape), ok, values["log_first"], ratio
+    )
+
+
+def binomial_by_recursion(u: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
+    """Inversion with P(j + 1) = P(j) p / (1 - p) (n - j) / (j + 1), for n up to 10,000."""
+    parameters = Parameters(uniform_dtype(u))
+    parameters.whole("n", n, 0, 10_000, checks.int_dtype())
+    parameters.real("p", p, PROBABILITY)
+    values, ok = with_uniforms(u, parameters)
+    certain, size = values["p"] == 1, values["n"].astype(parameters.dtype)
+    chance = jnp.where(certain, 0, values["p"])
+    count = _by_ratio(
+        jnp.broadcast_to(values["u"], parameters.shape),
+        ok,
+        size * jnp.log1p(-chance),
+        lambda j: chance / (1 - chance) * (size - j) / (j + 1),
+    )
+    return jnp.where(certain & (count == 0), values["n"], count)
+
+
+def generalized_inverse(
+    u: ArrayLike, cdf: Function, support: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)
+) -> Array:
+    """inf{x: cdf(x) >= u}, by bisection to the last bit. `cdf` may jump or be flat."""
+    parameters = Parameters(uniform_dtype(u))
+    parameters.real("low", support[0], NOT_NAN)
+    parameters.real("high", support[1], NOT_NAN)
+    message = "support must be (low, high) with low < high, got ({low}, {high})"
+    parameters.require(lambda a, b: a < b, message, low=0.0, high=1.0)
+    values, ok = with_uniforms(u, parameters)
+    target = jnp.broadcast_to(values["u"], parameters.shape)
+    checks.traceable("cdf", cdf, target)
+    integer, largest = np.dtype(f"int{8 * target.dtype.itemsize}"), np.finfo(target.dtype).max
+
+    def rank(x: Array) -> Array:
+        """Floats as integers in the same order, so that halving ends in a fixed number of steps."""
+        size = lax.bitcast_convert_type(jnp.minimum(abs(x), largest), integer)
+        return jnp.broadcast_to(jnp.where(x < 0, -size, size), target.shape)
+
+    def point(i: Array) -> Array:
+        size = lax.bitcast_convert_type(abs(i), target.dtype)
+        return jnp.where(size < np.finfo(size.dtype).tiny, 0, jnp.where(i < 0, -size, size))
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low & high) + ((low ^ high) >> 1)
+        enough = cdf(point(middle)) >= target
+        return jnp.where(enough, low, jnp.minimum(middle + 1, high)), jnp.where(
+            enough, middle, high
+        )
+
+    ends = (rank(values["low"]), rank(values["high"]))
+    x = point(control.repeat(8 * integer.itemsize, halve, ends)[1])
+    reached = cdf(x) >= target - 4 * np.finfo(x.dtype).eps
+    ok &= checks.require(reached, "cdf does not reach u = {u} within the support", u=target)
+    return checks.mark(x, ok)
+
+
+def accept_in_box(
+    u: ArrayLike,
+    v: ArrayLike,
+    pdf: Function,
+    support: tuple[ArrayLike, ArrayLike],
+    bound: ArrayLike,
+) -> tuple[Array, Array]:
+    """The candidates that `u` places in `support`, and whether `bound * v` is below `pdf` there."""
+    x = uniform(u, *support)
+    checks.traceable("pdf", pdf, x)
+    density = pdf(x)
+    message = "pdf must lie between 0 and bound, got {density} at {x}"
+    ok = checks.require(
+        (density >= 0) & (density <= jnp.asarray(bound)), message, density=density, x=x
+    )
+    return checks.mark(x, ok), checks.mark(uniform(v, 0, bound) < density, ok)
