@@ -4,6 +4,7 @@ A function that draws takes a state first and returns `(state, result)`.
 """
 
 from . import generators, transforms
+from .batch._replicate import Summary, replicate
 from .generators._operations import advance, raw, split, stream
 from .generators._state import State
 from .generators._threefry import from_key, seed
@@ -32,6 +33,7 @@ __all__ = [
     "DiscreteTable",
     "InverseTable",
     "State",
+    "Summary",
     "advance",
     "bernoulli",
     "beta",
@@ -63,6 +65,7 @@ __all__ = [
     "rademacher",
     "raw",
     "rejection",
+    "replicate",
     "seed",
     "split",
     "stream",

@@ -29,7 +29,7 @@ def _nodes(low, high, count=80):
 
 
 def normal_fit(degree, largest):
-    """z / y against sqrt(w + 4) - 2, where y = 1 - 2p and w = -log(4p(1 - p)), up to z = largest."""
+    """z / y against sqrt(w + 4) - 2, for y = 1 - 2p and w = -log(4p(1 - p)), up to z = largest."""
     with mpmath.workdps(120):
         points = []
         for node in _nodes(0, mpmath.log(1 + largest**2 / mpmath.mpf(16))):
@@ -44,6 +44,14 @@ def mills_fit(degree):
     with mpmath.workdps(120):
         pairs = [(t, 1 / t - 1) for t in _nodes(0, 1)]
         return rational_fit([(t, mpmath.ncdf(-x) / mpmath.npdf(x) / t) for t, x in pairs], degree)
+
+
+def log_fit(degree):
+    """(log(1 + f) - f) / f**2 for 1 + f from sqrt(1/2) to sqrt(2), by Chebyshev interpolation."""
+    with mpmath.workdps(60):
+        ends = [mpmath.sqrt(0.5) - 1, mpmath.sqrt(2) - 1]
+        fit = mpmath.chebyfit(lambda f: (mpmath.log1p(f) - f) / f**2, ends, degree + 1, asc=True)
+        return [float(c) for c in fit]
 
 
 def count_series(order):

@@ -34,5 +34,7 @@ def frequencies_fit(draws, probabilities):
 
 def replay(fractions):
     """A state whose uniforms are these integers over 2**64, round and round."""
-    high, low = (np.array(x, np.uint32) for x in zip(*(divmod(f, 2**32) for f in fractions), strict=True))
+    high, low = (
+        np.array(x, np.uint32) for x in zip(*(divmod(f, 2**32) for f in fractions), strict=True)
+    )
     return Replay(Bits(jnp.asarray(high), jnp.asarray(low)), jnp.asarray(True))

@@ -1,8 +1,9 @@
-"""Input checks: an exception for a concrete value, a mask and a checkify message for a traced one."""
+"""Input checks. A concrete value raises; a traced one gives a mask and a checkify message."""
 
+import contextlib
 import math
 import operator
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -159,17 +160,23 @@ def mark(values: Array, ok: Any) -> Array:
     return jnp.where(ok, values, invalid(values.dtype))
 
 
-def traceable(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """The shapes that a user's function returns, or an error that says why it cannot be used."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {function!r}")
+@contextlib.contextmanager
+def naming_trace_errors(name: str) -> Iterator[None]:
     try:
-        return jax.eval_shape(lambda *values: function(*values), *arguments)
+        yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name} ({type(error).__name__}): write it with jax.numpy in place "
             "of math, numpy or scipy, and jnp.where in place of if"
         ) from error
+
+
+def traceable(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """The shapes that a user's function returns, or an error that says why it cannot be used."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r}")
+    with naming_trace_errors(name):
+        return jax.eval_shape(lambda *values: function(*values), *arguments)
 
 
 def static_function(name: str, function: Callable[..., Any]) -> jax.tree_util.Partial:

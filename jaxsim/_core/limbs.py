@@ -6,9 +6,10 @@ The left operand of every operation is a JAX value; the right one may be a `cons
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 Limbs = tuple[Any, ...]
@@ -103,13 +104,20 @@ def subtract(x: Limbs, y: Limbs) -> Limbs:
     return tuple(~limb for limb in add(tuple(~limb for limb in x), y))
 
 
+@jax.jit
+def high_product(a: Any, b: Any) -> Array:
+    """The upper word of a * b. JAX 0.10 cannot compile `lax.mulhi` for several devices."""
+    with jax.enable_x64():
+        return ((a.astype(jnp.uint64) * b.astype(jnp.uint64)) >> 32).astype(jnp.uint32)
+
+
 def multiply(x: Limbs, y: Limbs, count: int) -> Limbs:
     """The lowest `count` limbs of x * y."""
     total: Limbs = ()
     for i, b in enumerate(y[:count]):
         width = min(len(x) + 1, count - i)
         low = resize(tuple(a * b for a in x[:width]), width)
-        high = tuple(lax.mulhi(a, b) for a in x[: width - 1])
+        high = tuple(high_product(a, b) for a in x[: width - 1])
         row = low[:1] + add(low[1:], high)
         total = total[:i] + add(row, total[i:])
     return resize(total, count)

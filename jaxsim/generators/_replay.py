@@ -34,7 +34,7 @@ class Replay(State):
 
     def fractions(self, count: int) -> tuple[Self, Bits]:
         end = self.used + count
-        bits = jax.tree.map(lambda x: jnp.resize(x, end)[self.used :], self.bits)
+        bits = jax.tree.map(lambda x: jnp.resize(x, (end,))[self.used :], self.bits)
         return self.replace(used=end), bits
 
     def outputs(self, count: int) -> tuple[Self, Limbs]:

@@ -124,7 +124,7 @@ def multinomial(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """How `n` trials fall among categories. The last axis of `p` sums to 1 and is added to `shape`."""
+    """Counts of `n` trials by category. The last axis of `p` sums to 1 and is added to `shape`."""
     parameters, dtype = Parameters(checks.float_dtype()), checks.int_dtype(dtype)
     parameters.whole("n", n, 0, largest_count(dtype), count_dtype())
     shares = parameters.real("p", p, PROBABILITY, axes=1)

@@ -150,6 +150,11 @@ def integrate_density(
         if 0 <= panel < len(masses):
             marks = anchor + side * _offsets(anchor)[: 4 * _STEPS : _STEPS]
             masses[panel], power, doubt = _extrapolate(edges, masses, marks)
+            # Where the density is smooth right up to the anchor, the plain rule does better.
+            a, b = edges[panel : panel + 2]
+            whole, *parts = _integrate(pdf, *np.array([[a, a, (a + b) / 2], [b, (a + b) / 2, b]]))
+            if abs(sum(parts) - whole) < doubt:
+                masses[panel], power, doubt = whole, 0.0, abs(sum(parts) - whole)
             powers[panel], error = side * power, error + doubt
     for end, last in ((low, edges[0]), (high, edges[-1])):
         if np.isinf(end):

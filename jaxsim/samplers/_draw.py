@@ -1,7 +1,8 @@
 """The one path from a state and checked parameters to draws."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +65,8 @@ def positive(bits: Bits, dtype: np.dtype) -> Array:
     return jnp.where(folded == 0, 0.5 / bits.resolution, folded)
 
 
-class _Inversion(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Inversion:
     quantile: Callable[..., Array]
     precision: np.dtype
     open_below: bool

@@ -21,6 +21,7 @@ class Half(NamedTuple):
     cdf: HostFunction
     quantile: HostFunction
     noise: float = 0.0
+    may_jump: bool = True
 
 
 def _first(
@@ -49,7 +50,8 @@ def _from_cdf(cdf: HostFunction, points: np.ndarray, levels: np.ndarray, noise: 
 
 
 def of_density(density: Density) -> list[Half]:
-    return [_from_cdf(d.cdf, d.edges, d.levels, 0.0) for d in (density, density.mirrored())]
+    halves = (_from_cdf(d.cdf, d.edges, d.levels, 0.0) for d in (density, density.mirrored()))
+    return [half._replace(may_jump=False) for half in halves]
 
 
 def _check_rising(name: str, x: np.ndarray, y: np.ndarray, slack: np.ndarray | float) -> None:

@@ -50,7 +50,8 @@ def fit(half: Half, dtype: np.dtype, tolerance: float) -> tuple[Pieces, float]:
     nodes = np.sin(np.linspace(0, np.pi / 2, degree + 1)) ** 2
     probes = np.concatenate([(nodes[1:] + nodes[:-1]) / 2, nodes[1:-1] + 0.01, [1e-3, 1 - 1e-3]])
     largest = float(info.max) / 4096
-    low, high, done, worst = CELLS[:-1], CELLS[1:], [], 0.0
+    low, high, worst = CELLS[:-1], CELLS[1:], 0.0
+    done: list[Pieces] = []
     while len(low):
         if len(low) + sum(len(part.knot) for part in done) > _MAX_PIECES:
             raise ValueError(
@@ -74,7 +75,7 @@ def fit(half: Half, dtype: np.dtype, tolerance: float) -> tuple[Pieces, float]:
 
         p = low[:, None] + width[:, None] * probes
         guess = coefficients @ np.vander(probes, degree + 1, increasing=True).T
-        miss = _miss(half, p, guess, abs(guess) * info.eps / 2 + 2 * info.tiny)
+        miss = _miss(half, p, guess, abs(guess) * max(info.eps / 32, 2.0**-52) + 2 * info.tiny)
         good = atom | narrow | ((miss <= allowed) & (width > 16 * allowed))
 
         piece = Pieces(*(a[good].astype(dtype) for a in (low, 1 / width, x[:, -1], coefficients)))
@@ -82,7 +83,7 @@ def fit(half: Half, dtype: np.dtype, tolerance: float) -> tuple[Pieces, float]:
         stored = np.polynomial.polynomial.polyval(probes.astype(dtype), piece.coefficients.T)
         stored = np.minimum(stored, piece.end[:, None]).astype(float)
         # At an atom the cdf is taken from just below to just above the value.
-        sharp = (atom | narrow)[good, None]
+        sharp = (atom | narrow)[good, None] & half.may_jump
         slack = np.where(sharp, abs(stored) * info.eps + 2 * info.tiny, 0)
         worst = max(worst, _miss(half, p[good], stored, slack).max(initial=0))
         low, high = np.append(low[~good], middle[~good]), np.append(middle[~good], high[~good])

@@ -23,6 +23,7 @@ from ._draw import Draws
 
 PATIENCE = 2**22
 _BLOCK = 2**16
+_BITS = np.arange(32, dtype=np.uint32)[None]
 
 
 class RejectionInfo(NamedTuple):
@@ -48,14 +49,26 @@ def _in_box(low: Array, high: Array, state: State) -> Draws:
     return state, _ranges.stretch(bits.uniform(low.dtype), low, high)
 
 
-def _positions(accepted: Array) -> Array:
-    """How many of a multiple of 32 candidates are accepted before each; faster than cumsum."""
-    bit = jnp.arange(32, dtype=jnp.uint32)[None]
-    words = (accepted.reshape(-1, 32).astype(jnp.uint32) << bit).sum(1, dtype=jnp.uint32)
-    counts = lax.population_count(words)
-    before = jnp.cumsum(counts, dtype=jnp.uint32) - counts
-    inside = lax.population_count(words[:, None] & ((1 << bit) - 1))
-    return (before[:, None] + inside).ravel().astype(jnp.int32)
+def _pack(flags: Array) -> Array:
+    """A multiple of 32 flags as words, on which scans cost a 32nd."""
+    return (flags.reshape(-1, 32).astype(jnp.uint32) << _BITS).sum(1, dtype=jnp.uint32)
+
+
+def _first(flags: Array) -> Array:
+    """The index of the first flag that is set, or their number."""
+    words = _pack(flags)
+    inside = lax.population_count((words & -words) - 1).astype(jnp.int32)
+    starts = jnp.arange(0, len(flags), 32, dtype=jnp.int32)
+    return jnp.where(words != 0, starts + inside, len(flags)).min()
+
+
+def _positions(accepted: Array) -> tuple[Array, Array]:
+    """How many candidates are accepted before each, and in all."""
+    words = _pack(accepted)
+    counts = lax.population_count(words).astype(jnp.int32)
+    totals = jnp.cumsum(counts, dtype=jnp.int32)
+    inside = lax.population_count(words[:, None] & ((1 << _BITS) - 1)).astype(jnp.int32)
+    return ((totals - counts)[:, None] + inside).ravel(), totals[-1]
 
 
 def _measure(proposal: Callable[[State], Draws]) -> tuple[int, Any]:
@@ -106,20 +119,28 @@ def _run(
 
     def step(loop: _Loop) -> _Loop:
         _, bits = loop.state.draw((block, width + 1))
-        x, accepted, sound, density, ceiling = jax.vmap(judge)(bits)
-        place = loop.filled + _positions(accepted)
-        used = working(loop) & (place < count)
-        kept, spent = accepted & used, used.sum(dtype=jnp.int32)
-        gained = kept.sum(dtype=jnp.int32)
-        fault = jnp.where(used & ~sound, jnp.arange(block, dtype=jnp.int32), block).min()
+
+        def verdicts() -> tuple[Array, Array]:
+            x, accepted, sound, *_ = jax.vmap(judge)(bits)
+            return x, jnp.where(sound, accepted.astype(jnp.int32), -1)
+
+        # The branch makes XLA store the verdicts, where it would redraw them for each use.
+        blank = jnp.zeros((block, *example.shape), example.dtype), jnp.zeros(block, jnp.int32)
+        x, verdict = control.branch(working(loop), verdicts, lambda: blank)
+        wanted = jnp.where(working(loop), count - loop.filled, 0)
+        before, found = _positions(verdict > 0)
+        spent, gained = _first(before >= wanted), jnp.minimum(found, wanted)
+        fault = _first(verdict < 0)
+        *_, density, ceiling = judge(bits[fault])
+        place = jnp.where((verdict > 0) & (before < wanted), loop.filled + before, count)
         return _Loop(
             loop.state.skip(spent * (width + 1), block * (width + 1)),
-            loop.draws.at[jnp.where(kept, place, count)].set(x, mode="drop"),
+            loop.draws.at[place].set(x, mode="drop", wrap_negative_indices=False),
             loop.filled + gained,
             limbs.add(loop.used, (spent.astype(jnp.uint32),)),
             jnp.where(gained > 0, 0, loop.drought + spent),
-            loop.broken | (fault < block),
-            jnp.where(fault < block, jnp.stack([density[fault], ceiling[fault]]), loop.seen),
+            loop.broken | (fault < spent),
+            jnp.where(fault < spent, jnp.stack([density, ceiling]), loop.seen),
         )
 
     zero, draws = jnp.int32(0), jnp.zeros((count, *example.shape), example.dtype)
@@ -176,7 +197,10 @@ def rejection(
 
     count, density = math.prod(shape), checks.static_function("pdf", pdf)
     loop = _run(state, density, source, envelope, limit.values["bound"], ok, count, log)
-    message = "pdf must not be NaN, negative or above the bound: it is {density} where the bound gives {ceiling}"
+    message = (
+        "pdf must not be NaN, negative or above the bound: "
+        "it is {density} where the bound gives {ceiling}"
+    )
     checks.require(~loop.broken, message, density=loop.seen[0], ceiling=loop.seen[1])
     message = "2**22 candidates in a row were rejected: pdf is 0 there, or bound is far too high"
     checks.require(loop.drought < PATIENCE, message)

@@ -42,26 +42,59 @@ def _doubtful() -> np.ndarray:
     return np.array(np.iinfo(count_dtype()).max, count_dtype())
 
 
-def _order(tail: Array, upper: Array) -> Array:
-    """Integers that sort as the cumulative probability does."""
-    bits = lax.bitcast_convert_type(tail, np.dtype(f"uint{8 * tail.dtype.itemsize}"))
-    return jnp.where(upper, ~bits, bits)
+def _term_count(dtype: np.dtype) -> int:
+    return 56 if dtype == np.float32 else 72
+
+
+def _unless_cut_off(count: Array, upper: Array, target: Array, last: Array) -> Array:
+    """Doubt a draw so far out that the terms after the last one matter."""
+    return jnp.where(upper & (target * (16 * np.finfo(last.dtype).eps) < last), _doubtful(), count)
 
 
 def _by_sums(folded: Array, terms: _Terms) -> Array:
     """Count the steps of the cdf up to u. Each tail is summed from its own end."""
-    single = folded.dtype == np.float32
     masses = [jnp.ones_like(terms.growth(0))]
-    for k in range(63 if single else 79):
+    for k in range(_term_count(folded.dtype) - 1):
         masses.append(masses[-1] * (terms.growth(k) * (1 / (k + 1))))
-    above = list(itertools.accumulate(masses[::-1]))[::-1]
-    target = abs(folded) * above[0]
-    position = _order(target, folded < 0)
-    count = jnp.zeros(folded.shape, count_dtype())
-    for lower, upper in zip(itertools.accumulate(masses), above[1:], strict=False):
-        count += (_order(jnp.minimum(lower, upper), lower >= upper) <= position).astype(count.dtype)
-    cut_off = (folded < 0) & (target * np.finfo(folded.dtype).eps < masses[-1])
-    return jnp.where(cut_off, _doubtful(), count)
+    total, *above = list(itertools.accumulate(masses[::-1]))[::-1]
+    target, upper, dtype = abs(folded) * total, folded < 0, count_dtype()
+    from_below = sum((mass <= target).astype(dtype) for mass in itertools.accumulate(masses[:-1]))
+    from_above = sum((mass >= target).astype(dtype) for mass in above)
+    return _unless_cut_off(jnp.where(upper, from_above, from_below), upper, target, masses[-1])
+
+
+def _by_table(folded: Array, terms: _Terms) -> Array:
+    """The same sums where draws share parameters: made once, then searched by bisection."""
+
+    def rise(carry: tuple[Array, Array], step: Array) -> tuple[Any, Any]:
+        mass = carry[0] * (terms.growth(step[0]) * step[1])
+        return (mass, carry[1] + mass), (mass, carry[1])
+
+    one, k = jnp.ones_like(terms.growth(0)), np.arange(_term_count(folded.dtype) - 1)
+    steps = np.stack([k, 1 / (k + 1)], 1).astype(folded.dtype)
+    (last, _), (masses, below) = control.scan(rise, (one, one), steps)
+    rest, above = control.scan(lambda total, mass: (total + mass,) * 2, 0 * one, masses[::-1])
+    target, upper = abs(folded) * (rest + 1), folded < 0
+
+    def order(tail: Array, upper: Array) -> Array:
+        """Integers that sort as the cumulative probability does."""
+        bits = lax.bitcast_convert_type(tail, np.dtype(f"uint{8 * tail.dtype.itemsize}"))
+        return jnp.where(upper, ~bits, bits)
+
+    above = above[::-1]
+    cuts = list(order(jnp.minimum(below, above), below >= above))
+    # Selecting among the cuts vectorises better than indexing them would.
+    position, depth = order(target, upper), len(cuts).bit_length()
+    passed: list[Array] = []
+    cuts += [~jnp.zeros_like(cuts[0])] * (2**depth - 1 - len(cuts))
+    for level in reversed(range(depth)):
+        choices = cuts[2**level - 1 :: 2 ** (level + 1)]
+        for turn in passed[::-1]:
+            pairs = zip(choices[::2], choices[1::2], strict=True)
+            choices = [jnp.where(turn, right, left) for left, right in pairs]
+        passed.append(choices[0] <= position)
+    count = polynomial([turn.astype(count_dtype()) for turn in passed[::-1]], 2)
+    return _unless_cut_off(count, upper, target, last)
 
 
 def _by_series(folded: Array, whole: Array, fraction: Array, variance: Array, d: Any) -> Array:
@@ -118,20 +151,18 @@ def _quantile(
     folded: Array, terms: _Terms, whole: Array, fraction: Array, variance: Array, d: Any
 ) -> Array:
     small = whole < int(SMALL_MEAN)
-    zeros = jnp.zeros(folded.shape, count_dtype())
-
-    def sums() -> Array:
-        return _by_sums(folded, terms._replace(odds=jnp.where(small, terms.odds, 0)))
+    search = _by_table if small.size < folded.size else _by_sums
+    count = control.branch(
+        small,
+        lambda: search(folded, terms._replace(odds=jnp.where(small, terms.odds, 0))),
+        lambda: jnp.zeros(folded.shape, count_dtype()),
+    )
 
     def series() -> Array:
-        return _by_series(folded, whole, fraction, variance, d)
+        large = _by_series(folded, whole, fraction, variance, d)
+        return jnp.where(small, count, jnp.where(folded == 0, 0, large))
 
-    count = control.branch(
-        ~small,
-        lambda: control.branch(small, lambda: jnp.where(small, sums(), series()), series),
-        sums,
-    )
-    count = jnp.where(folded == 0, zeros, count)
+    count = control.branch(~small, series, lambda: count)
     inputs = (folded, terms, whole.astype(folded.dtype))
     return repair(count, count == _doubtful(), inputs, _by_walking, words=32)
 

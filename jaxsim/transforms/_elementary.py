@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import _tables
+
 
 def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
     """By Horner's rule, lowest power first."""
@@ -21,11 +23,17 @@ def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
     return total
 
 
+def rational(table: dict[int, Any], x: Array) -> Array:
+    # XLA ends a fusion at a quotient that is used twice, and then runs the generator again.
+    numerator, denominator = table[x.dtype.itemsize]
+    return polynomial(numerator, x) * (1 / polynomial(denominator, x))
+
+
 @jax.custom_jvp
 def log_pair(value: Array, offset: Array) -> Array:
     """log(value) for a positive normal float, given also offset = value - 1.
 
-    One series serves as both log and log1p, and XLA vectorises it in float64 too.
+    One polynomial serves as both log and log1p, and XLA vectorises it in float64 too.
     """
     integer = np.dtype(f"int{8 * value.dtype.itemsize}")
     mantissa = np.finfo(value.dtype).nmant
@@ -33,10 +41,7 @@ def log_pair(value: Array, offset: Array) -> Array:
     exponent = (bits - np.array(math.sqrt(0.5), value.dtype).view(integer)) >> mantissa
     reduced = lax.bitcast_convert_type(bits - (exponent << mantissa), value.dtype)
     f = jnp.where(exponent == 0, offset, reduced - 1)
-    s = f / (2 + f)
-    # 2 atanh(s), with its first term written so that the rounding of s hardly counts.
-    series = [2 / (2 * k + 3) for k in range(4 if value.dtype == np.float32 else 10)]
-    near = f - s * (f - s * s * polynomial(series, s * s))
+    near = f + f * f * polynomial(_tables.LOG[value.dtype.itemsize], f)
     return exponent.astype(jnp.int32).astype(value.dtype) * math.log(2) + near
 
 

@@ -28,9 +28,8 @@ def _series(a: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
         return k + 1, term, weight, mass + term, slope + term * weight
 
     one, weight = jnp.ones_like(x), lax.digamma(a + 1) - log_x
-    *_, mass, slope = control.repeat(
-        24, add_term, (jnp.ones((), x.dtype), one, weight, one, weight)
-    )
+    start: tuple[Array, ...] = (jnp.ones((), x.dtype), one, weight, one, weight)
+    *_, mass, slope = control.repeat(24, add_term, start)
     return mass / a, slope / a
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import _tables
-from ._elementary import log, log_pair, polynomial, unfold
+from ._elementary import log, log_pair, rational, unfold
 
 # Standard deviations past which the normal's mass is 0 in every float format.
 _FAR = 40.0
@@ -16,8 +16,7 @@ _FAR = 40.0
 def _from_tail(centred: Array, tail: Array) -> Array:
     """The quantile, given both 2u - 1 and the lesser of u and 1 - u."""
     r = jnp.sqrt(4 - log_pair(4 * tail * (1 - tail), -centred * centred)) - 2
-    numerator, denominator = _tables.NORMAL[r.dtype.itemsize]
-    return centred * (polynomial(numerator, r) / polynomial(denominator, r))
+    return centred * rational(_tables.NORMAL, r)
 
 
 def standard(folded: Array) -> Array:
@@ -27,8 +26,7 @@ def standard(folded: Array) -> Array:
 def _mills(x: Array) -> Array:
     """The upper tail over the density, for x >= 0."""
     t = 1 / (1 + x)
-    numerator, denominator = _tables.MILLS[x.dtype.itemsize]
-    return t * (polynomial(numerator, t) / polynomial(denominator, t))
+    return t * rational(_tables.MILLS, t)
 
 
 def _tail(x: Array) -> Array:

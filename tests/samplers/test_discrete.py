@@ -25,13 +25,19 @@ def masses(table):
 WEIGHT = st.sampled_from([0.0, 1.0, 2.0]) | st.floats(2.0**-60, 2.0**60, width=32)
 
 
-@given(st.sampled_from([1, 2, 5, 64, 100]).flatmap(lambda k: st.lists(WEIGHT, min_size=k, max_size=k)).filter(any))
+@given(
+    st.sampled_from([1, 2, 5, 64, 100])
+    .flatmap(lambda k: st.lists(WEIGHT, min_size=k, max_size=k))
+    .filter(any)
+)
 def test_the_table_holds_the_exact_probabilities(weights):
     got = masses(js.discrete_table(weights))
     total = sum(map(Fraction, weights))
     assert not any(got[len(weights) :])
     for weight, mass in zip(weights, got, strict=False):
-        assert abs(mass - Fraction(weight) / total * 2**64) <= (2 * len(weights) + 4 if weight else 0)
+        assert abs(mass - Fraction(weight) / total * 2**64) <= (
+            2 * len(weights) + 4 if weight else 0
+        )
 
 
 def test_weights_twelve_orders_apart():
@@ -54,15 +60,25 @@ def test_values_in_any_order(dtype):
 
 @pytest.mark.parametrize("scale", [1e-300, 1e300])
 def test_weights_outside_float32(scale):
-    assert masses(js.discrete_table([scale, 0, scale, 2 * scale])).tolist() == [2**62, 0, 2**62, 2**63]
+    assert masses(js.discrete_table([scale, 0, scale, 2 * scale])).tolist() == [
+        2**62,
+        0,
+        2**62,
+        2**63,
+    ]
 
 
 def test_batched_weights_and_vector_values():
     weights, points = np.array([[1.0, 0, 3], [0, 1, 1]]), np.arange(6.0).reshape(3, 2)
     index = js.discrete(js.seed(0), js.discrete_table(weights), shape=(2**16, 2))[1]
     assert min(frequencies_fit(index[:, i], weights[i]) for i in range(2)) > LEVEL
-    for table in js.discrete_table(weights, points), jax.vmap(lambda w: js.discrete_table(w, points))(weights):
-        np.testing.assert_array_equal(js.discrete(js.seed(0), table, shape=(2**16, 2))[1], points[index])
+    for table in (
+        js.discrete_table(weights, points),
+        jax.vmap(lambda w: js.discrete_table(w, points))(weights),
+    ):
+        np.testing.assert_array_equal(
+            js.discrete(js.seed(0), table, shape=(2**16, 2))[1], points[index]
+        )
 
 
 def test_resampling_inside_a_scan():

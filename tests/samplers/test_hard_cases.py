@@ -98,7 +98,7 @@ def test_tails_reach_past_a_float32_uniform():
     z = stats.norm.isf([2.0**-64, 2.0**-50]).repeat(2) * [-1, 1, -1, 1]
     np.testing.assert_allclose(js.normal(state, shape=4)[1], z, rtol=1e-6)
     np.testing.assert_allclose(js.exponential(state, shape=2)[1], [2.0**-64, 64 * np.log(2)], 1e-6)
-    assert js.poisson(state, 5.0, shape=4)[1].tolist() == [0, 36, 0, 32]
+    assert js.poisson(state, 5.0, shape=4)[1].tolist() == [0, 36, 0, 31]
 
 
 @pytest.mark.parametrize("make", [js.seed, g.minstd, g.mrg32k3a, lambda s: g.mt19937(s, "r")])

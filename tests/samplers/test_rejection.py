@@ -36,7 +36,9 @@ def test_a_proposal_with_log_densities():
         return -x * x / 2 - 1000
 
     options = {"proposal": js.laplace, "proposal_pdf": lambda x: -abs(x), "log": True}
-    _, (x, info) = js.rejection(js.seed(0), log_bell, bound=-999.5, info=True, shape=2**17, **options)
+    _, (x, info) = js.rejection(
+        js.seed(0), log_bell, bound=-999.5, info=True, shape=2**17, **options
+    )
     assert fit(x, stats.norm()) > LEVEL
     assert info.acceptance_rate == pytest.approx((np.pi / 2 / np.e) ** 0.5, abs=0.005)
 

@@ -28,7 +28,8 @@ def assert_inverts(x, law, dtype):
 @pytest.mark.parametrize("rate", [1e-12, 1e-3, 0.7, 5, 19.99, 20, 20.5, 33.3, 100, 1000.25, 1e5])
 def test_poisson_inverts_the_cdf(rate, dtype):
     rate = float(dtype.type(rate))
-    assert_inverts(t.poisson(U, rate), stats.poisson(rate), dtype)
+    for given in (rate, np.full(U.shape, rate)):
+        assert_inverts(t.poisson(U, given), stats.poisson(rate), dtype)
 
 
 @pytest.mark.parametrize("rate", [1e8, 2e9])
@@ -36,6 +37,7 @@ def test_poisson_at_large_rates_against_mpmath(rate, dtype):
     u = [1e-9, 0.01, 0.3, 0.5, 0.9]
     for level, x in zip(u, t.poisson(u, rate).tolist(), strict=True):
         with mpmath.workdps(40):
+
             def density(s, x=x):
                 return mpmath.exp(x * mpmath.log(s) - s - mpmath.loggamma(x + 1))
 
@@ -47,7 +49,8 @@ def test_poisson_at_large_rates_against_mpmath(rate, dtype):
 
 BINOMIALS = [
     (1, 0.5), (5, 0.25), (39, 0.5), (40, 0.5), (41, 0.51), (64, 0.75), (200, 0.1), (1000, 0.3),
-    (1000, 0.999), (10**6, 2e-5), (10**9, 0.3), (2 * 10**9, 1e-9), (2**31 - 1, 0.5), (2**31 - 1, 1e-7),
+    (1000, 0.999), (10**6, 2e-5), (10**9, 0.3), (2 * 10**9, 1e-9),
+    (2**31 - 1, 0.5), (2**31 - 1, 1e-7),
 ]  # fmt: skip
 
 
@@ -89,11 +92,15 @@ SERIES = jax.jit(_counts._by_series)
 
 
 def test_the_tables_are_the_derived_ones():
+    for size, degree in ((4, 8), (8, 20)):
+        np.testing.assert_allclose(_tables.LOG[size], derivations.log_fit(degree), rtol=1e-14)
     for (order, power, d), value in derivations.count_series(8).items():
         assert _tables.COUNTS[order, power][d // 2] == float(value)
     derived = [derivations.normal_fit(7, 13.1), derivations.normal_fit(19, 37.6)]
     derived += [derivations.mills_fit(5), derivations.mills_fit(10)]
-    for table, fit in zip([*_tables.NORMAL.values(), *_tables.MILLS.values()], derived, strict=True):
+    for table, fit in zip(
+        [*_tables.NORMAL.values(), *_tables.MILLS.values()], derived, strict=True
+    ):
         np.testing.assert_allclose(table, fit, rtol=1e-14)
 
 

@@ -36,7 +36,10 @@ def test_finite_inversion_cuts_where_the_cdf_steps(dtype):
     [
         (lambda: t.binomial_by_trials(uniforms(10**5, 5), 0.25), stats.binom(5, 0.25)),
         (lambda: t.geometric_by_trials(uniforms(20_000, 150), 0.16), stats.geom(0.16)),
-        (lambda: t.negative_binomial_by_sum(uniforms(10**5, 4), 0.16), stats.nbinom(4, 0.16, loc=4)),
+        (
+            lambda: t.negative_binomial_by_sum(uniforms(10**5, 4), 0.16),
+            stats.nbinom(4, 0.16, loc=4),
+        ),
         (lambda: t.gamma_by_sum(uniforms(10**5, 3), rate=2), stats.gamma(3, scale=0.5)),
         (lambda: t.power(uniforms(10**5), 3), stats.powerlaw(3)),
     ],
@@ -58,7 +61,7 @@ def test_inversion_on_an_infinite_support(rate, dtype):
     by_pmf = t.discrete_from_pmf(GRID, lambda k: jax.scipy.stats.poisson.pmf(k, rate))
     slack = int(dtype == np.float32 and rate > 5)
     assert abs(np.array([by_ratio, by_pmf]) - expected).max() <= slack
-    assert expected[-1] <= t.discrete_from_ratio(1.0, -rate, lambda k: rate / (k + 1)) < 1400
+    assert expected[-1] <= int(t.discrete_from_ratio(1.0, -rate, lambda k: rate / (k + 1))) < 1400
 
 
 def test_generalized_inverse_with_a_jump_and_a_flat_part():

@@ -1,0 +1,1 @@
+"""The engine that runs many replicas: chunks, devices, progress and checkpoints."""

@@ -1,0 +1,129 @@
+"""A run's totals in an .npz file, so that the same call can resume it."""
+
+import io
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._core.resources import check_writable, replacing
+from . import _program
+from ._tally import Tally
+
+VERSION = 1
+_FORMAT = "jaxsim checkpoint"
+_INTERVAL = 1.0  # seconds between saves, unless saving would take over a tenth of the time
+
+
+def _from_first_host(data: bytes) -> bytes:
+    size = multihost_utils.broadcast_one_to_all(np.array(divmod(len(data), 2**30), np.int32))
+    padded = data.ljust(int(size[0]) * 2**30 + int(size[1]), b"\0")
+    return multihost_utils.broadcast_one_to_all(np.frombuffer(padded, np.uint8)).tobytes()
+
+
+def _flat(name: str, tree: Any) -> dict[str, np.ndarray]:
+    return {f"{name}_{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
+
+
+class Checkpoint:
+    """`settings` must match for a file to be resumed. Across hosts only process 0 has the file.
+
+    The function is recognised by its first results, `probe`, and by its traced `program`.
+    """
+
+    def __init__(
+        self, path: Path, settings: dict[str, Any], program: Any, probe: Any, shared: bool
+    ) -> None:
+        self.path, self.shared = path, shared
+        self.owner = not shared or jax.process_index() == 0
+        self.header: dict[str, Any] = {
+            "format": _FORMAT,
+            "version": VERSION,
+            "settings": json.loads(json.dumps(settings)),
+            "build": _program.build(),
+            "program": _program.digest(program),
+        }
+        self.probe = _flat("probe", jax.tree.map(lambda x: np.asarray(x, np.float64), probe))
+        self.due, self.saved = 0.0, 0
+
+    def _refuse(self, reason: str) -> ValueError:
+        return ValueError(
+            f"checkpoint {self.path} {reason}; remove it or give another path"
+        )
+
+    def _read(self) -> bytes:
+        """A mark for a file, for none or for an error, then the content or the message."""
+        try:
+            check_writable("checkpoint", self.path)
+            return b"+" + self.path.read_bytes() if self.path.exists() else b"-"
+        except (OSError, ValueError) as error:
+            return b"!" + str(error).encode()
+
+    def _check(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str | None:
+        """The reason why the file is not of this run, if there is one."""
+        if header["format"] != _FORMAT:
+            return "is not a jaxsim checkpoint"
+        if header["version"] > VERSION:
+            return f"has format version {header['version']}, which needs a newer jaxsim"
+        for name, value in self.header["settings"].items():
+            if (stored := header["settings"].get(name)) != value:
+                if name == "state":
+                    return "comes from another seed or generator"
+                return f"comes from a run with other settings: {name} was {stored}, and is {value}"
+        for name, new in self.probe.items():
+            size = abs(new[np.isfinite(new)]).max(initial=0)
+            if not np.allclose(arrays[name], new, rtol=1e-4, atol=1e-5 * size, equal_nan=True):
+                return "comes from another function: the first replicas now give other results"
+        if header["build"] == self.header["build"] and header["program"] != self.header["program"]:
+            return "comes from another function, or one with other constants"
+        return None
+
+    def load(self, tally: Tally) -> None:
+        """Bring `tally` to where the file left off, if there is a file."""
+        data = self._read() if self.owner else b""
+        data = _from_first_host(data) if self.shared else data
+        if data[:1] == b"!":
+            raise ValueError(data[1:].decode())
+        if data[:1] == b"-":
+            return
+        try:
+            with np.load(io.BytesIO(data[1:]), allow_pickle=False) as file:
+                arrays = dict(file)
+            header = json.loads(arrays["header"].item())
+            if (reason := self._check(header, arrays)) is None:
+                self._restore(tally, header["done"], arrays)
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile, NumPy and json each fail in many ways
+            raise self._refuse("is damaged, or is not a jaxsim checkpoint") from error
+        if reason is not None:
+            raise self._refuse(reason)
+
+    def _restore(self, tally: Tally, done: int, arrays: dict[str, np.ndarray]) -> None:
+        totals, _ = tally.progress
+        empty = self._arrays(totals, tally.values, done)
+        fits = all(arrays[name].shape == array.shape for name, array in empty.items())
+        if not (fits and isinstance(done, int) and 0 < done <= self.header["settings"]["replicas"]):
+            raise ValueError("the arrays do not match the header")
+        for name, store in _flat("values", tally.values).items():
+            store[:done] = arrays[name].view(store.dtype)
+        leaves = [arrays[name] for name in _flat("totals", totals)]
+        tally.progress, self.saved = (jax.tree.structure(totals).unflatten(leaves), done), done
+
+    def _arrays(self, totals: Any, values: Any, done: int) -> dict[str, Any]:
+        kept = jax.tree.map(lambda store: store[:done], values)
+        return {**self.probe, **_flat("totals", totals), **_flat("values", kept)}
+
+    def save(self, tally: Tally, when_due: bool = False) -> None:
+        start, (totals, done) = time.monotonic(), tally.progress
+        if not self.owner or done == self.saved or (when_due and start < self.due):
+            return
+        header = json.dumps({**self.header, "done": done})
+        with replacing(self.path) as file:
+            np.savez(file, header=header, **self._arrays(totals, tally.values, done))
+        end = time.monotonic()
+        self.due, self.saved = end + max(_INTERVAL, 10 * (end - start)), done

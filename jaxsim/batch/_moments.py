@@ -1,0 +1,89 @@
+"""Means and variances that neither drift nor overflow, however many values go into them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core import checks, control
+
+
+class Moments(NamedTuple):
+    """The mean is mean + mean_error, and the mean square about it (spread + spread_error) scale**2.
+
+    `scale` is a power of two above every value. `invalid` counts NaN, infinities and the
+    marker of an integer draw that could not be made.
+    """
+
+    mean: Any
+    mean_error: Any
+    spread: Any
+    spread_error: Any
+    scale: Any
+    invalid: Any
+
+
+def measure(values: Array, used: Array, count: Array) -> Moments:
+    """The moments of the `count` rows of `values` where `used` holds."""
+    dtype = checks.float_dtype()
+    used = used.reshape(used.shape + (1,) * (values.ndim - 1))
+    values = jnp.where(used, values, jnp.zeros_like(values))
+    x, low = values.astype(dtype), None
+    if jnp.issubdtype(values.dtype, jnp.integer) and values.dtype.itemsize >= 4:
+        # A float holds the high and low bits exactly, but not their sum.
+        x, low = (values >> 11 << 11).astype(dtype), (values & 2047).astype(dtype)
+        if values.dtype.kind == "i":
+            x = jnp.where(values == checks.invalid(values.dtype), np.nan, x)
+
+    info, fixed = np.finfo(dtype), lax.stop_gradient(x if low is None else x + low)
+    integer = np.dtype(f"int{8 * dtype.itemsize}")
+    largest = jnp.clip(abs(fixed).max(0), info.tiny, 1 / info.tiny)
+    power = lax.bitcast_convert_type(largest, integer) >> info.nmant << info.nmant
+    scale = lax.bitcast_convert_type(power, dtype)
+    unit, share = (1 / scale)[None], 1 / jnp.maximum(count, 1).astype(dtype)
+
+    rough = (fixed * unit).sum(0) * share
+    deviation = x * unit - rough[None]
+    deviation = jnp.where(used, deviation if low is None else deviation + low * unit, 0)
+    error = deviation.sum(0) * share
+    spread = (jnp.where(used, deviation - error[None], 0) ** 2).sum(0) * share
+    invalid = control.branch(
+        ~jnp.isfinite(rough),
+        lambda: (~jnp.isfinite(fixed)).sum(0, dtype=jnp.int32),
+        lambda: jnp.zeros(rough.shape, jnp.int32),
+    )
+    scale = jnp.where(invalid > 0, 1, scale)
+    return Moments(rough * scale, error * scale, spread, jnp.zeros_like(spread), scale, invalid)
+
+
+def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
+    """The rounded sum and what rounding took from it (Knuth)."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+def merge(old: Moments, new: Moments, weight: Any, xp: Any) -> Moments:
+    """The moments of two sets of which `new` holds the share `weight`, in NumPy or JAX."""
+    scale = xp.maximum(old.scale, new.scale)
+    shrink = (old.scale / scale) ** 2
+    spread, spread_error = old.spread * shrink, old.spread_error * shrink
+    gap = (new.mean - old.mean) + (new.mean_error - old.mean_error)
+    target = new.spread * (new.scale / scale) ** 2 + (gap / scale) ** 2 * (1 - weight)
+    return Moments(
+        *_two_sum(old.mean, old.mean_error + gap * weight),
+        *_two_sum(spread, spread_error + (target - spread - spread_error) * weight),
+        scale,
+        old.invalid + new.invalid,
+    )
+
+
+def estimates(moments: Moments, count: int, xp: Any) -> tuple[Any, Any, Any]:
+    """The mean, the unbiased variance and the mean's standard error."""
+    spread = xp.maximum(moments.spread + moments.spread_error, 0)
+    spread = spread * (count / (count - 1) if count > 1 else np.nan)
+    # The square root has no derivative at 0, where the error stays 0.
+    root = xp.where(spread == 0, 0, xp.sqrt(xp.where(spread == 0, 1, spread)))
+    variance = spread * moments.scale * moments.scale
+    return moments.mean + moments.mean_error, variance, root * count**-0.5 * moments.scale

@@ -1,0 +1,98 @@
+"""What a replica's traced program says: how large a chunk may be, and which program it is."""
+
+import functools
+import hashlib
+import importlib.resources
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+# Elements in a chunk's largest array, and element operations in a whole chunk (under a second).
+_ELEMENTS = 2**19
+_OPERATIONS = 2**33
+_VECTOR = 64
+
+
+def _arrays(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
+    """The size of each array that the program makes, and how often it is made."""
+    for equation in jaxpr.eqns:
+        for variable in equation.outvars:
+            yield math.prod(getattr(variable.aval, "shape", ())), repeats
+        turns = equation.params["length"] if equation.primitive.name == "scan" else 1
+        for inner in jaxprs_in_params(equation.params):
+            yield from _arrays(inner, repeats * turns)
+
+
+def suitable_chunk(program: Any) -> int:
+    """As many replicas as stay in cache and let a progress bar move: a power of two."""
+    arrays = [(1, 1), *_arrays(program.jaxpr)]
+    arrays += [(math.prod(result.shape), 1) for result in program.out_avals]
+    largest = max(size for size, _ in arrays)
+    work = sum(size * repeats for size, repeats in arrays)
+    return 1 << max(min(_ELEMENTS // largest, max(_OPERATIONS // work, _VECTOR)), 1).bit_length() - 1
+
+
+def _content(value: Any) -> bytes:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()
+
+
+def _plain(value: Any) -> bool:
+    """Whether its repr is the same in every process."""
+    if isinstance(value, tuple):
+        return all(map(_plain, value))
+    return isinstance(value, int | float | np.dtype)
+
+
+def _parts(program: Any) -> Iterator[bytes]:
+    """The operations and constants on which the results depend."""
+    yield from map(_content, getattr(program, "consts", ()))
+    jaxpr = getattr(program, "jaxpr", program)
+    live: dict[Any, int] = {}
+
+    def use(atom: Any) -> bytes:
+        if isinstance(atom, Literal):
+            return _content(atom.val)
+        return f"{live.setdefault(atom, len(live))} {getattr(atom.aval, 'shape', ())}".encode()
+
+    yield from map(use, jaxpr.outvars)
+    for equation in reversed(jaxpr.eqns):
+        if any(variable in live for variable in equation.outvars):
+            plain = sorted((key, value) for key, value in equation.params.items() if _plain(value))
+            yield f"{equation.primitive.name} {plain}".encode()
+            yield from map(use, (*equation.outvars, *equation.invars))
+            for value in equation.params.values():
+                for inner in value if isinstance(value, tuple) else (value,):
+                    if hasattr(getattr(inner, "jaxpr", inner), "eqns"):
+                        yield from _parts(inner)
+
+
+def _hash(parts: Iterator[bytes]) -> str:
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(hashlib.sha256(part).digest())
+    return total.hexdigest()
+
+
+def digest(program: Any) -> str:
+    """Comparable only between runs of the same `build`."""
+    return _hash(_parts(program))
+
+
+@functools.cache
+def build() -> str:
+    """Identifies the code that turns a function into a program: JAX's release and our source."""
+
+    def sources(folder: Any) -> Iterator[bytes]:
+        for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+            if entry.is_dir():
+                yield from sources(entry)
+            elif entry.name.endswith(".py"):
+                yield entry.read_bytes()
+
+    return f"{jax.__version__} {_hash(sources(importlib.resources.files('jaxsim')))}"
