@@ -3,7 +3,7 @@
 A function that draws takes a state first and returns `(state, result)`.
 """
 
-from . import generators, transforms
+from . import diagnostics, experiments, generators, plot, transforms
 from .batch._replicate import Summary, replicate
 from .generators._operations import advance, raw, split, stream
 from .generators._state import State
@@ -40,9 +40,11 @@ __all__ = [
     "binomial",
     "cauchy",
     "chi_square",
+    "diagnostics",
     "dirichlet",
     "discrete",
     "discrete_table",
+    "experiments",
     "exponential",
     "from_key",
     "gamma",
@@ -61,6 +63,7 @@ __all__ = [
     "negative_binomial",
     "normal",
     "pareto",
+    "plot",
     "poisson",
     "rademacher",
     "raw",

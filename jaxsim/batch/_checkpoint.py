@@ -2,6 +2,7 @@
 
 import io
 import json
+import reprlib
 import time
 from pathlib import Path
 from typing import Any
@@ -51,9 +52,7 @@ class Checkpoint:
         self.due, self.saved = 0.0, 0
 
     def _refuse(self, reason: str) -> ValueError:
-        return ValueError(
-            f"checkpoint {self.path} {reason}; remove it or give another path"
-        )
+        return ValueError(f"checkpoint {self.path} {reason}; remove it or give another path")
 
     def _read(self) -> bytes:
         """A mark for a file, for none or for an error, then the content or the message."""
@@ -73,7 +72,8 @@ class Checkpoint:
             if (stored := header["settings"].get(name)) != value:
                 if name == "state":
                     return "comes from another seed or generator"
-                return f"comes from a run with other settings: {name} was {stored}, and is {value}"
+                was, now = reprlib.repr(stored), reprlib.repr(value)
+                return f"comes from a run with other settings: {name} was {was} and is now {now}"
         for name, new in self.probe.items():
             size = abs(new[np.isfinite(new)]).max(initial=0)
             if not np.allclose(arrays[name], new, rtol=1e-4, atol=1e-5 * size, equal_nan=True):
@@ -112,7 +112,10 @@ class Checkpoint:
         for name, store in _flat("values", tally.values).items():
             store[:done] = arrays[name].view(store.dtype)
         leaves = [arrays[name] for name in _flat("totals", totals)]
-        tally.progress, self.saved = (jax.tree.structure(totals).unflatten(leaves), done), done
+        tally.progress, self.saved = (
+            (jax.tree.unflatten(jax.tree.structure(totals), leaves), done),
+            done,
+        )
 
     def _arrays(self, totals: Any, values: Any, done: int) -> dict[str, Any]:
         kept = jax.tree.map(lambda store: store[:done], values)

@@ -115,7 +115,10 @@ def _chunks(
         leaves, structure = jax.tree.flatten(current)
         arrays = [np.asarray(leaf) for leaf in leaves]
         for device, begin in enumerate(range(start, min(start + width, count), size)):
-            yield structure.unflatten(x[device] for x in arrays), min(size, count - begin)
+            yield (
+                jax.tree.unflatten(structure, [x[device] for x in arrays]),
+                min(size, count - begin),
+            )
 
 
 def _describe(example: Any) -> str:
@@ -131,7 +134,7 @@ def _saver(
     words = np.asarray(jax.jit(lambda state: state.draw((4,))[1].words)(state)).tolist()
     settings = {
         "state": words,
-        **settings,
+        **{name: np.asarray(value).tolist() for name, value in settings.items()},
         "replicas": count,
         "keep": job.keep,
         "histogram": [None if x is None else np.asarray(x).tolist() for x in job.edges],
@@ -173,15 +176,20 @@ def _scan(job: Job, example: Any, count: int, size: int, mesh: Mesh | None) -> T
         place = jnp.stack([*first, wanted.astype(jnp.uint32)])
         totals = compiled_round(job, place, size, mesh)
 
-        def add(carry: tuple[Array, Any], item: tuple[Array, Any]) -> tuple[tuple[Array, Any], None]:
+        def add(
+            carry: tuple[Array, Any], item: tuple[Array, Any]
+        ) -> tuple[tuple[Array, Any], None]:
             (before, old), (used, new) = carry, item
             new = map_moments(lambda x: x._replace(invalid=x.invalid.astype(integer)), new)
             weight = used / (before + used)
-            return (before + used, map_moments(lambda a, b: merge(a, b, weight, jnp), old, new)), None
+            return (
+                before + used,
+                map_moments(lambda a, b: merge(a, b, weight, jnp), old, new),
+            ), None
 
         used = jnp.clip(wanted - size * jnp.arange(devices(mesh)), 0, size).astype(real)
-        start = (limbs.to_float(first, real), moments)
-        (_, moments), _ = control.scan(add, start, (used, totals.moments))
+        so_far = (limbs.to_float(first, real), moments)
+        moments = control.scan(add, so_far, (used, totals.moments))[0][1]
         histogram = jax.tree.map(lambda a, b: a + b.sum(0, integer), histogram, totals.histogram)
         return (index + 1, Totals(moments, histogram, None)), totals.values
 

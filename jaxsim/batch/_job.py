@@ -64,7 +64,9 @@ def _chunk(job: Job, first: Limbs, count: Array, size: int) -> Totals:
     if job.edges:
         leaves, structure = jax.tree.flatten(values)
         pairs = zip(leaves, job.edges, strict=True)
-        histogram = structure.unflatten(_histogram(leaf, used, edges) for leaf, edges in pairs)
+        histogram = jax.tree.unflatten(
+            structure, [_histogram(leaf, used, edges) for leaf, edges in pairs]
+        )
     return Totals(moments, histogram, values if job.keep else None)
 
 

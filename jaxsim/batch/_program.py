@@ -33,7 +33,9 @@ def suitable_chunk(program: Any) -> int:
     arrays += [(math.prod(result.shape), 1) for result in program.out_avals]
     largest = max(size for size, _ in arrays)
     work = sum(size * repeats for size, repeats in arrays)
-    return 1 << max(min(_ELEMENTS // largest, max(_OPERATIONS // work, _VECTOR)), 1).bit_length() - 1
+    return (
+        1 << max(min(_ELEMENTS // largest, max(_OPERATIONS // work, _VECTOR)), 1).bit_length() - 1
+    )
 
 
 def _content(value: Any) -> bytes:

@@ -63,16 +63,18 @@ def _edges(given: Any) -> Array | None:
     edges = numeric("histogram", given).astype(checks.float_dtype())
     if edges.ndim != 1 or len(edges) < 2:
         raise ValueError(f"histogram must be a vector of at least two bin edges, got {given!r}")
-    checks.require(edges[1:] > edges[:-1], "histogram's edges must rise, got {edge}", edge=edges[1:])
+    checks.require(
+        edges[1:] > edges[:-1], "histogram's edges must rise, got {edge}", edge=edges[1:]
+    )
     return edges
 
 
 def _edges_by_leaf(histogram: Any, example: Any) -> tuple[Array | None, ...]:
-    structure = jax.tree.structure(example)
+    structure: Any = jax.tree.structure(example)
     if histogram is None:
         return ()
     listed = isinstance(histogram, list | tuple | range) and all(map(np.isscalar, histogram))
-    if listed or jax.tree.structure(histogram).num_nodes == 1:
+    if listed or jax.tree_util.all_leaves([histogram]):
         return (_edges(histogram),) * structure.num_leaves
     try:
         parts = structure.flatten_up_to(histogram)

@@ -10,7 +10,6 @@ from ._job import Job, Totals, map_moments
 from ._moments import Moments, merge
 
 
-
 class Tally:
     """Chunks are added in order, so the totals do not depend on the number of devices."""
 
@@ -38,7 +37,7 @@ class Tally:
 
 
 def _widen(moments: Moments) -> Moments:
-    return Moments(*(np.asarray(field, np.float64) for field in moments[:-1]), moments.invalid)
+    return Moments._make([*(np.asarray(x, np.float64) for x in moments[:-1]), moments.invalid])
 
 
 def empty_totals(job: Job, example: Any, real: np.dtype, integer: np.dtype) -> Totals:
@@ -54,4 +53,4 @@ def empty_totals(job: Job, example: Any, real: np.dtype, integer: np.dtype) -> T
         for leaf, edges in zip(leaves, job.edges, strict=False)
     ]
     moments = jax.tree.map(no_moments, example) if job.summarise else None
-    return Totals(moments, structure.unflatten(counts) if job.edges else None, None)
+    return Totals(moments, jax.tree.unflatten(structure, counts) if job.edges else None, None)

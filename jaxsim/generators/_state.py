@@ -86,6 +86,10 @@ class State(abc.ABC):
         state, bits = self.fractions(max(count, 1))
         return state if count else self, jax.tree.map(lambda x: x[:count].reshape(shape), bits)
 
+    def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
+        """`draw` for a batch of states, which goes on a last axis."""
+        return jax.vmap(lambda state: state.draw(shape), out_axes=(0, -1))(self)
+
     def skip(self, count: Array, most: int) -> Self:
         """Skip a traced number of uniforms, known to be at most `most`."""
         return self.jump(limbs.from_array(count), self.outputs_per_uniform)

@@ -1,5 +1,6 @@
 """The default generator: Threefry applied to a 64-bit counter."""
 
+import math
 from typing import Any, Self
 
 import jax
@@ -35,12 +36,23 @@ class Threefry(State):
     def details(self) -> str:
         return f"key {limbs.to_int(self.key)}, position {limbs.to_int(self.position)}"
 
-    def fractions(self, count: int) -> tuple[Self, Bits]:
-        low, high = limbs.add(self.position, (jnp.arange(count, dtype=jnp.uint32),))
-        x, y = encrypt((self.key[1], self.key[0]), (high, low))
-        after = self.replace(position=limbs.add(self.position, limbs.constant(count)))
+    def _take(self, offsets: Array) -> tuple[Self, Bits]:
+        key, position = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, offsets.shape), (self.key, self.position)
+        )
+        low, high = limbs.add(position, (offsets,))
+        x, y = encrypt((key[1], key[0]), (high, low))
+        count = limbs.constant(offsets.size // self.valid.size)
         # x ^ y is JAX's 32-bit word; together with y it carries all 64 bits of the block.
-        return after, Bits(x ^ y, y)
+        return self.replace(position=limbs.add(self.position, count)), Bits(x ^ y, y)
+
+    def fractions(self, count: int) -> tuple[Self, Bits]:
+        return self._take(jnp.arange(count, dtype=jnp.uint32))
+
+    def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
+        # XLA would keep the transposition that vmap leaves.
+        offsets = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
+        return self._take(jnp.broadcast_to(offsets, (*shape, len(self.valid))))
 
     def outputs(self, count: int) -> tuple[Self, Limbs]:
         state, bits = self.fractions(count)

@@ -1,0 +1,64 @@
+"""Dispatch to a subcommand, and turn every expected failure into one line."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Any, NoReturn
+
+import jax
+
+from . import _bits, _inspect, _sample, _walk, _wealth
+
+_COMMANDS = {
+    "wealth": _wealth,
+    "walk": _walk,
+    "sample": _sample,
+    "inspect": _inspect,
+    "bits": _bits,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(message)
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="jaxsim", description="Random simulation with JAX.")
+    parser.add_argument("--version", action="version", version=metadata.version("jaxsim-sampler"))
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_flags(command)
+        command.add_argument("--x64", action="store_true", help="use float64 and int64")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _fail(message: object, code: int) -> int:
+    print("jaxsim:", *str(message).split(), file=sys.stderr)
+    return code
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit code: 2 for bad input, 1 for a failed write."""
+    try:
+        flags = _parser().parse_args(arguments)
+        with jax.enable_x64(flags.x64 or jax.config.read("jax_enable_x64")):
+            flags.run(flags)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes again at exit, and would complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, TypeError) as error:
+        return _fail(f"error: {error}", 2)
+    except (OSError, MemoryError) as error:
+        return _fail(f"error: {error}", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    return 0

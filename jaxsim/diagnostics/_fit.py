@@ -1,0 +1,119 @@
+"""Whether draws could have come from a law."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._core import checks
+from .._core.control import traced
+from .._core.parameters import numeric
+
+Function = Callable[[np.ndarray], Any]
+_MAX_RANGE = 2**24
+
+
+class Fit(NamedTuple):
+    """`p_value` is the chance that true draws fit this badly or worse."""
+
+    test: str
+    statistic: float
+    p_value: float
+
+
+def chi_square(observed: np.ndarray, expected: np.ndarray) -> Fit:
+    from scipy import special
+
+    statistic = float(((observed - expected) ** 2 / expected).sum())
+    p_value = special.chdtrc(len(expected) - 1, statistic) if len(expected) > 1 else 1
+    return Fit("chi-square", statistic, float(p_value))
+
+
+def kolmogorov_smirnov(below: np.ndarray, above: np.ndarray) -> Fit:
+    """From the cdf just below and just above each draw, in rising order."""
+    from scipy import stats
+
+    n = len(below)
+    steps = np.arange(n + 1) / n
+    distance = float(max((steps[1:] - above).max(), (below - steps[:-1]).max()))
+    if n > 10_000:  # the exact law is slow, and the corrected limit is within 1e-5
+        p_value = stats.kstwobign.sf(distance * n**0.5 + n**-0.5 / 6)
+    else:
+        p_value = stats.kstwo.sf(distance, n)
+    return Fit("Kolmogorov-Smirnov", distance, float(p_value))
+
+
+def _probabilities(name: str, function: Function, x: np.ndarray) -> np.ndarray:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r}")
+    p = np.asarray(function(x), float)
+    if p.shape != x.shape:
+        raise ValueError(f"{name} must work elementwise, but maps shape {x.shape} to {p.shape}")
+    message = f"{name} must lie in [0, 1], got {{p}} at {{x}}"
+    checks.require((p >= -1e-6) & (p <= 1 + 1e-6), message, p=p, x=x)
+    return np.clip(p, 0, 1)
+
+
+def _against_cdf(draws: np.ndarray, cdf: Function) -> Fit:
+    draws = np.sort(draws)
+    x = draws.astype(float)
+    if draws.dtype.kind in "iub":
+        lower, upper = x - 1, x
+    else:
+        # A draw stands for all the numbers that round to it, or that are clamped to it.
+        info = np.finfo(draws.dtype if draws.dtype.kind == "f" else np.float16)
+        with np.errstate(over="ignore"):
+            gap = np.maximum(abs(x) * info.eps, info.tiny)
+            lower = np.where(x == info.min, -np.inf, x - gap)
+            upper = np.where(x == info.max, np.inf, x + gap)
+    with np.errstate(all="ignore"):
+        # A formula need not hold outside the support.
+        at = _probabilities("cdf", cdf, x)
+        below, above = (np.asarray(cdf(end), float) for end in (lower, upper))
+    checks.require(np.diff(at) >= -1e-6, "cdf must not decrease, but does at {x}", x=x[1:])
+    return kolmogorov_smirnov(np.fmin(below, at).clip(0), np.fmax(above, at).clip(max=1))
+
+
+def _against_pmf(draws: np.ndarray, pmf: Function) -> Fit:
+    x = draws.astype(float)
+    checks.require(x == np.floor(x), "with pmf, draws must be whole numbers, got {x}", x=x)
+    if np.ptp(x) >= _MAX_RANGE:
+        raise ValueError("the draws span more than 2**24 values; give cdf in place of pmf")
+    counts = np.bincount((x - x.min()).astype(int))
+    values = int(x.min()) + np.arange(len(counts))
+    expected = len(x) * _probabilities("pmf", pmf, values)
+    if expected.sum() > len(x) * (1 + 1e-4):
+        raise ValueError(f"pmf must sum to 1, got at least {expected.sum() / len(x):.6g}")
+    if counts[expected == 0].any():
+        return Fit("chi-square", np.inf, 0.0)
+    # What lies outside the range of the draws was expected but not seen.
+    counts, expected = np.append(counts, 0), np.append(expected, max(len(x) - expected.sum(), 0))
+    least, totals, starts = max(10, len(x) / 1000), np.append(0, np.cumsum(expected)), [0]
+    while (end := np.searchsorted(totals, totals[starts[-1]] + least)) < len(totals):
+        starts.append(int(end))
+    cells = starts[:-1] or [0]  # the remainder joins the last cell
+    return chi_square(np.add.reduceat(counts, cells), np.add.reduceat(expected, cells))
+
+
+def goodness_of_fit(
+    draws: ArrayLike, *, cdf: Function | None = None, pmf: Function | None = None
+) -> Fit:
+    """Kolmogorov-Smirnov on cdf(draws), which is uniform, or chi-square against a pmf on integers.
+
+    The function gets a NumPy vector. With a cdf that jumps, the p-value errs on the high side.
+
+    >>> import jaxsim as js, scipy.stats
+    >>> state, x = js.normal(js.seed(0), 0.1, shape=10_000)
+    >>> js.diagnostics.goodness_of_fit(x, cdf=scipy.stats.norm.cdf).p_value < 1e-6
+    True
+    """
+    if (cdf is None) == (pmf is None):
+        raise TypeError("give exactly one of cdf and pmf")
+    if traced(draws):
+        raise TypeError("draws must be concrete: diagnostics run outside jit and vmap")
+    x = numeric("draws", draws).ravel()
+    if not x.size:
+        raise ValueError("draws must not be empty")
+    checks.require(np.isfinite(x.astype(float)), "draws must be finite, got {x}", x=x)
+    return _against_cdf(x, cdf) if cdf is not None else _against_pmf(x, pmf)  # type: ignore[arg-type]

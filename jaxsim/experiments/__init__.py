@@ -1,0 +1,19 @@
+"""Batched experiments. Each returns `(state, result)` and runs on any generator that can serve."""
+
+from ._inequality import gini, top_share
+from ._integrate import Integral, integrate
+from ._walk import Walk, walk
+from ._wealth import Wealth, wealth
+from ._wealth_law import WealthLaw
+
+__all__ = [
+    "Integral",
+    "Walk",
+    "Wealth",
+    "WealthLaw",
+    "gini",
+    "integrate",
+    "top_share",
+    "walk",
+    "wealth",
+]

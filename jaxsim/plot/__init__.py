@@ -1,0 +1,7 @@
+"""Figures. Each function returns a matplotlib `Figure`; call its `savefig`."""
+
+from ._draws import convergence, histogram, lattice
+from ._walk import walk
+from ._wealth import wealth
+
+__all__ = ["convergence", "histogram", "lattice", "walk", "wealth"]

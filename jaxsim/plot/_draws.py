@@ -1,0 +1,84 @@
+"""Pictures of draws, of a generator's lattice and of Monte Carlo error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._core import checks
+from ..diagnostics import spectral
+from ..diagnostics._concrete import check_concrete, uniforms
+from ..experiments import Integral
+from ..generators._congruential import Congruential
+from ..generators._state import State
+from ._style import DATA, against_law, panels, whole_bins
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_POINTS = 6000
+
+
+def histogram(
+    draws: ArrayLike, *, cdf: Callable[[Any], Any] | None = None, title: str = ""
+) -> Figure:
+    """The draws against the density of `cdf`. A heavy tail is left out of the picture."""
+    given = np.asarray(draws).ravel()
+    x = given.astype(float)
+    checks.integer("the number of draws", x.size, 1)
+    checks.require(np.isfinite(x), "draws must be finite, got {x}", x=x)
+    low, first, third, high = np.quantile(x, [1e-4, 0.1, 0.9, 1 - 1e-4], method="nearest")
+    if third > first:
+        low, high = max(low, first - 2 * (third - first)), min(high, third + 2 * (third - first))
+    if given.dtype.kind in "iub":
+        edges = whole_bins(np.floor(low), np.ceil(high))
+    else:
+        edges = np.histogram_bin_edges([low, high], int(np.clip(x.size**0.5, 10, 80)))
+    figure, (panel,) = panels(1, title)
+    against_law(panel, x, edges, cdf, "theory")
+    panel.set_xlabel("value")
+    return figure
+
+
+def lattice(state: State) -> Figure:
+    """Successive pairs, a thin strip of them, and triples seen along a congruential's planes."""
+    check_concrete(state)
+    _, u = uniforms(state, 2**21)
+    figure, (pairs, strip, triples) = panels(3, state.describe(), 4.6)
+    dots: dict[str, Any] = {"color": DATA, "linestyle": "", "marker": ".", "markersize": 2}
+    labels = {"xlabel": "$u_i$", "ylabel": "$u_{i+1}$", "ylim": (0, 1)}
+    pairs.plot(u[:_POINTS], u[1 : _POINTS + 1], **dots)
+    pairs.set(title="Pairs", xlim=(0, 1), **labels)
+    near = np.flatnonzero(u[:-1] < 1e-3)[:_POINTS]
+    strip.plot(u[near], u[near + 1], **dots)
+    strip.set(title="Pairs with $u_i$ < 0.001", xlim=(0, 1e-3), **labels)
+
+    normal = spectral(state.a, state.m, 3).vector if isinstance(state, Congruential) else (9, -6, 1)
+    across = np.array(normal, float) / np.linalg.norm(np.array(normal, float))
+    along = np.cross(across, np.eye(3)[np.argmin(abs(across))])
+    points = np.lib.stride_tricks.sliding_window_view(u[: _POINTS + 2], 3) - 0.5
+    triples.plot(points @ across, points @ along / np.linalg.norm(along), **dots)
+    triples.set(title="Triples, edge on", xlabel=f"along {normal}", aspect="equal")
+    return figure
+
+
+def convergence(results: Iterable[Integral], exact: ArrayLike | None = None) -> Figure:
+    """Each method's standard error against n, and its true error where `exact` is known."""
+    runs = list(results)
+    if not runs or not all(isinstance(run, Integral) for run in runs):
+        raise TypeError("results must be one or more results of experiments.integrate")
+    figure, (panel,) = panels(1, "Monte Carlo error", 4.2)
+    for method in dict.fromkeys(run.method for run in runs):
+        own = sorted((run for run in runs if run.method == method), key=lambda run: run.n)
+        n = [run.n for run in own]
+        (line,) = panel.loglog(n, [np.max(run.stderr) for run in own], label=method)
+        if exact is not None:
+            errors = [abs(np.asarray(run.value, float) - np.asarray(exact)).max() for run in own]
+            panel.loglog(n, errors, "o", color=line.get_color(), markersize=4)
+    name = "standard error" if exact is None else "standard error (lines), true error (dots)"
+    panel.set(xlabel="evaluations", ylabel=name)
+    panel.legend(frameon=False)
+    return figure

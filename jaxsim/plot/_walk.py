@@ -1,0 +1,52 @@
+"""The pictures of a walk."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from ..experiments import Walk
+from ._style import against_law, panels, whole_bins
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+SHOWN = 5
+_POINTS = 20_000
+
+
+def _paths(panel: Axes, paths: np.ndarray) -> None:
+    length, dim = paths.shape[1:]
+    times = np.linspace(0, length - 1, min(length, _POINTS)).astype(int)
+    for path in paths[:, times]:
+        x, y = (times, path[:, 0]) if dim == 1 else path.T[:2]
+        (line,) = panel.plot(x, y, linewidth=0.9, alpha=0.85)
+        panel.plot(x[-1], y[-1], "o", color=line.get_color(), markeredgecolor="white", zorder=3)
+    if dim == 1:
+        panel.set(title="Paths", xlabel="step", ylabel="position")
+    else:
+        panel.plot(0, 0, "k+", markersize=10)
+        panel.set(title="Paths" if dim == 2 else "Paths, first two axes", xlabel="x", ylabel="y")
+        panel.set_aspect("equal", "datalim")
+
+
+def walk(result: Walk, paths: ArrayLike | None = None) -> Figure:
+    """A few paths, from `result` or `paths`, and the end points against the binomial law."""
+    from scipy import stats
+
+    if not isinstance(result, Walk):
+        raise TypeError(f"result must come from experiments.walk, got {type(result).__name__}")
+    paths, steps = result.paths if paths is None else paths, result.steps
+    walkers, dim = result.final.shape
+    figure, axes = panels(1 if paths is None else 2, f"{walkers:,} walks of {steps:,} steps", 4.2)
+    if paths is not None:
+        _paths(axes[0], np.asarray(paths)[:SHOWN])
+    # Every step moves the sum of the coordinates by 1, so it is a walk in one dimension.
+    ends, law = np.asarray(result.final, float).sum(1), stats.binom(steps, float(result.p))
+    edges = whole_bins(ends.min(), ends.max(), 2, int(np.clip(2 * walkers**0.5, 10, 80)))
+    against_law(axes[-1], ends, edges, lambda x: law.cdf((x + steps) / 2), "binomial law")
+    axes[-1].set(title="End points", xlabel="position" if dim == 1 else "sum of the coordinates")
+    return figure
