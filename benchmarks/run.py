@@ -1,0 +1,78 @@
+"""Time jaxsim beside its peers and print a Markdown table. It runs on JAX's default device."""
+
+import argparse
+import json
+import os
+import platform
+from pathlib import Path
+
+
+def parse():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help="run the rows whose names hold one of these")
+    parser.add_argument("--x64", action="store_true", help="float64 and int64")
+    parser.add_argument("--one-core", action="store_true", help="pin the process (Linux)")
+    parser.add_argument("--draws", type=int, default=2**20, help="the experiments scale with it")
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--json", type=Path, help="write the figures here too")
+    parser.add_argument("--chart", type=Path, help="draw the ratios here")
+    return parser.parse_args()
+
+
+def duration(ns):
+    unit, size = next((u, s) for u, s in (("ms", 1e6), ("µs", 1e3), ("ns", 1)) if ns >= s or s == 1)
+    return f"{figure(ns / size)} {unit}"
+
+
+def figure(x):
+    return f"{float(f'{x:.2g}'):g}"
+
+
+def main():
+    flags = parse()
+    # These must come before any library starts its threads.
+    if flags.one_core:
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    os.environ.setdefault("MKL_NUM_THREADS", "1")
+    import jax
+
+    jax.config.update("jax_num_cpu_devices", cores)
+    jax.config.update("jax_enable_x64", flags.x64)
+    import chart
+    import draws
+    import simulations
+    import user_laws
+    from timing import OURS, measure
+
+    groups = (
+        draws.sampler_rows,
+        user_laws.rows,
+        simulations.rows,
+        draws.generator_rows,
+        draws.small_rows,
+    )
+    rows = [row for group in groups for row in group(flags.draws)]
+    print(
+        f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {platform.machine()}, {cores} cores\n"
+    )
+    print("| work | jaxsim | compile | each peer's time over jaxsim's |\n|---|--:|--:|---|")
+    results = {}
+    for row in rows:
+        if flags.only and not any(word in row.name for word in flags.only):
+            continue
+        results[row.name] = found = measure(row, flags.rounds)
+        ratios = {name: peer["ratio"] for name, peer in found.items() if name != OURS}
+        peers = (
+            f"{k} {figure(x)}" if x >= 1 else f"**{k} {figure(x)}**" for k, x in ratios.items()
+        )
+        ours = f"{duration(found[OURS]['ns'])} | {found[OURS]['compile']:.1f} s"
+        print(f"| {row.name} | {ours} | {', '.join(peers)} |", flush=True)
+    if flags.json:
+        flags.json.write_text(json.dumps(results, indent=1))
+    if flags.chart:
+        chart.draw(results).savefig(flags.chart)
+
+
+if __name__ == "__main__":
+    main()
