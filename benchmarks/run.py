@@ -53,9 +53,8 @@ def main():
         draws.small_rows,
     )
     rows = [row for group in groups for row in group(flags.draws)]
-    print(
-        f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {platform.machine()}, {cores} cores\n"
-    )
+    device = jax.devices()[0].device_kind
+    print(f"JAX {jax.__version__}, {device}, {platform.machine()}, {cores} cores\n")
     print("| work | jaxsim | compile | each peer's time over jaxsim's |\n|---|--:|--:|---|")
     results = {}
     for row in rows:

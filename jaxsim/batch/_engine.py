@@ -1,7 +1,8 @@
-"""Runs a job's replicas in rounds: from Python when it can, and by a scan under jit."""
+"""Runs a job's replicas in rounds: from Python when it can, and in a single round under jit."""
 
 import contextlib
-import functools
+import dataclasses
+import operator
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -10,15 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import AxisType, Mesh
 
 from .._core import checks, control, limbs
 from ..generators._state import State
 from ._checkpoint import Checkpoint
-from ._job import Job, Totals, compiled_round, devices, map_moments, place_of, spans_hosts
-from ._moments import merge
-from ._tally import Tally, empty_totals
+from ._job import Job, Round, Totals, combine, devices, run_round, spans_hosts
+from ._program import Pace
+from ._tally import Tally
 
 FilePath = str | os.PathLike[str]
 MAX_REPLICAS = 2**62
@@ -50,36 +50,20 @@ def options(chunk: Any, mesh: Any, progress: Any, checkpoint: Any) -> Options:
 
 
 def run(
-    state: State,
-    job: Job,
-    count: int,
-    how: Options,
-    *,
-    example: Any,
-    chunk: int,
-    settings: dict[str, Any],
+    state: State, job: Job, count: int, how: Options, pace: Pace, settings: dict[str, Any]
 ) -> Totals:
-    """The totals of `count` replicas whose results are shaped like `example`.
-
-    `chunk` suits the job. `state` and `settings` tell this run's checkpoint from another's.
-    """
-    share = -(-count // devices(how.mesh))
-    if how.chunk is None:
-        # Equal rounds, so that the last is not mostly padding.
-        rounds = -(-share // chunk)
-        size = _round_up(-(-share // rounds))
-    else:
-        size = min(how.chunk, share)
+    """The totals of `count` replicas. `state` and `settings` identify the run in a checkpoint."""
+    plan = _plan(count, how, pace)
     if control.tracing():
-        return _scan(job, example, count, size, how.mesh)
+        return _in_one_round(job, count, plan)
 
-    tally, saver = Tally(job, example, count), None
+    tally, saver = Tally(job, count), None
     if how.checkpoint is not None:
-        saver = _saver(state, job, count, size, how, {**settings, "results": _describe(example)})
+        saver = _saver(state, job, count, plan, how.checkpoint, settings)
         saver.load(tally)
     with _bar(count, tally.progress[1], how.progress) as advance:
         try:
-            for totals, used in _chunks(job, tally.progress[1], count, size, how.mesh):
+            for totals, used in _shares(job, tally.progress[1], count, plan):
                 tally.add(totals, used)
                 advance(used)
                 if saver is not None:
@@ -90,63 +74,81 @@ def run(
     return tally.progress[0]._replace(values=tally.values)
 
 
-def _round_up(size: int) -> int:
-    """To four significant bits, so that similar counts share a compiled program."""
+def _plan(count: int, how: Options, pace: Pace) -> Round:
+    share = -(-count // devices(how.mesh))
+    if how.chunk is not None:
+        return Round(min(how.chunk, share), 1, how.mesh)
+    # Equal rounds and chunks, so that the last is not mostly padding.
+    chunks = -(-share // pace.chunk)
+    rounds = -(-chunks // pace.turns)
+    turns = -(-chunks // rounds)
+    size = -(-share // (rounds * turns))
+    # Four significant bits, so that similar counts share a compiled program.
     step = 1 << max(size.bit_length() - 4, 0)
-    return -(-size // step) * step
+    return Round(-(-size // step) * step, turns, how.mesh)
 
 
-def _chunks(
-    job: Job, first: int, count: int, size: int, mesh: Mesh | None
-) -> Iterator[tuple[Totals, int]]:
-    """Each chunk's totals and length, in order. The devices work one round ahead."""
-    if spans_hosts(mesh):
+def _shares(job: Job, first: int, count: int, plan: Round) -> Iterator[tuple[Totals, int]]:
+    """Each device's totals and how many replicas they cover. Devices work one round ahead."""
+    if spans_hosts(plan.mesh):
         job = jax.device_get(job)
-    width = size * devices(mesh)
 
     def launch(start: int) -> Totals | None:
         if start >= count:
             return None
-        return compiled_round(job, place_of(start, min(width, count - start)), size, mesh)
+        return run_round(job, plan.place(start, min(plan.width, count - start)), plan)
 
     ahead = launch(first)
-    for start in range(first, count, width):
-        current, ahead = ahead, launch(start + width)
-        leaves, structure = jax.tree.flatten(current)
-        arrays = [np.asarray(leaf) for leaf in leaves]
-        for device, begin in enumerate(range(start, min(start + width, count), size)):
-            yield (
-                jax.tree.unflatten(structure, [x[device] for x in arrays]),
-                min(size, count - begin),
-            )
+    for start in range(first, count, plan.width):
+        current, ahead = ahead, launch(start + plan.width)
+        arrays = jax.tree.map(np.asarray, current)
+        for device, begin in enumerate(range(start, min(start + plan.width, count), plan.share)):
+            yield jax.tree.map(operator.itemgetter(device), arrays), min(plan.share, count - begin)
 
 
-def _describe(example: Any) -> str:
-    leaves = jax.tree.leaves_with_path(example)
-    return " ".join(f"{jax.tree_util.keystr(at)}{x.dtype}{list(x.shape)}" for at, x in leaves)
+def _in_one_round(job: Job, count: int, plan: Round) -> Totals:
+    if job.edges and count > np.iinfo(checks.int_dtype()).max:
+        raise ValueError(f"under jit a histogram holds at most 2**31 - 1 replicas, got {count}")
+    checks.integer("the number of chunks under jit", -(-count // plan.size), 1, 2**31 - 1)
+    plan = plan._replace(turns=-(-count // (plan.size * devices(plan.mesh))))
+    stacked = run_round(job, plan.place(0, count), plan)
+    totals = jax.tree.map(operator.itemgetter(0), stacked)
+    for device in range(1, -(-count // plan.share)):
+        done = min((device + 1) * plan.share, count)
+        new = jax.tree.map(operator.itemgetter(device), stacked)
+        totals = combine(totals, new, 1 - device * plan.share / done, jnp)
+    values = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], stacked.values)
+    return totals._replace(values=values)
 
 
 def _saver(
-    state: State, job: Job, count: int, size: int, how: Options, settings: dict[str, Any]
+    state: State, job: Job, count: int, plan: Round, path: Path, settings: dict[str, Any]
 ) -> Checkpoint:
-    assert how.checkpoint is not None
     # A state is known by what it gives, which stays the same from release to release.
     words = np.asarray(jax.jit(lambda state: state.draw((4,))[1].words)(state)).tolist()
     settings = {
         "state": words,
         **{name: np.asarray(value).tolist() for name, value in settings.items()},
         "replicas": count,
+        "results": [
+            f"{jax.tree_util.keystr(at)}{leaf.dtype}{list(leaf.shape)}"
+            for at, leaf in jax.tree.leaves_with_path(job.example)
+        ],
         "keep": job.keep,
         "histogram": [None if x is None else np.asarray(x).tolist() for x in job.edges],
         "x64": bool(checks.x64()),
     }
     program = jax.make_jaxpr(lambda: job.kernel(limbs.from_array(jnp.uint32(0)), 1))()
-    first = Job(job.kernel, summarise=False, keep=True)
     probes = min(count, _PROBES)
-    chunks = [totals.values for totals, _ in _chunks(first, 0, probes, min(size, probes), None)]
-    probe = jax.tree.map(lambda *x: np.concatenate(x).reshape(len(x) * len(x[0]), -1), *chunks)
-    probe = jax.tree.map(lambda x: x[:probes, :: max(x.shape[1] // 256, 1)], probe)
-    return Checkpoint(how.checkpoint, settings, program, probe, spans_hosts(how.mesh))
+    plain = dataclasses.replace(job, edges=(), summarise=False, keep=True)
+    shares = _shares(plain, 0, probes, Round(min(plan.size, probes), 1, None))
+
+    def sample(*parts: np.ndarray) -> np.ndarray:
+        rows = np.concatenate(parts)[:probes].reshape(probes, parts[0][0].size)
+        return rows[:, :: max(rows.shape[1] // 256, 1)]
+
+    probe = jax.tree.map(sample, *(totals.values for totals, _ in shares))
+    return Checkpoint(path, settings, program, probe, spans_hosts(plan.mesh))
 
 
 @contextlib.contextmanager
@@ -158,43 +160,3 @@ def _bar(count: int, done: int, shown: bool) -> Iterator[Callable[[int], Any]]:
 
     with tqdm(total=count, initial=done, unit="", unit_scale=True, leave=False) as bar:
         yield bar.update
-
-
-def _scan(job: Job, example: Any, count: int, size: int, mesh: Mesh | None) -> Totals:
-    real, integer = checks.float_dtype(), checks.int_dtype()
-    width = size * devices(mesh)
-    rounds = -(-count // width)
-    if job.edges and count > np.iinfo(integer).max:
-        raise ValueError(f"under jit a histogram holds at most 2**31 - 1 replicas, got {count}")
-
-    # Recomputed for a gradient, which would otherwise store every replica's intermediates.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(carry: tuple[Array, Totals], _: None) -> tuple[tuple[Array, Totals], Any]:
-        index, (moments, histogram, _) = carry
-        first = limbs.multiply((index,), limbs.constant(width, 1), 2)
-        wanted = jnp.where(index == rounds - 1, count - (rounds - 1) * width, width)
-        place = jnp.stack([*first, wanted.astype(jnp.uint32)])
-        totals = compiled_round(job, place, size, mesh)
-
-        def add(
-            carry: tuple[Array, Any], item: tuple[Array, Any]
-        ) -> tuple[tuple[Array, Any], None]:
-            (before, old), (used, new) = carry, item
-            new = map_moments(lambda x: x._replace(invalid=x.invalid.astype(integer)), new)
-            weight = used / (before + used)
-            return (
-                before + used,
-                map_moments(lambda a, b: merge(a, b, weight, jnp), old, new),
-            ), None
-
-        used = jnp.clip(wanted - size * jnp.arange(devices(mesh)), 0, size).astype(real)
-        so_far = (limbs.to_float(first, real), moments)
-        moments = control.scan(add, so_far, (used, totals.moments))[0][1]
-        histogram = jax.tree.map(lambda a, b: a + b.sum(0, integer), histogram, totals.histogram)
-        return (index + 1, Totals(moments, histogram, None)), totals.values
-
-    checks.integer("the number of chunks under jit", rounds, 1, 2**31 - 1)
-    start = (jnp.uint32(0), jax.tree.map(jnp.asarray, empty_totals(job, example, real, integer)))
-    (_, totals), values = control.scan(step, start, length=rounds)
-    values = jax.tree.map(lambda x: x.reshape(rounds * width, *x.shape[3:])[:count], values)
-    return totals._replace(values=values)

@@ -1,6 +1,7 @@
 """What the engine runs, and one compiled round of it on every device."""
 
-import math
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,24 +11,36 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .._core import limbs
-from .._core.control import compiled
+from .._core import checks, control, limbs
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
-from ._moments import Moments, measure
+from ._moments import Moments, measure, merge
 
 
 @pytree
 class Job:
     """`kernel(first, size)` gives replicas first, first + 1, ... on the first axis of each leaf.
 
-    `edges` has the bins of a histogram, or None, for each leaf. It is empty if none has any.
+    `leaves` and `structure` describe one replica's result. `edges` has the bins of a histogram,
+    or None, for each leaf; it is empty if no histogram is wanted.
     """
 
     kernel: Callable[[Limbs, int], Any]
+    leaves: tuple[jax.ShapeDtypeStruct, ...] = static()
+    structure: Any = static()
     edges: tuple[Array | None, ...] = ()
     summarise: bool = static(default=True)
     keep: bool = static(default=False)
+
+    @classmethod
+    def giving(cls, example: Any, kernel: Callable[[Limbs, int], Any], **options: Any) -> "Job":
+        leaves, structure = jax.tree.flatten(example)
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        return cls(kernel, shapes, structure, **options)
+
+    @property
+    def example(self) -> Any:
+        return jax.tree.unflatten(self.structure, self.leaves)
 
 
 class Totals(NamedTuple):
@@ -50,7 +63,7 @@ def _histogram(values: Array, used: Array, edges: Array | None) -> Array | None:
     bins = len(edges) - 1
     place = jnp.searchsorted(edges[1:-1], x, side="right", method="scan_unrolled")
     place = jnp.where(used[:, None] & (x >= edges[0]) & (x <= edges[-1]), place, bins)
-    counts = jnp.zeros((x.shape[1], bins), jnp.int32)
+    counts = jnp.zeros((x.shape[1], bins), checks.int_dtype())
     counts = counts.at[jnp.arange(x.shape[1], dtype=jnp.int32)[None], place].add(1, mode="drop")
     return counts.reshape(*values.shape[1:], bins)
 
@@ -65,46 +78,102 @@ def _chunk(job: Job, first: Limbs, count: Array, size: int) -> Totals:
         leaves, structure = jax.tree.flatten(values)
         pairs = zip(leaves, job.edges, strict=True)
         histogram = jax.tree.unflatten(
-            structure, [_histogram(leaf, used, edges) for leaf, edges in pairs]
+            structure, [_histogram(x, used, edges) for x, edges in pairs]
         )
     return Totals(moments, histogram, values if job.keep else None)
 
 
+def empty_totals(job: Job, real: np.dtype, integer: np.dtype) -> Totals:
+    """The totals of no replicas."""
+
+    def no_moments(leaf: Any) -> Moments:
+        zero, least = np.zeros(leaf.shape, real), np.full(leaf.shape, np.finfo(real).tiny)
+        return Moments(zero, zero, zero, zero, least, np.zeros(leaf.shape, integer))
+
+    counts = [
+        None if edges is None else np.zeros((*leaf.shape, len(edges) - 1), integer)
+        for leaf, edges in zip(job.leaves, job.edges, strict=False)
+    ]
+    moments = jax.tree.map(no_moments, job.example) if job.summarise else None
+    return Totals(moments, jax.tree.unflatten(job.structure, counts) if counts else None, None)
+
+
+def combine(old: Totals, new: Totals, weight: Any, xp: Any) -> Totals:
+    """Moments and histograms, where `new` has the share `weight` of the replicas."""
+    moments = map_moments(lambda a, b: merge(a, b, weight, xp), old.moments, new.moments)
+    return Totals(moments, jax.tree.map(operator.add, old.histogram, new.histogram), None)
+
+
 def devices(mesh: Mesh | None) -> int:
-    return 1 if mesh is None else math.prod(mesh.axis_sizes)
+    return 1 if mesh is None else mesh.size
 
 
 def spans_hosts(mesh: Mesh | None) -> bool:
     return mesh is not None and mesh.is_multi_process
 
 
-def one_round(job: Job, place: Array, size: int, mesh: Mesh | None) -> Totals:
-    """The totals of one chunk on each device, along a new first axis.
+class Round(NamedTuple):
+    """Each device of `mesh` runs `turns` chunks of `size` replicas, one after another."""
 
-    `place` holds the two limbs of the first replica, then how many of the round's are wanted.
-    """
+    size: int
+    turns: int
+    mesh: Mesh | None
 
-    def on_device(job: Job, place: Array) -> Totals:
-        index = 0 if mesh is None else jax.lax.axis_index(mesh.axis_names)
-        offset = jnp.asarray(index * size, jnp.int32)
-        first = limbs.add((place[0], place[1]), (offset.astype(jnp.uint32),))
-        count = jnp.clip(place[2].astype(jnp.int32) - offset, 0, size)
-        totals = _chunk(job, first, count, size)
+    @property
+    def share(self) -> int:
+        return self.size * self.turns
+
+    @property
+    def width(self) -> int:
+        return self.share * devices(self.mesh)
+
+    def place(self, first: int, count: int) -> np.ndarray:
+        """The limbs of the first replica, then the whole chunks wanted and the remainder."""
+        return np.array([*limbs.constant(first), *divmod(count, self.size)], np.uint32)
+
+
+def _on_device(job: Job, place: Array, plan: Round) -> Totals:
+    real = checks.float_dtype()
+    device = 0 if plan.mesh is None else jax.lax.axis_index(plan.mesh.axis_names)
+
+    def chunk(turn: Array) -> tuple[Totals, Array]:
+        index = jnp.asarray(device).astype(jnp.uint32) * plan.turns + turn
+        offset = limbs.multiply((index,), limbs.constant(plan.size, 1), 2)
+        used = jnp.select([index < place[2], index == place[2]], [np.uint32(plan.size), place[3]])
+        first = limbs.add((place[0], place[1]), offset)
+        return _chunk(job, first, used.astype(jnp.int32), plan.size), used.astype(real)
+
+    # Recomputed for a gradient, which would otherwise store every replica's intermediates.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(carry: tuple[Array, Totals]) -> tuple[tuple[Array, Totals], Any]:
+        turn, totals = carry
+        new, used = chunk(turn)
+        weight = used / jnp.maximum(turn.astype(real) * plan.size + used, 1)
+        return (turn + 1, combine(totals, new, weight, jnp)), new.values
+
+    if plan.turns == 1:
+        return chunk(jnp.uint32(0))[0]
+    start = (jnp.uint32(0), jax.tree.map(jnp.asarray, empty_totals(job, real, checks.int_dtype())))
+    (_, totals), values = control.scan(lambda carry, _: step(carry), start, length=plan.turns)
+    return totals._replace(values=jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), values))
+
+
+@control.compiled("plan")
+def run_round(job: Job, place: Array, plan: Round) -> Totals:
+    """Each device's totals, along a new first axis."""
+    mesh = plan.mesh
+
+    def stacked(job: Job, place: Array) -> Totals:
+        totals = _on_device(job, place, plan)
         if mesh is not None and spans_hosts(mesh):
             return jax.lax.all_gather(totals, mesh.axis_names)
         return jax.tree.map(lambda leaf: leaf[None], totals)
 
     if mesh is None:
-        return on_device(job, place)
+        return stacked(job, place)
     whole = PartitionSpec()
     out = whole if spans_hosts(mesh) else PartitionSpec(mesh.axis_names)
     # Unchecked, so that a user's loop may start from a constant, as it can under vmap.
-    spread = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=out, check_vma=False)
-    return spread(job, place)
-
-
-compiled_round = compiled("size", "mesh")(one_round)
-
-
-def place_of(first: int, count: int) -> np.ndarray:
-    return np.array([*limbs.constant(first), count], np.uint32)
+    return jax.shard_map(stacked, mesh=mesh, in_specs=whole, out_specs=out, check_vma=False)(
+        job, place
+    )

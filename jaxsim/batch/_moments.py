@@ -43,15 +43,16 @@ def measure(values: Array, used: Array, count: Array) -> Moments:
     scale = lax.bitcast_convert_type(power, dtype)
     unit, share = (1 / scale)[None], 1 / jnp.maximum(count, 1).astype(dtype)
 
-    rough = (fixed * unit).sum(0) * share
+    total = fixed.sum(0)
+    rough = jnp.where(jnp.isfinite(total), total * share / scale, 0)
     deviation = x * unit - rough[None]
     deviation = jnp.where(used, deviation if low is None else deviation + low * unit, 0)
     error = deviation.sum(0) * share
     spread = (jnp.where(used, deviation - error[None], 0) ** 2).sum(0) * share
     invalid = control.branch(
-        ~jnp.isfinite(rough),
-        lambda: (~jnp.isfinite(fixed)).sum(0, dtype=jnp.int32),
-        lambda: jnp.zeros(rough.shape, jnp.int32),
+        ~jnp.isfinite(total),
+        lambda: (~jnp.isfinite(fixed)).sum(0, dtype=checks.int_dtype()),
+        lambda: jnp.zeros(rough.shape, checks.int_dtype()),
     )
     scale = jnp.where(invalid > 0, 1, scale)
     return Moments(rough * scale, error * scale, spread, jnp.zeros_like(spread), scale, invalid)

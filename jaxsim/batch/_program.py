@@ -5,16 +5,18 @@ import hashlib
 import importlib.resources
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-# Elements in a chunk's largest array, and element operations in a whole chunk (under a second).
+# Elements in a chunk's largest array, and element operations in a round (under a second).
 _ELEMENTS = 2**19
 _OPERATIONS = 2**33
 _VECTOR = 64
+_TURNS = 32
+_UNKNOWN_LOOP = 16  # a guess at the turns of a while loop
 
 
 def _arrays(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
@@ -22,20 +24,29 @@ def _arrays(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
     for equation in jaxpr.eqns:
         for variable in equation.outvars:
             yield math.prod(getattr(variable.aval, "shape", ())), repeats
-        turns = equation.params["length"] if equation.primitive.name == "scan" else 1
+        turns = {"scan": equation.params.get("length"), "while": _UNKNOWN_LOOP}.get(
+            equation.primitive.name
+        ) or 1
         for inner in jaxprs_in_params(equation.params):
             yield from _arrays(inner, repeats * turns)
 
 
-def suitable_chunk(program: Any) -> int:
-    """As many replicas as stay in cache and let a progress bar move: a power of two."""
-    arrays = [(1, 1), *_arrays(program.jaxpr)]
-    arrays += [(math.prod(result.shape), 1) for result in program.out_avals]
-    largest = max(size for size, _ in arrays)
-    work = sum(size * repeats for size, repeats in arrays)
-    return (
-        1 << max(min(_ELEMENTS // largest, max(_OPERATIONS // work, _VECTOR)), 1).bit_length() - 1
-    )
+class Pace(NamedTuple):
+    """The most replicas to run at a time, and the most such chunks between visits to Python."""
+
+    chunk: int
+    turns: int = 1
+
+
+def suitable_pace(program: Any, copies: int = 1) -> Pace:
+    """Chunks that stay in cache, in rounds that let a bar move, for `copies` runs a replica."""
+    given = (*program.in_avals, *program.out_avals)
+    arrays = [*_arrays(program.jaxpr), *((math.prod(x.shape), 1) for x in given), (1, 1)]
+    largest = copies * max(size for size, _ in arrays)
+    work = copies * sum(size * repeats for size, repeats in arrays)
+    chunk = max(min(_ELEMENTS // largest, max(_OPERATIONS // work, _VECTOR)), 1)
+    chunk = 1 << chunk.bit_length() - 1
+    return Pace(chunk, min(max(_OPERATIONS // (work * chunk), 1), _TURNS))
 
 
 def _content(value: Any) -> bytes:

@@ -20,7 +20,7 @@ from ..generators._state import State, check_state
 from . import _engine
 from ._job import Job, map_moments
 from ._moments import estimates
-from ._program import suitable_chunk
+from ._program import suitable_pace
 
 
 @pytree
@@ -128,16 +128,9 @@ def replicate(
             lambda state: _result(function, stream(state, 0)), return_shape=True
         )(state)
     edges = _edges_by_leaf(histogram, example)
-    job = Job(Partial(_kernel, function, state), edges, keep=checks.flag("keep", keep))
-    totals = _engine.run(
-        state,
-        job,
-        replicas,
-        how,
-        example=example,
-        chunk=suitable_chunk(program),
-        settings={"run": "replicate"},
-    )
+    kernel = Partial(_kernel, function, state)
+    job = Job.giving(example, kernel, edges=edges, keep=checks.flag("keep", keep))
+    totals = _engine.run(state, job, replicas, how, suitable_pace(program), {"run": "replicate"})
 
     def field(index: int) -> Any:
         xp = jnp if control.tracing() else np

@@ -13,6 +13,7 @@ from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from ..batch import _engine
 from ..batch._job import Job
+from ..batch._program import Pace
 from ..generators._bits import Bits
 from ..generators._operations import advance_far, check_capacity
 from ..generators._state import State
@@ -62,7 +63,9 @@ def run_blocks(
     `simulate` must be hashable. The state that is returned stands after the last stretch.
     """
     check_capacity(state, count * length)
-    job = Job(_Kernel(state, arguments, simulate, length), summarise=False, keep=True)
-    totals = _engine.run(state, job, count, how, example=example, chunk=chunk, settings=settings)
+    job = Job.giving(
+        example, _Kernel(state, arguments, simulate, length), summarise=False, keep=True
+    )
+    totals = _engine.run(state, job, count, how, Pace(chunk), settings)
     values = totals.values if control.tracing() else jax.device_put(totals.values)
     return advance_far(state, count * length * state.outputs_per_uniform), values

@@ -18,7 +18,7 @@ from .._core.pytree import pytree, static
 from ..batch import _engine
 from ..batch._job import Job
 from ..batch._moments import estimates
-from ..batch._program import suitable_chunk
+from ..batch._program import suitable_pace
 from ..batch._replicate import report_invalid
 from ..generators._bits import Bits
 from ..generators._operations import advance_far, check_capacity
@@ -140,7 +140,6 @@ def integrate(
     dim, integrand = len(lower), _Integrand(checks.static_function("f", f), lower, upper)
     with checks.naming_trace_errors("f"):
         program, example = jax.make_jaxpr(lambda x: integrand.at(+x), return_shape=True)(lower)
-    size = min(suitable_chunk(program), 2**20 // dim)
 
     if method == "sobol":
         checks.integer("the dimension, for sobol,", dim, 1, _sobol.MAX_DIM)
@@ -149,15 +148,13 @@ def integrate(
         basis = _sobol.basis(dim, max((count - 1).bit_length(), 1))
         kernel = Partial(_scrambled, integrand, basis, seeds)
         example = jax.ShapeDtypeStruct((_SCRAMBLES, *example.shape), example.dtype)
-        size //= _SCRAMBLES
     else:
         check_capacity(state, count * dim)
         after = advance_far(state, count * dim * state.outputs_per_uniform)
         kernel = Partial(_plain if method == "plain" else _antithetic, integrand, state)
     settings = {"run": "integrate", "method": method, "lower": lower, "upper": upper}
-    moments = _engine.run(
-        state, Job(kernel), count, how, example=example, chunk=max(size, 1), settings=settings
-    ).moments
+    pace = suitable_pace(program, group)
+    moments = _engine.run(state, Job.giving(example, kernel), count, how, pace, settings).moments
 
     xp: Any = jnp if control.tracing() else np
     with np.errstate(all="ignore"):

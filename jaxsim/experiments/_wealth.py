@@ -1,7 +1,6 @@
 """The wealth exchange: each minute every agent gives one unit to an agent chosen at random."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +21,7 @@ from ._inequality import count_in_debt, gini, share_above, top_share
 from ._wealth_law import WealthLaw, wealth_law
 
 _TILE = 2**15  # uniforms drawn at a time
-_GIFTS = 2**12  # in one minute of a chunk, so that its wealth stays in the nearest cache
+_GIFTS = 6400  # in one minute of a chunk, so that its wealth stays in the nearest cache
 
 
 @pytree
@@ -79,36 +78,43 @@ class _Exchange:
         agents, size = len(initial), len(states.valid)
         rows = max(min(_TILE // (agents * size), self.steps // 64), 1)
         minutes, width = rows * self.per_uniform, 32 // self.per_uniform
-        replica = jnp.tile(jnp.arange(size, dtype=jnp.int32), agents)
-
-        def minute(packed: Array, carry: Any, place: Array) -> tuple[Any, None]:
-            time, wealth, history = carry
-            recipient = packed[place[0]] >> place[1] & np.uint32(2**width - 1)
-            gifts = (time < self.steps) & (jnp.ones_like(wealth, bool) if self.debt else wealth > 0)
-            gifts = gifts.astype(wealth.dtype)
-            paid = (wealth - gifts).at[recipient.astype(jnp.int32) * size + replica]
-            wealth = paid.add(gifts, mode="promise_in_bounds", wrap_negative_indices=False)
-            if times is not None:
-                # The next snapshot is overwritten until its time has come.
-                slot = jnp.searchsorted(times, time + 1, method="scan_unrolled")
-                history = lax.dynamic_update_index_in_dim(history, wealth, slot, 0)
-            return (time + 1, wealth, history), None
+        own = jnp.arange(agents * size, dtype=jnp.int32)
+        replica = own % size
+        # Ones, which XLA would write anew each minute if it knew them.
+        gifts = jnp.tile(states.valid, agents).astype(initial.dtype)
 
         def stretch(carry: Any) -> Any:
-            states, inner, fits = carry
+            states, time, wealth, history, fits = carry
             # Drawn outside the loop that scatters, where the cipher would not vectorise.
             states, bits = states.draw_each((rows, agents))
             digits = enumerate(choices(bits, agents, self.per_uniform))
-            packed = jnp.reshape(sum(digit << width * i for i, digit in digits), (rows, -1))
-            row, field = np.divmod(np.arange(minutes, dtype=np.uint32), self.per_uniform)
-            fits &= inner[1] <= np.iinfo(initial.dtype).max - minutes * agents
-            places = np.stack([row, field * width], 1)
-            return states, control.scan(functools.partial(minute, packed), inner, places)[0], fits
+            packed = jnp.asarray(sum(digit << width * i for i, digit in digits))
 
-        start = jnp.repeat(initial, size)
+            # Everyone pays each minute, so `credit` leaves the payments out until the end of the
+            # stretch. An agent who must not give pays itself.
+            def minute(carry: Any) -> Any:
+                paid, credit, history = carry
+                row, field = jnp.divmod(paid.astype(jnp.uint32), self.per_uniform)
+                chosen = packed[row].ravel() >> field * width & np.uint32(2**width - 1)
+                gives = (time + paid < self.steps) & (self.debt or credit > paid)
+                recipient = jnp.where(gives, chosen.astype(jnp.int32) * size + replica, own)
+                credit = credit.at[recipient].add(
+                    gifts, mode="promise_in_bounds", wrap_negative_indices=False
+                )
+                if times is not None:
+                    # The next snapshot is overwritten until its time has come.
+                    slot = jnp.searchsorted(times, time + paid, "right", method="scan_unrolled")
+                    history = lax.dynamic_update_index_in_dim(history, credit - paid - 1, slot, 0)
+                return paid + 1, credit, history
+
+            fits &= wealth <= np.iinfo(wealth.dtype).max - minutes * agents
+            _, credit, history = control.repeat(minutes, minute, (zero, wealth, history))
+            return states, time + minutes, credit - minutes, history, fits
+
+        zero, start = jnp.zeros((), initial.dtype), jnp.repeat(initial, size)
         history = None if times is None else jnp.tile(start[None], (len(times) + 1, 1))
-        carry = (states, (jnp.int32(0), start, history), jnp.ones_like(start, bool))
-        _, (_, final, history), fits = control.repeat(-(-self.steps // minutes), stretch, carry)
+        carry = (states, zero, start, history, jnp.ones_like(start, bool))
+        *_, final, history, fits = control.repeat(-(-self.steps // minutes), stretch, carry)
         fits = fits.reshape(agents, size).all(0)
 
         def by_replica(x: Array) -> Array:
@@ -125,10 +131,9 @@ def _times(snapshots: Any, steps: int) -> np.ndarray | None:
         raise TypeError("snapshots must be concrete, got a traced value; make it static")
     if not np.ndim(snapshots):
         count = checks.integer("snapshots", snapshots, 1, min(max(steps, 1), 2**24))
-        return (np.arange(1, count + 1, dtype=np.int64) * steps // count).astype(np.int32)
-    times, _ = whole(
-        "each time in snapshots", numeric("snapshots", snapshots), 0, steps, np.dtype(np.int32)
-    )
+        return (np.arange(1, count + 1, dtype=np.int64) * steps // count).astype(checks.int_dtype())
+    given = numeric("snapshots", snapshots)
+    times, _ = whole("each time in snapshots", given, 0, steps, checks.int_dtype())
     if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
         raise ValueError(f"snapshots must be a count, or times that rise, got {snapshots!r}")
     return times

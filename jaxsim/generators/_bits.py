@@ -55,7 +55,9 @@ class Bits:
         mask = -upper
         low = (self.low ^ mask).astype(dtype) + upper.astype(dtype)
         tail = (self.high ^ mask).astype(dtype) * 2.0**-32 + low * 2.0**-64
-        return jnp.where(upper == 1, -tail, tail)
+        # XLA's CPU backend ends a loop at a quotient that is used twice. The processor overlaps
+        # the iterations of two short loops better than those of one long one.
+        return tail / jnp.where(upper == 1, -1, 1).astype(dtype)
 
     def rehash(self, index: Any) -> "Bits":
         """More bits for the same draws: a function of their own bits and `index` alone."""
