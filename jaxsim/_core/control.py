@@ -106,3 +106,12 @@ def branch(mask: Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
             any_lane(mask), lambda: vary_like(if_any(), both), lambda: vary_like(if_none(), both)
         )
     return lax.cond(any_lane(mask), if_any, if_none)
+
+
+def stored(compute: Callable[[], T]) -> T:
+    """`compute()`, written to memory in its own shape before anything uses it.
+
+    XLA would otherwise repeat it inside each consumer, and lose its vectors to any reshape.
+    """
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
+    return branch(lax.optimization_barrier(jnp.asarray(True)), compute, lambda: blank)

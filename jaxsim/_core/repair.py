@@ -14,11 +14,31 @@ _WORD = 32
 _ATTEMPTS = 64
 
 
+Solve = Callable[[Any, Array, Array], tuple[Array, Array]]
+
+
+def _repair_one(value: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
+    """With no gather or scatter, as suits a draw inside a scan."""
+
+    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        value, pending, attempt = carry
+        found, final = solve(inputs, attempt, pending)
+        return (
+            jnp.where(pending, found, value),
+            pending & ~final & (attempt < _ATTEMPTS),
+            attempt + 1,
+        )
+
+    inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, value.shape), inputs)
+    start = (value, pending, jnp.ones(value.shape, jnp.uint32))
+    return control.while_loop(lambda carry: carry[1], one_round, start)[0]
+
+
 def repair(
     values: Array,
     pending: Array,
     inputs: Any,
-    solve: Callable[[Any, Array, Array], tuple[Array, Array]],
+    solve: Solve,
     words: int = 1,
 ) -> Array:
     """`values` with each `pending` element replaced by what `solve` finds for it.
@@ -30,9 +50,34 @@ def repair(
     A round takes one element from each group of 32 * `words`. That costs far less than either
     redoing the whole array or compacting it.
     """
-    size = values.size
-    if not size:
+    if not values.size:
         return values
+
+    @jax.custom_batching.custom_vmap
+    def mend(values: Array, pending: Array, inputs: Any) -> Array:
+        if values.size == 1:
+            return _repair_one(values, pending, inputs, solve)
+        return _repair_groups(values, pending, inputs, solve, words)
+
+    @mend.def_vmap
+    def mend_lanes(lanes: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
+        """As one larger array, so that a lane does not pay for the retries of all the others."""
+        shape = (lanes, *arguments[0].shape[batched[0] :])
+
+        def widen(x: Array, has_lanes: bool) -> Array:
+            own = x.shape[has_lanes:]
+            ones = (1,) * (len(shape) - 1 - len(own))
+            return x.reshape(lanes if has_lanes else 1, *ones, *own)
+
+        values, pending, inputs = jax.tree.map(widen, arguments, tuple(batched))
+        values, pending = (jnp.broadcast_to(x, shape) for x in (values, pending))
+        return repair(values, pending, inputs, solve, words), True
+
+    return mend(values, pending, jax.tree.map(jnp.asarray, inputs))
+
+
+def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve, words: int) -> Array:
+    size = values.size
     height = min(_WORD, size)
     words = min(words, -(-size // height))
     groups = -(-size // (height * words))

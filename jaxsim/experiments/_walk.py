@@ -89,7 +89,7 @@ class _Walker:
         return control.repeat(-(-self.uniforms // rows), stretch, start)[2:]
 
     def _paths(self, states: State, p: Array) -> Array:
-        _, bits = states.draw_each((self.uniforms, 1))
+        bits = control.stored(lambda: states.draw_each((self.uniforms, 1))[1])
         if self.per_uniform == 64:
             place = jnp.arange(64, dtype=jnp.uint32)[None, :, None, None]
             word = jnp.where(place < 32, bits.high[:, None], bits.low[:, None])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import limbs
+from .._core import control, limbs
 from .._core.cipher import encrypt
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
@@ -63,6 +63,11 @@ class Bits:
         """More bits for the same draws: a function of their own bits and `index` alone."""
         key = (jnp.asarray(index, jnp.uint32), _REHASH_KEY)
         return Bits(*encrypt(key, (self.high, self.low)))
+
+    def pair(self) -> tuple["Bits", "Bits"]:
+        """These uniforms and a second for each, which `rehash` with a small index never gives."""
+        first = control.stored(lambda: self)
+        return first, first.rehash(np.uint32(2**31))
 
     def filled(self) -> Limbs:
         """The fractions, spread over the gap up to the generator's next value."""

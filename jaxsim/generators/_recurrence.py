@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,28 +47,38 @@ class Recurrence:
         """An array [row, column, limb]."""
         return np.array([[self.modulus.factor(entry) for entry in row] for row in rows])
 
-    def _combine(self, row: Array | np.ndarray, x: Vector) -> Limbs:
-        terms = [self.modulus.multiply(value, tuple(row[j])) for j, value in enumerate(x)]
-        offset = tuple(row[len(x), : self.modulus.width])
-        return self.modulus.add(functools.reduce(self.modulus.add, terms), offset)
+    def _combine(self, row: Any, x: Vector, total: Limbs = (), columns: Any = None) -> Limbs:
+        """`total`, or else the row's constant, plus the terms of these columns or of all."""
+        total = total or tuple(row[len(x), : self.modulus.width])
+        for j in range(len(x)) if columns is None else columns:
+            total = self.modulus.add(self.modulus.multiply(x[j], tuple(row[j])), total)
+        return total
 
     def _apply(self, matrix: Array | np.ndarray, x: Vector) -> Vector:
         return tuple(self._combine(row, x) for row in matrix)
 
     def run(self, x: Vector, count: int) -> tuple[Vector, Limbs]:
         """The state after `count` steps, and the outputs on the way."""
-        block = min(count, _BLOCK)
-        if count > block:
-            leap = self._encode(self._power(block))
-            _, starts = control.scan(
-                lambda start, _: (self._apply(leap, start), start), x, length=-(-count // block)
-            )
-        else:
-            starts = x
-        starts = jax.tree.map(lambda limb: jnp.reshape(limb, (-1, 1)), starts)
-        outputs = self._combine(_output_rows(self, block)[:, :, None, :], starts)
         after = self._apply(self._encode(self._power(count)), x)
-        return after, tuple(limb.ravel()[:count] for limb in outputs)
+        if count <= _BLOCK:
+            return after, self._combine(_output_rows(self, count), x)
+
+        leap = self._encode(self._power(_BLOCK))
+        _, starts = control.scan(
+            lambda start, _: (self._apply(leap, start), start), x, length=-(-count // _BLOCK)
+        )
+        starts = jax.tree.map(lambda limb: limb[:, None], starts)
+        rows = _output_rows(self, _BLOCK)[:, :, None, :]
+        # A coordinate that never changes adds the same to every block.
+        moving = [j for j, row in enumerate(self.rows) if row != self._power(0)[j]]
+        fixed = [j for j in range(len(x)) if j not in moving]
+        shared = control.stored(lambda: self._combine(rows, x, (), fixed)) if fixed else ()
+
+        def blocks() -> Limbs:
+            outputs = self._combine(rows, starts, shared, moving)
+            return tuple(jnp.broadcast_to(limb, (len(starts[0][0]), _BLOCK)) for limb in outputs)
+
+        return after, tuple(limb.ravel()[:count] for limb in control.stored(blocks))
 
     def jump(self, x: Vector, count: Limbs, stride: int) -> Vector:
         """The state after `count` times `stride` steps, by the binary digits of `count`."""

@@ -65,9 +65,10 @@ def geometric(
 
 
 def _negative_binomial(bits: Bits, dtype: np.dtype, k: Array, p: Array, first: Array) -> Array:
-    factor, decay = gamma_parts(bits[..., 0], k.astype(p.dtype))
+    bits, other = bits.pair()
+    factor, decay = gamma_parts(other, k.astype(p.dtype))
     rate = factor * jnp.exp(-decay) * (1 - p) / p
-    failures = _counts.poisson(bits[..., 1].folded(p.dtype), rate)
+    failures = _counts.poisson(bits.folded(p.dtype), rate)
     return jnp.maximum(failures + first, failures)  # a sum that wraps stays too large
 
 
@@ -98,7 +99,7 @@ def negative_binomial(
         k=1,
         p=0.5,
     )
-    return sample(state, _negative_binomial, parameters, shape, dtype, width=2)
+    return sample(state, _negative_binomial, parameters, shape, dtype)
 
 
 def _multinomial(bits: Bits, dtype: np.dtype, n: Array, p: Array) -> Array:

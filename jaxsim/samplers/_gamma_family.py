@@ -77,8 +77,9 @@ def chi_square(
 
 
 def _student_t(bits: Bits, dtype: np.dtype, df: Array, loc: Array, scale: Array) -> Array:
-    factor, decay = gamma_parts(bits[..., 1], df / 2)
-    z = _normal.standard(positive(bits[..., 0], dtype))
+    bits, other = bits.pair()
+    factor, decay = gamma_parts(other, df / 2)
+    z = _normal.standard(positive(bits, dtype))
     limit = np.finfo(dtype).max
     t = z * jnp.sqrt(df / 2 / factor) * jnp.minimum(jnp.exp(decay / 2), limit)
     return loc + scale * jnp.clip(t, -limit, limit)
@@ -93,11 +94,11 @@ def student_t(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """loc + scale Z / sqrt(chi_square(df) / df), from two uniforms."""
+    """loc + scale Z / sqrt(chi_square(df) / df)."""
     parameters = _positive(dtype, df=df)
     parameters.real("loc", loc, FINITE)
     parameters.real("scale", scale, NON_NEGATIVE)
-    return sample(state, _student_t, parameters, shape, parameters.dtype, width=2)
+    return sample(state, _student_t, parameters, shape, parameters.dtype)
 
 
 def _inside(share: Array) -> Array:
@@ -106,7 +107,7 @@ def _inside(share: Array) -> Array:
 
 
 def _beta(bits: Bits, dtype: np.dtype, a: Array, b: Array) -> Array:
-    (x, x_decay), (y, y_decay) = gamma_parts(bits[..., 0], a), gamma_parts(bits[..., 1], b)
+    (x, x_decay), (y, y_decay) = map(gamma_parts, bits.pair(), (a, b))
     least = jnp.minimum(x_decay, y_decay)
     x, y = x * jnp.exp(least - x_decay) / 2, y * jnp.exp(least - y_decay) / 2
     return _inside(jnp.where(x < y, x / (x + y), 1 - y / (x + y)))
@@ -122,7 +123,7 @@ def beta(
 ) -> Draws:
     """Density proportional to x**(a - 1) (1 - x)**(b - 1), strictly between 0 and 1."""
     parameters = _positive(dtype, a=a, b=b)
-    return sample(state, _beta, parameters, shape, parameters.dtype, width=2)
+    return sample(state, _beta, parameters, shape, parameters.dtype)
 
 
 def _dirichlet(bits: Bits, dtype: np.dtype, concentration: Array) -> Array:

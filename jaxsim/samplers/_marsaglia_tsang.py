@@ -1,5 +1,8 @@
 """Gamma draws by the rejection method of Marsaglia and Tsang (2000), from one uniform each."""
 
+import functools
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +17,9 @@ from ._draw import positive
 
 def _attempt(normal: Bits, test: Bits, d: Array) -> Array:
     """d (1 + x)**3 if it is accepted, else 0."""
-    x = _normal.standard(positive(normal, d.dtype)) * lax.rsqrt(d) * (1 / 3)
+    folded = positive(normal, d.dtype)
+    # `folded` is never 0. A divisor that seems to vary ends XLA's loop here, as in `Bits.folded`.
+    x = _normal.standard(folded) / jnp.where(folded == 0, 1, 3 * jnp.sqrt(d))
     # The published test with its large terms cancelled by hand, as float32 needs at large d.
     accept = (x > -1) & (test.uniform(d.dtype) < jnp.exp(3 * (d * log1p_remainder(x))))
     value = jnp.where(x > -0.25, d + d * (x * (3 + x * (3 + x))), d * (1 + x) ** 3)
@@ -32,8 +37,14 @@ def gamma_parts(bits: Bits, concentration: Array) -> tuple[Array, Array]:
 
     The factor carries the whole derivative in the concentration.
     """
-    a = lax.stop_gradient(concentration)
-    bits = Bits(bits.high, bits.low, resolution=bits.resolution)
+    shape, a = bits.shape, lax.stop_gradient(concentration)
+    words = bits.words
+    if math.prod(shape) > 1:
+        # Flat, since a short last axis would not vectorise.
+        words = control.stored(lambda: tuple(word.ravel() for word in bits.words))
+        spread = functools.partial(jnp.broadcast_to, a, shape)
+        a = a.reshape(()) if a.size == 1 else control.stored(spread).ravel()
+    bits = Bits(words[1], words[0], resolution=bits.resolution)
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
     first = _attempt(bits, bits.rehash(1), d)
     factor = repair(first, first == 0, (bits, d), _retry)
@@ -42,5 +53,5 @@ def gamma_parts(bits: Bits, concentration: Array) -> tuple[Array, Array]:
         decay = hazard(bits.rehash(0).folded(a.dtype)) / a
         return jnp.where(a < 1, jnp.minimum(decay, np.finfo(a.dtype).max), 0)
 
-    decay = control.branch(a < 1, boost, lambda: jnp.zeros_like(factor))
-    return _gamma.tie(concentration, factor, decay), decay
+    decay = control.branch(a < 1, boost, lambda: jnp.zeros_like(factor)).reshape(shape)
+    return _gamma.tie(concentration, factor.reshape(shape), decay), decay

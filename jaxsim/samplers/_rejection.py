@@ -118,15 +118,14 @@ def _run(
         return ok & state.valid & (loop.filled < count) & ~loop.broken & (loop.drought < PATIENCE)
 
     def step(loop: _Loop) -> _Loop:
-        _, bits = loop.state.draw((block, width + 1))
+        bits = control.stored(lambda: loop.state.draw((block * (width + 1),))[1])
+        bits = jax.tree.map(lambda word: word.reshape(block, width + 1), bits)
 
         def verdicts() -> tuple[Array, Array]:
             x, accepted, sound, *_ = jax.vmap(judge)(bits)
             return x, jnp.where(sound, accepted.astype(jnp.int32), -1)
 
-        # The branch makes XLA store the verdicts, where it would redraw them for each use.
-        blank = jnp.zeros((block, *example.shape), example.dtype), jnp.zeros(block, jnp.int32)
-        x, verdict = control.branch(working(loop), verdicts, lambda: blank)
+        x, verdict = control.stored(verdicts)
         wanted = jnp.where(working(loop), count - loop.filled, 0)
         before, found = _positions(verdict > 0)
         spent, gained = _first(before >= wanted), jnp.minimum(found, wanted)
@@ -135,7 +134,7 @@ def _run(
         place = jnp.where((verdict > 0) & (before < wanted), loop.filled + before, count)
         return _Loop(
             loop.state.skip(spent * (width + 1), block * (width + 1)),
-            loop.draws.at[place].set(x, mode="drop", wrap_negative_indices=False),
+            loop.draws.at[place].set(x, mode="promise_in_bounds", wrap_negative_indices=False),
             loop.filled + gained,
             limbs.add(loop.used, (spent.astype(jnp.uint32),)),
             jnp.where(gained > 0, 0, loop.drought + spent),
@@ -143,12 +142,13 @@ def _run(
             jnp.where(fault < spent, jnp.stack([density, ceiling]), loop.seen),
         )
 
-    zero, draws = jnp.int32(0), jnp.zeros((count, *example.shape), example.dtype)
+    # Rejected candidates go to a spare row, since skipping them would cost a branch each.
+    zero, draws = jnp.int32(0), jnp.zeros((count + 1, *example.shape), example.dtype)
     none = limbs.from_array(zero)
     start = _Loop(state, draws, zero, none, zero, jnp.asarray(False), jnp.zeros(2, bound.dtype))
     loop = control.while_loop(working, step, start) if count else start
     whole = ok & state.valid & ~loop.broken & (loop.filled == count)
-    return loop._replace(draws=checks.mark(loop.draws, whole))
+    return loop._replace(draws=checks.mark(loop.draws[:count], whole))
 
 
 def rejection(

@@ -24,9 +24,8 @@ def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
 
 
 def rational(table: dict[int, Any], x: Array) -> Array:
-    # XLA ends a fusion at a quotient that is used twice, and then runs the generator again.
     numerator, denominator = table[x.dtype.itemsize]
-    return polynomial(numerator, x) * (1 / polynomial(denominator, x))
+    return polynomial(numerator, x) / polynomial(denominator, x)
 
 
 @jax.custom_jvp
