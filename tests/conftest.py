@@ -35,3 +35,17 @@ def release_programs():
     """Thousands of live programs would pass the operating system's limit on memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def quick_compiler():
+    """Unoptimised machine code, for modules that compile many small programs."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def mesh():
+    """A function from a number of devices to their mesh."""
+    return lambda count: jax.sharding.Mesh(np.array(jax.devices()[:count]), "devices")

@@ -61,7 +61,9 @@ def _histogram(values: Array, used: Array, edges: Array | None) -> Array | None:
         return None
     x = values.reshape(len(values), -1).astype(edges.dtype)
     bins = len(edges) - 1
-    place = jnp.searchsorted(edges[1:-1], x, side="right", method="scan_unrolled")
+    place = jnp.searchsorted(
+        edges[1:-1], x, side="right", method="compare_all" if bins <= 16 else "scan"
+    )
     place = jnp.where(used[:, None] & (x >= edges[0]) & (x <= edges[-1]), place, bins)
     counts = jnp.zeros((x.shape[1], bins), checks.int_dtype())
     counts = counts.at[jnp.arange(x.shape[1], dtype=jnp.int32)[None], place].add(1, mode="drop")
@@ -75,7 +77,7 @@ def _chunk(job: Job, first: Limbs, count: Array, size: int) -> Totals:
     if job.summarise:
         moments = jax.tree.map(lambda leaf: measure(leaf, used, count), values)
     if job.edges:
-        leaves, structure = jax.tree.flatten(values)
+        leaves, structure = jax.tree.flatten(control.stored(lambda: values))
         pairs = zip(leaves, job.edges, strict=True)
         histogram = jax.tree.unflatten(
             structure, [_histogram(x, used, edges) for x, edges in pairs]

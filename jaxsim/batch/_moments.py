@@ -70,10 +70,12 @@ def merge(old: Moments, new: Moments, weight: Any, xp: Any) -> Moments:
     scale = xp.maximum(old.scale, new.scale)
     shrink = (old.scale / scale) ** 2
     spread, spread_error = old.spread * shrink, old.spread_error * shrink
-    gap = (new.mean - old.mean) + (new.mean_error - old.mean_error)
+    coarse, fine = new.mean - old.mean, new.mean_error - old.mean_error
+    mean, lost = _two_sum(old.mean, coarse * weight)
+    gap = coarse + fine
     target = new.spread * (new.scale / scale) ** 2 + (gap / scale) ** 2 * (1 - weight)
     return Moments(
-        *_two_sum(old.mean, old.mean_error + gap * weight),
+        *_two_sum(mean, lost + (old.mean_error + fine * weight)),
         *_two_sum(spread, spread_error + (target - spread - spread_error) * weight),
         scale,
         old.invalid + new.invalid,

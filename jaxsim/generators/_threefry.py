@@ -13,6 +13,7 @@ from .._core.cipher import encrypt
 from .._core.limbs import Limbs
 from .._core.pytree import pytree
 from ._bits import Bits
+from ._operations import advance_far
 from ._state import State
 
 # These keep the cipher calls that derive streams apart from those that make outputs.
@@ -80,7 +81,7 @@ class Threefry(State):
         )
 
     def after_streams(self, count: int) -> Self:
-        return self.fractions(1)[0]
+        return advance_far(self, 1)
 
 
 def threefry(seed: Any) -> State:

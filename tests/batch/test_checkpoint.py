@@ -1,0 +1,186 @@
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsim as js
+from jaxsim.batch._tally import Tally
+from tests.batch import worker
+from tests.batch.worker import model, run
+
+HERE = Path(__file__).parent
+
+
+def done(path):
+    with np.load(path) as file:
+        return json.loads(file["header"].item())["done"]
+
+
+def assert_identical(a, b):
+    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(x, y)
+
+
+@pytest.fixture
+def interrupt(monkeypatch):
+    """Run a call and press Ctrl-C once it has done `replicas`."""
+
+    def stop_after(replicas, call):
+        add = Tally.add
+
+        def adding(tally, *given):
+            add(tally, *given)
+            if tally.progress[1] >= replicas:
+                raise KeyboardInterrupt
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Tally, "add", adding)
+            call()
+
+    return stop_after
+
+
+def test_ctrl_c_then_other_devices(tmp_path, interrupt, mesh):
+    path = tmp_path / "run.npz"
+    for replicas, devices in ((150, 1), (400, 4)):
+        interrupt(replicas, lambda n=devices: run(1001, checkpoint=path, mesh=mesh(n)))
+        assert done(path) == replicas
+    for _ in range(2):  # the second finds it finished
+        assert_identical(run(1001, checkpoint=path, mesh=mesh(2)), run(1001))
+    assert done(path) == 1001 and os.listdir(tmp_path) == ["run.npz"]
+
+
+def start(*arguments):
+    command = [sys.executable, worker.__file__, *map(str, arguments)]
+    return subprocess.Popen(command, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})
+
+
+def test_kill_9(tmp_path):
+    path = tmp_path / "run.npz"
+    with start(200_001, path, tmp_path / "out.npz") as process:
+        while not path.exists() and process.poll() is None:
+            time.sleep(0.005)
+        process.send_signal(signal.SIGKILL)
+    assert 0 < done(path) < 200_001
+    resumed, unbroken = run(200_001, checkpoint=path, chunk=5000), run(200_001, chunk=5000)
+    assert_identical((resumed.values, resumed.histogram), (unbroken.values, unbroken.histogram))
+    np.testing.assert_allclose(resumed.variance["x"], unbroken.variance["x"], rtol=1e-6)
+
+
+def test_two_hosts_resume_from_the_first_hosts_file(tmp_path, interrupt):
+    interrupt(300, lambda: run(1001, checkpoint=tmp_path / "0.npz"))
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    hosts = [start(1001, tmp_path / f"{i}.npz", tmp_path / f"out{i}.npz", i, port) for i in (0, 1)]
+    try:
+        assert [host.wait(300) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+            host.wait()
+    for i in (0, 1):
+        with np.load(tmp_path / f"out{i}.npz") as file:
+            assert_identical(list(file.values()), run(1001))
+    assert done(tmp_path / "0.npz") == 1001 and not (tmp_path / "1.npz").exists()
+
+
+def test_a_failed_save_keeps_the_last_good_file(tmp_path, interrupt, monkeypatch):
+    path = tmp_path / "run.npz"
+    interrupt(100, lambda: run(1001, checkpoint=path))
+
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        run(1001, checkpoint=path)
+    assert done(path) == 100 and os.listdir(tmp_path) == ["run.npz"]
+
+
+def rarely_different(state):
+    result = model(state)
+    return result | {"x": jnp.minimum(result["x"], 9.0)}
+
+
+def rewrite(path, **changes):
+    with np.load(path) as file:
+        arrays = dict(file)
+    arrays["header"] = json.dumps(json.loads(arrays["header"].item()) | changes)
+    np.savez(path, **arrays)
+
+
+def flip_a_bit(path):
+    data = bytearray(path.read_bytes())
+    data[-3000] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("options", "damage", "reason"),
+    [
+        ({"seed": 6}, None, "another seed"),
+        ({"replicas": 1002}, None, "replicas was 1001 and is now 1002"),
+        ({"keep": False}, None, "keep was True"),
+        ({"histogram": [0, 1, 3, 7]}, None, "histogram was"),
+        ({"fn": lambda s: model(s)["x"], "histogram": None}, None, "results was"),
+        ({"fn": lambda s: model(js.advance(s, 1))}, None, "first replicas"),
+        ({"fn": rarely_different}, None, "another function"),
+        ({}, lambda path: rewrite(path, version=2), "newer jaxsim"),
+        ({}, lambda path: rewrite(path, done=5000), "damaged"),
+        ({}, lambda path: path.write_bytes(path.read_bytes()[:-30]), "damaged"),
+        ({}, lambda path: path.write_bytes(b""), "damaged"),
+        ({}, flip_a_bit, "damaged"),
+        ({}, lambda path: np.savez(path, x=np.ones(3)), "not a jaxsim checkpoint"),
+    ],
+)
+def test_a_wrong_file_is_refused_and_left_alone(tmp_path, options, damage, reason):
+    path = tmp_path / "run.npz"
+    run(1001, checkpoint=path)
+    if damage:
+        damage(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=reason):
+        run(**{"replicas": 1001} | options, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_an_unwritable_path_is_refused(tmp_path):
+    for path in (tmp_path, tmp_path / "missing" / "run.npz"):
+        with pytest.raises(ValueError, match="cannot write checkpoint"):
+            run(1001, checkpoint=path)
+
+
+CALLS = {
+    "replicate": lambda **options: run(1001, **options),
+    "walk": lambda **options: js.experiments.walk(
+        js.seed(5), walkers=400, steps=99, chunk=50, **options
+    ),
+    "wealth": lambda **options: js.experiments.wealth(
+        js.seed(5), agents=4, steps=9, replicas=400, snapshots=2, chunk=50, **options
+    ),
+    "integrate": lambda **options: js.experiments.integrate(
+        js.seed(5), jnp.exp, 0, [1, 2], n=12_800, method="sobol", chunk=50, **options
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_version_1_file_resumes(name, tmp_path, monkeypatch):
+    """Each file in version_1 was stopped after 150 replicas."""
+    path = shutil.copy(HERE / "version_1" / f"{name}.npz", tmp_path)
+    unbroken, add, starts = CALLS[name](), Tally.add, []
+    monkeypatch.setattr(Tally, "add", lambda t, *x: (starts.append(t.progress[1]), add(t, *x)))
+    resumed = CALLS[name](checkpoint=path)
+    assert starts[0] == 150
+    for x, y in zip(jax.tree.leaves(resumed), jax.tree.leaves(unbroken), strict=True):
+        np.testing.assert_allclose(np.asarray(x, float), np.asarray(y, float), rtol=1e-5, atol=1e-7)

@@ -1,0 +1,30 @@
+"""A run in its own process: `worker.py REPLICAS CHECKPOINT OUT [RANK PORT]`."""
+
+import sys
+
+import jax
+import numpy as np
+
+import jaxsim as js
+
+
+def model(state):
+    state, x = js.exponential(state, shape=2)
+    return {"x": x, "die": js.integers(state, 1, 7)[1]}
+
+
+def run(replicas, fn=model, seed=5, **options):
+    options = {"chunk": 50, "keep": True, "histogram": [0, 1, 2, 7]} | options
+    return js.replicate(js.seed(seed), fn, replicas, **options)[1]
+
+
+if __name__ == "__main__":
+    replicas, checkpoint, out, *host = sys.argv[1:]
+    jax.config.update("jax_num_cpu_devices", 2)
+    if host:
+        address = f"127.0.0.1:{host[1]}"
+        jax.distributed.initialize(address, 2, int(host[0]), coordinator_bind_address=address)
+    summary = run(
+        int(replicas), mesh=jax.make_mesh((jax.device_count(),), ("all",)), checkpoint=checkpoint
+    )
+    np.savez(out, *jax.tree.leaves(summary))

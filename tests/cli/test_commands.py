@@ -1,0 +1,197 @@
+import json
+import os
+import random
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import image
+
+import jaxsim as js
+from jaxsim.cli import main
+from jaxsim.cli._laws import LAWS
+from tests.oracles import LEVEL
+from tests.samplers.catalogue import SAMPLERS
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line):
+        assert main(line.split()) == 0
+        out, err = capsys.readouterr()
+        assert not err
+        return json.loads(out, parse_constant=pytest.fail) if "--json" in line else out
+
+    return command
+
+
+def assert_near_theory(figures):
+    for name, figure in figures.items():
+        if figure["theory"] is not None and figure["stderr"]:
+            assert abs(figure["value"] - figure["theory"]) < 5 * figure["stderr"], name
+
+
+def assert_drawn(path):
+    assert image.imread(path).std() > 0.05
+
+
+def test_the_bare_command_in_its_own_process():
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxsim", "wealth"], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "theory" in done.stdout and "47.75%" in done.stdout
+
+
+def test_wealth(run):
+    flags = "wealth --agents 200 --initial 9 --steps 3e2 --replicas 30 --no-debt --seed 4"
+    assert_near_theory(run(f"{flags} --json --snapshots 3 --plot a.png --out a.npz")["figures"])
+    model = {"agents": 200, "initial": 9, "steps": 300, "replicas": 30, "debt": False}
+    expected = js.experiments.wealth(js.seed(4), **model)[1].final
+    with np.load("a.npz") as file:
+        np.testing.assert_array_equal(file["final"], expected)
+        assert file["times"].tolist() == [100, 200, 300]
+    run(f"{flags} --devices 1 --checkpoint c.npz --out a.csv")
+    table = np.genfromtxt("a.csv", int, delimiter=",", names=True)
+    np.testing.assert_array_equal(
+        table["wealth"], np.asarray(expected)[table["replica"], table["agent"]]
+    )
+    assert_drawn("a.png")
+    assert sorted(os.listdir()) == ["a.csv", "a.npz", "a.png", "c.npz"]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--agents 3 --initial 0,5,1 --no-debt --snapshots 0,4 --steps 9",
+        "--initial 0 --steps 10",
+        "--initial 0 --steps 10 --no-debt",
+        "--agents 1 --steps 0",
+        "--initial=-5 --steps 5 --generator minstd --x64",
+    ],
+)
+def test_unusual_economies(run, flags):
+    assert "gini" in run(f"wealth {flags} --replicas 1 --json --plot a.png --out a.csv")["figures"]
+    assert_drawn("a.png")
+
+
+@pytest.mark.parametrize(
+    "flags", ["--steps 101", "--steps 300 --p 0.45", "--steps 100 --dim 2", "--steps 0"]
+)
+def test_walk(run, flags):
+    assert_near_theory(run(f"walk --walkers 20000 {flags} --json --plot a.png")["figures"])
+    assert_drawn("a.png")
+
+
+def test_paths_in_a_table(run):
+    assert "squared distance" in run("walk --walkers 3 --steps 5 --dim 2 --paths --out a.csv")
+    paths = js.experiments.walk(js.seed(0), walkers=3, steps=5, dim=2, paths=True)[1].paths
+    np.testing.assert_array_equal(
+        np.loadtxt("a.csv", delimiter=",", skiprows=1)[:, 3], paths.ravel()
+    )
+
+
+PARAMETERS = {
+    "uniform": "-5 5", "integers": "1 7", "bernoulli": "0.3", "discrete": "35,15,0,50",
+    "binomial": "5 0.25", "poisson": "rate=5", "geometric": "0.2 count=failures",
+    "negative_binomial": "4 0.16 trials", "multinomial": "9 0.2,0.8", "normal": "100 10",
+    "truncated_normal": "lower=-inf upper=1 scale=2", "multivariate_normal": "0,1 2,1,1,3",
+    "lognormal": "1 0.5", "exponential": "2", "cauchy": "1 2", "laplace": "1 2", "logistic": "1 2",
+    "gumbel": "1 2", "weibull": "2 3", "pareto": "9 2", "triangular": "0 1 4", "gamma": "2.5 2",
+    "loggamma": "2 3", "chi_square": "3", "student_t": "9 1 2", "beta": "2 5", "dirichlet": "1,2,3",
+    "rademacher": "",
+}  # fmt: skip
+
+
+def test_every_named_law_is_offered():
+    assert SAMPLERS.keys() - LAWS.keys() == {"inverse", "inverse of a function", "rejection"}
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_sample(run, law):
+    report = run(f"sample {law} {PARAMETERS[law]} --draws 20000 --json")
+    assert min(fit["p_value"] for fit in report["fit"]) > LEVEL
+    if law != "rademacher":  # its variance has no first-order error
+        assert_near_theory(report["figures"])
+
+
+@pytest.mark.parametrize("law", ["cauchy", "poisson 5", "normal 3 0"])
+def test_sample_files(run, law):
+    assert "quantile" in run(f"sample {law} --draws 20000 --plot a.png --out a.csv")
+    run(f"sample {law} --draws 20000 --out a.npz")
+    with np.load("a.npz") as file:
+        text = np.loadtxt("a.csv", file["draws"].dtype, delimiter=",", skiprows=1)
+        np.testing.assert_array_equal(text[:, 1], file["draws"])
+    assert_drawn("a.png")
+
+
+def test_inspect(run):
+    report = run("inspect lcg --a 65539 --m 2**31 --json --plot a.png")
+    assert report["period"] == 2**29 and report["spectral"][1]["nu_squared"] == 118
+    assert report["repeatable"] and "serial triples" in report["battery"]["failures"]
+    assert_drawn("a.png")
+    table = run("inspect mt19937 --like r --seed 42")
+    assert "2**19937" in table and "0.914806" in table and "FAIL" not in table
+
+
+def test_bits(capsysbinary):
+    def words(line):
+        assert main(line.split()) == 0
+        return np.frombuffer(capsysbinary.readouterr().out, "<u4")
+
+    np.testing.assert_array_equal(words("bits --count 300000"), js.raw(js.seed(0), 300_000)[1])
+    columns = [js.raw(stream, 3)[1] for stream in js.split(js.seed(0), 3)]
+    np.testing.assert_array_equal(
+        words("bits --count 9 --streams 3"), np.transpose(columns).ravel()
+    )
+    assert words("bits mt19937 --like python --seed 1 --count 1") == random.Random(1).getrandbits(
+        32
+    )
+    assert words("bits pcg64 --count 2").view("<u8") == np.random.PCG64(0).random_raw()
+
+
+def test_bits_ends_quietly_on_a_closed_pipe():
+    command = [sys.executable, "-m", "jaxsim", "bits"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert len(process.stdout.read(1000)) == 1000
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+@pytest.mark.parametrize(
+    ("line", "text"),
+    [
+        ("", "COMMAND"),
+        ("wealth --colour red", "--colour"),
+        ("wealth --steps many", "whole number"),
+        ("wealth --steps 1e999999999", "whole number"),
+        ("wealth --agents 0", "agents"),
+        ("wealth --seed -1", "seed"),
+        ("wealth --replicas 1e9 --agents 1e6", "memory"),
+        ("wealth --replicas 1e5 --steps 1e9 --out missing/a.npz", "cannot write"),
+        ("wealth --replicas 1e5 --steps 1e9 --plot a.txt", ".png"),
+        ("wealth --checkpoint missing/a.npz", "cannot write"),
+        ("wealth --out a.npz --checkpoint a.npz", "different files"),
+        ("wealth --generator middle-square", "repeats after"),
+        ("wealth --generator lcg --a 5", "--m"),
+        ("wealth --digits 4", "does not apply"),
+        ("wealth --devices 0", "--devices"),
+        ("walk --p nan", "p must"),
+        ("walk --walkers 1e9 --steps 1e6 --paths", "memory"),
+        ("sample zipf", "LAW"),
+        ("sample gamma", "concentration is missing"),
+        ("sample gamma -1", "concentration must"),
+        ("sample gamma 1 2 3", "unexpected"),
+        ("sample gamma one", "number"),
+        ("sample normal --draws 1e12", "memory"),
+        ("bits mt19937 --streams 2", "streams"),
+    ],
+)
+def test_bad_input_gets_one_line_and_code_2(line, text, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(line.split()) == 2
+    out, err = capsys.readouterr()
+    assert not out and err.count("\n") == 1 and text in err and not os.listdir()

@@ -1,0 +1,50 @@
+"""The figures hold the data. The command line's tests render them."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsim as js
+from jaxsim.experiments import Integral
+
+
+def heights(panel):
+    return panel.patches[0].get_data().values
+
+
+def assert_histogram_follows_theory(panel):
+    theory = panel.lines[0].get_ydata()
+    np.testing.assert_allclose(heights(panel), theory, atol=0.08 * theory.max())
+
+
+def test_histograms_lie_on_their_laws():
+    counts = stats.poisson(300).rvs(10**5, random_state=0)
+    assert_histogram_follows_theory(js.plot.histogram(counts, cdf=stats.poisson(300).cdf).axes[0])
+    walk = js.experiments.walk(js.seed(0), walkers=50_000, steps=31, dim=2)[1]
+    assert_histogram_follows_theory(js.plot.walk(walk).axes[0])
+
+
+def test_wealth():
+    result = js.experiments.wealth(js.seed(0), initial=5, steps=20, replicas=1000)[1]
+    bars, ordered, histogram, lorenz = js.plot.wealth(result).axes
+    np.testing.assert_array_equal(heights(bars), result.final[0].clip(0))
+    np.testing.assert_array_equal(heights(ordered), np.sort(heights(bars)))
+    assert_histogram_follows_theory(histogram)
+    assert 1 - lorenz.lines[1].get_ydata()[80] == pytest.approx(float(result.top_20.mean()), 1e-5)
+
+
+def test_randu_is_seen_along_its_15_planes():
+    across = js.plot.lattice(js.generators.randu(1)).axes[2].lines[0].get_xdata()
+    assert len(np.unique(across.round(4))) == 15
+
+
+def test_convergence():
+    results = [Integral(1 + 1 / n, 2 / n, n, "plain") for n in (100, 10)]
+    stderr, error = js.plot.convergence(results, exact=1).axes[0].lines
+    np.testing.assert_allclose([stderr.get_ydata(), error.get_ydata()], [[0.2, 0.02], [0.1, 0.01]])
+
+
+@pytest.mark.parametrize("figure", [js.plot.wealth, js.plot.walk, js.plot.convergence])
+def test_a_result_that_is_not_unpacked_is_named(figure):
+    with pytest.raises(TypeError, match="experiments"):
+        figure((js.seed(0), None))

@@ -1,0 +1,54 @@
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxsim
+
+ROOT = Path(jaxsim.__file__).parent
+LAYERS = [
+    "_core", "generators", "transforms", "samplers", "diagnostics", "batch", "experiments", "plot",
+    "cli", "__init__", "__main__",
+]  # fmt: skip
+
+
+def imports(source, package):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def breaches(source, parts):
+    """Imports from a higher layer or from JAX's private modules."""
+    own = LAYERS.index(parts[0].removesuffix(".py"))
+    for name in imports(source, ".".join(["jaxsim", *parts[:-1]])):
+        top, layer, *_ = *name.split("."), None
+        if name.startswith("jax._") or (top == "jaxsim" and layer not in LAYERS[: own + 1]):
+            yield name
+
+
+def test_layers_import_downward_only():
+    for path in ROOT.rglob("*.py"):
+        assert not list(breaches(path.read_text(), path.relative_to(ROOT).parts)), path
+
+
+def test_a_breach_would_be_noticed():
+    source = "from ..samplers import x\nfrom .. import batch, seed\nimport jax._src\nimport jaxsim"
+    assert len(list(breaches(source, ("generators", "new.py")))) == 5
+
+
+def test_importing_changes_no_setting_and_starts_nothing():
+    script = """
+import os, sys, jax
+before = dict(jax.config.values), dict(os.environ)
+import jaxsim, jaxsim.cli
+assert all(jax.config.values[name] == value for name, value in before[0].items())
+assert before[1] == dict(os.environ)
+assert not {"matplotlib", "tqdm", "scipy.stats"} & sys.modules.keys()
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+"""
+    subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
