@@ -14,11 +14,17 @@ from jax.experimental import checkify
 from jax.typing import DTypeLike
 
 from . import limbs
-from .control import traced
+from .control import compiled, traced
 from .limbs import Limbs
 
 Shape = int | Sequence[int]
 MAX_DRAWS = 2**31 - 1
+
+
+@compiled()
+def _first_failure(ok: Array, values: dict[str, Any]) -> dict[str, Array]:
+    first = jnp.argmin(ok.ravel())
+    return {k: jnp.broadcast_to(v, ok.shape).ravel()[first] for k, v in values.items()}
 
 
 def require(ok: Any, message: str, **values: Any) -> Any:
@@ -28,9 +34,7 @@ def require(ok: Any, message: str, **values: Any) -> Any:
     """
     if traced(ok):
         if ok.size:
-            first = jnp.argmin(ok.ravel())
-            shown = {k: jnp.broadcast_to(v, ok.shape).ravel()[first] for k, v in values.items()}
-            checkify.debug_check(jnp.all(ok), message, **shown)
+            checkify.debug_check(jnp.all(ok), message, **_first_failure(ok, values))
         return ok
     ok = np.asarray(ok)
     if not ok.all():

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
+from .sharding import leaving_layout_to_xla
+
 T = TypeVar("T")
 
 with jax.ensure_compile_time_eval():
@@ -32,9 +34,10 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        inner = jax.jit(function, static_argnames=static)
+        shardable = leaving_layout_to_xla(function, static)
+        inner = jax.jit(shardable, static_argnames=static)
         options = {"xla_cpu_prefer_vector_width": 512}
-        outer = jax.jit(function, static_argnames=static, compiler_options=options)
+        outer = jax.jit(shardable, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> T:

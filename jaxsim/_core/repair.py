@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import control
+from .sharding import leaving_layout_to_xla
 
 _WORD = 32
 # One draw rarely needs five attempts. The bound only keeps a broken input from hanging.
@@ -71,7 +72,8 @@ def repair(
 
         values, pending, inputs = jax.tree.map(widen, arguments, tuple(batched))
         values, pending = (jnp.broadcast_to(x, shape) for x in (values, pending))
-        return repair(values, pending, inputs, solve, words), True
+        whole = leaving_layout_to_xla(repair, ("solve", "words"))
+        return whole(values, pending, inputs, solve, words), True
 
     return mend(values, pending, jax.tree.map(jnp.asarray, inputs))
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh
+from jax.sharding import Mesh
 
 from .._core import checks, control, limbs
 from ..generators._state import State
@@ -36,10 +36,8 @@ class Options(NamedTuple):
 
 
 def options(chunk: Any, mesh: Any, progress: Any, checkpoint: Any) -> Options:
-    if mesh is not None:
-        if not isinstance(mesh, Mesh):
-            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
-        mesh = Mesh(mesh.devices.ravel(), ("replicas",), axis_types=(AxisType.Auto,))
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
     if chunk is not None:
         chunk = checks.integer("chunk", chunk, 1, _MAX_ROUND // devices(mesh))
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
@@ -110,7 +108,7 @@ def _in_one_round(job: Job, count: int, plan: Round) -> Totals:
     if job.edges and count > np.iinfo(checks.int_dtype()).max:
         raise ValueError(f"under jit a histogram holds at most 2**31 - 1 replicas, got {count}")
     checks.integer("the number of chunks under jit", -(-count // plan.size), 1, 2**31 - 1)
-    plan = plan._replace(turns=-(-count // (plan.size * devices(plan.mesh))))
+    plan = plan._replace(turns=-(-count // (plan.size * devices(plan.mesh))), traced=True)
     stacked = run_round(job, plan.place(0, count), plan)
     totals = jax.tree.map(operator.itemgetter(0), stacked)
     for device in range(1, -(-count // plan.share)):

@@ -31,6 +31,8 @@ class Job:
     edges: tuple[Array | None, ...] = ()
     summarise: bool = static(default=True)
     keep: bool = static(default=False)
+    # Of a user's function, so that one whose globals have changed is compiled again.
+    digest: str | None = static(default=None)
 
     @classmethod
     def giving(cls, example: Any, kernel: Callable[[Limbs, int], Any], **options: Any) -> "Job":
@@ -120,6 +122,7 @@ class Round(NamedTuple):
     size: int
     turns: int
     mesh: Mesh | None
+    traced: bool = False
 
     @property
     def share(self) -> int:
@@ -163,18 +166,18 @@ def _on_device(job: Job, place: Array, plan: Round) -> Totals:
 @control.compiled("plan")
 def run_round(job: Job, place: Array, plan: Round) -> Totals:
     """Each device's totals, along a new first axis."""
-    mesh = plan.mesh
+    mesh, gather = plan.mesh, plan.traced or spans_hosts(plan.mesh)
 
     def stacked(job: Job, place: Array) -> Totals:
         totals = _on_device(job, place, plan)
-        if mesh is not None and spans_hosts(mesh):
+        if mesh is not None and gather:
             return jax.lax.all_gather(totals, mesh.axis_names)
         return jax.tree.map(lambda leaf: leaf[None], totals)
 
     if mesh is None:
         return stacked(job, place)
     whole = PartitionSpec()
-    out = whole if spans_hosts(mesh) else PartitionSpec(mesh.axis_names)
+    out = whole if gather else PartitionSpec(mesh.axis_names)
     # Unchecked, so that a user's loop may start from a constant, as it can under vmap.
     return jax.shard_map(stacked, mesh=mesh, in_specs=whole, out_specs=out, check_vma=False)(
         job, place

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from .._core.control import tracing
+
 # Elements in a chunk's largest array, and element operations in a round (under a second).
 _ELEMENTS = 2**19
 _OPERATIONS = 2**33
@@ -92,9 +94,9 @@ def _hash(parts: Iterator[bytes]) -> str:
     return total.hexdigest()
 
 
-def digest(program: Any) -> str:
-    """Comparable only between runs of the same `build`."""
-    return _hash(_parts(program))
+def digest(program: Any) -> str | None:
+    """Comparable only between runs of the same `build`. None under a transformation."""
+    return None if tracing() else _hash(_parts(program))
 
 
 @functools.cache

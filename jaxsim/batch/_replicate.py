@@ -20,7 +20,7 @@ from ..generators._state import State, check_state
 from . import _engine
 from ._job import Job, map_moments
 from ._moments import estimates
-from ._program import suitable_pace
+from ._program import digest, suitable_pace
 
 
 @pytree
@@ -129,7 +129,9 @@ def replicate(
         )(state)
     edges = _edges_by_leaf(histogram, example)
     kernel = Partial(_kernel, function, state)
-    job = Job.giving(example, kernel, edges=edges, keep=checks.flag("keep", keep))
+    job = Job.giving(
+        example, kernel, edges=edges, keep=checks.flag("keep", keep), digest=digest(program)
+    )
     totals = _engine.run(state, job, replicas, how, suitable_pace(program), {"run": "replicate"})
 
     def field(index: int) -> Any:

@@ -18,7 +18,7 @@ from .._core.pytree import pytree, static
 from ..batch import _engine
 from ..batch._job import Job
 from ..batch._moments import estimates
-from ..batch._program import suitable_pace
+from ..batch._program import digest, suitable_pace
 from ..batch._replicate import report_invalid
 from ..generators._bits import Bits
 from ..generators._operations import advance_far, check_capacity
@@ -153,8 +153,8 @@ def integrate(
         after = advance_far(state, count * dim * state.outputs_per_uniform)
         kernel = Partial(_plain if method == "plain" else _antithetic, integrand, state)
     settings = {"run": "integrate", "method": method, "lower": lower, "upper": upper}
-    pace = suitable_pace(program, group)
-    moments = _engine.run(state, Job.giving(example, kernel), count, how, pace, settings).moments
+    job, pace = Job.giving(example, kernel, digest=digest(program)), suitable_pace(program, group)
+    moments = _engine.run(state, job, count, how, pace, settings).moments
 
     xp: Any = jnp if control.tracing() else np
     with np.errstate(all="ignore"):

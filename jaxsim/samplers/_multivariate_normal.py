@@ -9,12 +9,17 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape
-from .._core.control import traced
+from .._core.control import compiled, traced
 from .._core.parameters import FINITE, Parameters
 from ..generators._bits import Bits
 from ..generators._state import State
 from ..transforms import _normal
 from ._draw import Draws, positive, sample
+
+
+@compiled()
+def _cholesky(cov: Array) -> Array:
+    return jnp.linalg.cholesky(cov)
 
 
 def _factor(cov: Any) -> tuple[Any, Any]:
@@ -26,7 +31,7 @@ def _factor(cov: Any) -> tuple[Any, Any]:
     ok = checks.require(symmetric, "cov must be symmetric")
     message = "cov must be positive definite; if it is singular, add a little to its diagonal"
     if traced(cov):
-        factor = jnp.linalg.cholesky(cov)
+        factor = _cholesky(cov)
         return factor, ok & checks.require(jnp.isfinite(factor).all((-2, -1)), message)
     try:
         return np.linalg.cholesky(cov.astype(np.float64)).astype(cov.dtype), ok

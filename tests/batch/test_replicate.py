@@ -54,7 +54,8 @@ def test_fewer_replicas_than_devices_on_an_explicit_mesh():
     def loop(state):
         return lax.fori_loop(0, 3, lambda i, x: x + js.uniform(js.stream(state, i))[1], 0.0)
 
-    summary = js.replicate(js.seed(0), loop, 1, mesh=jax.make_mesh((2, 2), ("a", "b")))[1]
+    with jax.set_mesh(mesh := jax.make_mesh((2, 2), ("a", "b"))):
+        summary = js.replicate(js.seed(0), loop, 1, mesh=mesh)[1]
     assert summary.mean == pytest.approx(float(loop(js.stream(js.seed(0), 0))))
     assert np.isnan(summary.variance)
 
@@ -191,3 +192,17 @@ def test_bad_input(options, error, text):
 def test_what_cannot_work_under_jit_says_so():
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda s: js.replicate(s, model, 10, progress=True))(js.seed(0))
+
+
+def test_a_function_whose_surroundings_changed_is_traced_again():
+    settings = {}
+
+    def draw(state):
+        return js.normal(state, settings["loc"], 0)[1]
+
+    def height(x):
+        return x[0] * 0 + settings["loc"]
+
+    for settings["loc"] in (1.0, 2.0):
+        assert js.replicate(js.seed(0), draw, 10)[1].mean == settings["loc"]
+        assert js.experiments.integrate(js.seed(0), height, 0, 1, n=8)[1].value == settings["loc"]

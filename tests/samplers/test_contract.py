@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.experimental import checkify
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxsim as js
 from tests.oracles import compilations, host_calls, replay, same
@@ -183,3 +183,18 @@ def test_an_empty_shape_draws_nothing(name):
 def test_common_slips_are_named(call, error, text):
     with pytest.raises(error, match=text):
         call()
+
+
+@pytest.mark.parametrize(
+    "name", ["integers", "gamma", "poisson", "multivariate_normal", "discrete"]
+)
+@pytest.mark.parametrize("axis", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_parameters_change_nothing(name, axis):
+    mesh = jax.make_mesh((2,), ("devices",), axis_types=(axis,))
+    x = np.full(N, SAMPLERS[name].good, np.float32)
+    with jax.set_mesh(mesh):
+        draws = jax.jit(lambda x: draw(name, js.seed(1), x)[1])(
+            jax.device_put(x, PartitionSpec("devices"))
+        )
+    same(draws, expected(name))
+    assert axis == AxisType.Auto or not draws.is_fully_replicated

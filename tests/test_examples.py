@@ -1,0 +1,119 @@
+"""The examples at small size, the code in the docs, and the benchmark."""
+
+import json
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def example(name):
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        monkeypatch.delitem(sys.modules, "_common", raising=False)
+        monkeypatch.setattr(sys, "argv", [name, "--small", "--out", str(tmp_path)])
+        try:
+            runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+        finally:
+            jax.config.update("jax_enable_x64", False)
+        out = capsys.readouterr().out
+        assert out.count("wrote ") == len(list(tmp_path.glob("*.png")))
+        return out
+
+    return example
+
+
+def numbers(pattern, text):
+    found = re.findall(pattern.replace("#", r" *(-?\d[\d.]*(?:e-\d+)?)"), text)
+    assert found
+    return [tuple(map(float, x)) if isinstance(x, tuple) else float(x) for x in found]
+
+
+def test_generators(run):
+    out = run("generators")
+    for known in (
+        "4 1 8 5 2 9 6 3 0 7", "1203 1321 1963 145 355", "period=512", "period=5882352", "692449",
+        "561 3147 9036 6492 1460 1316 7318", "1043618065", "399268537", "3499211612 4123659995",
+        "0.2113248654641211", "0.8147236919030547", "0.8147236863931789", "0.7739560485559633",
+        "0.13436424411240122", "0.9148060434963554", "0.12701112204657714", "3692455944 1366884236",
+        "[2147221514, 118, 116, 116, 116]", "fails: ()", "serial triples",
+    ):  # fmt: skip
+        assert known in out
+
+
+@pytest.mark.parametrize("name", ["discrete_laws", "continuous_laws"])
+def test_laws(run, name):
+    assert min(numbers("p = #", run(name))) > 1e-5
+
+
+def test_walks(run):
+    for steps, squared in numbers("# steps: mean squared distance #", run("walks")):
+        assert squared == pytest.approx(steps, rel=0.3)
+
+
+def test_integration(run):
+    for value, error, exact in numbers(r"# \+- #, exact #", run("integration")):
+        assert abs(value - exact) < 4.5 * error
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "tolerance"),
+    [
+        ("wealth", "#, theory #", 0.2),
+        ("jump_diffusion", "#, exact #", 0.05),
+        ("epidemic", r"# \+- \S+, branching theory #", 0.2),
+    ],
+)
+def test_models_agree_with_theory(run, name, pattern, tolerance):
+    for value, theory in numbers(pattern, run(name)):
+        assert value == pytest.approx(theory, rel=tolerance)
+
+
+def test_particle_filter(run):
+    assert numbers("filter #", run("particle_filter"))[0] < 0.03
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if "```python" in x.read_text()], ids=lambda x: x.name
+)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    """A line that ends in `# -> text` must print as that text."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    shown = []
+    code = re.sub(
+        r"(?m)^(.*?) +# -> (.*)$", lambda m: f"shown.append((str({m[1]}), {m[2]!r}))", code
+    )
+    exec(code, {"shown": shown})
+    assert shown and [got for got, _ in shown] == [text for _, text in shown]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_benchmark_runs(tmp_path):
+    rows = ["integers", "hat", "MINSTD", "integrand"]
+    files = ["--json", tmp_path / "a.json"]
+    command = [
+        sys.executable,
+        ROOT / "benchmarks" / "run.py",
+        *rows,
+        "--draws",
+        "4096",
+        "--rounds",
+        "1",
+    ]
+    subprocess.run([*command, *files], check=True)
+    assert len(json.loads(files[1].read_text())) == len(rows)
