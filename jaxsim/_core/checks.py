@@ -153,7 +153,7 @@ def int_dtype(value: DTypeLike | None = None) -> np.dtype:
 def invalid(dtype: DTypeLike) -> np.ndarray:
     """The value that stands for a draw that could not be made."""
     kind = np.dtype(dtype).kind
-    marker = False if kind == "b" else np.iinfo(dtype).min if kind in "iu" else np.nan  # type: ignore[type-var]
+    marker = False if kind == "b" else np.iinfo(dtype).min if kind in "iu" else np.nan
     return np.array(marker, dtype)
 
 

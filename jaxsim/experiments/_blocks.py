@@ -64,7 +64,7 @@ def run_blocks(
     """
     check_capacity(state, count * length)
     job = Job.giving(
-        example, _Kernel(state, arguments, simulate, length), summarise=False, keep=True
+        example, _Kernel(state, arguments, simulate, max(length, 1)), summarise=False, keep=True
     )
     totals = _engine.run(state, job, count, how, Pace(chunk), settings)
     values = totals.values if control.tracing() else jax.device_put(totals.values)

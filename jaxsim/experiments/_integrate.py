@@ -26,8 +26,9 @@ from ..generators._state import State, check_state
 from ..transforms import _ranges
 from . import _sobol
 
-METHODS = ("plain", "antithetic", "sobol")
 _SCRAMBLES = 32
+# How many evaluations make one replica for the engine.
+_GROUPS = {"plain": 1, "antithetic": 2, "sobol": _SCRAMBLES}
 
 
 @pytree
@@ -56,7 +57,7 @@ class _Integrand:
     def __call__(self, bits: Bits) -> Array:
         """f at the points on the last axis, kept off the faces, where it may have a pole."""
         u = jnp.maximum(bits.uniform(self.lower.dtype), 0.5 / bits.resolution)
-        inside = self.lower + jnp.maximum(abs(self.lower) * np.finfo(u.dtype).eps, 0)
+        inside = self.lower + abs(self.lower) * np.finfo(u.dtype).eps
 
         def evaluate(u: Array) -> Array:
             x = _ranges.stretch(u, self.lower, self.upper)
@@ -102,6 +103,7 @@ def _across_scrambles(moments: Any, xp: Any) -> tuple[Any, Any]:
     gaps = (moments.mean - moments.mean[:1]) + moments.mean_error
     scale = moments.scale.max(0)
     spread = (gaps / scale[None]).var(0, ddof=1) / len(gaps)
+    # The square root has no derivative at 0.
     return moments.mean[0] + gaps.mean(0), xp.sqrt(xp.maximum(spread, 1e-36)) * scale
 
 
@@ -131,15 +133,13 @@ def integrate(
     0.693
     """
     check_state(state)
-    group = {"plain": 1, "antithetic": 2, "sobol": _SCRAMBLES}[
-        checks.choice("method", method, METHODS)
-    ]
+    group = _GROUPS[checks.choice("method", method, _GROUPS)]
     n = checks.integer("n", n, 1, 2**32 * _SCRAMBLES if method == "sobol" else _engine.MAX_REPLICAS)
     count, how = -(-n // group), _engine.options(chunk, mesh, progress, checkpoint)
     lower, upper, ok = _box(lower, upper)
     dim, integrand = len(lower), _Integrand(checks.static_function("f", f), lower, upper)
     with checks.naming_trace_errors("f"):
-        program, example = jax.make_jaxpr(lambda x: integrand.at(+x), return_shape=True)(lower)
+        program, example = jax.make_jaxpr(lambda x: integrand.at(x), return_shape=True)(lower)
 
     if method == "sobol":
         checks.integer("the dimension, for sobol,", dim, 1, _sobol.MAX_DIM)
@@ -167,4 +167,4 @@ def integrate(
         widths = xp.asarray(upper, mean.dtype) - xp.asarray(lower, mean.dtype)
         volume = xp.where(ok & state.valid, xp.prod(widths), np.nan)[()]
         error = xp.hypot(error, mean * (float(np.finfo(lower.dtype).eps) / 4))
-    return after, Integral(mean * volume, error * volume, count * group, method)  # type: ignore[call-arg]
+    return after, Integral(mean * volume, error * volume, count * group, method)

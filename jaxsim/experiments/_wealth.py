@@ -205,4 +205,4 @@ def wealth(
     checks.require(fits, f"an agent's wealth overflows {dtype.name}; set JAX_ENABLE_X64=1")
     return state, Wealth(
         final, start, history, None if times is None else jnp.asarray(times), steps, debt
-    )  # type: ignore[call-arg]
+    )

@@ -113,5 +113,5 @@ def pcg64(seed: Any) -> State:
         else:
             seed = checks.integer("seed", seed)
     start = np.random.PCG64(seed).state["state"]
-    words = jax.device_put(tuple(limbs.constant(start[name], 4) for name in ("inc", "state")))  # type: ignore[literal-required]
+    words = jax.device_put(tuple(limbs.constant(start[name], 4) for name in ("inc", "state")))
     return PCG64(words[0], words[1], jnp.asarray(True))

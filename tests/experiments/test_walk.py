@@ -96,6 +96,7 @@ def test_walkers_do_not_depend_on_their_number(kind):
     second = walk(state, walkers=3, steps=70)[1]
     whole = walk(start, walkers=6, steps=70, chunk=3)[1]
     np.testing.assert_array_equal(np.vstack([first.maximum, second.maximum]), whole.maximum)
+    assert not walk(start, walkers=2, steps=0, chunk=1)[1].final.any()
     assert not host_calls(lambda: walk(start, walkers=9, steps=70, chunk=2))
 
 
