@@ -90,6 +90,18 @@ def sampler_rows(n):
     ]
 
 
+def direct_rows(n):
+    """Called outside jit, where jaxsim can ask the compiler for 512-bit vectors."""
+
+    def row(name, ours, theirs):
+        state, key = js.seed(0), random.key(0)
+        calls = {OURS: lambda: ours(state, shape=n), "jax.random": lambda: theirs(key, (n,))}
+        return Row(f"{name}, outside jit", n, lambda: calls)
+
+    names = ("uniform", "normal", "exponential")
+    return [row(name, getattr(js, name), getattr(random, name)) for name in names]
+
+
 def generator_rows(n):
     def uniforms(state):
         return jitted(lambda state: js.uniform(state, shape=n), state)

@@ -34,6 +34,7 @@ def main():
     if flags.one_core:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # or idle rivals would spin on our cores
     os.environ.setdefault("MKL_NUM_THREADS", "1")
     import jax
 
@@ -43,10 +44,12 @@ def main():
     import draws
     import simulations
     import user_laws
-    from timing import OURS, measure
+    from timing import OURS, measure, reuse_freed_memory
 
+    reuse_freed_memory()
     groups = (
         draws.sampler_rows,
+        draws.direct_rows,
         user_laws.rows,
         simulations.rows,
         draws.generator_rows,

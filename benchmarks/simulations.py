@@ -13,7 +13,7 @@ try:
 except ImportError:
     numba_loops = None
 
-AGENTS, MINUTES, STEPS = 100, 1000, 1024
+AGENTS, STEPS = 100, 1024
 
 
 def numpy_walk(rng, walkers):
@@ -33,25 +33,25 @@ def jax_walk(key, walkers):
     return lax.scan(step, (jnp.zeros(walkers, jnp.int32),) * 2, random.split(key, STEPS))[0]
 
 
-def numpy_wealth(rng, replicas):
+def numpy_wealth(rng, replicas, minutes):
     wealth, offsets = (
         np.full(replicas * AGENTS, 100),
         np.repeat(np.arange(replicas) * AGENTS, AGENTS),
     )
-    for _ in range(MINUTES):
+    for _ in range(minutes):
         gives = wealth > 0
         recipients = rng.integers(0, AGENTS, len(wealth)) + offsets
         wealth += np.bincount(recipients[gives], minlength=len(wealth)) - gives
     return wealth
 
 
-def jax_wealth(key, replicas):
+def jax_wealth(key, replicas, minutes):
     def minute(wealth, key):
         gives = (wealth > 0).astype(wealth.dtype)
         return (wealth - gives).at[random.randint(key, (AGENTS,), 0, AGENTS)].add(gives), None
 
     def one(key):
-        return lax.scan(minute, jnp.full(AGENTS, 100, jnp.int32), random.split(key, MINUTES))[0]
+        return lax.scan(minute, jnp.full(AGENTS, 100, jnp.int32), random.split(key, minutes))[0]
 
     return jax.vmap(one)(random.split(key, replicas))
 
@@ -71,7 +71,7 @@ def bell(x):
 
 def rows(n):
     state, key, rng = js.seed(0), random.key(0), np.random.default_rng(0)
-    walkers, replicas, points = 100_000 * n // 2**20, max(n // 4096, 1), 32 * n
+    walkers, replicas, points = 100_000 * n // 2**20, max(n // 4096, 1), 128 * n
     mesh = jax.sharding.Mesh(np.array(jax.devices()), "devices")
 
     def walk(mesh):
@@ -84,28 +84,29 @@ def rows(n):
             contenders["Numba"] = lambda: numba_loops.walk(walkers, STEPS)
         return contenders
 
-    def wealth(mesh):
-        model = {"replicas": replicas, "steps": MINUTES, "debt": False, "mesh": mesh}
+    def wealth(mesh, minutes):
+        model = {"replicas": replicas, "steps": minutes, "debt": False, "mesh": mesh}
         contenders = {
             OURS: lambda: js.experiments.wealth(state, **model),
-            "NumPy": lambda: numpy_wealth(rng, replicas),
-            "plain JAX": jitted(lambda key: jax_wealth(key, replicas), key),
+            "NumPy": lambda: numpy_wealth(rng, replicas, minutes),
+            "plain JAX": jitted(lambda key: jax_wealth(key, replicas, minutes), key),
         }
         if numba_loops and mesh:
-            contenders["Numba"] = lambda: numba_loops.wealth(replicas, AGENTS, MINUTES)
+            contenders["Numba"] = lambda: numba_loops.wealth(replicas, AGENTS, minutes)
         return contenders
 
-    def integral():
+    def integral(mesh):
         return {
-            OURS: lambda: js.experiments.integrate(state, bell, 0, 1, n=points),
+            OURS: lambda: js.experiments.integrate(state, bell, 0, 1, n=points, mesh=mesh),
             "NumPy": lambda: numpy_integral(rng, points),
         }
 
-    gifts = replicas * AGENTS * MINUTES
+    gifts = replicas * AGENTS
     return [
         Row("walk step, one device", walkers * STEPS, lambda: walk(None)),
         Row("walk step, all devices", walkers * STEPS, lambda: walk(mesh)),
-        Row("wealth gift, one device", gifts, lambda: wealth(None)),
-        Row("wealth gift, all devices", gifts, lambda: wealth(mesh)),
-        Row("integrand point", points, integral),
+        Row("wealth gift, one device", 1000 * gifts, lambda: wealth(None, 1000)),
+        Row("wealth gift, all devices", 10_000 * gifts, lambda: wealth(mesh, 10_000)),
+        Row("integrand point, one device", points, lambda: integral(None)),
+        Row("integrand point, all devices", points, lambda: integral(mesh)),
     ]

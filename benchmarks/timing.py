@@ -1,5 +1,7 @@
 """Rows of work, and their timing with the contenders interleaved."""
 
+import ctypes
+import platform
 import statistics
 import time
 from collections.abc import Callable
@@ -18,6 +20,14 @@ class Row(NamedTuple):
     make: Callable[[], dict[str, Callable[[], object]]]
 
 
+def reuse_freed_memory():
+    """Keep glibc from returning large buffers, whose page faults would triple times at random."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, value in ((trim_threshold, 2**30), (top_pad, 2**28), (mmap_threshold, 2**25)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 def jitted(function, *arguments):
     """As a user would call it: under a plain jit, with the arguments traced."""
     compiled, arguments = jax.jit(function), jax.device_put(arguments)
@@ -30,7 +40,7 @@ def seconds(function):
     return time.perf_counter() - start
 
 
-def measure(row, rounds, budget=0.03):
+def measure(row, rounds, budget=0.1):
     """Median nanoseconds a unit, the median ratio to jaxsim within a round, and compile time."""
     contenders = row.make()
     first = {name: seconds(function) for name, function in contenders.items()}

@@ -104,7 +104,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_benchmark_runs(tmp_path):
-    rows = ["integers", "hat", "MINSTD", "integrand"]
+    rows = ["integers", "hat", "MINSTD", "integrand point, all"]
     files = ["--json", tmp_path / "a.json"]
     command = [
         sys.executable,

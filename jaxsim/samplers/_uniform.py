@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from .._core import checks, limbs
+from .._core import checks, control, limbs
 from .._core.checks import Shape
 from .._core.parameters import PROBABILITY, Parameters
 from ..generators._bits import Bits
@@ -45,9 +45,16 @@ def below(bits: Bits, span: Array) -> Array:
     fraction = bits.words
     if bits.resolution < 2**64:  # or a wide range would have holes
         fraction = limbs.where(span >= _PLAIN_RANGE, bits.filled(), fraction)
-    if span.dtype.itemsize == 8:
-        fraction = limbs.where(span >> 32 > 0, bits.rehash(1).words, limbs.constant(0)) + fraction
-    return _ranges.scale(fraction, span)
+    if span.dtype.itemsize == 4:
+        return _ranges.scale(fraction, span)
+    wide = span >> 32 > 0
+    return control.branch(
+        wide,
+        lambda: _ranges.scale(
+            limbs.where(wide, bits.rehash(1).words, limbs.constant(0)) + fraction, span
+        ),
+        lambda: _ranges.scale(fraction, span.astype(jnp.uint32)).astype(span.dtype),
+    )
 
 
 def _integers(bits: Bits, dtype: np.dtype, low: Array, last: Array) -> Array:
