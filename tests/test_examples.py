@@ -91,7 +91,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     shown = []
     code = re.sub(
-        r"(?m)^(.*?) +# -> (.*)$", lambda m: f"shown.append((str({m[1]}), {m[2]!r}))", code
+        r"(?m)^(.*?) +# -> (.*)$", lambda m: f"shown.append((str(({m[1]})), {m[2]!r}))", code
     )
     exec(code, {"shown": shown})
     assert shown and [got for got, _ in shown] == [text for _, text in shown]

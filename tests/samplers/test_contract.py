@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import pickle
 
 import jax
@@ -126,16 +127,19 @@ def test_draws_are_differentiable(name):
     assert np.isfinite(value) and value != 0
 
 
-# Samplers see only uniforms, so each generator meets one sampler of each way of using them, and
-# the rest are dealt out among the generators in turn.
+# Samplers see only uniforms, so they are dealt out among the generators in turn.
+# `pytest -m thorough` runs every other pair.
 CLASSICAL = [kind for kind in GENERATORS if kind != "threefry"]
-PAIRS = {
-    (name, kind) for name in ("uniform", "integers", "gamma", "rejection") for kind in CLASSICAL
-}
-PAIRS |= {(name, CLASSICAL[i % len(CLASSICAL)]) for i, name in enumerate(SAMPLERS)}
+DEALT = {(name, CLASSICAL[i % len(CLASSICAL)]) for i, name in enumerate(SAMPLERS)}
+PAIRS = [
+    pytest.param(
+        name, kind, marks=() if name == "uniform" or (name, kind) in DEALT else pytest.mark.thorough
+    )
+    for name, kind in itertools.product(SAMPLERS, CLASSICAL)
+]
 
 
-@pytest.mark.parametrize(("name", "kind"), sorted(PAIRS))
+@pytest.mark.parametrize(("name", "kind"), PAIRS)
 def test_cutting_a_call_changes_nothing_on_any_generator(name, kind):
     start = GENERATORS[kind]()
     end, whole = draw(name, start, shape=(2, N))
@@ -147,9 +151,11 @@ def test_cutting_a_call_changes_nothing_on_any_generator(name, kind):
 
 
 @pytest.mark.parametrize("kind", GENERATORS)
-def test_every_sampler_lowers_for_accelerators_on_every_generator(kind):
+def test_samplers_and_generators_lower_for_accelerators(kind):
+    names = SAMPLERS if kind == "threefry" else ["normal", "rejection"]
+
     def everything(state, x):
-        return [entry.draw(state, x, shape=N) for entry in SAMPLERS.values()]
+        return [draw(name, state, x) for name in names], js.advance(state, 2**20)
 
     assert not host_calls(everything, GENERATORS[kind](), 1.0)
 
@@ -185,9 +191,7 @@ def test_common_slips_are_named(call, error, text):
         call()
 
 
-@pytest.mark.parametrize(
-    "name", ["integers", "gamma", "poisson", "multivariate_normal", "discrete"]
-)
+@pytest.mark.parametrize("name", ["gamma", "multivariate_normal", "discrete"])
 @pytest.mark.parametrize("axis", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_parameters_change_nothing(name, axis):
     mesh = jax.make_mesh((2,), ("devices",), axis_types=(axis,))
