@@ -14,7 +14,7 @@ _STEPS = 8  # panels per doubling, away from the densely scanned range
 
 # Lobatto's rule includes its ends, so that a jump close to one cannot hide from it.
 _LEGENDRE = np.polynomial.Legendre.basis(8)
-_ROOTS = np.concatenate([[-1], _LEGENDRE.deriv().roots(), [1]])
+_ROOTS = np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]])
 _NODES, _WEIGHTS = (_ROOTS + 1) / 2, 1 / (72 * _LEGENDRE(_ROOTS) ** 2)
 
 

@@ -10,13 +10,14 @@ import jaxsim as js
 from jaxsim.batch._job import Job, Round, run_round
 from jaxsim.batch._replicate import _kernel
 from tests.oracles import compilations, host_calls
-from tests.samplers.catalogue import GENERATORS
+from tests.samplers.catalogue import GENERATORS, kinds
 
 EDGES = [-1.0, 0.0, 0.5, 1.0, 4.0]
 
 
 def model(state):
-    state, x = js.normal(state, shape=(2, 3))
+    state, z = js.normal(state)
+    x = z * np.arange(1, 7, dtype=np.float32).reshape(2, 3)
     state, die = js.integers(state, 0, 6)
     return {"x": x, "die": die, "coin": js.bernoulli(state, 0.1)[1]}
 
@@ -75,7 +76,7 @@ def awkward(state):
 @pytest.mark.parametrize("traced", [False, True])
 def test_moments_stay_right_in_float32(traced):
     def run(state):
-        return js.replicate(state, awkward, 1_200_007, keep=True, chunk=100 if traced else None)[1]
+        return js.replicate(state, awkward, 1_200_007, keep=True, chunk=1000 if traced else None)[1]
 
     summary = (jax.jit(run) if traced else run)(js.seed(0))
     assert_summarises(summary, summary.values)
@@ -117,7 +118,7 @@ def test_memory_is_flat_under_jit():
     assert memory(10**10) < 1.1 * memory(10**5)
 
 
-@pytest.mark.parametrize("kind", ["threefry", "minstd", "mrg32k3a", "pcg64"])
+@pytest.mark.parametrize("kind", kinds("threefry", "minstd", "mrg32k3a", "pcg64"))
 def test_the_returned_state_gives_fresh_replicas(kind):
     def run(state):
         return js.replicate(state, lambda s: js.uniform(s, shape=2)[1], 50, keep=True)

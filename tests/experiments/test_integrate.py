@@ -9,7 +9,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim.experiments import _sobol, integrate
 from tests.oracles import host_calls
-from tests.samplers.catalogue import GENERATORS
+from tests.samplers.catalogue import GENERATORS, kinds
 
 BELL = 0.7468241328124271
 every_method = pytest.mark.parametrize("method", ["plain", "antithetic", "sobol"])
@@ -84,7 +84,7 @@ def test_gradients_in_the_integrand_and_the_limits(method):
     np.testing.assert_allclose(slopes, [3 * math.exp(-2) - 1, math.exp(-2)], atol=6e-3)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in GENERATORS if kind != "middle_square"])
+@pytest.mark.parametrize("kind", kinds("threefry", "minstd", "mt19937", "mrg32k3a", "pcg64"))
 def test_it_averages_the_generators_own_uniforms(kind):
     start = GENERATORS[kind]()
     after, u = js.uniform(start, shape=(300, 2))

@@ -6,7 +6,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim.experiments import walk
 from tests.oracles import LEVEL, fit, frequencies_fit, host_calls
-from tests.samplers.catalogue import GENERATORS
+from tests.samplers.catalogue import GENERATORS, kinds
 
 
 def path_of(choices, dim):
@@ -89,7 +89,7 @@ def test_neighbouring_steps_are_independent_and_even(dim):
     assert frequencies_fit(pairs, np.ones(4 * dim**2)) > LEVEL
 
 
-@pytest.mark.parametrize("kind", GENERATORS)
+@pytest.mark.parametrize("kind", kinds())
 def test_walkers_do_not_depend_on_their_number(kind):
     start = GENERATORS[kind]()
     state, first = walk(start, walkers=3, steps=70)

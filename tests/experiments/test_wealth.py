@@ -9,7 +9,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim.experiments import gini, top_share, wealth
 from tests.oracles import LEVEL, fit, frequencies_fit, host_calls
-from tests.samplers.catalogue import GENERATORS
+from tests.samplers.catalogue import GENERATORS, kinds
 
 FIGURES = ("above_start", "top_20", "top_10", "in_debt", "gini")
 
@@ -100,7 +100,7 @@ def test_wealth_is_conserved(agents):
     assert agents < 100 or snapshots[:, -1, -50:].sum() > 30  # the last agents receive too
 
 
-@pytest.mark.parametrize("kind", GENERATORS)
+@pytest.mark.parametrize("kind", kinds())
 def test_replicas_do_not_depend_on_their_number(kind):
     start, model = GENERATORS[kind](), {"agents": 6, "initial": 2, "steps": 9, "debt": False}
     state, first = wealth(start, **model, replicas=2)

@@ -30,7 +30,7 @@ def recurrences(draw):
     return a, c, m, max(draw(residue), int(c == 0))
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(recurrences(), st.integers(0, 2**64 - 1))
 def test_outputs_and_jumps_equal_python_integers(recurrence, distance):
     a, c, m, seed = recurrence

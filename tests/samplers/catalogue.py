@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsim as js
 
@@ -114,3 +115,12 @@ GENERATORS = {
     "mrg32k3a": lambda: js.generators.mrg32k3a(12345),
     "pcg64": lambda: js.generators.pcg64(1),
 }
+
+
+def kinds(*names):
+    """Generators as test parameters. Those that compile slowly are left to `pytest -m thorough`."""
+    slow = ("wide lcg", "mrg32k3a", "pcg64")
+    return [
+        pytest.param(x, marks=pytest.mark.thorough if x in slow else ())
+        for x in names or GENERATORS
+    ]

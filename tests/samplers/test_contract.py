@@ -55,11 +55,15 @@ def test_the_catalogue_is_complete():
 
 
 @every_sampler
-def test_single_draws_in_a_scan_equal_one_call(name):
-    scan = jax.jit(lambda s, x: lax.scan(lambda s, _: draw(name, s, x, ()), s, length=N))
-    state, draws = scan(js.seed(1), SAMPLERS[name].good)
+def test_single_draws_in_a_checked_scan_equal_one_call(name):
+    def scan(state, x):
+        return lax.scan(lambda state, _: draw(name, state, x, ()), state, length=N)
+
+    entry, checked = SAMPLERS[name], jax.jit(checkify.checkify(scan))
+    error, (state, draws) = checked(js.seed(1), entry.good)
     same(draws, expected(name))
-    assert repr(state) == repr(draw(name, js.seed(1))[0])
+    assert error.get() is None and repr(state) == repr(draw(name, js.seed(1))[0])
+    assert entry.bad is None or entry.name in checked(js.seed(1), entry.bad)[0].get()
 
 
 @every_sampler
@@ -84,11 +88,6 @@ def test_a_bad_value_is_named(name):
     entry = SAMPLERS[name]
     with pytest.raises(ValueError, match=rf"\b{entry.name}\b"):
         draw(name, js.seed(1), np.float32(entry.bad))
-    checked = jax.jit(checkify.checkify(lambda x: draw(name, js.seed(1), x)[1]))
-    error, draws = checked(entry.good)
-    assert error.get() is None
-    same(draws, expected(name))
-    assert entry.name in checked(entry.bad)[0].get()
 
 
 @pytest.mark.parametrize("name", ["normal", "integers", "gamma", "poisson", "binomial", "discrete"])
@@ -127,15 +126,14 @@ def test_draws_are_differentiable(name):
     assert np.isfinite(value) and value != 0
 
 
-# Samplers see only uniforms, so they are dealt out among the generators in turn.
+# Samplers see only uniforms, so each generator meets `uniform` and one other way of using them.
 # `pytest -m thorough` runs every other pair.
 CLASSICAL = [kind for kind in GENERATORS if kind != "threefry"]
-DEALT = {(name, CLASSICAL[i % len(CLASSICAL)]) for i, name in enumerate(SAMPLERS)}
+WAYS = ("gamma", "integers", "poisson", "rejection", "discrete", "normal")
+DEALT = {*zip(WAYS, CLASSICAL, strict=True), *itertools.product(["uniform"], CLASSICAL)}
 PAIRS = [
-    pytest.param(
-        name, kind, marks=() if name == "uniform" or (name, kind) in DEALT else pytest.mark.thorough
-    )
-    for name, kind in itertools.product(SAMPLERS, CLASSICAL)
+    pytest.param(*pair, marks=() if pair in DEALT else pytest.mark.thorough)
+    for pair in itertools.product(SAMPLERS, CLASSICAL)
 ]
 
 

@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -58,7 +57,9 @@ def test_binomial_recursion_survives_an_underflowing_first_term(x64, n, p):
 def test_inversion_on_an_infinite_support(rate, dtype):
     expected = stats.poisson(rate).ppf(GRID)
     by_ratio = t.discrete_from_ratio(GRID, -rate, lambda k: rate / (k + 1))
-    by_pmf = t.discrete_from_pmf(GRID, lambda k: jax.scipy.stats.poisson.pmf(k, rate))
+    # JAX's own float32 pmf is off by 1e-4 at this rate.
+    terms = jnp.asarray(stats.poisson(rate).pmf(np.arange(2000)))
+    by_pmf = t.discrete_from_pmf(GRID, lambda k: terms[k.astype(int)])
     slack = int(dtype == np.float32 and rate > 5)
     assert abs(np.array([by_ratio, by_pmf]) - expected).max() <= slack
     assert expected[-1] <= int(t.discrete_from_ratio(1.0, -rate, lambda k: rate / (k + 1))) < 1400
