@@ -62,7 +62,7 @@ def test_ctrl_c_then_other_devices(tmp_path, interrupt, mesh):
 
 def start(*arguments):
     command = [sys.executable, worker.__file__, *map(str, arguments)]
-    return subprocess.Popen(command, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})
+    return subprocess.Popen(command)
 
 
 def test_kill_9(tmp_path):

@@ -1,9 +1,11 @@
 """A run in its own process: `worker.py REPLICAS CHECKPOINT OUT [RANK PORT]`."""
 
+import functools
 import sys
 
 import jax
 import numpy as np
+from jaxlib import _jax
 
 import jaxsim as js
 
@@ -22,6 +24,9 @@ if __name__ == "__main__":
     replicas, checkpoint, out, *host = sys.argv[1:]
     jax.config.update("jax_num_cpu_devices", 2)
     if host:
+        # JAX has no setting for this, and would listen on the address of the host's name.
+        gloo = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+        _jax.make_gloo_tcp_collectives = gloo
         address = f"127.0.0.1:{host[1]}"
         jax.distributed.initialize(address, 2, int(host[0]), coordinator_bind_address=address)
     summary = run(
