@@ -157,6 +157,13 @@ def invalid(dtype: DTypeLike) -> np.ndarray:
     return np.array(marker, dtype)
 
 
+def is_marked_integer(values: Array) -> Array:
+    """Where integers are the invalid marker. In narrow or unsigned types it is a common value."""
+    if values.dtype.kind == "i" and values.dtype.itemsize >= 4:
+        return values == invalid(values.dtype)
+    return jnp.zeros(values.shape, bool)
+
+
 def mark(values: Array, ok: Any) -> Array:
     """`values` with the invalid marker where `ok`, aligned on the leading axes, is false."""
     ok = jnp.asarray(ok)

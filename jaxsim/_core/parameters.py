@@ -101,6 +101,15 @@ class Parameters:
             self.add(name, array, ok, axes)
         return array
 
+    def scalar(self, name: str, value: Any, rule: Rule) -> Any:
+        """Add a real parameter that must be one number."""
+        array = self.real(name, value, rule)
+        if array.ndim:
+            raise ValueError(
+                f"{name} must be one number, got shape {array.shape}; use vmap for many"
+            )
+        return array
+
     def whole(self, name: str, value: Any, low: int, high: int, dtype: np.dtype) -> Any:
         array, ok = whole(name, numeric(name, value), low, high, dtype)
         self.add(name, array, ok)

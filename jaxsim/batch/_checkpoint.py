@@ -112,10 +112,8 @@ class Checkpoint:
         for name, store in _flat("values", tally.values).items():
             store[:done] = arrays[name].view(store.dtype)
         leaves = [arrays[name] for name in _flat("totals", totals)]
-        tally.progress, self.saved = (
-            (jax.tree.unflatten(jax.tree.structure(totals), leaves), done),
-            done,
-        )
+        tally.progress = jax.tree.unflatten(jax.tree.structure(totals), leaves), done
+        self.saved = done
 
     def _arrays(self, totals: Any, values: Any, done: int) -> dict[str, Any]:
         kept = jax.tree.map(lambda store: store[:done], values)

@@ -12,7 +12,7 @@ from .._core import checks, control
 class Moments(NamedTuple):
     """The mean is mean + mean_error, and the mean square about it (spread + spread_error) scale**2.
 
-    `scale` is a power of two above every value. `invalid` counts NaN, infinities and the
+    `scale` is a power of two near the largest value. `invalid` counts NaN, infinities and the
     marker of an integer draw that could not be made.
     """
 
@@ -33,8 +33,7 @@ def measure(values: Array, used: Array, count: Array) -> Moments:
     if jnp.issubdtype(values.dtype, jnp.integer) and values.dtype.itemsize >= 4:
         # A float holds the high and low bits exactly, but not their sum.
         x, low = (values >> 11 << 11).astype(dtype), (values & 2047).astype(dtype)
-        if values.dtype.kind == "i":
-            x = jnp.where(values == checks.invalid(values.dtype), np.nan, x)
+        x = jnp.where(checks.is_marked_integer(values), np.nan, x)
 
     info, fixed = np.finfo(dtype), lax.stop_gradient(x if low is None else x + low)
     integer = np.dtype(f"int{8 * dtype.itemsize}")

@@ -134,12 +134,11 @@ def replicate(
     )
     totals = _engine.run(state, job, replicas, how, suitable_pace(program), {"run": "replicate"})
 
-    def field(index: int) -> Any:
-        xp = jnp if control.tracing() else np
-        with np.errstate(all="ignore"):
-            return map_moments(lambda x: estimates(x, replicas, xp)[index], totals.moments)
-
+    xp = jnp if control.tracing() else np
+    with np.errstate(all="ignore"):
+        by_leaf = map_moments(lambda x: estimates(x, replicas, xp), totals.moments)
+    mean, variance, stderr = jax.tree.transpose(job.structure, None, by_leaf)
     invalid = map_moments(lambda x: x.invalid, totals.moments)
     report_invalid("fn's result", invalid, replicas)
-    summary = Summary(replicas, *map(field, range(3)), invalid, totals.histogram, totals.values)  # type: ignore[call-arg]
+    summary = Summary(replicas, mean, variance, stderr, invalid, totals.histogram, totals.values)
     return state.after_streams(replicas), summary

@@ -89,7 +89,7 @@ def report(
     title: str,
     settings: dict[str, Any],
     rows: dict[str, Row],
-    note: str = "",
+    note: str,
     **extra: Any,
 ) -> None:
     if flags.json:
@@ -100,8 +100,7 @@ def report(
     print(f"{title}\n{settings['generator']}, seed {settings['seed']}\n")
     header = ["", "simulated", "std. error", "deviation", "theory"]
     print_table([header, *([row.label, *_cells(row)] for row in rows.values())])
-    if note:
-        print(f"\n{note}")
+    print(f"\n{note}")
 
 
 def save_figure(path: Path | None, draw: Callable[[], Any]) -> None:

@@ -68,7 +68,7 @@ def run(flags: argparse.Namespace) -> None:
     arrays = {name: getattr(result, name) for name in ("final", "initial", "snapshots", "times")}
     if result.snapshots is None:
         _output.save_data(flags.out, arrays, ("replica", "agent"), wealth=result.final)
-    else:
+    elif flags.out is not None:
         minute, history = np.asarray(result.times), np.asarray(result.snapshots)
         if minute[-1] < flags.steps:
             minute = np.append(minute, flags.steps)

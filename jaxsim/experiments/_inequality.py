@@ -22,9 +22,7 @@ def _checked(wealth: ArrayLike) -> Any:
 
 def _is_valid(wealth: Array) -> Array:
     """False for a run that is marked invalid."""
-    if wealth.dtype.kind == "i" and wealth.dtype.itemsize >= 4:
-        return (wealth != checks.invalid(wealth.dtype)).all(-1)
-    return jnp.ones(wealth.shape[:-1], bool)
+    return ~checks.is_marked_integer(wealth).any(-1)
 
 
 def _share(wealth: Array, weights: Array, ok: Any = True) -> Array:
@@ -65,9 +63,7 @@ def top_share(wealth: ArrayLike, fraction: ArrayLike) -> Array:
     0.5
     """
     given = Parameters(checks.float_dtype())
-    part = given.real("fraction", fraction, PROBABILITY)
-    if part.ndim:
-        raise ValueError(f"fraction must be one number, got shape {part.shape}")
+    part = given.scalar("fraction", fraction, PROBABILITY)
     return _top_share(_checked(wealth), part, given.ok)
 
 

@@ -171,9 +171,7 @@ def walk(
     dim, paths = checks.integer("dim", dim, 1, 2**20), checks.flag("paths", paths)
     how = _engine.options(chunk, mesh, progress, checkpoint)
     given = Parameters(checks.float_dtype())
-    chance = given.real("p", p, PROBABILITY)
-    if chance.ndim:
-        raise ValueError(f"p must be one number, got shape {chance.shape}; use vmap for many")
+    chance = given.scalar("p", p, PROBABILITY)
     ok = given.ok
     if dim > 1:
         ok &= checks.require(chance == 0.5, "p must be 0.5 unless dim is 1, got {p}", p=chance)

@@ -182,8 +182,7 @@ def rejection(
     shape, dtype = checks.shape(shape), checks.float_dtype(dtype)
     info, log = checks.flag("info", info), checks.flag("log", log)
     limit = Parameters(dtype)
-    if limit.real("bound", bound, FINITE if log else POSITIVE).ndim:
-        raise ValueError(f"bound must be one number, got shape {limit.shape}; use vmap for many")
+    limit.scalar("bound", bound, FINITE if log else POSITIVE)
     ok = limit.ok
     if support is not None and proposal is None and proposal_pdf is None:
         box = _ranges.interval(dtype, *checks.pair("support", support), "support")
