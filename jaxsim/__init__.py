@@ -3,35 +3,42 @@
 A function that draws takes a state first and returns `(state, result)`.
 """
 
-from . import diagnostics, experiments, generators, plot, transforms
+from . import _released_paths, diagnostics, experiments, generators, plot, transforms
+from ._core.publishing import publish
 from .batch._replicate import Summary, replicate
 from .generators._operations import advance, raw, split, stream
 from .generators._state import State
 from .generators._threefry import from_key, seed
-from .samplers._continuous import (
-    cauchy,
-    exponential,
-    gumbel,
-    laplace,
-    logistic,
-    lognormal,
-    normal,
-    pareto,
-    triangular,
-    truncated_normal,
-    weibull,
-)
-from .samplers._counts import binomial, geometric, multinomial, negative_binomial, poisson
-from .samplers._discrete import DiscreteTable, discrete, discrete_table
-from .samplers._gamma_family import beta, chi_square, dirichlet, gamma, loggamma, student_t
-from .samplers._inverse import InverseTable, inverse, inverse_table
-from .samplers._multivariate_normal import multivariate_normal
-from .samplers._rejection import rejection
-from .samplers._uniform import bernoulli, integers, rademacher, uniform
+from .laws._bernoulli import bernoulli, rademacher
+from .laws._beta import beta, dirichlet
+from .laws._binomial import binomial, multinomial
+from .laws._cauchy import cauchy
+from .laws._exponential import exponential
+from .laws._gamma import chi_square, gamma, loggamma
+from .laws._geometric import geometric
+from .laws._gumbel import gumbel
+from .laws._integers import integers
+from .laws._laplace import laplace
+from .laws._logistic import logistic
+from .laws._lognormal import lognormal
+from .laws._multivariate_normal import multivariate_normal
+from .laws._negative_binomial import negative_binomial
+from .laws._normal import normal
+from .laws._pareto import pareto
+from .laws._poisson import poisson
+from .laws._student_t import student_t
+from .laws._triangular import triangular
+from .laws._truncated_normal import truncated_normal
+from .laws._uniform import uniform
+from .laws._weibull import weibull
+from .tables._discrete import DiscreteTable, discrete, discrete_table
+from .tables._inverse import InverseTable, inverse, inverse_table
+from .tables._rejection import RejectionInfo, rejection
 
 __all__ = [
     "DiscreteTable",
     "InverseTable",
+    "RejectionInfo",
     "State",
     "Summary",
     "advance",
@@ -79,3 +86,5 @@ __all__ = [
     "uniform",
     "weibull",
 ]
+publish(globals())
+_released_paths.install()

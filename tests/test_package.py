@@ -1,5 +1,6 @@
 import ast
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,8 +9,8 @@ import jaxsim
 
 ROOT = Path(jaxsim.__file__).parent
 LAYERS = [
-    "_core", "generators", "transforms", "samplers", "diagnostics", "batch", "experiments", "plot",
-    "cli", "__init__", "__main__",
+    "_core", "_execution", "_special", "generators", "laws", "tables", "transforms", "diagnostics",
+    "batch", "experiments", "plot", "cli", "_released_paths", "__init__", "__main__",
 ]  # fmt: skip
 
 
@@ -37,8 +38,14 @@ def test_layers_import_downward_only():
 
 
 def test_a_breach_would_be_noticed():
-    source = "from ..samplers import x\nfrom .. import batch, seed\nimport jax._src\nimport jaxsim"
+    source = "from ..laws import x\nfrom .. import batch, seed\nimport jax._src\nimport jaxsim"
     assert len(list(breaches(source, ("generators", "new.py")))) == 5
+
+
+def test_only_the_execution_layer_names_a_back_end():
+    for path in ROOT.rglob("*.py"):
+        named = re.search(r"\b(CPU|GPU|TPU)\b|xla_|default_backend", path.read_text())
+        assert not named or path.parent.name in ("_execution", "cli"), path
 
 
 def test_importing_changes_no_setting_and_starts_nothing():

@@ -14,17 +14,23 @@ from jax.experimental import checkify
 from jax.typing import DTypeLike
 
 from . import limbs
-from .control import compiled, traced
 from .limbs import Limbs
+from .tracing import traced
 
 Shape = int | Sequence[int]
 MAX_DRAWS = 2**31 - 1
 
 
-@compiled()
+@jax.jit
 def _first_failure(ok: Array, values: dict[str, Any]) -> dict[str, Array]:
-    first = jnp.argmin(ok.ravel())
-    return {k: jnp.broadcast_to(v, ok.shape).ravel()[first] for k, v in values.items()}
+    """By reductions alone, since JAX refuses to index an explicitly sharded array."""
+    index = jnp.arange(ok.size, dtype=jnp.int32).reshape(ok.shape)
+    first = index == jnp.where(ok, ok.size, index).min()
+    arrays = {name: jnp.asarray(value) for name, value in values.items()}
+    return {
+        name: jnp.where(first, jnp.broadcast_to(x, ok.shape), 0).sum(dtype=x.dtype)
+        for name, x in arrays.items()
+    }
 
 
 def require(ok: Any, message: str, **values: Any) -> Any:
@@ -148,6 +154,15 @@ _INTEGER_DTYPES = tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8,
 
 def int_dtype(value: DTypeLike | None = None) -> np.dtype:
     return _dtype(value, int, _INTEGER_DTYPES)
+
+
+def count_dtype() -> np.dtype:
+    """Counts are worked out unsigned, which leaves room to see one pass the signed range."""
+    return np.dtype(np.uint64 if x64() else np.uint32)
+
+
+def largest_count(dtype: np.dtype) -> int:
+    return min(np.iinfo(dtype).max, np.iinfo(count_dtype()).max // 2)
 
 
 def invalid(dtype: DTypeLike) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import checks
-from .control import traced
+from .tracing import traced
 
 
 class Rule(NamedTuple):

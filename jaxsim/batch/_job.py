@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .._core import checks, control, limbs
+from .._core import checks, limbs
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
+from .._execution import control, layout, plan
+from .._execution.compiling import compiled
 from ._moments import Moments, measure, merge
 
 
@@ -63,9 +65,8 @@ def _histogram(values: Array, used: Array, edges: Array | None) -> Array | None:
         return None
     x = values.reshape(len(values), -1).astype(edges.dtype)
     bins = len(edges) - 1
-    place = jnp.searchsorted(
-        edges[1:-1], x, side="right", method="compare_all" if bins <= 16 else "scan"
-    )
+    method = "compare_all" if bins <= plan.current().few_bins else "scan"
+    place = jnp.searchsorted(edges[1:-1], x, side="right", method=method)
     place = jnp.where(used[:, None] & (x >= edges[0]) & (x <= edges[-1]), place, bins)
     counts = jnp.zeros((x.shape[1], bins), checks.int_dtype())
     counts = counts.at[jnp.arange(x.shape[1], dtype=jnp.int32)[None], place].add(1, mode="drop")
@@ -79,7 +80,7 @@ def _chunk(job: Job, first: Limbs, count: Array, size: int) -> Totals:
     if job.summarise:
         moments = jax.tree.map(lambda leaf: measure(leaf, used, count), values)
     if job.edges:
-        leaves, structure = jax.tree.flatten(control.stored(lambda: values))
+        leaves, structure = jax.tree.flatten(layout.shared(lambda: values))
         pairs = zip(leaves, job.edges, strict=True)
         histogram = jax.tree.unflatten(
             structure, [_histogram(x, used, edges) for x, edges in pairs]
@@ -137,39 +138,39 @@ class Round(NamedTuple):
         return np.array([*limbs.constant(first), *divmod(count, self.size)], np.uint32)
 
 
-def _on_device(job: Job, place: Array, plan: Round) -> Totals:
+def _on_device(job: Job, place: Array, rounds: Round) -> Totals:
     real = checks.float_dtype()
-    device = 0 if plan.mesh is None else jax.lax.axis_index(plan.mesh.axis_names)
+    device = 0 if rounds.mesh is None else jax.lax.axis_index(rounds.mesh.axis_names)
 
     def chunk(turn: Array) -> tuple[Totals, Array]:
-        index = jnp.asarray(device).astype(jnp.uint32) * plan.turns + turn
-        offset = limbs.multiply((index,), limbs.constant(plan.size, 1), 2)
-        used = jnp.select([index < place[2], index == place[2]], [np.uint32(plan.size), place[3]])
+        index = jnp.asarray(device).astype(jnp.uint32) * rounds.turns + turn
+        offset = limbs.multiply((index,), limbs.constant(rounds.size, 1), 2)
+        used = jnp.select([index < place[2], index == place[2]], [np.uint32(rounds.size), place[3]])
         first = limbs.add((place[0], place[1]), offset)
-        return _chunk(job, first, used.astype(jnp.int32), plan.size), used.astype(real)
+        return _chunk(job, first, used.astype(jnp.int32), rounds.size), used.astype(real)
 
     # Recomputed for a gradient, which would otherwise store every replica's intermediates.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(carry: tuple[Array, Totals]) -> tuple[tuple[Array, Totals], Any]:
         turn, totals = carry
         new, used = chunk(turn)
-        weight = used / jnp.maximum(turn.astype(real) * plan.size + used, 1)
+        weight = used / jnp.maximum(turn.astype(real) * rounds.size + used, 1)
         return (turn + 1, combine(totals, new, weight, jnp)), new.values
 
-    if plan.turns == 1:
+    if rounds.turns == 1:
         return chunk(jnp.uint32(0))[0]
     start = (jnp.uint32(0), jax.tree.map(jnp.asarray, empty_totals(job, real, checks.int_dtype())))
-    (_, totals), values = control.scan(lambda carry, _: step(carry), start, length=plan.turns)
+    (_, totals), values = control.scan(lambda carry, _: step(carry), start, length=rounds.turns)
     return totals._replace(values=jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), values))
 
 
-@control.compiled("plan")
-def run_round(job: Job, place: Array, plan: Round) -> Totals:
+@compiled("rounds")
+def run_round(job: Job, place: Array, rounds: Round) -> Totals:
     """Each device's totals, along a new first axis."""
-    mesh, gather = plan.mesh, plan.traced or spans_hosts(plan.mesh)
+    mesh, gather = rounds.mesh, rounds.traced or spans_hosts(rounds.mesh)
 
     def stacked(job: Job, place: Array) -> Totals:
-        totals = _on_device(job, place, plan)
+        totals = _on_device(job, place, rounds)
         if mesh is not None and gather:
             return jax.lax.all_gather(totals, mesh.axis_names)
         return jax.tree.map(lambda leaf: leaf[None], totals)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import checks, control
+from .._core import checks
+from .._execution import control
 
 
 class Moments(NamedTuple):

@@ -11,13 +11,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from .._core.control import tracing
+from .._core.tracing import tracing
+from .._execution import plan
 
-# Elements in a chunk's largest array, and element operations in a round (under a second).
-_ELEMENTS = 2**19
-_OPERATIONS = 2**33
-_VECTOR = 64
-_TURNS = 32
 _UNKNOWN_LOOP = 16  # a guess at the turns of a while loop
 
 
@@ -41,14 +37,16 @@ class Pace(NamedTuple):
 
 
 def suitable_pace(program: Any, copies: int = 1) -> Pace:
-    """Chunks that stay in cache, in rounds that let a bar move, for `copies` runs a replica."""
+    """Chunks of the plan's size, in rounds that let a bar move, for `copies` runs a replica."""
     given = (*program.in_avals, *program.out_avals)
     arrays = [*_arrays(program.jaxpr), *((math.prod(x.shape), 1) for x in given), (1, 1)]
     largest = copies * max(size for size, _ in arrays)
     work = copies * sum(size * repeats for size, repeats in arrays)
-    chunk = max(min(_ELEMENTS // largest, max(_OPERATIONS // work, _VECTOR)), 1)
+    sizes = plan.current()
+    affordable = max(sizes.round_operations // work, sizes.least_chunk)
+    chunk = max(min(sizes.chunk_elements // largest, affordable), 1)
     chunk = 1 << chunk.bit_length() - 1
-    return Pace(chunk, min(max(_OPERATIONS // (work * chunk), 1), _TURNS))
+    return Pace(chunk, min(max(sizes.round_operations // (work * chunk), 1), sizes.round_chunks))
 
 
 def _content(value: Any) -> bytes:

@@ -11,10 +11,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from .._core import checks, control
+from .._core import checks
 from .._core.limbs import Limbs
 from .._core.parameters import numeric
 from .._core.pytree import pytree, static
+from .._core.tracing import traced, tracing
 from ..generators._operations import check_streams, stream, streams
 from ..generators._state import State, check_state
 from . import _engine
@@ -88,7 +89,7 @@ def _edges_by_leaf(histogram: Any, example: Any) -> tuple[Array | None, ...]:
 def report_invalid(name: str, invalid: Any, count: int) -> None:
     for at, leaf in jax.tree.leaves_with_path(invalid):
         where = f"{name}{jax.tree_util.keystr(at)} is NaN, infinite or invalid"
-        if control.traced(leaf):
+        if traced(leaf):
             checks.require(leaf == 0, where.replace("{", "{{").replace("}", "}}"))
         elif np.any(leaf):
             message = f"{where} in {np.max(leaf):,} of {count:,} cases, so its mean is NaN"
@@ -134,7 +135,7 @@ def replicate(
     )
     totals = _engine.run(state, job, replicas, how, suitable_pace(program), {"run": "replicate"})
 
-    xp = jnp if control.tracing() else np
+    xp = jnp if tracing() else np
     with np.errstate(all="ignore"):
         by_leaf = map_moments(lambda x: estimates(x, replicas, xp), totals.moments)
     mean, variance, stderr = jax.tree.transpose(job.structure, None, by_leaf)

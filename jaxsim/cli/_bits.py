@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._core import checks
-from .._core.control import compiled
+from .._execution.compiling import compiled
 from ..generators._mt19937 import MT19937
 from ..generators._operations import split
 from ..generators._pcg64 import PCG64

@@ -10,7 +10,7 @@ import numpy as np
 from .. import diagnostics, plot
 from ..generators._congruential import Congruential
 from ..generators._state import State
-from ..samplers._uniform import uniform
+from ..laws._uniform import uniform
 from . import _flags, _output
 
 _TIMED = 2**20

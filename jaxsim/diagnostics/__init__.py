@@ -1,5 +1,6 @@
 """The means to judge a generator or a sampler. They run outside jit, on concrete values."""
 
+from .._core.publishing import publish
 from ._battery import Battery, battery
 from ._fit import Fit, goodness_of_fit
 from ._period import Cycle, HullDobell, cycle, hull_dobell, period
@@ -18,3 +19,4 @@ __all__ = [
     "period",
     "spectral",
 ]
+publish(globals())

@@ -3,7 +3,8 @@
 import numpy as np
 from jax import Array
 
-from .._core.control import compiled, traced
+from .._core.tracing import traced
+from .._execution.compiling import compiled
 from ..generators._state import State, check_state
 
 

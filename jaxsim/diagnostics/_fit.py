@@ -7,8 +7,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._core import checks
-from .._core.control import traced
 from .._core.parameters import numeric
+from .._core.tracing import traced
 
 Function = Callable[[np.ndarray], Any]
 _MAX_RANGE = 2**24

@@ -1,10 +1,11 @@
 """Batched experiments. Each returns `(state, result)` and runs on any generator that can serve."""
 
+from .._core.publishing import publish
 from ._inequality import gini, top_share
 from ._integrate import Integral, integrate
 from ._walk import Walk, walk
 from ._wealth import Wealth, wealth
-from ._wealth_law import WealthLaw
+from ._wealth_theory import WealthLaw
 
 __all__ = [
     "Integral",
@@ -17,3 +18,4 @@ __all__ = [
     "walk",
     "wealth",
 ]
+publish(globals())

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core import checks
-from .._core.control import compiled
 from .._core.parameters import PROBABILITY, Parameters, numeric
+from .._execution.compiling import compiled
 
 
 def _checked(wealth: ArrayLike) -> Any:

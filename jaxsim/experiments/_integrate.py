@@ -11,10 +11,11 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from .._core import checks, control
+from .._core import checks
 from .._core.limbs import Limbs
 from .._core.parameters import FINITE, Parameters, numeric
 from .._core.pytree import pytree, static
+from .._core.tracing import tracing
 from ..batch import _engine
 from ..batch._job import Job
 from ..batch._moments import estimates
@@ -23,7 +24,7 @@ from ..batch._replicate import report_invalid
 from ..generators._bits import Bits
 from ..generators._operations import advance_far, check_capacity
 from ..generators._state import State, check_state
-from ..transforms import _ranges
+from ..laws._uniform import stretch
 from . import _sobol
 
 _SCRAMBLES = 32
@@ -60,7 +61,7 @@ class _Integrand:
         inside = self.lower + abs(self.lower) * np.finfo(u.dtype).eps
 
         def evaluate(u: Array) -> Array:
-            x = _ranges.stretch(u, self.lower, self.upper)
+            x = stretch(u, self.lower, self.upper)
             return self.at(jnp.where(x > self.lower, x, jnp.minimum(inside, self.upper)))
 
         for _ in range(u.ndim - 1):
@@ -156,7 +157,7 @@ def integrate(
     job, pace = Job.giving(example, kernel, digest=digest(program)), suitable_pace(program, group)
     moments = _engine.run(state, job, count, how, pace, settings).moments
 
-    xp: Any = jnp if control.tracing() else np
+    xp: Any = jnp if tracing() else np
     with np.errstate(all="ignore"):
         if method == "sobol":
             mean, error = _across_scrambles(moments, xp)

@@ -1,27 +1,26 @@
 """The wealth exchange: each minute every agent gives one unit to an agent chosen at random."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from .._core import checks, control
+from .._core import checks
 from .._core.parameters import numeric, whole
 from .._core.pytree import pytree, static
+from .._core.tracing import traced
+from .._execution import plan
 from ..batch import _engine
 from ..generators._state import State, check_state
-from ._blocks import choices, choices_per_uniform, run_blocks
 from ._inequality import count_in_debt, gini, share_above, top_share
-from ._wealth_law import WealthLaw, wealth_law
-
-_TILE = 2**15  # uniforms drawn at a time
-_GIFTS = 6400  # in one minute of a chunk, so that its wealth stays in the nearest cache
+from ._stretches import run_stretches
+from ._wealth_runs import Exchanges, minutes_per_uniform
+from ._wealth_theory import WealthLaw, wealth_law
 
 
 @pytree
@@ -66,68 +65,23 @@ class Wealth:
         return wealth_law(np.asarray(self.initial), self.steps, self.debt)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Exchange:
-    """An agent's uniform names its recipients for `per_uniform` minutes running."""
+def minute(wealth: Array, chosen: Array, own: Array, gift: Array, debt: bool) -> Array:
+    """All at once, each agent pays `gift` to the one it has `chosen`, by their places in `wealth`.
 
-    steps: int
-    per_uniform: int
-    debt: bool
-
-    def __call__(self, states: State, initial: Array, times: Array | None, ok: Array) -> Any:
-        agents, size = len(initial), len(states.valid)
-        rows = max(min(_TILE // (agents * size), self.steps // 64), 1)
-        minutes, width = rows * self.per_uniform, 32 // self.per_uniform
-        own = jnp.arange(agents * size, dtype=jnp.int32)
-        replica = own % size
-        # Ones, which XLA would write anew each minute if it knew them.
-        gifts = jnp.tile(states.valid, agents).astype(initial.dtype)
-
-        def stretch(carry: Any) -> Any:
-            states, time, wealth, history, fits = carry
-            # Drawn outside the loop that scatters, where the cipher would not vectorise.
-            states, bits = states.draw_each((rows, agents))
-            digits = enumerate(choices(bits, agents, self.per_uniform))
-            packed = jnp.asarray(sum(digit << width * i for i, digit in digits))
-
-            # Everyone pays each minute, so `credit` leaves the payments out until the end of the
-            # stretch. An agent who must not give pays itself.
-            def minute(carry: Any) -> Any:
-                paid, credit, history = carry
-                row, field = jnp.divmod(paid.astype(jnp.uint32), self.per_uniform)
-                chosen = packed[row].ravel() >> field * width & np.uint32(2**width - 1)
-                gives = (time + paid < self.steps) & (self.debt or credit > paid)
-                recipient = jnp.where(gives, chosen.astype(jnp.int32) * size + replica, own)
-                credit = credit.at[recipient].add(
-                    gifts, mode="promise_in_bounds", wrap_negative_indices=False
-                )
-                if times is not None:
-                    # The next snapshot is overwritten until its time has come.
-                    slot = jnp.searchsorted(times, time + paid, "right", method="scan_unrolled")
-                    history = lax.dynamic_update_index_in_dim(history, credit - paid - 1, slot, 0)
-                return paid + 1, credit, history
-
-            fits &= wealth <= np.iinfo(wealth.dtype).max - minutes * agents
-            _, credit, history = control.repeat(minutes, minute, (zero, wealth, history))
-            return states, time + minutes, credit - minutes, history, fits
-
-        zero, start = jnp.zeros((), initial.dtype), jnp.repeat(initial, size)
-        history = None if times is None else jnp.tile(start[None], (len(times) + 1, 1))
-        carry = (states, zero, start, history, jnp.ones_like(start, bool))
-        *_, final, history, fits = control.repeat(-(-self.steps // minutes), stretch, carry)
-        fits = fits.reshape(agents, size).all(0)
-
-        def by_replica(x: Array) -> Array:
-            x = jnp.moveaxis(x.reshape(*x.shape[:-1], agents, size), -1, 0)
-            return checks.mark(x, ok & states.valid & fits)
-
-        return by_replica(final), None if history is None else by_replica(history[:-1]), fits
+    Without debt, an agent who has nothing pays itself, at its `own` place.
+    """
+    recipient = chosen if debt else jnp.where(wealth > 0, chosen, own)
+    return (
+        (wealth - gift)
+        .at[recipient]
+        .add(gift, mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def _times(snapshots: Any, steps: int) -> np.ndarray | None:
     if snapshots is None:
         return None
-    if control.traced(snapshots):
+    if traced(snapshots):
         raise TypeError("snapshots must be concrete, got a traced value; make it static")
     if not np.ndim(snapshots):
         count = checks.integer("snapshots", snapshots, 1, min(max(steps, 1), 2**24))
@@ -181,10 +135,10 @@ def wealth(
         )
     start, times = jnp.broadcast_to(amounts, (agents,)), _times(snapshots, steps)
 
-    fields = min(32 // max((agents - 1).bit_length(), 1), 4)  # recipients that fit in a word
-    exchange = _Exchange(steps, choices_per_uniform(state, agents, fields), debt)
+    exchange = Exchanges(minute, steps, minutes_per_uniform(state, agents), debt)
+    sizes = plan.current()
     history = None if times is None else jax.ShapeDtypeStruct((len(times), agents), dtype)
-    state, (final, history, fits) = run_blocks(
+    state, (final, history, fits) = run_stretches(
         state,
         exchange,
         (start, times, jnp.all(ok)),
@@ -192,7 +146,7 @@ def wealth(
         how,
         length=-(-steps // exchange.per_uniform) * agents,
         example=(jax.ShapeDtypeStruct((agents,), dtype), history, jax.ShapeDtypeStruct((), bool)),
-        chunk=max(min(_GIFTS, 2**29 // (steps + 1)) // agents, 1),
+        chunk=max(min(sizes.wealth_chunk, sizes.wealth_round // (steps + 1)) // agents, 1),
         settings={
             "run": "wealth",
             "agents": agents,

@@ -1,13 +1,30 @@
 """Generators. Each function returns a state that every sampler accepts.
 
-None of them is fit for cryptography.
+The classes are the types of those states. None of the generators is fit for cryptography.
 """
 
-from ._congruential import lcg, minstd, randu
-from ._middle_square import middle_square
-from ._mrg32k3a import mrg32k3a
-from ._mt19937 import mt19937
-from ._pcg64 import pcg64
-from ._threefry import threefry
+from .._core.publishing import publish
+from ._congruential import Congruential, lcg, minstd, randu
+from ._middle_square import MiddleSquare, middle_square
+from ._mrg32k3a import MRG32k3a, mrg32k3a
+from ._mt19937 import MT19937, mt19937
+from ._pcg64 import PCG64, pcg64
+from ._threefry import Threefry, threefry
 
-__all__ = ["lcg", "middle_square", "minstd", "mrg32k3a", "mt19937", "pcg64", "randu", "threefry"]
+__all__ = [
+    "MT19937",
+    "PCG64",
+    "Congruential",
+    "MRG32k3a",
+    "MiddleSquare",
+    "Threefry",
+    "lcg",
+    "middle_square",
+    "minstd",
+    "mrg32k3a",
+    "mt19937",
+    "pcg64",
+    "randu",
+    "threefry",
+]
+publish(globals())

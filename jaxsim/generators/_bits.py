@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import control, limbs
+from .._core import limbs
 from .._core.cipher import encrypt
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
+from .._execution import layout
+from . import _rehash
 
 _REHASH_KEY = np.uint32(0x243F6A88)  # the fraction of pi; any constant would do
 
@@ -55,23 +57,23 @@ class Bits:
         mask = -upper
         low = (self.low ^ mask).astype(dtype) + upper.astype(dtype)
         tail = (self.high ^ mask).astype(dtype) * 2.0**-32 + low * 2.0**-64
-        # XLA's CPU backend ends a loop at a quotient that is used twice. The processor overlaps
-        # the iterations of two short loops better than those of one long one.
-        return tail / jnp.where(upper == 1, -1, 1).astype(dtype)
+        return layout.staged_sign(tail, upper == 1)
 
-    def rehash(self, index: Any) -> "Bits":
-        """More bits for the same draws: a function of their own bits and `index` alone."""
-        key = (jnp.asarray(index, jnp.uint32), _REHASH_KEY)
-        return Bits(*encrypt(key, (self.high, self.low)))
+    def rehash(self, use: _rehash.Use, attempt: Array | None = None) -> "Bits":
+        """More bits for the same draws: a function of their own bits, `use` and `attempt` alone."""
+        index: Any = np.uint32(use.start)
+        if attempt is not None:
+            index = use.stride * attempt + index
+        return Bits(*encrypt((jnp.asarray(index), _REHASH_KEY), (self.high, self.low)))
 
     def pair(self) -> tuple["Bits", "Bits"]:
-        """These uniforms and a second for each, which `rehash` with a small index never gives."""
-        first = control.stored(lambda: self)
-        return first, first.rehash(np.uint32(2**31))
+        """These uniforms and a second for each."""
+        first = layout.shared(lambda: self)
+        return first, first.rehash(_rehash.PARTNER)
 
     def filled(self) -> Limbs:
         """The fractions, spread over the gap up to the generator's next value."""
         if self.resolution == 2**64:
             return self.words
         step = limbs.constant(2**64 // self.resolution - 1)
-        return limbs.add(self.words, limbs.multiply(self.rehash(0).words, step, 4)[2:])
+        return limbs.add(self.words, limbs.multiply(self.rehash(_rehash.GAP).words, step, 4)[2:])

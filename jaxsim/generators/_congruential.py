@@ -7,9 +7,9 @@ from typing import Any, Self
 from jax import Array
 
 from .._core import checks, cycles, limbs
-from .._core.control import traced
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
+from .._core.tracing import traced
 from ._bits import Bits
 from ._modular import Modulus
 from ._recurrence import Recurrence

@@ -5,9 +5,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks, control, cycles, limbs
+from .._core import checks, cycles, limbs
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
+from .._core.tracing import traced
+from .._execution import control
 from ._bits import Bits
 from ._modular import Modulus
 from ._state import State
@@ -72,7 +74,7 @@ class MiddleSquare(State):
         return control.scan(block, self, length=count)[1]
 
     def _search(self, limit: int) -> tuple[int, int] | None:
-        if control.traced(self.x):
+        if traced(self.x):
             raise ValueError(
                 f"how soon {self.describe()} repeats depends on its seed, which is traced; "
                 "make the state outside jit and close over it"

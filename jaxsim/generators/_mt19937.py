@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import checks, control, limbs, parameters
+from .._core import checks, limbs, parameters
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
+from .._core.tracing import traced
+from .._execution import control, plan
 from . import _twister
 from ._bits import Bits
 from ._state import State
 from ._twister import WORDS
 
 TOOLS = ("numpy", "matlab", "python", "r", "scilab")
-_JUMP_COST = 2**20  # stepping over this many words takes about as long as one jump
 
 
 @pytree
@@ -75,7 +76,7 @@ class MT19937(State):
         stride = length * self.outputs_per_uniform
 
         def block(state: Self, _: None) -> tuple[Self, Self]:
-            if stride <= _JUMP_COST:
+            if stride <= plan.current().twister_jump:
                 return state.outputs(stride)[0], state
             polynomial = _twister.jump_polynomials(stride, 1)[0]
             return state.replace(window=_twister.jump(state.window, polynomial)), state
@@ -123,23 +124,23 @@ def _seed_like_python(seed: Limbs) -> Array:
 
 
 def _window(seed: Any, like: str) -> tuple[Any, Any]:
-    traced = control.traced(seed)
+    concrete = not traced(seed)
     if like == "python":
-        if traced:
+        if not concrete:
             words, ok = checks.wide_integer("seed", abs(seed), 0, 2**64 - 1)
             return _seed_like_python(words), ok
         if not isinstance(seed, int | float | str | bytes | bytearray):
             seed = checks.integer("seed", seed, -(2**63))
         return np.array(random.Random(seed).getstate()[1][:WORDS], np.uint32), True
     if like == "r":
-        if not traced:
+        if concrete:
             seed = checks.integer("seed", seed, 1 - 2**31, 2**31 - 1)
         given = parameters.numeric("seed", seed)
         if given.shape or not jnp.issubdtype(given.dtype, jnp.integer):
             raise TypeError(f"seed must be an integer scalar, got {seed!r}; use vmap for many")
         signed, ok = parameters.whole("seed", given, 1 - 2**31, 2**31 - 1, np.dtype(np.int32))
         return _seed_like_r(jnp.asarray(signed).astype(jnp.uint32)), ok
-    if like == "numpy" and not traced and np.ndim(seed) == 1 and len(seed):
+    if like == "numpy" and concrete and np.ndim(seed) == 1 and len(seed):
         key = [checks.integer("each value in seed", value, 0, 2**32 - 1) for value in seed]
         return np.random.RandomState(key).get_state(legacy=False)["state"]["key"], True
     (word, _), ok = checks.wide_integer("seed", seed, 0, 2**32 - 1)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import checks, limbs
-from .._core.control import compiled, traced, vary_like
 from .._core.limbs import Limbs
+from .._core.tracing import traced
+from .._execution.compiling import compiled
+from .._execution.control import vary_like
 from ._state import State, check_state
 
 S = TypeVar("S", bound=State)

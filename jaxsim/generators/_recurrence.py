@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import control, limbs
+from .._core import limbs
 from .._core.limbs import Limbs
+from .._execution import control, layout, plan
 from ._modular import Modulus
 
 Matrix = tuple[tuple[int, ...], ...]
 Vector = tuple[Limbs, ...]
-
-_BLOCK = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,26 +58,27 @@ class Recurrence:
 
     def run(self, x: Vector, count: int) -> tuple[Vector, Limbs]:
         """The state after `count` steps, and the outputs on the way."""
+        block = plan.current().recurrence_block
         after = self._apply(self._encode(self._power(count)), x)
-        if count <= _BLOCK:
+        if count <= block:
             return after, self._combine(_output_rows(self, count), x)
 
-        leap = self._encode(self._power(_BLOCK))
+        leap = self._encode(self._power(block))
         _, starts = control.scan(
-            lambda start, _: (self._apply(leap, start), start), x, length=-(-count // _BLOCK)
+            lambda start, _: (self._apply(leap, start), start), x, length=-(-count // block)
         )
         starts = jax.tree.map(lambda limb: limb[:, None], starts)
-        rows = _output_rows(self, _BLOCK)[:, :, None, :]
+        rows = _output_rows(self, block)[:, :, None, :]
         # A coordinate that never changes adds the same to every block.
         moving = [j for j, row in enumerate(self.rows) if row != self._power(0)[j]]
         fixed = [j for j in range(len(x)) if j not in moving]
-        shared = control.stored(lambda: self._combine(rows, x, (), fixed)) if fixed else ()
+        shared = layout.shared(lambda: self._combine(rows, x, (), fixed)) if fixed else ()
 
         def blocks() -> Limbs:
             outputs = self._combine(rows, starts, shared, moving)
-            return tuple(jnp.broadcast_to(limb, (len(starts[0][0]), _BLOCK)) for limb in outputs)
+            return tuple(jnp.broadcast_to(limb, (len(starts[0][0]), block)) for limb in outputs)
 
-        return after, tuple(limb.ravel()[:count] for limb in control.stored(blocks))
+        return after, tuple(limb.ravel()[:count] for limb in layout.shared(blocks))
 
     def jump(self, x: Vector, count: Limbs, stride: int) -> Vector:
         """The state after `count` times `stride` steps, by the binary digits of `count`."""

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import limbs
-from .._core.control import traced
 from .._core.limbs import Limbs
+from .._core.tracing import traced
 from ._bits import Bits
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import control
+from .._execution import control
 
 WORDS = 624
 DEGREE = 19937

@@ -1,7 +1,9 @@
 """Figures. Each function returns a matplotlib `Figure`; call its `savefig`."""
 
+from .._core.publishing import publish
 from ._draws import convergence, histogram, lattice
 from ._walk import walk
 from ._wealth import wealth
 
 __all__ = ["convergence", "histogram", "lattice", "walk", "wealth"]
+publish(globals())

@@ -4,24 +4,27 @@ Use them for common random numbers, antithetic pairs and quasi-Monte Carlo. `u` 
 broadcasts with the parameters. Results are finite even at 0 and 1.
 """
 
-from ._quantiles import (
-    binomial,
-    cauchy,
-    exponential,
-    gamma,
-    geometric,
-    gumbel,
-    laplace,
-    logistic,
-    lognormal,
-    normal,
-    pareto,
-    poisson,
-    triangular,
-    truncated_normal,
-    weibull,
-)
-from ._simple import bernoulli, discrete, integers, rademacher, uniform
+from .._core.publishing import publish
+from ..laws._bernoulli import bernoulli_transform as bernoulli
+from ..laws._bernoulli import rademacher_transform as rademacher
+from ..laws._binomial import transform as binomial
+from ..laws._cauchy import transform as cauchy
+from ..laws._exponential import transform as exponential
+from ..laws._gamma import transform as gamma
+from ..laws._geometric import transform as geometric
+from ..laws._gumbel import transform as gumbel
+from ..laws._integers import transform as integers
+from ..laws._laplace import transform as laplace
+from ..laws._logistic import transform as logistic
+from ..laws._lognormal import transform as lognormal
+from ..laws._normal import transform as normal
+from ..laws._pareto import transform as pareto
+from ..laws._poisson import transform as poisson
+from ..laws._triangular import transform as triangular
+from ..laws._truncated_normal import transform as truncated_normal
+from ..laws._uniform import transform as uniform
+from ..laws._weibull import transform as weibull
+from ..tables._weights import transform as discrete
 from ._textbook import (
     accept_in_box,
     binomial_by_recursion,
@@ -67,3 +70,4 @@ __all__ = [
     "uniform",
     "weibull",
 ]
+publish(globals())

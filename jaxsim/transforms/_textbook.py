@@ -11,11 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core import checks, control
+from .._core import checks
 from .._core.parameters import FINITE, NOT_NAN, POSITIVE, PROBABILITY, Parameters, numeric
-from ._law import uniform_dtype
-from ._quantiles import exponential, geometric
-from ._simple import bernoulli, uniform, with_uniforms
+from .._execution import control
+from ..laws._bernoulli import bernoulli_transform as bernoulli
+from ..laws._exponential import transform as exponential
+from ..laws._geometric import transform as geometric
+from ..laws._given_uniforms import uniform_dtype, with_uniforms
+from ..laws._uniform import transform as uniform
 
 Function = Callable[[Array], Any]
 MAX_TERMS = 2**20

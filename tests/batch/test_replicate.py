@@ -9,8 +9,8 @@ from scipy import stats
 import jaxsim as js
 from jaxsim.batch._job import Job, Round, run_round
 from jaxsim.batch._replicate import _kernel
+from tests.laws.cases import GENERATORS, kinds
 from tests.oracles import compilations, host_calls
-from tests.samplers.catalogue import GENERATORS, kinds
 
 EDGES = [-1.0, 0.0, 0.5, 1.0, 4.0]
 

@@ -10,9 +10,8 @@ from matplotlib import image
 
 import jaxsim as js
 from jaxsim.cli import main
-from jaxsim.cli._laws import LAWS
+from tests.laws.cases import SAMPLERS
 from tests.oracles import LEVEL
-from tests.samplers.catalogue import SAMPLERS
 
 
 @pytest.fixture
@@ -94,25 +93,9 @@ def test_paths_in_a_table(run):
     )
 
 
-PARAMETERS = {
-    "uniform": "-5 5", "integers": "1 7", "bernoulli": "0.3", "discrete": "35,15,0,50",
-    "binomial": "5 0.25", "poisson": "rate=5", "geometric": "0.2 count=failures",
-    "negative_binomial": "4 0.16 trials", "multinomial": "9 0.2,0.8", "normal": "100 10",
-    "truncated_normal": "lower=-inf upper=1 scale=2", "multivariate_normal": "0,1 2,1,1,3",
-    "lognormal": "1 0.5", "exponential": "2", "cauchy": "1 2", "laplace": "1 2", "logistic": "1 2",
-    "gumbel": "1 2", "weibull": "2 3", "pareto": "9 2", "triangular": "0 1 4", "gamma": "2.5 2",
-    "loggamma": "2 3", "chi_square": "3", "student_t": "9 1 2", "beta": "2 5", "dirichlet": "1,2,3",
-    "rademacher": "",
-}  # fmt: skip
-
-
-def test_every_named_law_is_offered():
-    assert SAMPLERS.keys() - LAWS.keys() == {"inverse", "inverse of a function", "rejection"}
-
-
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", [name for name, case in SAMPLERS.items() if case.words is not None])
 def test_sample(run, law):
-    report = run(f"sample {law} {PARAMETERS[law]} --draws 20000 --json")
+    report = run(f"sample {law} {SAMPLERS[law].words} --draws 20000 --json")
     assert min(fit["p_value"] for fit in report["fit"]) > LEVEL
     if law != "rademacher":  # its variance has no first-order error
         assert_near_theory(report["figures"])

@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim.experiments import _sobol, integrate
+from tests.laws.cases import GENERATORS, kinds
 from tests.oracles import host_calls
-from tests.samplers.catalogue import GENERATORS, kinds
 
 BELL = 0.7468241328124271
 every_method = pytest.mark.parametrize("method", ["plain", "antithetic", "sobol"])

@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim.experiments import walk
+from jaxsim.experiments import _walk_strides, walk
+from tests.laws.cases import GENERATORS, kinds
 from tests.oracles import LEVEL, fit, frequencies_fit, host_calls
-from tests.samplers.catalogue import GENERATORS, kinds
 
 
 def path_of(choices, dim):
@@ -59,11 +59,11 @@ def test_paths_change_nothing(steps, dim, p):
 
 @pytest.mark.parametrize("word", [0, 2**64 - 1, 0x00FF00FF0F0F3333, 0xFFFF00000000FFFF])
 def test_extreme_words_give_the_right_peak(word):
-    from jaxsim.experiments import _strides
-
     for half in divmod(word, 2**32):
         sums = np.cumsum([0] + [2 * int(bit) - 1 for bit in f"{half:032b}"])
-        move, peak = _strides.unpack(_strides.of_word(jax.numpy.uint32(half), jax.numpy.arange(33)))
+        move, peak = _walk_strides.unpack(
+            _walk_strides.of_word(jax.numpy.uint32(half), jax.numpy.arange(33))
+        )
         np.testing.assert_array_equal([move, peak], [sums, np.maximum.accumulate(sums)])
 
 

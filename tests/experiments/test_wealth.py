@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim.experiments import gini, top_share, wealth
+from tests.laws.cases import GENERATORS, kinds
 from tests.oracles import LEVEL, fit, frequencies_fit, host_calls
-from tests.samplers.catalogue import GENERATORS, kinds
 
 FIGURES = ("above_start", "top_20", "top_10", "in_debt", "gini")
 

@@ -1,0 +1,19 @@
+"""Whether code runs inside a JAX transformation, and whether a value is traced."""
+
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = get_opaque_trace_state()
+
+
+def tracing() -> bool:
+    """Whether the caller is inside any JAX transformation."""
+    return bool(get_opaque_trace_state() != _TOP_LEVEL)
+
+
+def traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,67 @@
+"""`jax.jit` with the plan's options, for arguments that may be split over a mesh."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.sharding import PartitionSpec
+
+from .._core.tracing import tracing
+from . import plan
+
+T = TypeVar("T")
+
+
+def _spec_like(model: Any, result: Any) -> PartitionSpec:
+    """Split `result` as `model` is, along the axes that have the same place and length."""
+    axes = zip(model.sharding.spec, model.shape, result.shape, strict=False)
+    return PartitionSpec(*(name if a == b else None for name, a, b in axes))
+
+
+def leaving_layout_to_xla(function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:
+    """`function`, for jit. JAX would refuse its gathers and reshapes on explicitly split axes."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        given = signature.bind(*args, **kwargs).arguments
+        arrays = {name: value for name, value in given.items() if name not in static}
+        types = map(jax.typeof, jax.tree.leaves(arrays))
+        model = next((x for x in types if any(x.sharding.spec)), None)
+        if model is None:
+            return function(**given)
+
+        def run(arrays: dict[str, Any]) -> T:
+            return function(**given | arrays)
+
+        plain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
+        specs = jax.tree.map(functools.partial(_spec_like, model), jax.eval_shape(run, plain))
+        with jax.sharding.use_abstract_mesh(model.sharding.mesh):
+            return jax.sharding.auto_axes(run, out_sharding=specs)(arrays)
+
+    return call
+
+
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with these static arguments.
+
+    JAX accepts compiler options only on the outermost jit, hence the two versions.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        shardable = leaving_layout_to_xla(function, static)
+        inner = jax.jit(shardable, static_argnames=static)
+
+        @functools.cache
+        def outer(options: tuple[tuple[str, Any], ...]) -> Callable[..., T]:
+            return jax.jit(shardable, static_argnames=static, compiler_options=dict(options))
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> T:
+            return (inner if tracing() else outer(plan.current().compiler_options))(*args, **kwargs)
+
+        return call
+
+    return decorate

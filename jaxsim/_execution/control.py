@@ -1,0 +1,73 @@
+"""Loops and branches that behave under the caller's jit, vmap, checkify and shard_map."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(mask: Array) -> Array:
+    """`mask.any()`, taken over the axes of enclosing vmaps as well.
+
+    A branch on it stays a branch under vmap and a loop on it stays legal under checkify.
+    The guarded code must leave lanes that did not ask for it unchanged.
+    """
+    return jnp.any(mask)
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: Any, mask: Array) -> tuple[Array, bool]:
+    return any_lane(mask), False
+
+
+def _in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def vary_like(tree: T, reference: Any) -> T:
+    """`tree`, typed as differing between shards wherever `reference` does.
+
+    shard_map rejects a loop whose carry starts replicated and becomes varying.
+    """
+    if not _in_shard_map():
+        return tree
+    never = jnp.asarray(False)
+    for leaf in jax.tree.leaves(reference):
+        never &= jnp.any(jnp.ravel(leaf)[:1] != jnp.zeros_like(leaf, shape=()))
+    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop` while any element of `condition` holds in any lane."""
+    if _in_shard_map():
+        carry = vary_like(carry, (body(carry), condition(carry)))
+    return lax.while_loop(lambda value: any_lane(condition(value)), body, carry)
+
+
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any = None, length: int | None = None
+) -> tuple[T, Any]:
+    """`lax.scan` whose carry may start replicated inside shard_map."""
+    if _in_shard_map() and length != 0:
+        carry = vary_like(carry, body(carry, jax.tree.map(lambda x: x[0], xs))[0])
+    return lax.scan(body, carry, xs, length)
+
+
+def repeat(count: int, body: Callable[[T], T], carry: T) -> T:
+    """Apply `body` a fixed number of times."""
+    return scan(lambda value, _: (body(value), None), carry, length=count)[0]
+
+
+def branch(mask: Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
+    """Run `if_any` when any element of `mask` holds in any lane, else the cheaper `if_none`."""
+    if _in_shard_map():
+        both = (if_any(), if_none())
+        return lax.cond(
+            any_lane(mask), lambda: vary_like(if_any(), both), lambda: vary_like(if_none(), both)
+        )
+    return lax.cond(any_lane(mask), if_any, if_none)

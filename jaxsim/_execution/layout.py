@@ -1,0 +1,81 @@
+"""What the mathematics may ask of the compiler. Each gives the same values under any plan."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import control, plan
+
+T = TypeVar("T")
+
+
+def shared(compute: Callable[[], T]) -> T:
+    """`compute()`, for a costly value that has several consumers or is reshaped.
+
+    XLA's CPU back end would repeat it inside each consumer, and lose its vectors to any reshape.
+    It cannot see into a branch, so the value is written to memory.
+    """
+    if not plan.current().stores_shared:
+        return compute()
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
+    return control.branch(lax.optimization_barrier(jnp.asarray(True)), compute, lambda: blank)
+
+
+def staged_sign(size: Array, negative: Array) -> Array:
+    """`size`, negated where `negative`, as the last step of a stage.
+
+    XLA's CPU back end ends a loop at a quotient that is used twice. The processor overlaps the
+    iterations of two short loops better than those of one long one.
+    """
+    if plan.current().cuts_stages:
+        return size / jnp.where(negative, -1, 1).astype(size.dtype)
+    return jnp.where(negative, -size, size)
+
+
+def staged_quotient(numerator: Array, divisor: Array, nonzero: Array) -> Array:
+    """numerator / divisor as the last step of a stage. `nonzero` is any array like the result.
+
+    A divisor that seems to vary keeps XLA from multiplying by its reciprocal; see `staged_sign`.
+    """
+    if plan.current().cuts_stages:
+        return numerator / jnp.where(nonzero == 0, 1, divisor)
+    return numerator / divisor
+
+
+def elementwise(shape: tuple[int, ...], words: T, *parameters: Array) -> tuple[T, list[Array]]:
+    """Arrays of `shape` and parameters that broadcast to it, laid out for long elementwise work.
+
+    Reshape the results to `shape`. On a CPU a short last axis would not vectorise.
+    """
+    if math.prod(shape) <= 1 or not plan.current().flattens:
+        return words, list(parameters)
+    flat = shared(lambda: jax.tree.map(jnp.ravel, words))
+    return flat, [
+        x.reshape(())
+        if x.size == 1
+        else shared(functools.partial(jnp.broadcast_to, x, shape)).ravel()
+        for x in parameters
+    ]
+
+
+def rank_among(cuts: Array, position: Array) -> Array:
+    """How many of a few unsigned `cuts`, rising along the first axis, are at most `position`."""
+    if not plan.current().selects:
+        return jnp.asarray(sum((cut <= position).astype(jnp.uint32) for cut in cuts))
+    # Bisection that selects among the cuts, which vectorises where indexing would not.
+    depth = len(cuts).bit_length()
+    rows = list(cuts)
+    rows += [~jnp.zeros_like(rows[0])] * (2**depth - 1 - len(rows))
+    passed: list[Array] = []
+    for level in reversed(range(depth)):
+        choices = rows[2**level - 1 :: 2 ** (level + 1)]
+        for turn in passed[::-1]:
+            pairs = zip(choices[::2], choices[1::2], strict=True)
+            choices = [jnp.where(turn, right, left) for left, right in pairs]
+        passed.append(choices[0] <= position)
+    return functools.reduce(lambda a, b: 2 * a + b, (turn.astype(jnp.uint32) for turn in passed))

@@ -1,0 +1,116 @@
+"""Redo the few elements of an array that a fast method left unfinished."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import control, plan
+from .compiling import leaving_layout_to_xla
+
+_WORD = 32
+# One draw rarely needs five attempts. The bound only keeps a broken input from hanging.
+_ATTEMPTS = 64
+
+
+Solve = Callable[[Any, Array, Array], tuple[Array, Array]]
+
+
+def _repair_all(value: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
+    """With no gather or scatter, as suits a single draw inside a scan."""
+
+    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        value, pending, attempt = carry
+        found, final = solve(inputs, attempt, pending)
+        return (
+            jnp.where(pending, found, value),
+            pending & ~final & (attempt < _ATTEMPTS),
+            attempt + 1,
+        )
+
+    inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, value.shape), inputs)
+    start = (value, pending, jnp.ones(value.shape, jnp.uint32))
+    return control.while_loop(lambda carry: carry[1], one_round, start)[0]
+
+
+def repair(
+    values: Array,
+    pending: Array,
+    inputs: Any,
+    solve: Solve,
+    rare: bool = False,
+) -> Array:
+    """`values` with each `pending` element replaced by what `solve` finds for it.
+
+    `solve(inputs, attempt, active)` gets those elements of `inputs`, a pytree that broadcasts to
+    `values`, and returns new values and whether each is final. An element's attempts count from
+    1, so its result does not depend on its neighbours. `rare` says that far fewer than one element
+    in a hundred is pending.
+    """
+    if not values.size:
+        return values
+    group = plan.current().rare_retry_group if rare else plan.current().retry_group
+
+    @jax.custom_batching.custom_vmap
+    def mend(values: Array, pending: Array, inputs: Any) -> Array:
+        if values.size == 1 or group is None:
+            return _repair_all(values, pending, inputs, solve)
+        return _repair_groups(values, pending, inputs, solve, group // _WORD)
+
+    @mend.def_vmap
+    def mend_lanes(lanes: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
+        """As one larger array, so that a lane does not pay for the retries of all the others."""
+        shape = (lanes, *arguments[0].shape[batched[0] :])
+
+        def widen(x: Array, has_lanes: bool) -> Array:
+            own = x.shape[has_lanes:]
+            ones = (1,) * (len(shape) - 1 - len(own))
+            return x.reshape(lanes if has_lanes else 1, *ones, *own)
+
+        values, pending, inputs = jax.tree.map(widen, arguments, tuple(batched))
+        values, pending = (jnp.broadcast_to(x, shape) for x in (values, pending))
+        whole = leaving_layout_to_xla(repair, ("solve", "rare"))
+        return whole(values, pending, inputs, solve, rare), True
+
+    return mend(values, pending, jax.tree.map(jnp.asarray, inputs))
+
+
+def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve, words: int) -> Array:
+    """One element of each group in a round, which costs far less than all, or than compacting."""
+    size = values.size
+    height = min(_WORD, size)
+    words = min(words, -(-size // height))
+    groups = -(-size // (height * words))
+    columns = groups * words
+    # Rows of a wide matrix merge by vector operations, which a reduction along rows would not.
+    rows = jnp.pad(pending.ravel(), (0, height * columns - size)).reshape(height, columns)
+    masks = sum(rows[bit].astype(jnp.uint32) << bit for bit in range(height))
+    group = jnp.arange(groups, dtype=jnp.int32)
+    inputs = jax.tree.map(
+        lambda x: x.reshape(()) if x.size == 1 else jnp.broadcast_to(x, values.shape).ravel(),
+        inputs,
+    )
+
+    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        flat, masks, attempt = carry
+        word = lax.argmax(masks, 0, jnp.int32)
+        mask = masks.max(0)
+        active, lowest = mask != 0, mask & -mask
+        row = lax.population_count(lowest - 1).astype(jnp.int32)
+        index = jnp.where(active, row * columns + word * groups + group, 0)
+        chosen = jax.tree.map(
+            lambda x: x.at[index].get(mode="promise_in_bounds") if x.ndim else jnp.full(groups, x),
+            inputs,
+        )
+        found, final = solve(chosen, attempt, active)
+        final |= attempt >= _ATTEMPTS
+        flat = flat.at[jnp.where(active, index, size)].set(found, mode="drop")
+        done = (jnp.arange(words, dtype=jnp.int32)[:, None] == word[None]) & final[None]
+        masks = jnp.where(done, masks ^ lowest[None], masks)
+        return flat, masks, jnp.where(final | ~active, 1, attempt + 1)
+
+    start = (values.ravel(), jnp.reshape(masks, (words, groups)), jnp.ones(groups, jnp.uint32))
+    flat, *_ = control.while_loop(lambda carry: carry[1] != 0, one_round, start)
+    return flat.reshape(values.shape)

@@ -1,0 +1,1 @@
+"""Plain numerical functions, with no state and no checks."""

@@ -1,0 +1,190 @@
+"""Poisson and binomial quantiles at a cost that does not depend on the parameters.
+
+Below a mean of 20 the terms are summed. Above it an asymptotic series gives the quantile, and
+a draw that lands within the series' error of a step is settled by summing after all.
+"""
+
+import itertools
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core import limbs
+from .._core.checks import count_dtype
+from .._execution import control, layout
+from .._execution.retries import repair
+from . import coefficients, normal
+from .elementary import polynomial
+
+SMALL_MEAN = 20.0
+_MAX_STEPS = 2**16
+# The term at the mode, high enough that the farthest tail does not underflow.
+_MODE_TERM = 2.0**90
+
+
+class _Terms(NamedTuple):
+    """P(k + 1) / P(k) = (n - k) odds / (k + 1), or odds / (k + 1) without `n`."""
+
+    odds: Array
+    n: Array | None = None
+
+    def growth(self, k: Any) -> Array:
+        return self.odds if self.n is None else jnp.maximum(self.n - k, 0) * self.odds
+
+    def ratio(self, k: Array, up: Array) -> Array:
+        """The next term over term k, going up or down."""
+        return jnp.where(up, self.growth(k) / (k + 1), k / self.growth(k - 1))
+
+
+def _doubtful() -> np.ndarray:
+    return np.array(np.iinfo(count_dtype()).max, count_dtype())
+
+
+def _term_count(dtype: np.dtype) -> int:
+    return 56 if dtype == np.float32 else 72
+
+
+def _unless_cut_off(count: Array, upper: Array, target: Array, last: Array) -> Array:
+    """Doubt a draw so far out that the terms after the last one matter."""
+    return jnp.where(upper & (target * (16 * np.finfo(last.dtype).eps) < last), _doubtful(), count)
+
+
+def _by_sums(folded: Array, terms: _Terms) -> Array:
+    """Count the steps of the cdf up to u. Each tail is summed from its own end."""
+    masses = [jnp.ones_like(terms.growth(0))]
+    for k in range(_term_count(folded.dtype) - 1):
+        masses.append(masses[-1] * (terms.growth(k) * (1 / (k + 1))))
+    total, *above = list(itertools.accumulate(masses[::-1]))[::-1]
+    target, upper, dtype = abs(folded) * total, folded < 0, count_dtype()
+    from_below = sum((mass <= target).astype(dtype) for mass in itertools.accumulate(masses[:-1]))
+    from_above = sum((mass >= target).astype(dtype) for mass in above)
+    return _unless_cut_off(jnp.where(upper, from_above, from_below), upper, target, masses[-1])
+
+
+def _by_table(folded: Array, terms: _Terms) -> Array:
+    """The same sums where draws share parameters: made once, then searched by bisection."""
+
+    def rise(carry: tuple[Array, Array], step: Array) -> tuple[Any, Any]:
+        mass = carry[0] * (terms.growth(step[0]) * step[1])
+        return (mass, carry[1] + mass), (mass, carry[1])
+
+    one, k = jnp.ones_like(terms.growth(0)), np.arange(_term_count(folded.dtype) - 1)
+    steps = np.stack([k, 1 / (k + 1)], 1).astype(folded.dtype)
+    (last, _), (masses, below) = control.scan(rise, (one, one), steps)
+    rest, above = control.scan(lambda total, mass: (total + mass,) * 2, 0 * one, masses[::-1])
+    target, upper = abs(folded) * (rest + 1), folded < 0
+
+    def order(tail: Array, upper: Array) -> Array:
+        """Integers that sort as the cumulative probability does."""
+        bits = lax.bitcast_convert_type(tail, np.dtype(f"uint{8 * tail.dtype.itemsize}"))
+        return jnp.where(upper, ~bits, bits)
+
+    above = above[::-1]
+    cuts = order(jnp.minimum(below, above), below >= above)
+    count = layout.rank_among(cuts, order(target, upper)).astype(count_dtype())
+    return _unless_cut_off(count, upper, target, last)
+
+
+def _by_series(folded: Array, whole: Array, fraction: Array, variance: Array, d: Any) -> Array:
+    """For a mean of whole + fraction. Only the distance from `whole` is ever a float."""
+    sigma = jnp.sqrt(jnp.maximum(variance, 1))
+    z, inverse = normal.quantile(folded), 1 / sigma
+    by_power: dict[int, Any] = defaultdict(float)
+    for (order, power), row in coefficients.COUNTS.items():
+        by_power[power] += polynomial(row, d * d) * (d if order % 2 else 1) * inverse ** (order - 1)
+    x = sigma * z + (polynomial([by_power[j] for j in sorted(by_power)], z) + fraction + 0.5)
+    steps = jnp.floor(x)
+    # The measured error of the series with a margin; see test_series_error_bound.
+    error = 3e-4 * (d * d + 0.01) * (z * z + 3) ** 5 * inverse**8
+    close = jnp.minimum(x - steps, steps + 1 - x) < error
+    doubt = (close & (error > sigma * np.finfo(z.dtype).eps)) | (abs(z) > 1.1 * sigma)
+    signed = np.dtype(f"int{8 * whole.dtype.itemsize}")
+    return jnp.where(doubt, _doubtful(), whole + steps.astype(signed).astype(whole.dtype))
+
+
+def _by_walking(
+    inputs: tuple[Array, _Terms, Array], _: Array, active: Array
+) -> tuple[Array, Array]:
+    """Walk from the mode to both ends for the total, then back from u's end to its step."""
+    folded, terms, mode = inputs
+    upper, tail = folded < 0, abs(folded)
+
+    def walk(start: tuple[Array, ...], up: Array, goes_on: Any) -> tuple[Array, ...]:
+        def moving(carry: tuple[Array, ...]) -> Array:
+            k, term, total = carry
+            return active & (abs(k - mode) < _MAX_STEPS) & goes_on(term * terms.ratio(k, up), total)
+
+        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            k, term, total = carry
+            term = term * terms.ratio(k, up)
+            moved = (jnp.where(up, k + 1, k - 1), term, total + term)
+            return limbs.where(moving(carry), moved, carry)
+
+        return control.while_loop(moving, step, start)
+
+    peak = jnp.full_like(tail, _MODE_TERM)
+    negligible = lax.optimization_barrier(tail * _MODE_TERM) * (np.finfo(tail.dtype).eps / 16)
+    *_rest, half = walk((mode, peak, peak), ~upper, lambda term, _: term > negligible)
+    end, term, total = walk((mode, peak, half), upper, lambda term, _: term > negligible)
+    target = tail * total
+    k, *_rest = walk(
+        (end, term, term),
+        ~upper,
+        lambda term, mass: (term > 0) & jnp.where(upper, mass < target, mass <= target),
+    )
+    return k.astype(count_dtype()), jnp.ones_like(active)
+
+
+def _quantile(
+    folded: Array, terms: _Terms, whole: Array, fraction: Array, variance: Array, d: Any
+) -> Array:
+    small = whole < int(SMALL_MEAN)
+    search = _by_table if small.size < folded.size else _by_sums
+    count = control.branch(
+        small,
+        lambda: search(folded, terms._replace(odds=jnp.where(small, terms.odds, 0))),
+        lambda: jnp.zeros(folded.shape, count_dtype()),
+    )
+
+    def series() -> Array:
+        large = _by_series(folded, whole, fraction, variance, d)
+        return jnp.where(small, count, jnp.where(folded == 0, 0, large))
+
+    count = control.branch(~small, series, lambda: count)
+    inputs = (folded, terms, whole.astype(folded.dtype))
+    return repair(count, count == _doubtful(), inputs, _by_walking, rare=True)
+
+
+def poisson(folded: Array, rate: Array) -> Array:
+    # Any larger rate overflows every dtype just as this one does.
+    rate = jnp.minimum(lax.stop_gradient(rate), 0.75 * float(_doubtful()))
+    whole = jnp.floor(rate)
+    folded = lax.stop_gradient(folded)
+    return _quantile(folded, _Terms(rate), whole.astype(count_dtype()), rate - whole, rate, 1.0)
+
+
+def binomial(folded: Array, n: Array, p: Array, q: Array) -> Array:
+    """The binomial quantile, given both p and q = 1 - p."""
+    folded, p, q = lax.stop_gradient((folded, p, q))
+    tiny = np.finfo(folded.dtype).tiny
+    n = n.astype(count_dtype())
+    flip, rare = p > q, jnp.minimum(p, q)
+    mirrored = jnp.where(flip, jnp.where(folded == 0, -tiny, -folded), folded)
+
+    # n p exactly: a float product would be off by many counts.
+    places = rare.dtype.itemsize // 2
+    n, rare = jnp.broadcast_arrays(n, rare)
+    digits = limbs.from_array(n)[: n.dtype.itemsize // 4]
+    mean = limbs.multiply(limbs.from_fraction(rare, places), digits, places + len(digits))
+    fraction = limbs.to_float(mean[places - 2 : places], rare.dtype) * 2.0**-64
+    size = n.astype(rare.dtype)
+    terms = _Terms(rare / (1 - rare), size)
+    whole, variance = limbs.to_array(mean[places:]), size * rare * (1 - rare)
+    count = _quantile(mirrored, terms, whole, fraction, variance, 1 - 2 * rare)
+
+    count = jnp.where(flip, n - count, count)
+    count = jnp.where((folded == 0) & (q > 0), 0, count)
+    return jnp.where((folded == -tiny) & (p > 0), n, count)

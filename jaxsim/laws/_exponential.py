@@ -1,0 +1,39 @@
+"""The exponential law, by inversion: 1 - F(x) = exp(-rate x)."""
+
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from .._core.checks import Shape
+from .._core.parameters import POSITIVE
+from .._special.elementary import hazard
+from ..generators._state import State
+from ._definition import Law
+from ._drawing import Draws
+
+
+def quantile(folded: Array, rate: Array) -> Array:
+    return hazard(folded) / rate
+
+
+EXPONENTIAL = Law(
+    quantile=quantile,
+    rules={"rate": POSITIVE},
+    takes_zero=True,
+    twin=lambda stats, rate: stats.expon(0, 1 / rate),
+)
+
+
+def exponential(
+    state: State,
+    *,
+    rate: ArrayLike = 1.0,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> Draws:
+    """Density rate exp(-rate x); the mean is 1 / rate."""
+    return EXPONENTIAL.sample(state, shape, dtype, rate=rate)
+
+
+def transform(u: ArrayLike, *, rate: ArrayLike = 1.0) -> Array:
+    """-log(1 - u) / rate."""
+    return EXPONENTIAL.transform(u, rate=rate)

@@ -1,0 +1,120 @@
+"""The uniform law on a range of integers: low + floor((high - low) u), in exact arithmetic."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from .._core import checks, limbs
+from .._core.checks import Shape
+from .._core.limbs import Limbs
+from .._core.parameters import Parameters, numeric, whole
+from .._core.tracing import traced
+from .._execution import control
+from ..generators import _rehash
+from ..generators._bits import Bits
+from ..generators._state import State
+from ._definition import Law
+from ._drawing import Draws
+from ._given_uniforms import uniform_dtype, with_uniforms
+
+# Up to this many values, a classical generator's integers are the textbook's floor(n u).
+_PLAIN_RANGE = 2**16
+
+
+def _span(low: Array, last: Array) -> Array:
+    """last - low, unsigned and at least 32 bits wide."""
+    wide = np.dtype(np.uint64 if low.dtype.itemsize == 8 else np.uint32)
+    return last.astype(wide) - low.astype(wide)
+
+
+def _scale(fraction: Limbs, span: Array) -> Array:
+    """floor((span + 1) fraction), exactly."""
+    digits = limbs.from_array(span)[: span.dtype.itemsize // 4]
+    product = limbs.multiply(fraction, digits, len(fraction) + len(digits))
+    return limbs.to_array(limbs.add(product, fraction)[len(fraction) :])
+
+
+def _shift(offset: Array, low: Array) -> Array:
+    return (offset + low.astype(offset.dtype)).astype(low.dtype)
+
+
+def below(bits: Bits, span: Array) -> Array:
+    """floor((span + 1) u) for unsigned `span`, with enough bits of u that no value is favoured."""
+    fraction = bits.words
+    if bits.resolution < 2**64:  # or a wide range would have holes
+        fraction = limbs.where(span >= _PLAIN_RANGE, bits.filled(), fraction)
+    if span.dtype.itemsize == 4:
+        return _scale(fraction, span)
+    wide = span >> 32 > 0
+    return control.branch(
+        wide,
+        lambda: _scale(
+            limbs.where(wide, bits.rehash(_rehash.WIDE_RANGE).words, limbs.constant(0)) + fraction,
+            span,
+        ),
+        lambda: _scale(fraction, span.astype(jnp.uint32)).astype(span.dtype),
+    )
+
+
+def _kernel(bits: Bits, dtype: np.dtype, low: Array, last: Array) -> Array:
+    return _shift(below(bits, _span(low, last)), low)
+
+
+def _prepare(parameters: Parameters, dtype: np.dtype, low: Any, high: Any) -> None:
+    """`low` and `last` = high - 1, since `high` itself may be one more than the dtype holds."""
+    info = np.iinfo(dtype)
+    parameters.whole("low", low, info.min, info.max, dtype)
+    given = numeric("high", high)
+    if given.dtype.kind in "fO":
+        # Only a float or a Python integer can hold the end of the widest range.
+        xp = jnp if traced(given) else np
+        end = given == (info.max + 1 if given.dtype == object else float(info.max + 1))
+        value, ok = whole("high", xp.where(end, 1, given), info.min + 1, info.max + 1, dtype)
+        last = xp.where(end, np.array(info.max, dtype), value - np.array(1, dtype))
+    else:
+        value, ok = whole("high", given, info.min + 1, info.max + 1, dtype)
+        with np.errstate(over="ignore"):
+            last = value - np.array(1, dtype)  # a `high` that wrapped to the minimum wraps back
+    parameters.add("last", last, ok)
+    message = "low must be below high, got low={low} and high={last} + 1"
+    parameters.require(lambda a, b: a <= b, message, low=0, last=0)
+
+
+INTEGERS = Law(
+    kernel=_kernel,
+    prepare=_prepare,
+    dtypes=checks.int_dtype,
+    bounded=True,
+    twin=lambda stats, low, high: stats.randint(low, high),
+)
+
+
+def integers(
+    state: State,
+    low: ArrayLike,
+    high: ArrayLike,
+    *,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> Draws:
+    """Integers in [low, high), on any range that the dtype holds."""
+    return INTEGERS.sample(state, shape, dtype, low=low, high=high)
+
+
+def transform(
+    u: ArrayLike, low: ArrayLike, high: ArrayLike, *, dtype: DTypeLike | None = None
+) -> Array:
+    """low + floor((high - low) u), below `high`. A range too fine for `u` has holes."""
+    parameters = INTEGERS.parameters(checks.int_dtype(dtype), low=low, high=high)
+    parameters.dtype = uniform_dtype(u)
+    values, ok = with_uniforms(u, parameters)
+    # Half a spacing up, so that the float nearest to 0.7 counts as seven tenths.
+    fraction = limbs.from_fraction(jnp.where(values["u"] < 1, values["u"], 0), 2)
+    spacing = jnp.nextafter(values["u"], 2) - values["u"]
+    fraction = limbs.add(fraction, limbs.from_fraction(spacing / 2, 2))
+    span = _span(values["low"], values["last"])
+    offset = jnp.where(values["u"] < 1, _scale(fraction, span), span)
+    return checks.mark(_shift(offset, values["low"]), ok)

@@ -1,0 +1,44 @@
+"""Student's t law: a normal over the root of an independent chi-square per degree of freedom."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from .._core.checks import Shape
+from .._core.parameters import POSITIVE
+from .._special import normal
+from ..generators._bits import Bits
+from ..generators._state import State
+from ._definition import LOCATION_SCALE, Law
+from ._drawing import Draws, positive
+from ._gamma import gamma_parts
+
+
+def _kernel(bits: Bits, dtype: np.dtype, df: Array, loc: Array, scale: Array) -> Array:
+    bits, other = bits.pair()
+    factor, decay = gamma_parts(other, df / 2)
+    z = normal.quantile(positive(bits, dtype))
+    limit = np.finfo(dtype).max
+    t = z * jnp.sqrt(df / 2 / factor) * jnp.minimum(jnp.exp(decay / 2), limit)
+    return loc + scale * jnp.clip(t, -limit, limit)
+
+
+STUDENT_T = Law(
+    kernel=_kernel,
+    rules={"df": POSITIVE, **LOCATION_SCALE},
+    twin=lambda stats, df, loc, scale: stats.t(df, loc, scale),
+)
+
+
+def student_t(
+    state: State,
+    df: ArrayLike,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike = 1.0,
+    *,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> Draws:
+    """loc + scale Z / sqrt(chi_square(df) / df)."""
+    return STUDENT_T.sample(state, shape, dtype, df=df, loc=loc, scale=scale)

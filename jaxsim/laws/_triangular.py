@@ -1,0 +1,73 @@
+"""The triangular law, by inversion: F is a parabola on each side of the mode."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from .._core.checks import Shape
+from .._core.parameters import (
+    FINITE,
+    Parameters,
+)
+from .._special.elementary import (
+    unfold,
+)
+from ..generators._state import State
+from ._definition import Law
+from ._drawing import Draws
+
+
+def quantile(folded: Array, low: Array, mode: Array, high: Array) -> Array:
+    u, v = unfold(folded)
+    width = high - low
+    before, after = (mode - low) / width, (high - mode) / width
+    rising = jnp.where(folded < 0, v > after, u < before)
+    # Measured from the nearer end, so that a mode at that end causes no cancellation.
+    area = jnp.where(rising, u * before, v * after)
+    root = jnp.sqrt(jnp.maximum(area, np.finfo(u.dtype).tiny))
+    rest = jnp.where(rising, v + u * after, u + v * before) / (1 + root)
+    from_low, from_high = jnp.where(rising, root, rest), jnp.where(rising, rest, root)
+    return jnp.where(from_low < 0.5, low + width * from_low, high - width * from_high)
+
+
+def _prepare(parameters: Parameters, dtype: np.dtype) -> None:
+    parameters.require(
+        lambda a, m, b: (a <= m) & (m <= b) & (a < b) & (b - a < np.inf),
+        "need low <= mode <= high with a positive, finite width, got {low}, {mode}, {high}",
+        low=0.0,
+        mode=0.5,
+        high=1.0,
+    )
+
+
+def _twin(stats: Any, low: float, mode: float, high: float) -> Any:
+    return stats.triang((mode - low) / (high - low), low, high - low)
+
+
+TRIANGULAR = Law(
+    quantile=quantile,
+    rules={"low": FINITE, "mode": FINITE, "high": FINITE},
+    prepare=_prepare,
+    twin=_twin,
+)
+
+
+def triangular(
+    state: State,
+    low: ArrayLike,
+    mode: ArrayLike,
+    high: ArrayLike,
+    *,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> Draws:
+    """A density that rises from `low` to `mode` and falls to `high`."""
+    return TRIANGULAR.sample(state, shape, dtype, low=low, mode=mode, high=high)
+
+
+def transform(u: ArrayLike, low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> Array:
+    """The quantile of the density that rises from `low` to `mode` and falls to `high`."""
+    return TRIANGULAR.transform(u, low=low, mode=mode, high=high)

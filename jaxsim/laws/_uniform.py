@@ -1,0 +1,76 @@
+"""The uniform law on [low, high)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from .._core import checks
+from .._core.checks import Shape
+from .._core.parameters import (
+    FINITE,
+    Parameters,
+)
+from ..generators._bits import Bits
+from ..generators._state import State
+from ._definition import Law
+from ._drawing import Draws
+from ._given_uniforms import uniform_dtype, with_uniforms
+
+
+def add_interval(parameters: Parameters, low: Any, high: Any, name: str = "the range") -> None:
+    parameters.real("low", low, FINITE)
+    parameters.real("high", high, FINITE)
+    message = (
+        f"{name} needs low < high in {parameters.dtype.name}, got low={{low}} and high={{high}}"
+    )
+    parameters.require(lambda a, b: a < b, message, low=0.0, high=1.0)
+
+
+def stretch(u: Array, low: Array, high: Array) -> Array:
+    """low + (high - low) u, kept below `high` when it rounds up to it."""
+    info = np.finfo(u.dtype)
+    # Work at half size where the width itself would overflow.
+    size = jnp.where(high / 2 - low / 2 > info.max / 4, 2, 1).astype(u.dtype)
+    x = (low / size + (high / size - low / size) * u) * size
+    fixed = lax.stop_gradient(high)
+    top = jnp.minimum(jnp.nextafter(fixed, -np.inf), fixed - info.tiny)
+    return jnp.where(x > top, top + (high - fixed), x)
+
+
+def _kernel(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> Array:
+    return stretch(bits.uniform(dtype), low, high)
+
+
+UNIFORM = Law(
+    kernel=_kernel,
+    prepare=lambda parameters, dtype, low, high: add_interval(parameters, low, high),
+    bounded=True,
+    twin=lambda stats, low, high: stats.uniform(low, high - low),
+)
+
+
+def uniform(
+    state: State,
+    low: ArrayLike = 0.0,
+    high: ArrayLike = 1.0,
+    *,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> Draws:
+    """low + (high - low) u, in [low, high).
+
+    >>> import jaxsim as js
+    >>> state, x = js.uniform(js.seed(0), -5, 5, shape=(1000,))
+    >>> bool(x.min() >= -5 and x.max() < 5)
+    True
+    """
+    return UNIFORM.sample(state, shape, dtype, low=low, high=high)
+
+
+def transform(u: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
+    """low + (high - low) u, below `high`."""
+    values, ok = with_uniforms(u, UNIFORM.parameters(uniform_dtype(u), low=low, high=high))
+    return checks.mark(stretch(**values), ok)

@@ -1,1 +1,0 @@
-"""Samplers: (state, parameters) -> (state, draws). The top-level package exports them."""

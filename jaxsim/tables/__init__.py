@@ -1,0 +1,1 @@
+"""A user's own laws: from weights, from a density or cdf, and by rejection."""

@@ -1,0 +1,215 @@
+"""Acceptance and rejection: the textbook loop, run a block of candidates at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jax.typing import ArrayLike, DTypeLike
+
+from .._core import checks, limbs
+from .._core.checks import Shape
+from .._core.limbs import Limbs
+from .._core.parameters import FINITE, POSITIVE, Parameters
+from .._execution import control, layout, plan
+from .._execution.compiling import compiled
+from ..generators._bits import Bits
+from ..generators._replay import Replay
+from ..generators._state import State, check_state
+from ..laws._drawing import Draws
+from ..laws._uniform import add_interval, stretch
+
+PATIENCE = 2**22
+_BITS = np.arange(32, dtype=np.uint32)[None]
+
+
+class RejectionInfo(NamedTuple):
+    """The candidates up to the last one accepted, and the share of them accepted."""
+
+    candidates: Array
+    acceptance_rate: Array
+
+
+class _Loop(NamedTuple):
+    state: State
+    draws: Array
+    filled: Array
+    used: Limbs
+    drought: Array
+    broken: Array
+    # The density and its ceiling where the one was first outside [0, the other].
+    seen: Array
+
+
+def _in_box(low: Array, high: Array, state: State) -> Draws:
+    state, bits = state.draw(low.shape)
+    return state, stretch(bits.uniform(low.dtype), low, high)
+
+
+def _pack(flags: Array) -> Array:
+    """A multiple of 32 flags as words, on which scans cost a 32nd."""
+    return (flags.reshape(-1, 32).astype(jnp.uint32) << _BITS).sum(1, dtype=jnp.uint32)
+
+
+def _first(flags: Array) -> Array:
+    """The index of the first flag that is set, or their number."""
+    words = _pack(flags)
+    inside = lax.population_count((words & -words) - 1).astype(jnp.int32)
+    starts = jnp.arange(0, len(flags), 32, dtype=jnp.int32)
+    return jnp.where(words != 0, starts + inside, len(flags)).min()
+
+
+def _positions(accepted: Array) -> tuple[Array, Array]:
+    """How many candidates are accepted before each, and in all."""
+    words = _pack(accepted)
+    counts = lax.population_count(words).astype(jnp.int32)
+    totals = jnp.cumsum(counts, dtype=jnp.int32)
+    inside = lax.population_count(words[:, None] & ((1 << _BITS) - 1)).astype(jnp.int32)
+    return ((totals - counts)[:, None] + inside).ravel(), totals[-1]
+
+
+def _measure(proposal: Callable[[State], Draws]) -> tuple[int, Any]:
+    """The uniforms that one candidate takes, and its shape and dtype."""
+    word = np.zeros(1, np.uint32)
+    result = checks.traceable("proposal", proposal, Replay(Bits(word, word), np.True_))  # type: ignore[arg-type]
+    state, x = result if isinstance(result, tuple) and len(result) == 2 else (None, None)
+    if not (isinstance(state, Replay) and state.used and hasattr(x, "shape")):
+        raise TypeError("proposal must return (state, candidate), with the state after its draws")
+    return state.used, x
+
+
+@compiled("count", "log")
+def _run(
+    state: State,
+    pdf: Partial,
+    proposal: Partial,
+    proposal_pdf: Partial | None,
+    bound: Array,
+    ok: Array,
+    count: int,
+    log: bool,
+) -> _Loop:
+    width, example = _measure(proposal)
+    for name, function in (("pdf", pdf), ("proposal_pdf", proposal_pdf)):
+        if function is not None:
+            result = checks.traceable(name, function, example)
+            if math.prod(getattr(result, "shape", (0,))) != 1:
+                raise ValueError(f"{name} must return one number for one candidate, got {result}")
+    block = 32 * -(-min(2 * count + 16, max(plan.current().rejection_block // width, 1)) // 32)
+    slack = 16 * np.finfo(bound.dtype).eps
+
+    def judge(bits: Bits) -> tuple[Array, ...]:
+        _, x = proposal(Replay(bits[:width], jnp.asarray(True)))
+        density = jnp.asarray(pdf(x), bound.dtype).reshape(())
+        y, ceiling = bits[width].uniform(bound.dtype), bound
+        if proposal_pdf is not None:
+            envelope = jnp.asarray(proposal_pdf(x), bound.dtype).reshape(())
+            ceiling = bound + envelope if log else bound * envelope
+        if log:
+            sound = density <= ceiling + slack * jnp.maximum(abs(ceiling), 1)
+            return x, jnp.log(y) + ceiling < density, sound | (density == -np.inf), density, ceiling
+        sound = (density >= 0) & (density <= ceiling * (1 + slack))
+        return x, y * ceiling < density, sound, density, ceiling
+
+    def working(loop: _Loop) -> Array:
+        return ok & state.valid & (loop.filled < count) & ~loop.broken & (loop.drought < PATIENCE)
+
+    def step(loop: _Loop) -> _Loop:
+        bits = layout.shared(lambda: loop.state.draw((block * (width + 1),))[1])
+        bits = jax.tree.map(lambda word: word.reshape(block, width + 1), bits)
+
+        def verdicts() -> tuple[Array, Array]:
+            x, accepted, sound, *_ = jax.vmap(judge)(bits)
+            return x, jnp.where(sound, accepted.astype(jnp.int32), -1)
+
+        x, verdict = layout.shared(verdicts)
+        wanted = jnp.where(working(loop), count - loop.filled, 0)
+        before, found = _positions(verdict > 0)
+        spent, gained = _first(before >= wanted), jnp.minimum(found, wanted)
+        fault = _first(verdict < 0)
+        *_, density, ceiling = judge(bits[fault])
+        place = jnp.where((verdict > 0) & (before < wanted), loop.filled + before, count)
+        return _Loop(
+            loop.state.skip(spent * (width + 1), block * (width + 1)),
+            loop.draws.at[place].set(x, mode="promise_in_bounds", wrap_negative_indices=False),
+            loop.filled + gained,
+            limbs.add(loop.used, (spent.astype(jnp.uint32),)),
+            jnp.where(gained > 0, 0, loop.drought + spent),
+            loop.broken | (fault < spent),
+            jnp.where(fault < spent, jnp.stack([density, ceiling]), loop.seen),
+        )
+
+    # Rejected candidates go to a spare row, since skipping them would cost a branch each.
+    zero, draws = jnp.int32(0), jnp.zeros((count + 1, *example.shape), example.dtype)
+    none = limbs.from_array(zero)
+    start = _Loop(state, draws, zero, none, zero, jnp.asarray(False), jnp.zeros(2, bound.dtype))
+    loop = control.while_loop(working, step, start) if count else start
+    whole = ok & state.valid & ~loop.broken & (loop.filled == count)
+    return loop._replace(draws=checks.mark(loop.draws[:count], whole))
+
+
+def rejection(
+    state: State,
+    pdf: Callable[[Array], Any],
+    support: tuple[ArrayLike, ArrayLike] | None = None,
+    bound: ArrayLike | None = None,
+    info: bool = False,
+    *,
+    proposal: Callable[[State], Draws] | None = None,
+    proposal_pdf: Callable[[Array], Any] | None = None,
+    log: bool = False,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> tuple[State, Any]:
+    """Draws from the unnormalised density `pdf`, which takes one candidate.
+
+    Candidates are uniform in the box `support`, where pdf <= bound, or come from
+    `proposal(state) -> (state, x)`, with pdf <= bound * proposal_pdf. With `log=True` both
+    densities and the bound are logarithms. With `info=True` the result is `(draws, info)`.
+
+    A density seen outside its limits, or 2**22 rejections in a row, spoils the whole call.
+
+    >>> import jaxsim as js
+    >>> hat = lambda x: 1 - abs(x)
+    >>> state, (x, info) = js.rejection(js.seed(0), hat, (-1, 1), 1, info=True, shape=(10_000,))
+    >>> round(float(info.acceptance_rate), 1)
+    0.5
+    """
+    check_state(state)
+    shape, dtype = checks.shape(shape), checks.float_dtype(dtype)
+    info, log = checks.flag("info", info), checks.flag("log", log)
+    limit = Parameters(dtype)
+    limit.scalar("bound", bound, FINITE if log else POSITIVE)
+    ok = limit.ok
+    if support is not None and proposal is None and proposal_pdf is None:
+        box = Parameters(dtype)
+        add_interval(box, *checks.pair("support", support), "support")
+        ends = (jnp.broadcast_to(end, box.shape) for end in box.values.values())
+        source, envelope, ok = Partial(_in_box, *ends), None, ok & jnp.all(box.ok)
+    elif support is None and proposal is not None and proposal_pdf is not None:
+        source = checks.static_function("proposal", proposal)
+        envelope = checks.static_function("proposal_pdf", proposal_pdf)
+    else:
+        raise TypeError("give either support, or both proposal and proposal_pdf")
+
+    count, density = math.prod(shape), checks.static_function("pdf", pdf)
+    loop = _run(state, density, source, envelope, limit.values["bound"], ok, count, log)
+    message = (
+        "pdf must not be NaN, negative or above the bound: "
+        "it is {density} where the bound gives {ceiling}"
+    )
+    checks.require(~loop.broken, message, density=loop.seen[0], ceiling=loop.seen[1])
+    message = "2**22 candidates in a row were rejected: pdf is 0 there, or bound is far too high"
+    checks.require(loop.drought < PATIENCE, message)
+    draws = loop.draws.reshape(shape + loop.draws.shape[1:])
+    if not info:
+        return loop.state, draws
+    integer = checks.int_dtype()
+    used = limbs.to_array(loop.used[: integer.itemsize // 4]).astype(integer)
+    fits = limbs.less(loop.used, limbs.constant(np.iinfo(integer).max))
+    rate = loop.filled.astype(dtype) / limbs.to_float(loop.used, dtype)
+    return loop.state, (draws, RejectionInfo(checks.mark(used, fits), rate))

@@ -1,0 +1,126 @@
+"""Weights of categories: their checks, their cdf in exact integers, and its inverse."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._core import checks, limbs
+from .._core.limbs import Limbs
+from .._core.parameters import NON_NEGATIVE, Parameters, numeric
+from .._core.tracing import traced
+from .._execution import control
+from .._execution.compiling import compiled
+from ..laws._given_uniforms import uniform_dtype, with_uniforms
+
+MAX_CATEGORIES = 2**28
+
+
+def check_weights(weights: Any) -> tuple[Any, Any]:
+    """The weights as floats, and which vectors along the last axis are valid."""
+    given = numeric("weights", weights)
+    if given.ndim and given.shape[-1] > MAX_CATEGORIES:
+        raise ValueError(f"weights may have at most 2**28 categories, got {given.shape[-1]}")
+    if not traced(given) and given.ndim and given.size:
+        given = given.astype(np.float64)
+        message = f"weights must be {NON_NEGATIVE.allowed}, got {{value}}"
+        checks.require(NON_NEGATIVE.test(given), message, value=given)
+        # A power of two changes no ratio, and brings any weights within float32's range.
+        given = np.ldexp(given, -np.frexp(given.max(-1, keepdims=True))[1])
+    parameters = Parameters(checks.float_dtype())
+    array = parameters.real("weights", given, NON_NEGATIVE, axes=1)
+    some = checks.require(array.max(-1) > 0, "weights must not be all zero")
+    return array, parameters.ok & some
+
+
+def check_values(values: Any, shape: tuple[int, ...]) -> Array:
+    """The values of the categories, with the weights' `shape` as their leading axes."""
+    given = numeric("values", values)
+    array = jnp.asarray(given)
+    if not traced(given) and array.dtype != given.dtype:
+        kept = (
+            np.isinf(array) == np.isinf(given)
+            if given.dtype.kind == "f"
+            else given == np.array(array)
+        )
+        checks.require(kept, f"values must fit {array.dtype.name}, got {{value}}", value=given)
+    if array.shape[: len(shape)] == shape:
+        return array
+    if array.shape[:1] != shape[-1:]:
+        raise ValueError(
+            f"values must have one entry for each of {shape[-1]} weights, got shape {array.shape}"
+        )
+    return jnp.broadcast_to(array, shape[:-1] + array.shape)
+
+
+def _reciprocal(total: Limbs) -> Limbs:
+    """A little more than 2**191 / total for 2**63 <= total < 2**95, by long division."""
+
+    def digit(carry: tuple[Limbs, Limbs]) -> tuple[Limbs, Limbs]:
+        quotient, remainder = (limbs.add(x, x) for x in carry)
+        fits = ~limbs.less(remainder, total)
+        remainder = limbs.where(fits, limbs.subtract(remainder, total), remainder)
+        return limbs.add(quotient, (fits.astype(jnp.uint32),)), remainder
+
+    quotient, _ = control.repeat(191, digit, (limbs.constant(0, 5), limbs.constant(1, 3)))
+    return limbs.add(quotient, limbs.constant(1))
+
+
+def cumulative(weights: Array) -> Limbs:
+    """The cdf of one vector of weights, in units of 2**-63.
+
+    Integer sums do not depend on their order or drop small terms, so a zero weight gets exactly
+    nothing and the last entry is exactly 2**63.
+    """
+    mantissa, exponent = jnp.frexp(lax.stop_gradient(weights))
+    shift = exponent - jnp.where(weights > 0, exponent, -2000).max()
+    power = lax.bitcast_convert_type(jnp.clip(shift + 127, 0, 127) << 23, jnp.float32)
+    scaled = limbs.from_fraction(mantissa * power.astype(weights.dtype), 2)
+    sums = limbs.running_sum(limbs.resize(scaled, 3))
+    return limbs.multiply(sums, _reciprocal(limbs.take(sums, -1)), 6)[4:]
+
+
+def pick(table: Array, batch: tuple[int, ...], index: Array) -> Array:
+    """table[b..., index], where the `batch` axes b line up with the last axes of `index`."""
+    leading = (
+        axis[(None,) * (index.ndim - len(batch))] for axis in np.indices(batch, np.int32, True)
+    )
+    where = (*leading, index.astype(jnp.int32))
+    return table.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@compiled()
+def _invert(u: Array, weights: Array) -> Array:
+    def search(u: Array, cdf: Array, last: Array) -> Array:
+        return jnp.minimum(jnp.searchsorted(cdf, u, side="right"), last)
+
+    def steps(weights: Array) -> tuple[Array, Array]:
+        low, high = cumulative(weights)
+        rest = limbs.to_float((low, high & 255), u.dtype)
+        cdf = ((high >> 8).astype(u.dtype) * 2.0**40 + rest) * 2.0**-63
+        return cdf, jnp.searchsorted(high, np.uint32(2**31))
+
+    cdf, last = jnp.vectorize(steps, signature="(k)->(k),()")(weights)
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.vectorize(search, signature="(),(k),()->()")(u, cdf, last)
+
+
+def transform(u: ArrayLike, weights: ArrayLike, values: ArrayLike | None = None) -> Array:
+    """The first category with F > u, or its entry of `values`. A zero weight is never chosen.
+
+    >>> import jaxsim as js
+    >>> js.transforms.discrete([0.2, 0.35, 0.6, 0.95], [35, 15, 40, 10], [1, 2, 3, 4]).tolist()
+    [1, 2, 3, 4]
+    """
+    array, valid = check_weights(weights)
+    parameters = Parameters(uniform_dtype(u))
+    parameters.add("weights", array, valid if valid is True else valid[..., None], axes=1)
+    given, ok = with_uniforms(u, parameters)
+    index = _invert(**given).astype(checks.int_dtype())
+    if values is None:
+        return checks.mark(index, ok)
+    table = check_values(values, array.shape)
+    return checks.mark(pick(table, array.shape[:-1], index), ok)

@@ -1,0 +1,71 @@
+"""What a release pickled opens whole, and new pickles name public paths only."""
+
+import dataclasses
+import functools
+import io
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.released import stored
+
+FOLDER = Path(__file__).with_name("pickles_1")
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+
+def load(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+def test_old_objects_draw_and_read_the_same(dtype):
+    objects, expected = load(dtype.name), json.loads((FOLDER / f"{dtype.name}.json").read_text())
+    assert objects.keys() == expected.keys()
+    for name, thing in objects.items():
+        found = stored.behaviour(thing)
+        for key, value in expected[name].items():
+            close = value if isinstance(value, str) else pytest.approx(value, rel=1e-6)
+            assert found[key] == close, (name, key)
+
+
+def test_old_names_are_todays_functions_and_classes():
+    today = stored.public()
+    assert all(today[name] is value for name, value in load("names").items())
+
+
+def test_an_old_pickle_opens_before_jaxsim_is_imported():
+    script = "import pickle; print(pickle.loads(b'cjaxsim.samplers._discrete\\nDiscreteTable\\n.'))"
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "-c", script], capture_output=True, text=True
+    )
+    assert done.stdout == "<class 'jaxsim.DiscreteTable'>\n", done.stderr
+
+
+def named(data):
+    """The paths within jaxsim that a pickle names."""
+    paths = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            paths.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(data)).load()
+    return {path for path in paths if path.startswith("jaxsim")}
+
+
+def test_new_pickles_name_public_paths_only():
+    public = stored.public()
+    partials = [functools.partial(value) for value in public.values()]
+    assert named(pickle.dumps([load("float32"), partials])) == public.keys()
+    assert not named((FOLDER / "float32.pickle").read_bytes()) & public.keys()
+
+
+def test_every_type_has_a_fixture():
+    types = {
+        x for x in stored.public().values() if dataclasses.is_dataclass(x) or hasattr(x, "_fields")
+    }
+    assert types == set(map(type, load("float32").values()))

@@ -1,0 +1,80 @@
+"""Seeded results never change between releases, except to correct a wrong one.
+
+The other tests show that these values are right. `python -m tests.released.test_seeded_results`
+adds the pins that are missing, and leaves the others as they are.
+"""
+
+import functools
+import json
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsim as js
+from jaxsim.experiments import integrate, walk, wealth
+from tests.laws.cases import GENERATORS, SAMPLERS
+
+FILE = Path(__file__).parents[1] / "seeded_results.json"
+PINNED = json.loads(FILE.read_text())
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+
+def draws(name, x=None, kind="threefry"):
+    entry = SAMPLERS[name]
+    return entry.draw(GENERATORS[kind](), np.float32(x or entry.good), shape=500)[1]
+
+
+def streams(kind):
+    state = js.stream(GENERATORS[kind](), 3)
+    return js.uniform(js.stream(state, 5) if kind != "minstd" else state, shape=4)[1]
+
+
+def after_replicate():
+    return js.raw(js.replicate(js.seed(1), lambda s: js.uniform(s)[1], 10)[0], 3)[1] >> 12
+
+
+CASES = {name: functools.partial(draws, name) for name in SAMPLERS}
+CASES |= {
+    f"streams of {kind}": functools.partial(streams, kind)
+    for kind in ("threefry", "minstd", "mrg32k3a", "pcg64")
+}
+CASES |= {
+    "small poisson": lambda: draws("poisson", 3.0),
+    "large gamma": lambda: draws("gamma", 2.5),
+    "wide integers on minstd": lambda: draws("integers", 2e9, "minstd") % 1024,
+    "fair walk": lambda: walk(js.seed(1), walkers=9, steps=100)[1].maximum,
+    "biased walk": lambda: walk(js.seed(1), walkers=9, steps=100, p=0.6)[1].maximum,
+    "3-D walk": lambda: walk(js.seed(1), walkers=9, steps=100, dim=3)[1].final,
+    "wealth": lambda: wealth(js.seed(1), initial=3, steps=50, replicas=2, debt=False)[1].final,
+    "wealth of many": lambda: wealth(js.seed(1), agents=300, steps=50)[1].final,
+    "antithetic": lambda: (
+        integrate(js.seed(1), jnp.exp, 0, [1, 2], n=64, method="antithetic")[1].value
+    ),
+    "sobol": lambda: integrate(js.seed(1), jnp.exp, 0, [1, 2], n=64, method="sobol")[1].value,
+    "after replicate": after_replicate,
+}
+
+
+def outline(values):
+    """The first values, and a sum that every other one moves."""
+    x = np.ravel(values).astype(float)
+    return [*x[:4].tolist(), float(np.arcsinh(x) @ np.sin(np.arange(len(x)) ** 2.0))]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_seeded_results_are_stable(name):
+    found = outline(CASES[name]())
+    assert name in PINNED, "add its pin: python -m tests.released.test_seeded_results"
+    np.testing.assert_allclose(found[:-1], PINNED[name][:-1], rtol=2e-6, atol=1e-6)
+    assert found[-1] == pytest.approx(PINNED[name][-1], abs=2e-4)
+
+
+if __name__ == "__main__":
+    new = (
+        f" {json.dumps(k)}: {json.dumps(outline(v()))},\n"
+        for k, v in CASES.items()
+        if k not in PINNED
+    )
+    FILE.write_text(FILE.read_text().replace("{\n", "{\n" + "".join(new), 1))
