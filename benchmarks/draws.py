@@ -164,7 +164,25 @@ def small_rows(n):
             "NumPy": lambda: rng.standard_normal(100),
         }
 
+    def host_step(count):
+        """A user's jitted step with `count` arrays, one of which is the scale of a draw."""
+
+        def with_state(state, arrays):
+            return js.normal(state, 0.0, arrays[0])
+
+        def with_key(key, arrays):
+            key, own = random.split(key)
+            return key, arrays[0] * random.normal(own)
+
+        arrays = [np.float32(1 + i) for i in range(count)]
+        return lambda: {
+            OURS: jitted(with_state, js.seed(0), arrays),
+            "jax.random": jitted(with_key, random.key(0), arrays),
+        }
+
     return [
+        Row("a call of a step with 3 arrays", 1, host_step(3)),
+        Row("a call of a step with 300 arrays", 1, host_step(300)),
         Row("one normal in a scan", steps, in_scan(js.normal, random.normal)),
         Row("one gamma(2.5) in a scan", steps, in_scan(js.gamma, random.gamma, 2.5)),
         Row("one Poisson(5) in a scan", steps, in_scan(js.poisson, random.poisson, 5.0)),

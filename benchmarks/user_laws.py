@@ -34,6 +34,11 @@ def rows(n):
         "SciPy": lambda: sampling.NumericalInversePolynomial(Bell(), random_state=rng),
     }
 
+    data = rng.standard_t(4, 300)
+    likelihood = {
+        OURS: lambda: js.inverse_table(logpdf=lambda m: -2.5 * jnp.log1p((data - m) ** 2 / 4).sum())
+    }
+
     def from_table(sampler, builders):
         urn = builders["SciPy"]()
         ours = jitted(lambda *given: sampler(*given, shape=n), js.seed(0), builders[OURS]())
@@ -59,5 +64,6 @@ def rows(n):
         Row("1,000 categories, set-up", 1, lambda: alias),
         Row("tabulated density", n, lambda: from_table(js.inverse, inverse)),
         Row("tabulated density, set-up", 1, lambda: inverse),
+        Row("likelihood of 300 points, set-up", 1, lambda: likelihood),
         Row("hat density by rejection", n, rejection),
     ]

@@ -6,7 +6,7 @@ A function that draws takes a state first and returns `(state, result)`.
 from . import _released_paths, diagnostics, experiments, generators, plot, transforms
 from ._core.publishing import publish
 from .batch._replicate import Summary, replicate
-from .generators._operations import advance, raw, split, stream
+from .generators._operations import advance, raw, spawn, split, stream
 from .generators._state import State
 from .generators._threefry import from_key, seed
 from .laws._bernoulli import bernoulli, rademacher
@@ -32,7 +32,8 @@ from .laws._truncated_normal import truncated_normal
 from .laws._uniform import uniform
 from .laws._weibull import weibull
 from .tables._discrete import DiscreteTable, discrete, discrete_table
-from .tables._inverse import InverseTable, inverse, inverse_table
+from .tables._inverse import InverseTable, inverse
+from .tables._inverse_setup import inverse_table
 from .tables._rejection import RejectionInfo, rejection
 
 __all__ = [
@@ -77,6 +78,7 @@ __all__ = [
     "rejection",
     "replicate",
     "seed",
+    "spawn",
     "split",
     "stream",
     "student_t",

@@ -37,6 +37,10 @@ def test_layers_import_downward_only():
         assert not list(breaches(path.read_text(), path.relative_to(ROOT).parts)), path
 
 
+def test_one_file_uses_a_private_module_of_jax():
+    assert [x.name for x in ROOT.rglob("*.py") if "jax._src" in x.read_text()] == ["reporting.py"]
+
+
 def test_a_breach_would_be_noticed():
     source = "from ..laws import x\nfrom .. import batch, seed\nimport jax._src\nimport jaxsim"
     assert len(list(breaches(source, ("generators", "new.py")))) == 5

@@ -10,27 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import checkify
 from jax.typing import DTypeLike
 
 from . import limbs
 from .limbs import Limbs
+from .reporting import report
 from .tracing import traced
 
 Shape = int | Sequence[int]
 MAX_DRAWS = 2**31 - 1
-
-
-@jax.jit
-def _first_failure(ok: Array, values: dict[str, Any]) -> dict[str, Array]:
-    """By reductions alone, since JAX refuses to index an explicitly sharded array."""
-    index = jnp.arange(ok.size, dtype=jnp.int32).reshape(ok.shape)
-    first = index == jnp.where(ok, ok.size, index).min()
-    arrays = {name: jnp.asarray(value) for name, value in values.items()}
-    return {
-        name: jnp.where(first, jnp.broadcast_to(x, ok.shape), 0).sum(dtype=x.dtype)
-        for name, x in arrays.items()
-    }
 
 
 def require(ok: Any, message: str, **values: Any) -> Any:
@@ -39,9 +27,7 @@ def require(ok: Any, message: str, **values: Any) -> Any:
     `message` is formatted with `values`, taken at the first element that fails.
     """
     if traced(ok):
-        if ok.size:
-            checkify.debug_check(jnp.all(ok), message, **_first_failure(ok, values))
-        return ok
+        return report(ok, message, values) if ok.size else ok
     ok = np.asarray(ok)
     if not ok.all():
         at = tuple(int(i) for i in np.unravel_index(np.argmin(ok), ok.shape))
@@ -85,7 +71,7 @@ def wide_integer(name: str, value: Any, low: int, high: int) -> tuple[Limbs, Arr
     if not isinstance(value, Array) or value.shape or not jnp.issubdtype(value.dtype, jnp.integer):
         raise TypeError(f"{name} must be an integer scalar, got {value!r}; use vmap for many")
     ok = (value >= low) & (value <= np.array(min(high, jnp.iinfo(value.dtype).max), value.dtype))
-    require(ok, f"{name} must be from {low} to {_describe(high)}, got {{value}}", value=value)
+    ok = require(ok, f"{name} must be from {low} to {_describe(high)}, got {{value}}", value=value)
     return limbs.from_array(jnp.where(ok, value, low)), ok
 
 
@@ -93,6 +79,15 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
     return value
+
+
+def one_of(**given: Any) -> str:
+    """The name of the one argument that is not None."""
+    names = [name for name, value in given.items() if value is not None]
+    if len(names) != 1:
+        *first, last = given
+        raise TypeError(f"give exactly one of {', '.join(first)} and {last}")
+    return names[0]
 
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
@@ -146,7 +141,17 @@ def _dtype(value: DTypeLike | None, default: type, allowed: Sequence[str]) -> np
 
 
 def float_dtype(value: DTypeLike | None = None) -> np.dtype:
-    return _dtype(value, float, ("float32", "float64"))
+    return _dtype(value, float, ("float32", "float64", "bfloat16", "float16"))
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """Half-precision draws are worked out in float32 and then rounded."""
+    return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
+
+
+def is_float(dtype: DTypeLike) -> bool:
+    """NumPy's `kind` does not know bfloat16."""
+    return jnp.issubdtype(dtype, jnp.floating)
 
 
 _INTEGER_DTYPES = tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
@@ -193,22 +198,26 @@ def naming_trace_errors(name: str) -> Iterator[None]:
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name} ({type(error).__name__}): write it with jax.numpy in place "
-            "of math, numpy or scipy, and jnp.where in place of if"
+            "of math, numpy or scipy, and jnp.where in place of if. Only inverse_table and "
+            "discrete_table take other functions"
         ) from error
+
+
+def check_function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r}")
 
 
 def traceable(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """The shapes that a user's function returns, or an error that says why it cannot be used."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {function!r}")
+    check_function(name, function)
     with naming_trace_errors(name):
         return jax.eval_shape(lambda *values: function(*values), *arguments)
 
 
 def static_function(name: str, function: Callable[..., Any]) -> jax.tree_util.Partial:
     """A user's function as an argument of jit, which compiles once for each function."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {function!r}")
+    check_function(name, function)
     if isinstance(function, jax.tree_util.Partial):
         return function
     try:

@@ -1,5 +1,7 @@
 """What a law's parameters may be, and their conversion to arrays."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,8 +28,13 @@ FINITE = Rule("finite", lambda x: abs(x) < np.inf)
 NOT_NAN = Rule("a number", lambda x: x == x)
 POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < np.inf))
 NON_NEGATIVE = Rule("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
+POSITIVE_OR_INFINITE = Rule("positive", lambda x: x > 0)
 PROBABILITY = Rule("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 POSITIVE_PROBABILITY = Rule("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5)
+
+
+# Rounding a number this near to 1 costs its complement four bits or more.
+_NEAR_ONE = 1 / 16
 
 
 def numeric(name: str, value: Any) -> Any:
@@ -43,15 +50,20 @@ def numeric(name: str, value: Any) -> Any:
     return array
 
 
+def _rounded(given: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        value = np.array(given, dtype)
+    value[abs(value) < np.finfo(dtype).tiny] = 0  # XLA flushes subnormal numbers
+    return value
+
+
 def _real(name: str, given: Any, rule: Rule, dtype: np.dtype) -> tuple[Any, Any]:
     message = f"{name} must be {rule.allowed}"
     if traced(given):
         value = given.astype(dtype)
         ok = checks.require(rule.test(value), message + ", got {value}", value=value)
         return jnp.where(ok, value, rule.safe), ok
-    with np.errstate(over="ignore"):
-        value = given.astype(dtype)
-    value[abs(value) < np.finfo(dtype).tiny] = 0  # XLA flushes subnormal numbers
+    value = _rounded(given, dtype)
     ok = rule.test(value)
     if not ok.all():
         checks.require(rule.test(given.astype(float)), message + ", got {value}", value=given)
@@ -84,6 +96,8 @@ class Parameters:
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype = dtype
         self.values: dict[str, Any] = {}
+        # The real parameters as they were given, before rounding.
+        self.given: dict[str, Any] = {}
         self.shape: tuple[int, ...] = ()
         self.ok: Any = True
         self._shapes: dict[str, tuple[int, ...]] = {}
@@ -94,12 +108,45 @@ class Parameters:
         if given.ndim < axes or 0 in given.shape[given.ndim - axes :]:
             kind = "a vector" if axes == 1 else "a matrix"
             raise ValueError(f"{name} must be {kind} that is not empty, got shape {given.shape}")
+        self.given[name] = given
         array, ok = _real(name, given, rule, self.dtype)
         if isinstance(value, jax.Array) and not traced(value) and value.dtype == self.dtype:
             self.add(name, value, ok, axes)  # already on the device
         else:
             self.add(name, array, ok, axes)
         return array
+
+    def exact(self, name: str) -> Any:
+        """A concrete parameter in float64, for differences; a traced one as it is used."""
+        value = self.values[name]
+        return value if traced(value) else self.given[name].astype(np.float64)
+
+    def complement(self, name: str) -> Any:
+        """1 - a parameter in [0, 1], taken before rounding where the parameter is near 1."""
+        value, exact = self.values[name], 1 - self.exact(name)
+        if traced(value):
+            return exact
+        near = _rounded(np.maximum(exact, 0), self.dtype)
+        return np.where(exact < _NEAR_ONE, near, 1 - np.asarray(value))
+
+    def chance(self, p: Any, logits: Any, rule: Rule = PROBABILITY) -> None:
+        """Add `p` and `q` = 1 - p, each as accurate as the other, from one of `p` and `logits`."""
+        if checks.one_of(p=p, logits=logits) == "p":
+            self.real("p", p, rule)
+            self.add("q", self.complement("p"))
+            return
+        self.real("logits", logits, NOT_NAN)
+        x = self.exact("logits")
+        q: Any
+        del self.values["logits"]
+        if traced(x):
+            p, q = jax.nn.sigmoid(x), jax.nn.sigmoid(-x)
+        else:
+            p = _rounded(np.exp(-np.logaddexp(0, -x)), self.dtype)
+            q = _rounded(np.exp(-np.logaddexp(0, x)), self.dtype)
+        message = f"logits must give a chance {rule.allowed}, got {{value}}"
+        self.add("p", p, checks.require(rule.test(p), message, value=x))
+        self.add("q", q)
 
     def scalar(self, name: str, value: Any, rule: Rule) -> Any:
         """Add a real parameter that must be one number."""
@@ -125,8 +172,11 @@ class Parameters:
             except ValueError:
                 shapes = ", ".join(f"{key} {shape}" for key, shape in self._shapes.items())
                 raise ValueError(f"parameter shapes do not broadcast: {shapes}") from None
+        self.insist(ok if ok is True else jnp.all(ok, tuple(range(-axes, 0))))
+
+    def insist(self, ok: Any) -> None:
+        """Mark the draws where a check of the parameters has failed."""
         if ok is not True:
-            ok = jnp.all(ok, tuple(range(-axes, 0)))
             self.ok = jnp.logical_and(*jnp.broadcast_arrays(self.ok, ok))
 
     def require(self, test: Callable[..., Any], message: str, **safe: Any) -> None:
@@ -142,6 +192,16 @@ class Parameters:
         if ok is not True:
             for name, value in values.items():
                 self.add(name, jnp.where(ok, value, safe[name]), ok)
+
+    def ordered(self, message: str, **safe: Any) -> None:
+        """Insist that the parameters named in `safe` do not fall, before rounding or after."""
+
+        def rising(*values: Any) -> Any:
+            return functools.reduce(operator.and_, map(operator.le, values, values[1:]))
+
+        if not traced(exact := {name: self.exact(name) for name in safe}):
+            checks.require(rising(*exact.values()), message, **exact)
+        self.require(rising, message, **safe)
 
     def aligned(self, rank: int) -> tuple[dict[str, Any], Any]:
         """The values and the validity mask with `rank` batch axes, as strict promotion needs."""

@@ -2,10 +2,7 @@
 
 import contextlib
 import os
-import tempfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -28,29 +25,3 @@ def check_memory(what: str, size: int) -> None:
             f"{what} needs about {2 * size / 1e9:,.1f} GB of memory, "
             f"and this machine has {memory / 1e9:,.1f} GB"
         )
-
-
-def check_writable(name: str, path: Path) -> None:
-    try:
-        if path.exists() and not path.is_file():
-            raise OSError(0, "it is not a regular file")
-        if path.exists() and not os.access(path, os.W_OK):
-            raise OSError(0, "it is read-only")
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
-    except OSError as error:
-        raise ValueError(f"cannot write {name} {path}: {error.strerror}") from None
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is whole and on disk."""
-    path = path.resolve()
-    partial = path.with_name(f".{path.name[:200]}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

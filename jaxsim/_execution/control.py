@@ -53,7 +53,10 @@ def scan(
     body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any = None, length: int | None = None
 ) -> tuple[T, Any]:
     """`lax.scan` whose carry may start replicated inside shard_map."""
-    if _in_shard_map() and length != 0:
+    if length == 0 or any(not len(x) for x in jax.tree.leaves(xs)):
+        with jax.disable_jit(False):  # JAX cannot run an empty scan in Python
+            return lax.scan(body, carry, xs, length)
+    if _in_shard_map():
         carry = vary_like(carry, body(carry, jax.tree.map(lambda x: x[0], xs))[0])
     return lax.scan(body, carry, xs, length)
 

@@ -19,6 +19,11 @@ _STIRLING_START = 12.0
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 
 
+def _large(a: Array) -> Array:
+    """Keeps the derivative of Stirling's series finite where it is not used."""
+    return jnp.where(a < _STIRLING_START, _STIRLING_START, a)
+
+
 def _series(a: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
     """The lower tail over x f(x), and d log x / da."""
 
@@ -50,10 +55,11 @@ def _quadrature(a: Array, x: Array) -> tuple[Array, Array]:
         end -= (exponent(end) + depth) / (a - x - x * jnp.expm1(end))
 
     asymptotic = [b / (2 * k) for k, b in enumerate(_BERNOULLI, 1)]
+    b = _large(a)
     centre = jnp.where(  # log x - digamma(a)
         a < _STIRLING_START,
         log(x) - lax.digamma(a),
-        log_pair(x / a, (x - a) / a) + 0.5 / a + polynomial(asymptotic, a**-2) * a**-2,
+        log_pair(x / b, (x - b) / b) + 0.5 / b + polynomial(asymptotic, b**-2) * b**-2,
     )
 
     def add_node(sums: tuple[Array, Array], rule: Array) -> tuple[tuple[Array, Array], None]:
@@ -70,8 +76,8 @@ def _integrals(a: Array, x: Array, log_x: Array) -> tuple[Array, Array, Array]:
     """Whether the tail is the upper one, that tail over x f(x), and d log x / da."""
     a = jnp.broadcast_to(a, x.shape)
     small = x <= _SERIES_END
-    near = _series(a, jnp.minimum(x, _SERIES_END), log_x)
-    far = _quadrature(a, jnp.maximum(x, _SERIES_END))
+    near = _series(a, jnp.where(small, x, _SERIES_END), log_x)
+    far = _quadrature(a, jnp.where(small, _SERIES_END, x))
     mass, slope = (jnp.where(small, *pair) for pair in zip(near, far, strict=True))
     return ~small & (x >= a), mass, slope
 
@@ -100,7 +106,7 @@ def _log_peak(a: Array) -> Array:
     return jnp.where(
         a < _STIRLING_START,
         (a + 1) * log(a) - a - lax.lgamma(a + 1),
-        log(a / (2 * math.pi)) / 2 - polynomial(stirling, a**-2) / a,
+        log(a / (2 * math.pi)) / 2 - polynomial(stirling, _large(a) ** -2) / a,
     )
 
 
@@ -115,16 +121,29 @@ def _newton_step(a: Array, folded: Array, y: Array) -> Array:
     return y + jnp.minimum(jnp.where(folded < 0, step, -step), 1)
 
 
-def quantile(folded: Array, concentration: Array) -> Array:
-    a, fixed = lax.stop_gradient((jnp.broadcast_to(concentration, folded.shape), folded))
-    # Start from the larger of the law near 0 and the cube of Wilson and Hilferty.
-    u, v = unfold(fixed)
+@jax.custom_jvp
+def _log_quantile(folded: Array, a: Array) -> Array:
+    """log(x / a), from the larger of the law near 0 and the cube of Wilson and Hilferty."""
+    u, v = unfold(folded)
     power = (log_pair(u, -v) + lax.lgamma(jnp.minimum(a, 1e30) + 1)) / a - log(a)
-    cube = 1 - 1 / (9 * a) + normal.quantile(fixed) / (3 * jnp.sqrt(a))
+    cube = 1 - 1 / (9 * a) + normal.quantile(folded) / (3 * jnp.sqrt(a))
     y = jnp.maximum(jnp.maximum(power, 3 * jnp.log(jnp.maximum(cube, 0))), -1e30)
-    y = jnp.minimum(y, jnp.log1p((2 * hazard(fixed) + 2 * jnp.sqrt(a)) / a))
-    y = control.repeat(12, functools.partial(_newton_step, a, fixed), y)
-    x = tie(concentration, jnp.maximum(a * jnp.exp(y), np.finfo(y.dtype).tiny), jnp.zeros_like(y))
-    # A term that is 0 but carries the derivative in u, which is 1 / f(x).
-    spread = jnp.exp(jnp.minimum(log(a) + y - _log_peak(a) + a * exp_remainder(y), 80))
-    return x + (folded - fixed) * spread
+    y = jnp.minimum(y, jnp.log1p((2 * hazard(folded) + 2 * jnp.sqrt(a)) / a))
+    return control.repeat(12, functools.partial(_newton_step, a, folded), y)
+
+
+@_log_quantile.defjvp
+def _log_quantile_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The implicit derivative, in terms that can be differentiated again."""
+    y, a = _log_quantile(*primals), primals[1]
+    spread = jnp.exp(jnp.minimum(a * exp_remainder(y) - _log_peak(a), 80))  # 1 / (x f(x))
+    *_, slope = _integrals(a, a * jnp.exp(y), log(a) + y)
+    limit = np.finfo(y.dtype).max
+    return y, spread * tangents[0] + jnp.clip(slope - 1 / a, -limit, limit) * tangents[1]
+
+
+def quantile(folded: Array, concentration: Array) -> Array:
+    a = jnp.broadcast_to(concentration, folded.shape)
+    return jnp.maximum(a * jnp.exp(_log_quantile(folded, a)), np.finfo(a.dtype).tiny)

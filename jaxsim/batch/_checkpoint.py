@@ -1,9 +1,11 @@
 """A run's totals in an .npz file, so that the same call can resume it."""
 
+import contextlib
 import io
 import json
 import reprlib
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._core.resources import check_writable, replacing
+from .._core.files import check_writable, replacing, sole_writer
 from . import _program
 from ._tally import Tally
 
@@ -50,14 +52,24 @@ class Checkpoint:
         }
         self.probe = _flat("probe", jax.tree.map(lambda x: np.asarray(x, np.float64), probe))
         self.due, self.saved = 0.0, 0
+        self.seen: tuple[int, ...] | None = None
 
     def _refuse(self, reason: str) -> ValueError:
         return ValueError(f"checkpoint {self.path} {reason}; remove it or give another path")
 
-    def _read(self) -> bytes:
+    def _stamp(self) -> tuple[int, ...] | None:
+        """It changes if another run writes the file, as one can where locks do not hold."""
+        with contextlib.suppress(FileNotFoundError):
+            status = self.path.stat()
+            return status.st_size, status.st_mtime_ns
+        return None
+
+    def _read(self, held: contextlib.ExitStack) -> bytes:
         """A mark for a file, for none or for an error, then the content or the message."""
         try:
             check_writable("checkpoint", self.path)
+            held.enter_context(sole_writer("checkpoint", self.path))
+            self.seen = self._stamp()
             return b"+" + self.path.read_bytes() if self.path.exists() else b"-"
         except (OSError, ValueError) as error:
             return b"!" + str(error).encode()
@@ -82,9 +94,19 @@ class Checkpoint:
             return "comes from another function, or one with other constants"
         return None
 
-    def load(self, tally: Tally) -> None:
-        """Bring `tally` to where the file left off, if there is a file."""
-        data = self._read() if self.owner else b""
+    @contextlib.contextmanager
+    def keeping(self, tally: Tally) -> Iterator[None]:
+        """Bring `tally` to where the file left off, and save it however the block ends."""
+        with contextlib.ExitStack() as held:
+            self._load(tally, self._read(held) if self.owner else b"")
+            try:
+                yield
+            except BaseException:
+                self._write(tally)  # the other hosts may not be here to be told
+                raise
+            self.save(tally, now=True)
+
+    def _load(self, tally: Tally, data: bytes) -> None:
         data = _from_first_host(data) if self.shared else data
         if data[:1] == b"!":
             raise ValueError(data[1:].decode())
@@ -119,12 +141,32 @@ class Checkpoint:
         kept = jax.tree.map(lambda store: store[:done], values)
         return {**self.probe, **_flat("totals", totals), **_flat("values", kept)}
 
-    def save(self, tally: Tally, when_due: bool = False) -> None:
+    def _write(self, tally: Tally) -> None:
         start, (totals, done) = time.monotonic(), tally.progress
-        if not self.owner or done == self.saved or (when_due and start < self.due):
+        if not self.owner or done == self.saved:
             return
+        if self._stamp() not in (self.seen, None):
+            raise OSError(f"checkpoint {self.path} was changed by another run; give each its own")
         header = json.dumps({**self.header, "done": done})
-        with replacing(self.path) as file:
-            np.savez(file, header=header, **self._arrays(totals, tally.values, done))
+        try:
+            with replacing(self.path) as file:
+                np.savez(file, header=header, **self._arrays(totals, tally.values, done))
+        finally:
+            self.seen = self._stamp()
         end = time.monotonic()
         self.due, self.saved = end + max(_INTERVAL, 10 * (end - start)), done
+
+    def save(self, tally: Tally, now: bool = False) -> None:
+        """Save if it is time to. Every host calls this, and all fail if process 0 does."""
+        failure = None
+        try:
+            if now or time.monotonic() >= self.due:
+                self._write(tally)
+        except Exception as error:
+            failure = error
+        news = b"-" if failure is None else f"!{failure}".encode()
+        news = _from_first_host(news) if self.shared else news
+        if failure is not None:
+            raise failure
+        if news != b"-":
+            raise OSError(f"process 0 could not save checkpoint {self.path}: {news[1:].decode()}")

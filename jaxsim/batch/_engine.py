@@ -59,16 +59,15 @@ def run(
     tally, saver = Tally(job, count), None
     if how.checkpoint is not None:
         saver = _saver(state, job, count, rounds, how.checkpoint, settings)
-        saver.load(tally)
-    with _bar(count, tally.progress[1], how.progress) as advance:
-        try:
-            for totals, used in _shares(job, tally.progress[1], count, rounds):
-                tally.add(totals, used)
-                advance(used)
-                if saver is not None:
-                    saver.save(tally, when_due=True)
-        finally:
-            if saver is not None:
+    with (
+        saver.keeping(tally) if saver else contextlib.nullcontext(),
+        bar(count, tally.progress[1], how.progress) as advance,
+    ):
+        first = tally.progress[1]
+        for totals, used in _shares(job, first, count, rounds):
+            tally.add(totals, used)
+            advance(used)
+            if saver and (tally.progress[1] - first) % rounds.width == 0:
                 saver.save(tally)
     return tally.progress[0]._replace(values=tally.values)
 
@@ -156,7 +155,7 @@ def _saver(
 
 
 @contextlib.contextmanager
-def _bar(count: int, done: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+def bar(count: int, done: int, shown: bool) -> Iterator[Callable[[int], Any]]:
     if not shown or jax.process_index():
         yield lambda _: None
         return

@@ -16,6 +16,7 @@ from .._core.limbs import Limbs
 from .._core.parameters import numeric
 from .._core.pytree import pytree, static
 from .._core.tracing import traced, tracing
+from .._execution import layout
 from ..generators._operations import check_streams, stream, streams
 from ..generators._state import State, check_state
 from . import _engine
@@ -55,7 +56,9 @@ def _result(fn: Callable[[State], Any], state: State) -> Any:
 
 
 def _kernel(fn: Partial, state: State, first: Limbs, size: int) -> Any:
-    return jax.vmap(lambda one: _result(fn, one))(streams(state, first, size))
+    # Left in one loop with the draws, the streams can take the compiler half a minute.
+    states = layout.shared(lambda: streams(state, first, size))
+    return jax.vmap(lambda one: _result(fn, one))(states)
 
 
 def _edges(given: Any) -> Array | None:
@@ -93,7 +96,7 @@ def report_invalid(name: str, invalid: Any, count: int) -> None:
             checks.require(leaf == 0, where.replace("{", "{{").replace("}", "}}"))
         elif np.any(leaf):
             message = f"{where} in {np.max(leaf):,} of {count:,} cases, so its mean is NaN"
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def replicate(

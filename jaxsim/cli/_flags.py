@@ -6,7 +6,7 @@ import decimal
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +42,7 @@ def whole(text: str) -> int:
         number = decimal.Decimal(text)
         if number.adjusted() < 100 and number == int(number):
             return int(number)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    raise argparse.ArgumentTypeError(f"{text.strip()!r} is not a whole number")
 
 
 def wholes(text: str) -> int | list[int]:
@@ -105,13 +105,22 @@ def add_running(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _ask_for_devices(wanted: int | None) -> None:
+    """One for each core, unless the user has set a number; --devices may raise that."""
+    forced = re.search(r"host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
+    chosen = jax.config.values["jax_num_cpu_devices"]
+    chosen = int(forced[1]) if forced and chosen < 1 else chosen
+    if chosen < (wanted or 1):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        with contextlib.suppress(RuntimeError):  # too late if the caller has started JAX already
+            jax.config.update("jax_num_cpu_devices", wanted or cores or 1)
+
+
 def running(flags: argparse.Namespace, replicas: int) -> dict[str, Any]:
     """An experiment's last arguments. Call it before any array is made, to get CPU devices."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if flags.devices is not None:
         checks.integer("--devices", flags.devices, 1, 1024)
-    with contextlib.suppress(RuntimeError):  # too late if the caller has started JAX already
-        jax.config.update("jax_num_cpu_devices", flags.devices or cores or 1)
+    _ask_for_devices(flags.devices)
     devices = jax.local_devices()
     if (flags.devices or 0) > len(devices):
         raise ValueError(f"--devices is {flags.devices}, but there are only {len(devices)}")
@@ -121,3 +130,23 @@ def running(flags: argparse.Namespace, replicas: int) -> dict[str, Any]:
         "progress": sys.stderr.isatty() if flags.progress is None else flags.progress,
         "checkpoint": flags.checkpoint,
     }
+
+
+@contextlib.contextmanager
+def suggesting_x64(work: Callable[[], Any]) -> Iterator[None]:
+    """Name --x64 in an error, if `work` is refused as it is but not in that mode."""
+
+    def refused(x64: bool) -> bool:
+        try:
+            with jax.enable_x64(x64):
+                jax.eval_shape(lambda: work())
+        except ValueError:
+            return True
+        return False
+
+    try:
+        yield
+    except ValueError as error:
+        if "x64" in str(error).lower() or checks.x64() or not refused(False) or refused(True):
+            raise
+        raise ValueError(f"{error}; use --x64") from None

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib import metadata
@@ -18,6 +19,7 @@ _COMMANDS = {
     "inspect": _inspect,
     "bits": _bits,
 }
+_NEGATIVE = re.compile(r"-(?:\.?\d[\d_.e*^+-]*|inf(?:inity)?|nan)(?:,[\w.*^+-]*)*", re.IGNORECASE)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,6 +42,24 @@ def _parser() -> _Parser:
     return parser
 
 
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    # A space in front keeps argparse from taking -1e-3 or -5,5 for a flag.
+    words = [f" {word}" if _NEGATIVE.fullmatch(word) else word for word in arguments]
+    parser = _parser()
+    flags, rest = parser.parse_known_args(words)
+    if "parameters" in flags:  # which may follow the flags
+        flags.parameters = [*flags.parameters, *(word for word in rest if word[:1] != "-")]
+        rest = [word for word in rest if word[:1] == "-" and word != "--"]
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return flags
+
+
+def _in_terms_of_flags(error: Exception) -> str:
+    text = re.sub("set JAX_ENABLE_X64=1|use dtype=int64 in x64 mode", "use --x64", str(error))
+    return text.replace("settings: x64 was", "settings: --x64 was")
+
+
 def _fail(message: object, code: int) -> int:
     print("jaxsim:", *str(message).split(), file=sys.stderr)
     return code
@@ -48,7 +68,7 @@ def _fail(message: object, code: int) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit code: 2 for bad input, 1 for a failed write."""
     try:
-        flags = _parser().parse_args(arguments)
+        flags = _parse(sys.argv[1:] if arguments is None else arguments)
         with jax.enable_x64(flags.x64 or jax.config.read("jax_enable_x64")):
             flags.run(flags)
         sys.stdout.flush()
@@ -56,7 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Python flushes again at exit, and would complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, TypeError) as error:
-        return _fail(f"error: {error}", 2)
+        return _fail(f"error: {_in_terms_of_flags(error)}", 2)
     except (OSError, MemoryError) as error:
         return _fail(f"error: {error}", 1)
     except KeyboardInterrupt:

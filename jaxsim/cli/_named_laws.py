@@ -18,34 +18,47 @@ _REQUIRED = inspect.Parameter.empty
 
 
 class Offer(NamedTuple):
-    """`twin` and `axes` are those of a `Law`."""
+    """`twin`, `axes` and `instead` are those of a `Law`."""
 
     name: str
     sampler: Callable[..., Draws]
     twin: Callable[..., Any]
     axes: Mapping[str, int]
+    instead: Mapping[str, str]
 
     def defaults(self) -> dict[str, Any]:
         parameters = inspect.signature(self.sampler).parameters
-        return {k: v.default for k, v in parameters.items() if k not in ("state", "shape", "dtype")}
+        return {
+            name: _REQUIRED if x.default is None and name in self.instead.values() else x.default
+            for name, x in parameters.items()
+            if name not in ("state", "shape", "dtype")
+        }
 
     def usage(self) -> str:
-        parts = (k if v is _REQUIRED else f"[{k}={v}]" for k, v in self.defaults().items())
-        return " ".join([self.name, *parts])
+        parts = (
+            k if v is _REQUIRED else f"[{k}]" if v is None else f"[{k}={v}]"
+            for k, v in self.defaults().items()
+            if k not in self.instead
+        )
+        others = (f"({k}= may replace {v})" for k, v in self.instead.items())
+        return " ".join([self.name, *parts, *others])
 
     def parse(self, words: list[str]) -> dict[str, Any]:
         """Every parameter's value. A matrix stays a list, row by row."""
         values, given = self.defaults(), set()
         for position, word in enumerate(words):
-            name, _, text = word.rpartition("=")
+            name, _, text = word.strip().rpartition("=")
             name = name or [*values, ""][min(position, len(values))]
             if name not in values or name in given:
-                raise ValueError(f"unexpected parameter {word!r}; the form is: {self.usage()}")
+                raise ValueError(
+                    f"unexpected parameter {word.strip()!r}; the form is: {self.usage()}"
+                )
             given.add(name)
             if name in self.axes:
                 values[name] = [_number(name, part) for part in text.split(",")]
             else:
                 values[name] = text if isinstance(values[name], str) else _number(name, text)
+        values |= {v: None for k, v in self.instead.items() if k in given and v not in given}
         if missing := [name for name, value in values.items() if value is _REQUIRED]:
             raise ValueError(f"{missing[0]} is missing; the form is: {self.usage()}")
         return values
@@ -83,6 +96,9 @@ def _weighted_twin(stats: Any, weights: Any) -> Any:
 
 
 def offers() -> dict[str, Offer]:
-    named = [Offer(name, draw, law.twin, law.axes) for name, (law, draw) in catalogue().items()]
-    named.append(Offer("discrete", _weighted, _weighted_twin, {"weights": 1}))
+    named = [
+        Offer(name, draw, law.twin, law.axes, law.instead)
+        for name, (law, draw) in catalogue().items()
+    ]
+    named.append(Offer("discrete", _weighted, _weighted_twin, {"weights": 1}, {}))
     return {offer.name: offer for offer in sorted(named, key=lambda offer: offer.name)}

@@ -5,11 +5,11 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._core.resources import check_writable, replacing
+from .._core.files import check_writable, replacing
 
 _ENDINGS = {"plot": (".png", ".svg", ".pdf", ".jpg", ".jpeg"), "out": (".npz", ".csv")}
 _ROWS = 2**16
@@ -26,10 +26,23 @@ class Row(NamedTuple):
     percent: bool = False
 
 
-def averaged(label: str, values: Any, theory: float, percent: bool = False) -> Row:
-    x = np.asarray(values, float)
-    deviation = x.std(ddof=1) if x.size > 1 else math.nan
-    return Row(label, x.mean(), deviation / math.sqrt(x.size), deviation, theory, percent)
+class Average:
+    """A running mean and sum of squared deviations."""
+
+    def __init__(self) -> None:
+        self.count, self.mean, self.squares = 0, 0.0, 0.0
+
+    def add(self, values: Any) -> Self:
+        x = np.asarray(values, float)
+        before, gap = self.count, x.mean() - self.mean
+        self.count += x.size
+        self.mean += gap * (x.size / self.count)
+        self.squares += ((x - x.mean()) ** 2).sum() + gap**2 * before * x.size / self.count
+        return self
+
+    def row(self, label: str, theory: float, percent: bool = False) -> Row:
+        deviation = math.sqrt(self.squares / (self.count - 1)) if self.count > 1 else math.nan
+        return Row(label, self.mean, deviation / self.count**0.5, deviation, theory, percent)
 
 
 def add_flags(parser: argparse.ArgumentParser, data: bool = True) -> None:

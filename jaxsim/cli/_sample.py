@@ -1,6 +1,7 @@
 """Draw from a law and compare the draws with theory."""
 
 import argparse
+import functools
 import math
 import warnings
 from typing import Any
@@ -10,9 +11,13 @@ import numpy as np
 from .. import diagnostics, plot
 from .._core import checks
 from .._core.resources import check_memory
+from ..plot._style import counted
 from . import _flags, _output
-from ._named_laws import offers
-from ._output import Row, averaged
+from ._named_laws import Offer, offers
+from ._output import Average, Row
+
+# The most memory that a run takes for each float32 number that it draws.
+BYTES = 64
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -33,10 +38,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def _rows(x: np.ndarray, law: Any) -> dict[str, Row]:
     rows = {
-        "mean": averaged("mean", x, law.mean()),
-        "variance": averaged("variance", (x - x.mean()) ** 2, law.var())._replace(
-            deviation=math.nan
-        ),
+        "mean": Average().add(x).row("mean", law.mean()),
+        "variance": Average()
+        .add((x - x.mean()) ** 2)
+        .row("variance", law.var())
+        ._replace(deviation=math.nan),
     }
     for level in (0.01, 0.5, 0.99):
         # The order statistics one standard error either side give that of the quantile.
@@ -48,6 +54,14 @@ def _rows(x: np.ndarray, law: Any) -> dict[str, Row]:
     return rows
 
 
+def _twin(offer: Offer, arguments: dict[str, Any], stats: Any) -> Any:
+    """At a limit of its parameters SciPy may have no law, and then every figure is NaN."""
+    try:
+        return offer.twin(stats, **arguments)
+    except ZeroDivisionError:
+        return stats.norm(np.nan)
+
+
 def run(flags: argparse.Namespace) -> None:
     from scipy import stats
 
@@ -55,16 +69,20 @@ def run(flags: argparse.Namespace) -> None:
     parameters = offer.parse(flags.parameters)
     arguments, width = offer.arguments(parameters), offer.width(parameters)
     _output.check_paths(flags)
-    check_memory("this run", 32 * width * checks.integer("--draws", flags.draws, 1))
+    numbers = width * checks.integer("--draws", flags.draws, 1)
+    check_memory("this run", BYTES * numbers * checks.float_dtype().itemsize // 8)
     state, source = _flags.make_state(flags)
-    draws = np.asarray(offer.sampler(state, **arguments, shape=flags.draws)[1])
+    parameters = {name: value for name, value in parameters.items() if value is not None}
+    draw = functools.partial(offer.sampler, state, **arguments, shape=flags.draws)
+    with _flags.suggesting_x64(draw):
+        draws = np.asarray(draw()[1])
     draws = draws.astype(np.int8) if draws.dtype == bool else draws
     columns = draws.reshape(len(draws), -1).T
 
     rows, fits = {}, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # moments that do not exist, or overflow
-        laws = np.atleast_1d(offer.twin(stats, **arguments))
+        laws = np.atleast_1d(_twin(offer, arguments, stats))
         for i, (x, law) in enumerate(zip(columns, laws, strict=True)):
             tag = f" [{i}]" if draws.ndim > 1 else ""
             for key, row in _rows(x.astype(float), law).items():
@@ -78,12 +96,12 @@ def run(flags: argparse.Namespace) -> None:
     _output.save_data(flags.out, {"draws": draws}, ("draw", "component")[: draws.ndim], value=draws)
     settings = {"law": flags.law, "parameters": parameters, "draws": flags.draws} | source
     note = f"{fits[0].test} test: p = {', '.join(f'{fit.p_value:.3g}' for fit in fits)}"
-    title = f"{flags.draws:,} draws of {title}"
+    title = f"{counted(flags.draws, 'draw')} of {title}"
     _output.report(flags, title, settings, rows, note, fit=[fit._asdict() for fit in fits])
 
 
 def _fit(x: np.ndarray, law: Any) -> diagnostics.Fit:
-    if np.isnan(law.cdf(x[0])):  # SciPy has no law of scale 0
+    if np.isnan(law.cdf(x[0])) or np.isinf(x[0]):
         return diagnostics.Fit("no", math.nan, math.nan)
     if x.dtype.kind == "i" and np.ptp(x.astype(float)) < 10_000:
         return diagnostics.goodness_of_fit(x, pmf=lambda k: law.cdf(k) - law.cdf(k - 1))

@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import experiments, plot
 from .._core.resources import check_memory
+from ..plot._style import counted
 from ..plot._walk import SHOWN
-from . import _flags, _output
-from ._output import averaged
+from . import _flags, _output, _slabs
 
 _TERMS = 2**18
 _PLOTTED = 2**22  # coordinates in the longest path that a figure shows
@@ -43,25 +43,49 @@ def _mean_maximum(steps: int, p: float) -> float:
     return (positive_part(n) / n).sum() + (steps - len(n)) * max(2 * p - 1, 0)
 
 
+def _figures(result: experiments.Walk) -> dict[str, Any]:
+    final, maximum = np.asarray(result.final, float), np.asarray(result.maximum)
+    return {
+        "position": final[:, 0],
+        "squared_distance": (final**2).sum(1),
+        "maximum": maximum[:, 0],
+    }
+
+
 def run(flags: argparse.Namespace) -> None:
     _output.check_paths(flags)
     positions = flags.steps + 8 if flags.paths else 6
-    check_memory("this run", 4 * max(flags.walkers, 0) * flags.dim * positions)
+    kept = max(flags.walkers, 0) if _slabs.keeps_all(flags) or flags.paths else 1
+    check_memory("this run", 4 * kept * flags.dim * positions)
     how = _flags.running(flags, flags.walkers)
     state, source = _flags.make_state(flags)
     model = {name: getattr(flags, name) for name in ("walkers", "steps", "dim", "p")}
-    _, result = experiments.walk(state, **model, paths=flags.paths, **how)
+    result, averages = _slabs.run(
+        flags,
+        state,
+        lambda state, n, **how: experiments.walk(
+            state, **model | {"walkers": n}, paths=flags.paths, **how
+        ),
+        _figures,
+        how,
+        count=flags.walkers,
+        width=flags.dim,
+        steps=flags.steps,
+    )
 
-    steps, drift, final = flags.steps, 2 * flags.p - 1, np.asarray(result.final, float)
+    steps, drift = flags.steps, 2 * flags.p - 1
     axis, squared = "" if flags.dim == 1 else ", first axis", steps + steps * (steps - 1) * drift**2
-    maximum = _mean_maximum(steps, flags.p) if flags.dim == 1 else math.nan
-    rows = {
-        "position": averaged(f"final position{axis}", final[:, 0], steps * drift),
-        "squared_distance": averaged("squared distance", (final**2).sum(1), squared),
-        "maximum": averaged(f"running maximum{axis}", np.asarray(result.maximum)[:, 0], maximum),
+    theory = {
+        "position": (f"final position{axis}", steps * drift),
+        "squared_distance": ("squared distance", squared),
+        "maximum": (
+            f"running maximum{axis}",
+            _mean_maximum(steps, flags.p) if flags.dim == 1 else math.nan,
+        ),
     }
+    rows = {name: averages[name].row(*theory[name]) for name in theory}
     kind = f"p = {flags.p}" if flags.dim == 1 else f"{flags.dim} dimensions"
-    title = f"{flags.walkers:,} walks of {steps:,} steps, {kind}"
+    title = f"{counted(flags.walkers, 'walk')} of {counted(steps, 'step')}, {kind}"
 
     arrays = {"final": result.final, "maximum": result.maximum}
     if flags.paths:

@@ -1,17 +1,31 @@
 """Run the wealth exchange, in which every agent gives 1 to a random agent each minute."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 
 from .. import experiments, plot
 from .._core.resources import check_memory
-from . import _flags, _output
-from ._output import averaged
+from ..experiments._wealth_theory import LATTICE_BIAS, biases
+from ..plot._style import counted
+from . import _flags, _output, _slabs
+from ._output import Average, Row
+
+# Each figure's label, and whether it is a percentage.
+_FIGURES = {
+    "above_start": ("agents above their start", True),
+    "top_20": ("wealth of the richest 20%", True),
+    "top_10": ("wealth of the richest 10%", True),
+    "in_debt": ("agents in debt", False),
+    "gini": ("Gini coefficient", False),
+}
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    _flags.add_number(parser, "--agents", 100, "agents")
+    parser.add_argument(
+        "--agents", type=_flags.whole, metavar="N", help="agents (100, or as --initial lists)"
+    )
     parser.add_argument(
         "--initial",
         type=_flags.wholes,
@@ -35,35 +49,53 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     _output.add_flags(parser)
 
 
+def _rows(result: experiments.Wealth, averages: dict[str, Average]) -> dict[str, Row]:
+    """An approximate theory is left out where the run is precise enough to show its error."""
+    initial, replicas = np.asarray(result.initial), averages["gini"].count
+    law, shares = biases(initial, result.steps, result.debt)
+    lattice = LATTICE_BIAS * len(initial) ** 0.5 if law else 0
+    errors = {"above_start": law + lattice, "in_debt": 0}
+    theory, rows = result.theory, {}
+    for name, (label, percent) in _FIGURES.items():
+        shown = errors.get(name, shares + lattice) * replicas**0.5 <= 2
+        rows[name] = averages[name].row(label, getattr(theory, name) if shown else np.nan, percent)
+    return rows
+
+
 def run(flags: argparse.Namespace) -> None:
     _output.check_paths(flags)
+    listed = isinstance(flags.initial, list)
+    agents = flags.agents if flags.agents is not None else len(flags.initial) if listed else 100
     times = len(flags.snapshots) if isinstance(flags.snapshots, list) else flags.snapshots or 0
-    # The figures need sorted copies.
-    check_memory("this run", 16 * max(flags.replicas, 0) * flags.agents * (1 + times))
+    kept = max(flags.replicas, 0) if _slabs.keeps_all(flags) else 1
+    check_memory("this run", 16 * kept * agents * (1 + times))  # the figures need sorted copies
     how = _flags.running(flags, flags.replicas)
     state, source = _flags.make_state(flags)
-    model = {name: getattr(flags, name) for name in ("agents", "initial", "steps", "replicas")}
-    model |= {"debt": not flags.no_debt, "snapshots": flags.snapshots}
-    _, result = experiments.wealth(state, **model, **how)
-
-    law = result.theory
-    rows = {
-        "above_start": averaged(
-            "agents above their start", result.above_start, law.above_start, True
-        ),
-        "top_20": averaged("wealth of the richest 20%", result.top_20, law.top_20, True),
-        "top_10": averaged("wealth of the richest 10%", result.top_10, law.top_10, True),
-        "in_debt": averaged("agents in debt", result.in_debt, law.in_debt),
-        "gini": averaged("Gini coefficient", result.gini, law.gini),
+    model: dict[str, Any] = {"agents": agents} | {
+        x: getattr(flags, x) for x in ("initial", "steps", "replicas")
     }
-    start = "as given" if isinstance(flags.initial, list) else f"with {flags.initial:,}"
+    model |= {"debt": not flags.no_debt, "snapshots": flags.snapshots}
+    result, averages = _slabs.run(
+        flags,
+        state,
+        lambda state, n, **how: experiments.wealth(state, **model | {"replicas": n}, **how),
+        lambda result: {name: getattr(result, name) for name in _FIGURES},
+        how,
+        count=flags.replicas,
+        width=agents * (1 + times),
+        steps=flags.steps,
+    )
+
+    rows = _rows(result, averages)
+    start = "as given" if listed else f"with {flags.initial:,}"
     title = (
-        f"{flags.agents:,} agents starting {start}, {flags.steps:,} minutes, "
-        f"{'no debt' if flags.no_debt else 'debt allowed'}, {flags.replicas:,} replica"
-        f"{'s' if flags.replicas > 1 else ''}"
+        f"{counted(agents, 'agent')} starting {start}, {counted(flags.steps, 'minute')}, "
+        f"{'no debt' if flags.no_debt else 'debt allowed'}, {counted(flags.replicas, 'replica')}"
     )
     theory = "the master equation for many agents" if flags.no_debt else "the binomial law"
     note = f"The deviation is that of one replica. Theory is from {theory}."
+    if any(np.isnan(row.theory) for row in rows.values()):
+        note += "\nA dash stands where none is accurate enough for this run."
 
     arrays = {name: getattr(result, name) for name in ("final", "initial", "snapshots", "times")}
     if result.snapshots is None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -12,6 +13,7 @@ from .._core.tracing import traced
 
 Function = Callable[[np.ndarray], Any]
 _MAX_RANGE = 2**24
+_BLOCK = 2**16
 
 
 class Fit(NamedTuple):
@@ -45,8 +47,7 @@ def kolmogorov_smirnov(below: np.ndarray, above: np.ndarray) -> Fit:
 
 
 def _probabilities(name: str, function: Function, x: np.ndarray) -> np.ndarray:
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {function!r}")
+    checks.check_function(name, function)
     p = np.asarray(function(x), float)
     if p.shape != x.shape:
         raise ValueError(f"{name} must work elementwise, but maps shape {x.shape} to {p.shape}")
@@ -55,24 +56,34 @@ def _probabilities(name: str, function: Function, x: np.ndarray) -> np.ndarray:
     return np.clip(p, 0, 1)
 
 
+def rounding_range(x: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers that a draw of `dtype` stands for: they round to it, or are clamped to it."""
+    if not checks.is_float(dtype):
+        return x - 1, x
+    info = jnp.finfo(dtype)
+    with np.errstate(over="ignore"):
+        gap = np.maximum(abs(x) * float(info.eps), float(info.tiny))
+        lower = np.where(x == float(info.min), -np.inf, x - gap)
+        return lower, np.where(x == float(info.max), np.inf, x + gap)
+
+
 def _against_cdf(draws: np.ndarray, cdf: Function) -> Fit:
-    draws = np.sort(draws)
-    x = draws.astype(float)
-    if draws.dtype.kind in "iub":
-        lower, upper = x - 1, x
-    else:
-        # A draw stands for all the numbers that round to it, or that are clamped to it.
-        info = np.finfo(draws.dtype if draws.dtype.kind == "f" else np.float16)
-        with np.errstate(over="ignore"):
-            gap = np.maximum(abs(x) * info.eps, info.tiny)
-            lower = np.where(x == info.min, -np.inf, x - gap)
-            upper = np.where(x == info.max, np.inf, x + gap)
-    with np.errstate(all="ignore"):
-        # A formula need not hold outside the support.
-        at = _probabilities("cdf", cdf, x)
-        below, above = (np.asarray(cdf(end), float) for end in (lower, upper))
-    checks.require(np.diff(at) >= -1e-6, "cdf must not decrease, but does at {x}", x=x[1:])
-    return kolmogorov_smirnov(np.fmin(below, at).clip(0), np.fmax(above, at).clip(max=1))
+    x = np.sort(draws.astype(float))
+    below, above, level = np.empty(len(x)), np.empty(len(x)), 0.0
+    for start in range(0, len(x), _BLOCK):  # SciPy's temporaries are ten times its argument
+        part = slice(start, start + _BLOCK)
+        with np.errstate(all="ignore"):
+            # A formula need not hold outside the support.
+            at = _probabilities("cdf", cdf, x[part])
+            lower, upper = (
+                np.asarray(cdf(end), float) for end in rounding_range(x[part], draws.dtype)
+            )
+        rises = np.diff(at, prepend=level) >= -1e-6
+        checks.require(rises, "cdf must not decrease, but does at {x}", x=x[part])
+        below[part], above[part] = np.fmin(lower, at).clip(0), np.fmax(upper, at).clip(max=1)
+        level = at[-1]
+    del x
+    return kolmogorov_smirnov(below, above)
 
 
 def _against_pmf(draws: np.ndarray, pmf: Function) -> Fit:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from .._core import checks
 from .._core.limbs import Limbs
-from .._core.parameters import FINITE, Parameters, numeric
+from .._core.parameters import numeric
 from .._core.pytree import pytree, static
 from .._core.tracing import tracing
 from ..batch import _engine
@@ -24,8 +24,8 @@ from ..batch._replicate import report_invalid
 from ..generators._bits import Bits
 from ..generators._operations import advance_far, check_capacity
 from ..generators._state import State, check_state
-from ..laws._uniform import stretch
 from . import _sobol
+from ._box import Box, box_between
 
 _SCRAMBLES = 32
 # How many evaluations make one replica for the engine.
@@ -48,25 +48,27 @@ class Integral:
 @pytree
 class _Integrand:
     f: Partial
-    lower: Array
-    upper: Array
+    box: Box
 
     def at(self, x: Array) -> Array:
         result = numeric("f's result", self.f(x))
-        return jnp.asarray(result).astype(self.lower.dtype)
+        return jnp.asarray(result).astype(self.box.lower.dtype)
 
     def __call__(self, bits: Bits) -> Array:
-        """f at the points on the last axis, kept off the faces, where it may have a pole."""
-        u = jnp.maximum(bits.uniform(self.lower.dtype), 0.5 / bits.resolution)
-        inside = self.lower + abs(self.lower) * np.finfo(u.dtype).eps
+        """f at the points on the last axis, times their weights."""
 
-        def evaluate(u: Array) -> Array:
-            x = stretch(u, self.lower, self.upper)
-            return self.at(jnp.where(x > self.lower, x, jnp.minimum(inside, self.upper)))
+        def evaluate(bits: Bits) -> Array:
+            x, weight = self.box.place(bits)
+            value = self.at(x)
+            return (
+                value
+                if weight is None
+                else value * jnp.where(jnp.isinf(weight) & (value == 0), 0, weight)
+            )
 
-        for _ in range(u.ndim - 1):
+        for _ in range(len(bits.shape) - 1):
             evaluate = jax.vmap(evaluate)
-        return evaluate(u)
+        return evaluate(bits)
 
 
 def _uniforms(state: State, dim: int, first: Limbs, size: int) -> Bits:
@@ -74,29 +76,16 @@ def _uniforms(state: State, dim: int, first: Limbs, size: int) -> Bits:
 
 
 def _plain(f: _Integrand, state: State, first: Limbs, size: int) -> Array:
-    return f(_uniforms(state, len(f.lower), first, size))
+    return f(_uniforms(state, len(f.box.lower), first, size))
 
 
 def _antithetic(f: _Integrand, state: State, first: Limbs, size: int) -> Array:
-    bits = _uniforms(state, len(f.lower), first, size)
+    bits = _uniforms(state, len(f.box.lower), first, size)
     return f(bits) / 2 + f(Bits(~bits.high, ~bits.low)) / 2
 
 
 def _scrambled(f: _Integrand, basis: Array, seeds: Bits, first: Limbs, size: int) -> Array:
     return f(_sobol.points(basis, first[0] + jnp.arange(size, dtype=jnp.uint32), seeds))
-
-
-def _box(lower: Any, upper: Any) -> tuple[Any, Any, Any]:
-    """The corners as vectors, and whether they are valid."""
-    box = Parameters(checks.float_dtype())
-    box.real("lower", lower, FINITE)
-    box.real("upper", upper, FINITE)
-    message = "lower must be below upper, got lower={lower} and upper={upper}"
-    box.require(lambda a, b: a < b, message, lower=0.0, upper=1.0)
-    if len(box.shape) > 1 or box.shape == (0,):
-        raise ValueError(f"lower and upper must be numbers or vectors, got shape {box.shape}")
-    lower, upper = (jnp.broadcast_to(end, box.shape or (1,)) for end in box.values.values())
-    return lower, upper, box.ok if box.ok is True else jnp.all(box.ok)
 
 
 def _across_scrambles(moments: Any, xp: Any) -> tuple[Any, Any]:
@@ -123,6 +112,7 @@ def integrate(
 ) -> tuple[State, Integral]:
     """The integral over a box of `f`, which maps one point [d] to a number or an array.
 
+    A limit may be infinite, and each pair of limits in falling order changes the sign.
     "antithetic" pairs each point with its mirror image, and "sobol" takes 32 independent
     scrambles of one sequence, so they round `n` up to a multiple of 2 or 32. The standard error
     allows for rounding in f. The last four arguments are those of `replicate`.
@@ -137,8 +127,9 @@ def integrate(
     group = _GROUPS[checks.choice("method", method, _GROUPS)]
     n = checks.integer("n", n, 1, 2**32 * _SCRAMBLES if method == "sobol" else _engine.MAX_REPLICAS)
     count, how = -(-n // group), _engine.options(chunk, mesh, progress, checkpoint)
-    lower, upper, ok = _box(lower, upper)
-    dim, integrand = len(lower), _Integrand(checks.static_function("f", f), lower, upper)
+    box, extent = box_between(lower, upper)
+    lower, upper = box.lower, box.upper
+    dim, integrand = len(lower), _Integrand(checks.static_function("f", f), box)
     with checks.naming_trace_errors("f"):
         program, example = jax.make_jaxpr(lambda x: integrand.at(x), return_shape=True)(lower)
 
@@ -165,7 +156,7 @@ def integrate(
         else:
             mean, _, error = estimates(moments, count, xp)
             report_invalid("f's result", moments.invalid, count)
-        widths = xp.asarray(upper, mean.dtype) - xp.asarray(lower, mean.dtype)
-        volume = xp.where(ok & state.valid, xp.prod(widths), np.nan)[()]
-        error = xp.hypot(error, mean * (float(np.finfo(lower.dtype).eps) / 4))
-    return after, Integral(mean * volume, error * volume, count * group, method)
+        volume = xp.prod(xp.asarray(extent.widths, mean.dtype))
+        volume = xp.where(extent.ok & state.valid, volume, np.nan)[()]
+        error = xp.hypot(error, mean * (float(np.finfo(lower.dtype).eps) / 4 + extent.rounding))
+    return after, Integral(mean * volume, error * abs(volume), count * group, method)

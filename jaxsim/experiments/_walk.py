@@ -19,7 +19,7 @@ from ..generators._bits import Bits
 from ..generators._state import State, check_state
 from ..laws._bernoulli import is_below
 from ._stretches import choices_per_uniform, run_stretches
-from ._walk_runs import Walker, Walks
+from ._walk_runs import Chances, Walker, Walks
 
 
 @pytree
@@ -36,9 +36,9 @@ class Walk:
     steps: int = static()
 
 
-def step_on_a_line(bits: Bits, p: Array) -> Array:
-    """+1 with probability `p`, and -1 otherwise."""
-    return jnp.where(is_below(bits, p), 1, -1).astype(jnp.int32)
+def step_on_a_line(bits: Bits, chances: Chances) -> Array:
+    """+1 or -1, with these chances."""
+    return jnp.where(is_below(bits, *chances), 1, -1).astype(jnp.int32)
 
 
 def step_to_a_neighbour(choice: Array, axis: Array) -> Array:
@@ -93,7 +93,7 @@ def walk(
     state, outcome = run_stretches(
         state,
         simulation,
-        (chance, ok),
+        ((chance, given.complement("p")), ok),
         walkers,
         how,
         # The same for every p, so that a traced p gives what a concrete one does.

@@ -14,6 +14,8 @@ from ..generators._state import State
 from . import _walk_strides as strides
 from ._stretches import choices
 
+# Of a step up, p, and of a step down.
+Chances = tuple[Array, Array]
 # The final positions, the maxima and the paths.
 _Outcome = tuple[Array, Array, Array | None]
 
@@ -22,7 +24,7 @@ _Outcome = tuple[Array, Array, Array | None]
 class Walker:
     """A walk that takes `per_uniform` steps from each uniform. Arrays end in [dim, walker]."""
 
-    on_a_line: Callable[[Bits, Array], Array]
+    on_a_line: Callable[[Bits, Chances], Array]
     to_a_neighbour: Callable[[Array, Array], Array]
     steps: int
     dim: int
@@ -33,21 +35,21 @@ class Walker:
     def uniforms(self) -> int:
         return -(-self.steps // self.per_uniform)
 
-    def _moves(self, bits: Bits, p: Array) -> list[Array]:
+    def _moves(self, bits: Bits, chances: Chances) -> list[Array]:
         if self.dim == 1:
-            return [self.on_a_line(bits, p)]
+            return [self.on_a_line(bits, chances)]
         axis = jnp.arange(self.dim, dtype=jnp.uint32)[None, :, None]
         return [self.to_a_neighbour(x, axis) for x in choices(bits, 2 * self.dim, self.per_uniform)]
 
-    def _strides(self, bits: Bits, left: Array, p: Array) -> Array:
+    def _strides(self, bits: Bits, left: Array, chances: Chances) -> Array:
         """One for each uniform, of which `left` steps are still wanted."""
         if self.per_uniform == 64:  # a fair step is one bit
             first = strides.of_word(~bits.high, jnp.clip(left, 0, 32))
             return strides.follow(first, strides.of_word(~bits.low, jnp.clip(left - 32, 0, 32)))
-        moves = self._moves(bits, p)
+        moves = self._moves(bits, chances)
         return strides.of_steps([jnp.where(i < left, move, 0) for i, move in enumerate(moves)])
 
-    def _ends(self, states: State, p: Array) -> tuple[Array, Array]:
+    def _ends(self, states: State, chances: Chances) -> tuple[Array, Array]:
         size = len(states.valid)
         wanted = min(
             max(plan.current().tile // (size * self.dim), 8), strides.MAX_STEPS // self.per_uniform
@@ -58,7 +60,7 @@ class Walker:
         def stretch(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
             states, left, position, maximum = carry
             states, bits = states.draw_each((rows, 1))
-            move, peak = strides.unpack(strides.chain(self._strides(bits, left - taken, p)))
+            move, peak = strides.unpack(strides.chain(self._strides(bits, left - taken, chances)))
             left -= rows * self.per_uniform
             return states, left, position + move, jnp.maximum(maximum, position + peak)
 
@@ -66,22 +68,22 @@ class Walker:
         start = (states, jnp.int32(self.steps), origin, origin)
         return control.repeat(-(-self.uniforms // rows), stretch, start)[2:]
 
-    def _paths(self, states: State, p: Array) -> Array:
+    def _paths(self, states: State, chances: Chances) -> Array:
         bits = layout.shared(lambda: states.draw_each((self.uniforms, 1))[1])
         if self.per_uniform == 64:
             place = jnp.arange(64, dtype=jnp.uint32)[None, :, None, None]
             word = jnp.where(place < 32, bits.high[:, None], bits.low[:, None])
             moves = 1 - 2 * (word << (place & 31) >> 31).astype(jnp.int32)
         else:
-            moves = jnp.stack(self._moves(bits, p), 1)
+            moves = jnp.stack(self._moves(bits, chances), 1)
         moves = moves.reshape(-1, *moves.shape[2:])[: self.steps]
         return jnp.cumsum(jnp.pad(moves, ((1, 0), (0, 0), (0, 0))), 0, jnp.int32)
 
-    def walk(self, states: State, p: Array) -> _Outcome:
+    def walk(self, states: State, chances: Chances) -> _Outcome:
         if self.paths:
-            paths = self._paths(states, p)
+            paths = self._paths(states, chances)
             return paths[-1], paths.max(0), paths
-        return *self._ends(states, p), None
+        return *self._ends(states, chances), None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,21 +93,21 @@ class Walks:
     fair: Walker | None
     biased: Walker | None
 
-    def __call__(self, states: State, p: Array, ok: Array) -> _Outcome:
-        fair, biased = self.fair, self.biased
+    def __call__(self, states: State, chances: Chances, ok: Array) -> _Outcome:
+        fair, biased, p = self.fair, self.biased, chances[0]
         if fair and biased:
             walk = control.branch(
-                p == 0.5, lambda: fair.walk(states, p), lambda: _blank(fair, states)
+                p == 0.5, lambda: fair.walk(states, chances), lambda: _blank(fair, states)
             )
             walk = control.branch(
                 p != 0.5,
                 lambda: jax.tree.map(
-                    lambda a, b: jnp.where(p == 0.5, a, b), walk, biased.walk(states, p)
+                    lambda a, b: jnp.where(p == 0.5, a, b), walk, biased.walk(states, chances)
                 ),
                 lambda: walk,
             )
         else:
-            walk = (fair or biased).walk(states, p)  # type: ignore[union-attr]
+            walk = (fair or biased).walk(states, chances)  # type: ignore[union-attr]
         return jax.tree.map(
             lambda x: checks.mark(
                 jnp.moveaxis(x, -1, 0).astype(checks.int_dtype()), ok & states.valid

@@ -11,6 +11,10 @@ _FINEST = 50
 # By this many times the squared mean, the law without debt has settled.
 _SETTLED = 16
 _POINTS = 2**14
+# An approximation is withheld if it may be off by this share of one run's deviation.
+TOO_ROUGH = 0.2
+# The master equation's own error over one run's deviation, for each root of an agent.
+LATTICE_BIAS = 0.004
 
 
 class WealthLaw(NamedTuple):
@@ -19,6 +23,7 @@ class WealthLaw(NamedTuple):
     With debt the law, `above_start` and `in_debt` are exact, though a very wide law is given on
     a coarser lattice. The shares and `gini` treat agents as independent. Without debt the law
     solves the master equation for many agents, and `above_start` is NaN if their starts differ.
+    A figure is NaN too where the agents are too few or too unequal for these approximations.
     """
 
     values: np.ndarray
@@ -96,6 +101,26 @@ def _inequality(values: np.ndarray, law: np.ndarray, agents: int, mean: float) -
     ]
 
 
+def _never_broke(initial: np.ndarray, steps: int) -> bool:
+    return bool(initial.min() >= min(steps, 9 * math.sqrt(steps)))
+
+
+def biases(initial: np.ndarray, steps: int, debt: bool) -> tuple[float, float]:
+    """Bounds on the error of the law, and of the shares and Gini, over one run's deviation.
+
+    The forms are those of the terms left out. The factors cover runs of 3 to 1,000 agents.
+    """
+    agents, spread = len(initial), float(initial.std())
+    if debt or _never_broke(initial, steps):
+        law, mixing = 0.0, float(steps)
+    else:
+        law, mixing = 0.7 / agents**0.5, min(steps, (initial.mean() + 1) ** 2)
+    # The shares treat agents as alike and independent.
+    unequal = 1.5 * spread / math.sqrt(agents * max(mixing, 1e-9))
+    law += unequal if law else 0
+    return law, max(law, unequal) + 0.1 / max(steps, 1) + 0.001
+
+
 def wealth_law(initial: np.ndarray, steps: int, debt: bool) -> WealthLaw:
     initial, agents = initial.astype(np.int64), len(initial)
     received = functools.partial(_binomial_cdf, n=agents * steps, p=1 / agents)
@@ -103,7 +128,8 @@ def wealth_law(initial: np.ndarray, steps: int, debt: bool) -> WealthLaw:
     if debt:
         starts, counts = np.unique(initial, return_counts=True)
         in_debt = counts @ received(steps - starts - 1)
-    if debt or initial.min() >= min(steps, 9 * math.sqrt(steps)):  # or nobody gets near zero
+    law_bias, share_bias = biases(initial, steps, debt)
+    if debt or _never_broke(initial, steps):
         values, law = _shifted(initial, steps, received)
         # Independent Poisson gifts, given their total, are the true ones.
         independent = _shifted(initial, steps, functools.partial(_poisson_cdf, rate=steps))
@@ -111,6 +137,8 @@ def wealth_law(initial: np.ndarray, steps: int, debt: bool) -> WealthLaw:
         independent = values, law = _master_equation(initial, steps)
         tops = values + (values[1] - values[0]) / 2
         above = 1 - np.interp(initial[0] + 0.5, tops, np.cumsum(law))
-        above = math.nan if np.ptp(initial) else above
+        above = math.nan if np.ptp(initial) or law_bias > TOO_ROUGH else above
     top_10, top_20, gini = _inequality(*independent, agents, initial.mean())
+    if share_bias > TOO_ROUGH:
+        top_10 = top_20 = gini = math.nan
     return WealthLaw(values, law, float(above), top_10, top_20, float(in_debt), gini)

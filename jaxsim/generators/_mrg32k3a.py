@@ -65,11 +65,13 @@ class MRG32k3a(Spaced):
 
 
 def mrg32k3a(seed: Any) -> State:
-    """MRG32k3a from six integers, or from one that stands for all six.
+    """MRG32k3a from six integers, from one that stands for all six, or from a `SeedSequence`.
 
     Streams start 2**127 outputs apart and their substreams 2**76, as in L'Ecuyer's RngStreams
     and R's `nextRNGStream`. Stream 0 is the first one after the seed's own.
     """
+    if isinstance(seed, np.random.SeedSequence):
+        seed = [int(word) % (_M2 - 1) + 1 for word in seed.generate_state(6, np.uint64)]
     if not isinstance(seed, Sequence) and not np.ndim(seed):
         (word, _), ok = checks.wide_integer("seed", seed, 1, _M2 - 1)
         return MRG32k3a(((word,),) * 3, ((word,),) * 3, ok)

@@ -123,6 +123,14 @@ def _seed_like_python(seed: Limbs) -> Array:
     return words.at[0].set(np.uint32(2**31))
 
 
+def _window_of_sequence(seed: np.random.SeedSequence) -> np.ndarray:
+    """NumPy's MT19937 first gives out its last word, so go back to a window that makes it."""
+    words = np.random.MT19937(seed).state["state"]["key"].tolist()
+    twisted = words[-1] ^ words[396]
+    joined = (twisted ^ 0x9908B0DF) << 1 | 1 if twisted >> 31 else twisted << 1
+    return np.array([joined, words[0] & 2**31 | joined % 2**31, *words[1:-1]], np.uint32)
+
+
 def _window(seed: Any, like: str) -> tuple[Any, Any]:
     concrete = not traced(seed)
     if like == "python":
@@ -140,6 +148,10 @@ def _window(seed: Any, like: str) -> tuple[Any, Any]:
             raise TypeError(f"seed must be an integer scalar, got {seed!r}; use vmap for many")
         signed, ok = parameters.whole("seed", given, 1 - 2**31, 2**31 - 1, np.dtype(np.int32))
         return _seed_like_r(jnp.asarray(signed).astype(jnp.uint32)), ok
+    if like == "numpy" and isinstance(seed, np.random.SeedSequence):
+        return _window_of_sequence(seed), True
+    if like == "numpy" and hasattr(seed, "squeeze"):
+        seed = seed.squeeze()  # NumPy takes an array of one number, but not a list, as that number
     if like == "numpy" and concrete and np.ndim(seed) == 1 and len(seed):
         key = [checks.integer("each value in seed", value, 0, 2**32 - 1) for value in seed]
         return np.random.RandomState(key).get_state(legacy=False)["state"]["key"], True
@@ -152,7 +164,8 @@ def mt19937(seed: Any, like: str = "numpy") -> State:
 
     "numpy" is `RandomState(seed).random_sample`, "matlab" is `rng(seed); rand`, "python" is
     `random.seed(seed); random.random()`, "r" is `set.seed(seed); runif` and "scilab" is
-    `grand("setsd", seed); grand(1, 1, "def")`. It jumps with `advance` but has no streams.
+    `grand("setsd", seed); grand(1, 1, "def")`. A `SeedSequence` seeds it as it does
+    `numpy.random.MT19937`. It jumps with `advance` but has no streams.
 
     >>> import jaxsim as js
     >>> round(float(js.uniform(js.generators.mt19937(42, like="r"))[1]), 6)

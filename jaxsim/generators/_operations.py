@@ -1,6 +1,7 @@
 """Public operations on the state of any generator."""
 
 import math
+import operator
 from typing import Any, TypeVar
 
 import jax
@@ -91,6 +92,8 @@ def check_streams(state: State, name: str, count: int) -> None:
 def split(state: S, n: int = 2) -> S:
     """A batch of `n` states for `jax.vmap`; element i is `stream(state, i)`.
 
+    The same state gives the same streams. To split more than once, use `spawn`.
+
     >>> import jaxsim as js
     >>> left, right = js.split(js.seed(0), 2)
     """
@@ -98,6 +101,17 @@ def split(state: S, n: int = 2) -> S:
     n = checks.integer("n", n, 0, checks.MAX_DRAWS)
     check_streams(state, "n", n)
     return streams(state, limbs.constant(0), n)
+
+
+def spawn(state: S, n: int = 2) -> tuple[S, S]:
+    """The `n` states of `split`, and a parent that lies past them all and can spawn again.
+
+    >>> import jaxsim as js
+    >>> state, (left, right) = js.spawn(js.generators.pcg64(0), 2)
+    >>> state, others = js.spawn(state, 8)
+    """
+    states = split(state, n)
+    return state.after_streams(operator.index(n)), states
 
 
 @compiled("count")

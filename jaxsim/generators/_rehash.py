@@ -20,6 +20,7 @@ PARTNER = Use("a second, independent uniform", 2**31)
 
 # Integers and tables of weights.
 GAP = Use("the gap up to a classical generator's next value", 0)
+MIX = Use("the order within a block of values, from its start", 2)
 WIDE_RANGE = Use("the low digits for a range above 2**32", 1)
 
 # The geometric law.

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._core import limbs
 from .._core.limbs import Limbs
+from .._core.publishing import with_explicit_transfers
 from .._core.tracing import traced
 from ._bits import Bits
 
@@ -103,6 +104,7 @@ class State(abc.ABC):
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
+    @with_explicit_transfers
     def __getitem__(self, index: Any) -> Self:
         if not jnp.ndim(self.valid):
             raise TypeError("this is a single state; only a batch from split can be indexed")
@@ -115,6 +117,7 @@ class State(abc.ABC):
             raise TypeError("this is a single state; only a batch from split can be unpacked")
         return (self[i] for i in range(len(self.valid)))
 
+    @with_explicit_transfers
     def __repr__(self) -> str:
         if traced(self) or not hasattr(self.valid, "__array__"):
             where = "abstract"

@@ -12,6 +12,7 @@ from .._core import checks, limbs
 from .._core.cipher import encrypt
 from .._core.limbs import Limbs
 from .._core.pytree import pytree
+from .._core.tracing import traced
 from ._bits import Bits
 from ._operations import advance_far
 from ._state import State
@@ -85,13 +86,25 @@ class Threefry(State):
 
 
 def threefry(seed: Any) -> State:
-    """Threefry-2x32-20, the default generator, keyed by an integer in [0, 2**64)."""
+    """Threefry-2x32-20, the default generator. A seed below 2**64 is its key.
+
+    A wider integer or a `numpy.random.SeedSequence` is hashed to a key and a position.
+    """
+    if isinstance(seed, int) and seed >= 2**64:
+        seed = np.random.SeedSequence(seed)
+    if isinstance(seed, np.random.SeedSequence):
+        words = tuple(seed.generate_state(4))
+        return Threefry(*jax.device_put((words[:2], words[2:], np.True_)))
+    if not traced(seed):
+        checks.integer("seed", seed)
     key, ok = checks.wide_integer("seed", seed, 0, 2**64 - 1)
     return Threefry(key, (jnp.zeros_like(key[0]), jnp.zeros_like(key[0])), ok)
 
 
 def seed(seed: Any) -> State:
-    """A state of the default generator, from an integer in [0, 2**64), concrete or traced.
+    """A state of the default generator.
+
+    `seed` is a non-negative integer of any width, which may be traced, or NumPy's `SeedSequence`.
 
     >>> import jaxsim as js
     >>> js.seed(7)
@@ -100,22 +113,34 @@ def seed(seed: Any) -> State:
     return threefry(seed)
 
 
+def _typed(key: Any) -> Array:
+    dtype, width = getattr(key, "dtype", None), np.shape(key)[-1:]
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return key
+    if dtype == np.uint32 and width in ((2,), (4,)):
+        return jax.random.wrap_key_data(key, impl="threefry2x32" if width == (2,) else "rbg")
+    raise TypeError(f"key must come from jax.random.key or jax.random.PRNGKey, got {key!r}")
+
+
 def from_key(key: Array) -> State:
     """The default generator from a JAX key, or a batch of states from a batch of keys.
 
-    With a Threefry key, `raw` gives the words of `jax.random.bits`, so do not use the key again.
+    This uses the key up: its draws in `jax.random` may come from the same words.
     """
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        if jax.random.key_impl(key) == "threefry2x32":
-            words = jax.random.key_data(key)
-        else:
-            draw = jax.vmap(lambda one: jax.random.bits(one, (2,), jnp.uint32))
-            words = draw(key.reshape(-1)).reshape(*key.shape, 2)
-    elif dtype == np.uint32 and key.shape[-1:] == (2,):
-        words = jnp.asarray(key)
-    else:
-        raise TypeError(f"key must come from jax.random.key or jax.random.PRNGKey, got {key!r}")
+    key = _typed(key)
+    words, kind = jax.random.key_data(key), jax.random.key_impl(key)
+    if jax.debug_key_reuse.value:  # the checker knows only JAX's own draws
+        use = jax.random.bits
+        for _ in key.shape:
+            use = jax.vmap(use)
+        use(key)
+    if kind != "threefry2x32":
+        # Under a plain vmap, an rbg key's bits would depend on the other keys.
+        @jax.custom_batching.sequential_vmap
+        def draw(data: Array) -> Array:
+            return jax.random.bits(jax.random.wrap_key_data(data, impl=kind), (2,), jnp.uint32)
+
+        words = jnp.vectorize(draw, signature="(k)->(m)")(words)
     high, low = words[..., 0], words[..., 1]
     return Threefry(
         (low, high), (jnp.zeros_like(low), jnp.zeros_like(low)), jnp.ones_like(low, bool)

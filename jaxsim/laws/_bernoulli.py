@@ -1,5 +1,7 @@
 """Coins and signs, each from one uniform."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -7,22 +9,40 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape
-from .._core.parameters import PROBABILITY, Parameters
+from .._core.parameters import Parameters
 from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws
-from ._given_uniforms import uniform_dtype, with_uniforms
+from ._given_uniforms import uniform_dtype, with_complements, with_uniforms
+
+# The default of `p`, known by its identity from a 0.5 that was given.
+_FAIR = float("0.5")
 
 
-def is_below(bits: Bits, p: Array) -> Array:
-    """u < p, as exact near 1 as near 0."""
+def is_below(bits: Bits, p: Array, q: Array) -> Array:
+    """u < p, as exact near 1 as near 0, given q = 1 - p too."""
     folded = bits.folded(p.dtype)
-    return jnp.where(folded < 0, p - 1 > folded, folded < p) | (p == 1)
+    return jnp.where(folded < 0, -q > folded, folded < p) | (q == 0)
 
 
-def _bernoulli(bits: Bits, dtype: np.dtype, p: Array) -> Array:
-    return is_below(bits, lax.stop_gradient(p)).astype(dtype)
+def trials(u: ArrayLike, parameters: Parameters) -> tuple[Array, Any]:
+    """`is_below` for a user's uniforms and a chance in `parameters`, and where both are valid."""
+    values, ok = with_complements(u, parameters)
+    u, v, p, q = (values[name] for name in "uvpq")
+    return jnp.where(p > 0.5, v > q, u < p) | (q == 0), ok
+
+
+def twin_chance(stats: Any, p: float | None, logits: float | None) -> float:
+    return stats.logistic.cdf(logits) if p is None else p
+
+
+def _unless_default(p: Any, logits: Any) -> Any:
+    return None if p is _FAIR and logits is not None else p
+
+
+def _bernoulli(bits: Bits, dtype: np.dtype, p: Array, q: Array) -> Array:
+    return is_below(bits, *lax.stop_gradient((p, q))).astype(dtype)
 
 
 def _rademacher(bits: Bits, dtype: np.dtype) -> Array:
@@ -48,10 +68,11 @@ def _sign_dtype(given: DTypeLike | None) -> np.dtype:
 
 BERNOULLI = Law(
     kernel=_bernoulli,
-    rules={"p": PROBABILITY},
+    prepare=lambda parameters, dtype, p, logits: parameters.chance(p, logits),
+    instead={"logits": "p"},
     dtypes=_coin_dtype,
     bounded=True,
-    twin=lambda stats, p: stats.bernoulli(p),
+    twin=lambda stats, p, logits: stats.bernoulli(twin_chance(stats, p, logits)),
 )
 RADEMACHER = Law(
     kernel=_rademacher,
@@ -62,10 +83,15 @@ RADEMACHER = Law(
 
 
 def bernoulli(
-    state: State, p: ArrayLike = 0.5, *, shape: Shape | None = None, dtype: DTypeLike | None = None
+    state: State,
+    p: ArrayLike | None = _FAIR,
+    *,
+    logits: ArrayLike | None = None,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Draws:
-    """u < p: True with probability `p`. The dtype is bool unless given."""
-    return BERNOULLI.sample(state, shape, dtype, p=p)
+    """u < p: True with probability `p`, or with these log odds. The dtype is bool unless given."""
+    return BERNOULLI.sample(state, shape, dtype, p=_unless_default(p, logits), logits=logits)
 
 
 def rademacher(
@@ -75,12 +101,13 @@ def rademacher(
     return RADEMACHER.sample(state, shape, dtype)
 
 
-def bernoulli_transform(u: ArrayLike, p: ArrayLike = 0.5) -> Array:
+def bernoulli_transform(
+    u: ArrayLike, p: ArrayLike | None = _FAIR, *, logits: ArrayLike | None = None
+) -> Array:
     """u < p. Unlike the other transforms it falls as u rises."""
     parameters = Parameters(uniform_dtype(u))
-    parameters.real("p", p, PROBABILITY)
-    values, ok = with_uniforms(u, parameters)
-    return checks.mark((values["u"] < values["p"]) | (values["p"] == 1), ok)
+    parameters.chance(_unless_default(p, logits), logits)
+    return checks.mark(*trials(u, parameters))
 
 
 def rademacher_transform(u: ArrayLike) -> Array:

@@ -9,23 +9,18 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape, count_dtype, largest_count
-from .._core.parameters import (
-    PROBABILITY,
-    Parameters,
-)
+from .._core.parameters import PROBABILITY, Parameters
 from .._execution import control
 from .._special import count_quantiles
 from ..generators._bits import Bits
 from ..generators._state import State
+from ._bernoulli import twin_chance
 from ._definition import Law
 from ._drawing import Draws
 
 
-def quantile(folded: Array, n: Array, p: Array) -> Array:
-    return count_quantiles.binomial(folded, n, p, 1 - p)
-
-
-def _prepare_binomial(parameters: Parameters, dtype: np.dtype, n: Any) -> None:
+def _prepare_binomial(parameters: Parameters, dtype: np.dtype, n: Any, p: Any, logits: Any) -> None:
+    parameters.chance(p, logits)
     parameters.whole("n", n, 0, largest_count(dtype), count_dtype())
 
 
@@ -48,17 +43,22 @@ def _prepare_multinomial(parameters: Parameters, dtype: np.dtype, n: Any, p: Any
     parameters.whole("n", n, 0, largest_count(dtype), count_dtype())
     shares = parameters.real("p", p, PROBABILITY, axes=1)
     total = shares.sum(-1, keepdims=True)
-    ok = checks.require(abs(total - 1) < 1e-4, "p must sum to 1, got {total}", total=total)
+    given = parameters.given["p"].dtype
+    rounding = jnp.finfo(given if checks.is_float(given) else float)
+    slack = max(
+        2 * float(rounding.eps) + shares.shape[-1] * float(rounding.smallest_subnormal), 1e-4
+    )
+    ok = checks.require(abs(total - 1) < slack, "p must sum to 1, got {total}", total=total)
     parameters.add("p", shares, ok, axes=1)
 
 
 BINOMIAL = Law(
-    quantile=quantile,
-    rules={"p": PROBABILITY},
+    quantile=count_quantiles.binomial,
+    instead={"logits": "p"},
     prepare=_prepare_binomial,
     dtypes=checks.int_dtype,
     takes_zero=True,
-    twin=lambda stats, n, p: stats.binom(n, p),
+    twin=lambda stats, n, p, logits: stats.binom(n, twin_chance(stats, p, logits)),
 )
 MULTINOMIAL = Law(
     kernel=_multinomial,
@@ -73,18 +73,19 @@ MULTINOMIAL = Law(
 def binomial(
     state: State,
     n: ArrayLike,
-    p: ArrayLike,
+    p: ArrayLike | None = None,
     *,
+    logits: ArrayLike | None = None,
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The successes in `n` trials of probability `p`, by inversion.
+    """The successes in `n` trials of probability `p`, or of these log odds, by inversion.
 
     >>> import jaxsim as js
     >>> js.binomial(js.seed(0), 10**9 + 1, [0.0, 1.0])[1].tolist()
     [0, 1000000001]
     """
-    return BINOMIAL.sample(state, shape, dtype, n=n, p=p)
+    return BINOMIAL.sample(state, shape, dtype, n=n, p=p, logits=logits)
 
 
 def multinomial(
@@ -99,6 +100,13 @@ def multinomial(
     return MULTINOMIAL.sample(state, shape, dtype, n=n, p=p)
 
 
-def transform(u: ArrayLike, n: ArrayLike, p: ArrayLike, *, dtype: DTypeLike | None = None) -> Array:
+def transform(
+    u: ArrayLike,
+    n: ArrayLike,
+    p: ArrayLike | None = None,
+    *,
+    logits: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
+) -> Array:
     """The smallest count x with F(x) > u."""
-    return BINOMIAL.transform(u, dtype, n=n, p=p)
+    return BINOMIAL.transform(u, dtype, n=n, p=p, logits=logits)

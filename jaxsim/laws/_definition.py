@@ -6,18 +6,28 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.parameters import FINITE, NON_NEGATIVE, Parameters, Rule
 from .._execution.compiling import compiled
+from .._special.rounding import narrow
 from ..generators._bits import Bits
 from ..generators._state import State
-from ._drawing import Draws, check_fit, finish, positive, sample
+from ._drawing import Draws, check_fit, finish, positive, sample, saturate
 from ._given_uniforms import fold, uniform_dtype
 
 LOCATION_SCALE = {"loc": FINITE, "scale": NON_NEGATIVE}
+_LEAST = float(np.finfo(np.float32).tiny)
+
+
+def above_zero(**_: Array) -> tuple[float, float]:
+    return _LEAST, np.inf
+
+
+def between_zero_and_one(**_: Array) -> tuple[float, float]:
+    return _LEAST, 1 - 2.0**-24
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,19 +44,27 @@ class Law:
     bounded: bool = False
     # What each plain real parameter may be.
     rules: Mapping[str, Rule] = dataclasses.field(default_factory=dict)
+    # support(**parameters) gives the least and greatest draws, for rounding to half precision.
+    support: Callable[..., tuple[Any, Any]] = lambda **_: (-np.inf, np.inf)
     # prepare(parameters, dtype, **the other arguments) adds those, and checks any relations.
     prepare: Callable[..., None] | None = None
     # The parameters that are vectors (1) or matrices (2). A draw is as wide as the first.
     axes: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    # Keywords that may be given in place of a parameter.
+    instead: Mapping[str, str] = dataclasses.field(default_factory=dict)
     # Checks the user's dtype, or gives the default.
     dtypes: Callable[[DTypeLike | None], np.dtype] = checks.float_dtype
     # twin(scipy.stats, **arguments) is SciPy's law, or a list with that of each component.
     twin: Callable[..., Any]
 
+    @property
+    def continuous(self) -> bool:
+        return self.dtypes is checks.float_dtype
+
     def parameters(self, dtype: np.dtype, **arguments: Any) -> Parameters:
         """The checked parameters for draws in `dtype`."""
-        continuous = self.dtypes is checks.float_dtype
-        parameters = Parameters(dtype if continuous else checks.float_dtype())
+        real = checks.working_dtype(dtype) if self.continuous else checks.float_dtype()
+        parameters = Parameters(real)
         for name, rule in self.rules.items():
             parameters.real(name, arguments.pop(name), rule, self.axes.get(name, 0))
         if self.prepare is not None:
@@ -60,17 +78,21 @@ class Law:
         parameters = self.parameters(dtype, **arguments)
         width = next((parameters.values[name].shape[-1] for name in self.axes), None)
         kernel = self.kernel or _Inversion(self, parameters.dtype)
+        if self.continuous and dtype != parameters.dtype:
+            kernel = _Rounded(kernel, self, parameters.dtype)
+            if dtype == np.float16:
+                _check_range(kernel, parameters, width)
+            return sample(state, kernel, parameters, shape, dtype, width=width, bounded=True)
         return sample(state, kernel, parameters, shape, dtype, width=width, bounded=self.bounded)
 
     def transform(self, u: ArrayLike, dtype: DTypeLike | None = None, **arguments: Any) -> Array:
         """The quantile of `u`. A continuous law takes its dtype from `u`."""
-        dtype = uniform_dtype(u) if self.dtypes is checks.float_dtype else self.dtypes(dtype)
+        dtype = uniform_dtype(u) if self.continuous else self.dtypes(dtype)
         parameters = self.parameters(dtype, **arguments)
         fold(u, parameters)
         values, ok = parameters.aligned(len(parameters.shape))
         result, fits = _transform(values, ok, self, parameters.shape, dtype)
-        check_fit(fits, dtype)
-        return result
+        return check_fit(result, fits)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +104,37 @@ class _Inversion:
         assert self.law.quantile is not None
         folding = Bits.folded if self.law.takes_zero else positive
         return self.law.quantile(folding(bits, self.precision), **values)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rounded:
+    """A law's draws in `precision`, rounded to a narrower dtype."""
+
+    kernel: Callable[..., Array]
+    law: Law
+    precision: np.dtype
+
+    def __call__(self, bits: Bits, dtype: np.dtype, **values: Array) -> Array:
+        draws = self.kernel(bits, self.precision, **values)
+        draws = draws if self.law.bounded else saturate(draws)
+        return narrow(draws, dtype, *self.law.support(**values))
+
+
+@compiled("kernel", "uniforms")
+def _quartiles_fit(values: dict[str, Array], kernel: _Rounded, uniforms: tuple[int, ...]) -> Array:
+    high = lax.broadcast_in_dim(np.array([2**30, 3 * 2**30], np.uint32), uniforms, [0])
+    draws = kernel(Bits(high, jnp.zeros_like(high)), kernel.precision, **values)
+    return ((abs(draws) <= float(np.finfo(np.float16).max)) | jnp.isinf(draws)).all(0)
+
+
+def _check_range(kernel: _Rounded, parameters: Parameters, width: int | None) -> None:
+    """Refuse a law of which float16 could not hold even the middle half."""
+    values, _ = parameters.aligned(len(parameters.shape) + 1)
+    uniforms = (2, *parameters.shape, *([] if width is None else [width]))
+    fits = _quartiles_fit(values, kernel, uniforms)
+    fits = fits.all(tuple(range(len(parameters.shape), fits.ndim)))
+    message = "these parameters give draws past 65504, the most that float16 holds; use bfloat16"
+    parameters.insist(checks.require(fits, message))
 
 
 @compiled("law", "shape", "dtype")

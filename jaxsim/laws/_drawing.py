@@ -17,22 +17,26 @@ from ..generators._state import State, check_state
 Draws = tuple[State, Array]
 
 
-def finish(values: Array, dtype: np.dtype, ok: Any) -> tuple[Array, Array | None]:
-    """Draws in `dtype`, marked where not `ok`; for counts, also where they fit.
+def saturate(values: Array) -> Array:
+    """A float past the format's range becomes its largest value."""
+    limit = np.finfo(values.dtype).max
+    return jnp.clip(values, -limit, limit)
 
-    A float past the format's range becomes its largest value.
-    """
-    if dtype.kind == "f":
-        limit = np.finfo(dtype).max
-        return checks.mark(jnp.clip(values, -limit, limit), ok), None
+
+def finish(values: Array, dtype: np.dtype, ok: Any) -> tuple[Array, Array | None]:
+    """Draws in `dtype`, marked where not `ok`; for counts, also where they fit."""
+    if checks.is_float(dtype):
+        return checks.mark(saturate(values), ok), None
     fits = values <= np.array(largest_count(dtype), values.dtype)
     return checks.mark(checks.mark(values.astype(dtype), fits), ok), fits
 
 
-def check_fit(fits: Array | None, dtype: np.dtype) -> None:
-    if fits is not None:
-        message = f"a count passed {largest_count(dtype)}, the most that {dtype.name} holds here"
-        checks.require(fits, message + "; use dtype=int64 in x64 mode")
+def check_fit(draws: Array, fits: Array | None) -> Array:
+    if fits is None:
+        return draws
+    message = f"a count passed {largest_count(draws.dtype)}, the most that {draws.dtype} holds here"
+    ok = checks.require(fits, message + "; use dtype=int64 in x64 mode")
+    return draws if ok is True else checks.mark(draws, ok)
 
 
 def sample(
@@ -55,8 +59,7 @@ def sample(
     values, ok = parameters.aligned(len(shape))
     uniforms = shape if width is None else (*shape, width)
     state, draws, fits = _sample(state, values, ok, kernel, uniforms, dtype, bounded)
-    check_fit(fits, dtype)
-    return state, draws
+    return state, check_fit(draws, fits)
 
 
 @compiled("kernel", "uniforms", "dtype", "bounded")

@@ -4,7 +4,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import POSITIVE
+from .._core.parameters import POSITIVE_OR_INFINITE
 from .._special.elementary import hazard
 from ..generators._state import State
 from ._definition import Law
@@ -17,7 +17,7 @@ def quantile(folded: Array, rate: Array) -> Array:
 
 EXPONENTIAL = Law(
     quantile=quantile,
-    rules={"rate": POSITIVE},
+    rules={"rate": POSITIVE_OR_INFINITE},
     takes_zero=True,
     twin=lambda stats, rate: stats.expon(0, 1 / rate),
 )

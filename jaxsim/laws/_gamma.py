@@ -3,30 +3,22 @@
 Draws are by the rejection method of Marsaglia and Tsang (2000), from one uniform each.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import (
-    POSITIVE,
-)
+from .._core.parameters import NON_NEGATIVE, POSITIVE_OR_INFINITE
 from .._execution import control, layout
 from .._execution.retries import repair
 from .._special import gamma as standard_gamma
 from .._special import normal
-from .._special.elementary import (
-    hazard,
-    log,
-    log1p_remainder,
-)
+from .._special.elementary import hazard, log, log1p_remainder
 from ..generators import _rehash
 from ..generators._bits import Bits
 from ..generators._state import State
-from ._definition import Law
+from ._definition import Law, above_zero
 from ._drawing import Draws, positive
 
 
@@ -47,10 +39,15 @@ def _retry(inputs: tuple[Bits, Array], attempt: Array, active: Array) -> tuple[A
     return value, value > 0
 
 
+def _or_one(x: Array) -> Array:
+    """1 in place of a limit, 0 or infinity, where derivatives would be NaN."""
+    return jnp.where((x > 0) & (x < np.inf), x, 1)
+
+
 def gamma_parts(bits: Bits, concentration: Array) -> tuple[Array, Array]:
     """A standard gamma draw as factor * exp(-decay), since a small shape underflows.
 
-    The factor carries the whole derivative in the concentration.
+    The factor carries the whole derivative in the concentration, which may be 0.
     """
     shape = bits.shape
     (low, high), (a,) = layout.elementwise(shape, bits.words, lax.stop_gradient(concentration))
@@ -61,43 +58,56 @@ def gamma_parts(bits: Bits, concentration: Array) -> tuple[Array, Array]:
 
     def boost() -> Array:
         decay = hazard(bits.rehash(_rehash.BOOST).folded(a.dtype)) / a
-        return jnp.where(a < 1, jnp.minimum(decay, np.finfo(a.dtype).max), 0)
+        return jnp.where(a < 1, jnp.fmin(decay, np.finfo(a.dtype).max), 0)
 
     decay = control.branch(a < 1, boost, lambda: jnp.zeros_like(factor)).reshape(shape)
-    return standard_gamma.tie(concentration, factor.reshape(shape), decay), decay
+    return standard_gamma.tie(_or_one(concentration), factor.reshape(shape), decay), decay
 
 
-def _gamma(bits: Bits, dtype: np.dtype, concentration: Array, rate: Any) -> Array:
+def _vanishes(concentration: Array, rate: Array) -> Array:
+    return (concentration == 0) | (rate == np.inf)
+
+
+def _gamma(bits: Bits, dtype: np.dtype, concentration: Array, rate: Array) -> Array:
     factor, decay = gamma_parts(bits, concentration)
-    return jnp.maximum(factor * jnp.exp(-decay) / rate, np.finfo(dtype).tiny)
+    x = jnp.maximum(factor * jnp.exp(-decay) / _or_one(rate), np.finfo(dtype).tiny)
+    return jnp.where(_vanishes(concentration, rate), 0, x)
 
 
 def _loggamma(bits: Bits, dtype: np.dtype, concentration: Array, rate: Array) -> Array:
     factor, decay = gamma_parts(bits, concentration)
-    return log(factor) - decay - log(rate)
+    return jnp.where(_vanishes(concentration, rate), -np.inf, log(factor) - decay - log(rate))
 
 
 def _chi_square(bits: Bits, dtype: np.dtype, df: Array) -> Array:
-    return _gamma(bits, dtype, df / 2, 0.5)
+    return _gamma(bits, dtype, df / 2, jnp.asarray(0.5, dtype))
 
 
 def quantile(folded: Array, concentration: Array, rate: Array) -> Array:
-    return standard_gamma.quantile(folded, concentration) / rate
+    x = standard_gamma.quantile(folded, _or_one(concentration)) / _or_one(rate)
+    return jnp.where(_vanishes(concentration, rate), 0, x)
 
 
-_RULES = {"concentration": POSITIVE, "rate": POSITIVE}
+_RULES = {"concentration": NON_NEGATIVE, "rate": POSITIVE_OR_INFINITE}
 GAMMA = Law(
     kernel=_gamma,
     quantile=quantile,
+    support=above_zero,
     rules=_RULES,
     twin=lambda stats, concentration, rate: stats.gamma(concentration, 0, 1 / rate),
 )
 LOGGAMMA = Law(
     kernel=_loggamma,
+    bounded=True,
     rules=_RULES,
     twin=lambda stats, concentration, rate: stats.loggamma(concentration, -np.log(rate)),
 )
-CHI_SQUARE = Law(kernel=_chi_square, rules={"df": POSITIVE}, twin=lambda stats, df: stats.chi2(df))
+CHI_SQUARE = Law(
+    kernel=_chi_square,
+    rules={"df": NON_NEGATIVE},
+    support=above_zero,
+    twin=lambda stats, df: stats.chi2(df),
+)
 
 
 def gamma(
@@ -111,6 +121,7 @@ def gamma(
     """Density proportional to x**(concentration - 1) exp(-rate x).
 
     A draw too small for the dtype becomes its least normal value; `loggamma` keeps those apart.
+    A concentration of 0 or an infinite rate gives 0.
     """
     return GAMMA.sample(state, shape, dtype, concentration=concentration, rate=rate)
 

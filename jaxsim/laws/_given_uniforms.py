@@ -33,3 +33,10 @@ def with_uniforms(u: ArrayLike, parameters: Parameters) -> tuple[dict[str, Array
     parameters.real("u", u, PROBABILITY)
     values, ok = parameters.aligned(len(parameters.shape))
     return jax.tree.map(jnp.asarray, values), ok
+
+
+def with_complements(u: ArrayLike, parameters: Parameters) -> tuple[dict[str, Array], Any]:
+    """The same with `v` = 1 - u as well."""
+    parameters.real("u", u, PROBABILITY)
+    parameters.add("v", parameters.complement("u"))
+    return with_uniforms(u, parameters)

@@ -22,6 +22,9 @@ from ._given_uniforms import uniform_dtype, with_uniforms
 
 # Up to this many values, a classical generator's integers are the textbook's floor(n u).
 _PLAIN_RANGE = 2**16
+# A generator with up to this many values can be seen to go through them all.
+_SHORT = 2**30
+_BLOCK = 2**12
 
 
 def _span(low: Array, last: Array) -> Array:
@@ -43,6 +46,29 @@ def _shift(offset: Array, low: Array) -> Array:
 
 def below(bits: Bits, span: Array) -> Array:
     """floor((span + 1) u) for unsigned `span`, with enough bits of u that no value is favoured."""
+    values = _below(bits, span)
+    if not _PLAIN_RANGE < bits.resolution <= _SHORT:
+        return values
+    # Unless each value's share of [0, 1) holds a whole step of the generator, a hash can miss it.
+    n = jnp.minimum(span, _SHORT).astype(jnp.uint32) + 1
+    excess = jnp.maximum(2 * n, bits.resolution + 1) - bits.resolution
+    crowded = (n > _PLAIN_RANGE) & (n < bits.resolution) & (n % excess != 0)
+    return jnp.where(crowded, _mixed(_scale(bits.words, n - 1), n).astype(values.dtype), values)
+
+
+def _mixed(values: Array, n: Array) -> Array:
+    """A permutation of [0, n) by blocks, so that what floor(n u) hits twice has no pattern."""
+    for start in (values // _BLOCK * _BLOCK, n - _BLOCK):  # the last block may be short
+        keys = Bits(start, jnp.broadcast_to(n, start.shape)).rehash(_rehash.MIX)
+        place = values - start
+        for key in keys.words:
+            place = (place * (key | 1) + (key >> 16)) % _BLOCK
+            place ^= place >> 6
+        values = jnp.where((values >= start) & (start <= n - _BLOCK), start + place, values)
+    return values
+
+
+def _below(bits: Bits, span: Array) -> Array:
     fraction = bits.words
     if bits.resolution < 2**64:  # or a wide range would have holes
         fraction = limbs.where(span >= _PLAIN_RANGE, bits.filled(), fraction)

@@ -4,10 +4,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._special.elementary import (
-    log1p,
-    signed,
-)
+from .._special.elementary import log1p, signed
 from ..generators._state import State
 from ._definition import LOCATION_SCALE, Law
 from ._drawing import Draws

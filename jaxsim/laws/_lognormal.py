@@ -8,17 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import (
-    NON_NEGATIVE,
-    Parameters,
-    Rule,
-)
+from .._core.parameters import NON_NEGATIVE, Parameters, Rule
 from .._special import normal
-from .._special.elementary import (
-    capped_exp,
-)
+from .._special.elementary import capped_exp
 from ..generators._state import State
-from ._definition import Law
+from ._definition import Law, above_zero
 from ._drawing import Draws
 
 
@@ -36,6 +30,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype, loc: Any, scale: Any) -> N
 LOGNORMAL = Law(
     quantile=quantile,
     prepare=_prepare,
+    support=above_zero,
     twin=lambda stats, loc, scale: stats.lognorm(scale, 0, np.exp(loc)),
 )
 

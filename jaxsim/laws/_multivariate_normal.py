@@ -9,39 +9,33 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape
-from .._core.parameters import (
-    FINITE,
-    Parameters,
-)
+from .._core.parameters import FINITE, Parameters
 from .._core.tracing import traced
-from .._execution.compiling import compiled
-from .._special import normal
+from .._special import covariance, normal
 from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws, positive
 
 
-@compiled()
-def _cholesky(cov: Array) -> Array:
-    return jnp.linalg.cholesky(cov)
-
-
-def _factor(cov: Any) -> tuple[Any, Any]:
-    """The Cholesky factor, and for traced matrices which of them have one."""
+def _add_factor(parameters: Parameters, cov: Any) -> None:
+    given = parameters.given["cov"].dtype
+    eps = float(jnp.finfo(given if checks.is_float(given) else np.float64).eps)
     xp = jnp if traced(cov) else np
     deviations = xp.sqrt(abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
-    slack = 1e-4 * deviations[..., :, None] * deviations[..., None, :]
+    slack = max(1e-4, 2 * eps) * deviations[..., :, None] * deviations[..., None, :]
+    slack += min(100 * eps, 1e-5) * deviations.max(-1)[..., None, None] ** 2
     symmetric = (abs(cov - cov.mT) <= slack).all((-2, -1))
-    ok = checks.require(symmetric, "cov must be symmetric")
-    message = "cov must be positive definite; if it is singular, add a little to its diagonal"
+    parameters.insist(checks.require(symmetric, "cov must be symmetric"))
+    factor: Any
     if traced(cov):
-        factor = _cholesky(cov)
-        return factor, ok & checks.require(jnp.isfinite(factor).all((-2, -1)), message)
-    try:
-        return np.linalg.cholesky(cov.astype(np.float64)).astype(cov.dtype), ok
-    except np.linalg.LinAlgError:
-        raise ValueError(message) from None
+        factor = covariance.traced_factor(cov, eps)
+    else:
+        factor = covariance.concrete_factor(cov, parameters.exact("cov"), eps).astype(cov.dtype)
+    sound = xp.isfinite(factor).all((-2, -1))
+    message = "cov must be positive definite or semidefinite, but has a negative eigenvalue"
+    parameters.insist(checks.require(sound, message))
+    parameters.add("cov", factor, axes=2)
 
 
 def _kernel(bits: Bits, dtype: np.dtype, mean: Array, cov: Array) -> Array:
@@ -54,8 +48,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype, cov: Any) -> None:
     matrix = parameters.real("cov", cov, FINITE, axes=2)
     if matrix.shape[-2:] != (width, width):
         raise ValueError(f"cov must be {width} by {width} to match mean, got shape {matrix.shape}")
-    factor, ok = _factor(matrix)
-    parameters.add("cov", factor, ok if ok is True else ok[..., None, None], axes=2)
+    _add_factor(parameters, matrix)
 
 
 def _twin(stats: Any, mean: Any, cov: Any) -> Any:
@@ -75,5 +68,8 @@ def multivariate_normal(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """mean + L z, where L L' = cov. The last axis of `mean` is added to `shape`."""
+    """mean + L z, where L L' = cov, which may be singular.
+
+    The last axis of `mean` is added to `shape`.
+    """
     return MULTIVARIATE_NORMAL.sample(state, shape, dtype, mean=mean, cov=cov)

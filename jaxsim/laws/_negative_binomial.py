@@ -9,11 +9,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape, count_dtype, largest_count
-from .._core.parameters import (
-    POSITIVE,
-    POSITIVE_PROBABILITY,
-    Parameters,
-)
+from .._core.parameters import NON_NEGATIVE, POSITIVE_OR_INFINITE, POSITIVE_PROBABILITY, Parameters
+from .._core.tracing import traced
 from .._special import count_quantiles
 from ..generators._bits import Bits
 from ..generators._state import State
@@ -23,49 +20,80 @@ from ._gamma import gamma_parts
 from ._geometric import counts_trials
 
 
-def _kernel(bits: Bits, dtype: np.dtype, k: Array, p: Array, first: Array) -> Array:
+def _kernel(bits: Bits, dtype: np.dtype, k: Array, p: Array, q: Array, first: Array) -> Array:
     bits, other = bits.pair()
     factor, decay = gamma_parts(other, k.astype(p.dtype))
-    rate = factor * jnp.exp(-decay) * (1 - p) / p
+    rate = factor * jnp.exp(-decay) * q / p
     failures = count_quantiles.poisson(bits.folded(p.dtype), rate)
     return jnp.maximum(failures + first, failures)  # a sum that wraps stays too large
 
 
-def _prepare(parameters: Parameters, dtype: np.dtype, k: Any, p: Any, count: str) -> None:
-    if counts_trials(count):
+def _add_mean(parameters: Parameters, mean: Any, trials: bool) -> None:
+    """Add p and q, each from its own quotient."""
+    parameters.real("mean", mean, NON_NEGATIVE)
+    mean, k = parameters.exact("mean"), parameters.values["k"]
+    del parameters.values["mean"]
+    xp = jnp if traced((mean, k)) else np
+    # From here on the law is Poisson's to rounding.
+    size = xp.minimum(k.astype(parameters.dtype), 2.0**80)
+    parameters.values["k"] = size
+    mean, size, k = xp.broadcast_arrays(mean, size, k)
+    failures = mean - k.astype(mean.dtype) if trials else mean
+    message = "the mean of the trials must be at least k, got mean={mean} and k={k}"
+    ok = checks.require(failures >= 0, message, mean=mean, k=k)
+    failures = xp.maximum(failures, 0).astype(parameters.dtype)
+    parameters.add("p", size / (size + failures), ok)
+    parameters.add("q", failures / (size + failures))
+
+
+def _prepare(
+    parameters: Parameters, dtype: np.dtype, k: Any, p: Any, count: str, mean: Any
+) -> None:
+    by_mean, trials = checks.one_of(p=p, mean=mean) == "mean", counts_trials(count)
+    if trials:
         parameters.add("first", parameters.whole("k", k, 1, largest_count(dtype), count_dtype()))
     else:
-        parameters.real("k", k, POSITIVE)
+        parameters.real("k", k, POSITIVE_OR_INFINITE if by_mean else NON_NEGATIVE)
         parameters.add("first", np.zeros((), count_dtype()))
-    parameters.real("p", p, POSITIVE_PROBABILITY)
+    if by_mean:
+        _add_mean(parameters, mean, trials)
+    else:
+        parameters.chance(p, None, POSITIVE_PROBABILITY)
     limit = float(largest_count(dtype))
     parameters.require(
-        lambda k, p: k.astype(p.dtype) * (1 - p) <= limit * p,
+        lambda k, p, q: k.astype(p.dtype) * q <= limit * p,
         f"the mean k (1 - p) / p must fit {dtype.name}, got k={{k}} and p={{p}}",
         k=1,
         p=0.5,
+        q=0.5,
     )
 
 
+def _twin(stats: Any, k: float, p: float | None, count: str, mean: float) -> Any:
+    if k == np.inf:
+        return stats.poisson(mean)
+    first = k * (count == "trials")
+    return stats.nbinom(k, k / (k + mean - first) if p is None else p, first)
+
+
 NEGATIVE_BINOMIAL = Law(
-    kernel=_kernel,
-    prepare=_prepare,
-    dtypes=checks.int_dtype,
-    twin=lambda stats, k, p, count: stats.nbinom(k, p, k * (count == "trials")),
+    kernel=_kernel, prepare=_prepare, instead={"mean": "p"}, dtypes=checks.int_dtype, twin=_twin
 )
 
 
 def negative_binomial(
     state: State,
     k: ArrayLike,
-    p: ArrayLike,
+    p: ArrayLike | None = None,
     *,
     count: str = "failures",
+    mean: ArrayLike | None = None,
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
     """The failures before success number `k`, as a Poisson of gamma rate.
 
-    `k` is any positive number; with `count="trials"` it is whole and is added to the draws.
+    `k` need not be whole, except with `count="trials"`, which adds it to the draws. The `mean` of
+    the draws may stand in place of `p`, and then an infinite `k` gives Poisson's law.
     """
-    return NEGATIVE_BINOMIAL.sample(state, shape, dtype, k=k, p=p, count=count)
+    return NEGATIVE_BINOMIAL.sample(state, shape, dtype, k=k, p=p, count=count, mean=mean)

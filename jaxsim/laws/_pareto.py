@@ -7,15 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import (
-    POSITIVE,
-    Parameters,
-    Rule,
-)
-from .._special.elementary import (
-    capped_exp,
-    hazard,
-)
+from .._core.parameters import NON_NEGATIVE, Parameters, Rule
+from .._special.elementary import capped_exp, hazard
 from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws
@@ -27,16 +20,15 @@ def quantile(folded: Array, concentration: Array, scale: Array) -> Array:
 
 def _prepare(parameters: Parameters, dtype: np.dtype, concentration: Any) -> None:
     top = np.finfo(parameters.dtype).maxexp
-    allowed = f"finite and above 1/{top}, or the median overflows"
-    parameters.real(
-        "concentration", concentration, Rule(allowed, lambda x: (x > 1 / top) & (x < np.inf))
-    )
+    allowed = f"above 1/{top}, or the median overflows"
+    parameters.real("concentration", concentration, Rule(allowed, lambda x: x > 1 / top))
 
 
 PARETO = Law(
     quantile=quantile,
-    rules={"scale": POSITIVE},
+    rules={"scale": NON_NEGATIVE},
     prepare=_prepare,
+    support=lambda concentration, scale: (scale, np.inf),
     takes_zero=True,
     twin=lambda stats, concentration, scale: stats.pareto(concentration, 0, scale),
 )

@@ -9,10 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape, largest_count
-from .._core.parameters import (
-    Parameters,
-    Rule,
-)
+from .._core.parameters import Parameters, Rule
 from .._special import count_quantiles
 from ..generators._state import State
 from ._definition import Law

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import POSITIVE
+from .._core.parameters import POSITIVE_OR_INFINITE
 from .._special import normal
 from ..generators._bits import Bits
 from ..generators._state import State
@@ -17,16 +17,17 @@ from ._gamma import gamma_parts
 
 def _kernel(bits: Bits, dtype: np.dtype, df: Array, loc: Array, scale: Array) -> Array:
     bits, other = bits.pair()
-    factor, decay = gamma_parts(other, df / 2)
+    half = jnp.where(df < np.inf, df / 2, 1)
+    factor, decay = gamma_parts(other, half)
     z = normal.quantile(positive(bits, dtype))
     limit = np.finfo(dtype).max
-    t = z * jnp.sqrt(df / 2 / factor) * jnp.minimum(jnp.exp(decay / 2), limit)
-    return loc + scale * jnp.clip(t, -limit, limit)
+    t = z * jnp.sqrt(half / factor) * jnp.minimum(jnp.exp(decay / 2), limit)
+    return loc + scale * jnp.where(df < np.inf, jnp.clip(t, -limit, limit), z)
 
 
 STUDENT_T = Law(
     kernel=_kernel,
-    rules={"df": POSITIVE, **LOCATION_SCALE},
+    rules={"df": POSITIVE_OR_INFINITE, **LOCATION_SCALE},
     twin=lambda stats, df, loc, scale: stats.t(df, loc, scale),
 )
 
@@ -40,5 +41,5 @@ def student_t(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """loc + scale Z / sqrt(chi_square(df) / df)."""
+    """loc + scale Z / sqrt(chi_square(df) / df). An infinite `df` gives the normal law."""
     return STUDENT_T.sample(state, shape, dtype, df=df, loc=loc, scale=scale)

@@ -8,13 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import (
-    FINITE,
-    Parameters,
-)
-from .._special.elementary import (
-    unfold,
-)
+from .._core.parameters import FINITE, Parameters
+from .._special.elementary import unfold
 from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws
@@ -23,7 +18,8 @@ from ._drawing import Draws
 def quantile(folded: Array, low: Array, mode: Array, high: Array) -> Array:
     u, v = unfold(folded)
     width = high - low
-    before, after = (mode - low) / width, (high - mode) / width
+    unit = jnp.where(width > 0, width, 1)
+    before, after = (mode - low) / unit, (high - mode) / unit
     rising = jnp.where(folded < 0, v > after, u < before)
     # Measured from the nearer end, so that a mode at that end causes no cancellation.
     area = jnp.where(rising, u * before, v * after)
@@ -34,13 +30,10 @@ def quantile(folded: Array, low: Array, mode: Array, high: Array) -> Array:
 
 
 def _prepare(parameters: Parameters, dtype: np.dtype) -> None:
-    parameters.require(
-        lambda a, m, b: (a <= m) & (m <= b) & (a < b) & (b - a < np.inf),
-        "need low <= mode <= high with a positive, finite width, got {low}, {mode}, {high}",
-        low=0.0,
-        mode=0.5,
-        high=1.0,
-    )
+    message = "need low <= mode <= high with a finite width, got {low}, {mode}, {high}"
+    safe = {"low": 0.0, "mode": 0.5, "high": 1.0}
+    parameters.ordered(message, **safe)
+    parameters.require(lambda low, _, high: high - low < np.inf, message, **safe)
 
 
 def _twin(stats: Any, low: float, mode: float, high: float) -> Any:
@@ -51,6 +44,7 @@ TRIANGULAR = Law(
     quantile=quantile,
     rules={"low": FINITE, "mode": FINITE, "high": FINITE},
     prepare=_prepare,
+    support=lambda low, mode, high: (low, high),
     twin=_twin,
 )
 

@@ -3,24 +3,16 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import (
-    FINITE,
-    NOT_NAN,
-    POSITIVE,
-    Parameters,
-)
+from .._core.parameters import FINITE, NON_NEGATIVE, NOT_NAN, Parameters
 from .._special import normal
-from .._special.elementary import (
-    log,
-    log_pair,
-    unfold,
-)
+from .._special.elementary import log, log_pair, unfold
 from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws
@@ -37,29 +29,37 @@ def _across_the_mode(u: Array, v: Array, below: Array, above: Array) -> Array:
     return normal.from_tail(centred, jnp.maximum(tail, np.finfo(u.dtype).tiny))
 
 
-def _beyond(u: Array, v: Array, start: Array, width: Array) -> Array:
-    """The quantile on [start, start + width] less `start`, for start >= 0.
+def _cumulative_hazard(t: Array, start: Array) -> Array:
+    """From `start` to start + t. Unlike the tail itself it neither underflows nor cancels."""
+    mills, end = normal.mills(start), normal.mills(start + t)
+    simpson = (t / mills + 4 * t / normal.mills(start + t / 2) + t / end) / 6
+    direct = t * (start + t / 2) + log(mills / end)
+    return jnp.where(t < (0.25 if t.dtype == np.float32 else 2e-3), simpson, direct)
 
-    Newton's method on the cumulative hazard, which neither underflows nor cancels.
-    """
-    single = u.dtype == np.float32
+
+@jax.custom_jvp
+def _reach(hazard: Array, start: Array) -> Array:
+    """How far past `start` the cumulative hazard reaches this value, by Newton's method."""
     mills = normal.mills(start)
-
-    def cumulative(t: Array) -> tuple[Array, Array]:
-        end = normal.mills(start + t)
-        simpson = (t / mills + 4 * t / normal.mills(start + t / 2) + t / end) / 6
-        direct = t * (start + t / 2) + log(mills / end)
-        return jnp.where(t < (0.25 if single else 2e-3), simpson, direct), end
-
-    total, _ = cumulative(jnp.minimum(width, 800 * mills))
-    target = -log_pair(v + u * jnp.exp(-total), u * jnp.expm1(-total))
     # The hazard's slope lies between 0.64 and 1, so a parabola starts within 12%.
-    t = 2 * target * mills / (1 + jnp.sqrt(1 + 1.6 * target * mills * mills))
-    for _ in range(3 if single else 5):
-        t = lax.stop_gradient(t)  # the last step alone gives the implicit derivative
-        reached, step = cumulative(t)
-        t -= (reached - target) * lax.stop_gradient(step)
+    t = 2 * hazard * mills / (1 + jnp.sqrt(1 + 1.6 * hazard * mills * mills))
+    for _ in range(3 if t.dtype == np.float32 else 5):
+        t -= (_cumulative_hazard(t, start) - hazard) * normal.mills(start + t)
     return t
+
+
+@_reach.defjvp
+def _reach_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The implicit derivative, in terms that can be differentiated again."""
+    t, start = _reach(*primals), primals[1]
+    _, moved = jax.jvp(lambda start: _cumulative_hazard(t, start), (start,), tangents[1:])
+    return t, (tangents[0] - moved) * normal.mills(start + t)
+
+
+def _beyond(u: Array, v: Array, start: Array, width: Array) -> Array:
+    """The quantile on [start, start + width] less `start`, for start >= 0."""
+    total = _cumulative_hazard(jnp.minimum(width, 800 * normal.mills(start)), start)
+    return _reach(-log_pair(v + u * jnp.exp(-total), u * jnp.expm1(-total)), start)
 
 
 def _in_units(length: Array, scale: Array, limit: float) -> Array:
@@ -70,6 +70,7 @@ def _in_units(length: Array, scale: Array, limit: float) -> Array:
 
 def quantile(folded: Array, lower: Array, upper: Array, loc: Array, scale: Array) -> Array:
     u, v = unfold(folded)
+    point, scale = scale == 0, jnp.where(scale == 0, 1, scale)
     below, above = _in_units(loc - lower, scale, _FAR), _in_units(upper - loc, scale, _FAR)
     central = loc + scale * _across_the_mode(u, v, below, above)
 
@@ -81,12 +82,15 @@ def quantile(folded: Array, lower: Array, upper: Array, loc: Array, scale: Array
     offset = scale * _beyond(jnp.where(left, v, u), jnp.where(left, u, v), start, width)
 
     x = jnp.where(right | left, edge + jnp.where(left, -offset, offset), central)
+    x = jnp.where(point, loc, x)
     return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
 
 def _prepare(parameters: Parameters, dtype: np.dtype) -> None:
-    message = "lower must be below upper, got lower={lower} and upper={upper}"
-    parameters.require(lambda a, b: a < b, message, lower=0.0, upper=1.0)
+    got = "got lower={lower} and upper={upper}"
+    parameters.ordered(f"lower must not be above upper, {got}", lower=0.0, upper=1.0)
+    message = f"there must be a finite {parameters.dtype.name} from lower to upper, {got}"
+    parameters.require(lambda a, b: (a < np.inf) & (b > -np.inf), message, lower=0.0, upper=1.0)
 
 
 def _twin(stats: Any, lower: float, upper: float, loc: float, scale: float) -> Any:
@@ -95,8 +99,9 @@ def _twin(stats: Any, lower: float, upper: float, loc: float, scale: float) -> A
 
 TRUNCATED_NORMAL = Law(
     quantile=quantile,
-    rules={"lower": NOT_NAN, "upper": NOT_NAN, "loc": FINITE, "scale": POSITIVE},
+    rules={"lower": NOT_NAN, "upper": NOT_NAN, "loc": FINITE, "scale": NON_NEGATIVE},
     prepare=_prepare,
+    support=lambda lower, upper, **_: (lower, upper),
     twin=_twin,
 )
 
@@ -111,7 +116,10 @@ def truncated_normal(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """A normal kept to [lower, upper], which are in the units of the draws and may be infinite."""
+    """A normal kept to [lower, upper], which are in the units of the draws and may be infinite.
+
+    A `scale` of 0 gives the point of the interval that is nearest to `loc`.
+    """
     return TRUNCATED_NORMAL.sample(
         state, shape, dtype, lower=lower, upper=upper, loc=loc, scale=scale
     )

@@ -1,7 +1,5 @@
 """The uniform law on [low, high)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,10 +7,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape
-from .._core.parameters import (
-    FINITE,
-    Parameters,
-)
+from .._core.parameters import FINITE, Parameters
 from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law
@@ -20,24 +15,25 @@ from ._drawing import Draws
 from ._given_uniforms import uniform_dtype, with_uniforms
 
 
-def add_interval(parameters: Parameters, low: Any, high: Any, name: str = "the range") -> None:
-    parameters.real("low", low, FINITE)
-    parameters.real("high", high, FINITE)
-    message = (
-        f"{name} needs low < high in {parameters.dtype.name}, got low={{low}} and high={{high}}"
-    )
-    parameters.require(lambda a, b: a < b, message, low=0.0, high=1.0)
+def _prepare(parameters: Parameters, dtype: np.dtype) -> None:
+    message = "low must not be above high, got low={low} and high={high}"
+    parameters.ordered(message, low=0.0, high=1.0)
+
+
+def _last(low: Array, high: Array) -> Array:
+    """The last float below `high`, unless the interval is a point."""
+    low, high = lax.stop_gradient((low, high))
+    below = jnp.minimum(jnp.nextafter(high, -np.inf), high - np.finfo(high.dtype).tiny)
+    return jnp.maximum(below, low)
 
 
 def stretch(u: Array, low: Array, high: Array) -> Array:
     """low + (high - low) u, kept below `high` when it rounds up to it."""
-    info = np.finfo(u.dtype)
     # Work at half size where the width itself would overflow.
-    size = jnp.where(high / 2 - low / 2 > info.max / 4, 2, 1).astype(u.dtype)
+    size = jnp.where(high / 2 - low / 2 > np.finfo(u.dtype).max / 4, 2, 1).astype(u.dtype)
     x = (low / size + (high / size - low / size) * u) * size
-    fixed = lax.stop_gradient(high)
-    top = jnp.minimum(jnp.nextafter(fixed, -np.inf), fixed - info.tiny)
-    return jnp.where(x > top, top + (high - fixed), x)
+    top = _last(low, high)
+    return jnp.where(x > top, top + (high - lax.stop_gradient(high)), x)
 
 
 def _kernel(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> Array:
@@ -46,8 +42,10 @@ def _kernel(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> Array:
 
 UNIFORM = Law(
     kernel=_kernel,
-    prepare=lambda parameters, dtype, low, high: add_interval(parameters, low, high),
+    rules={"low": FINITE, "high": FINITE},
+    prepare=_prepare,
     bounded=True,
+    support=lambda low, high: (low, _last(low, high)),
     twin=lambda stats, low, high: stats.uniform(low, high - low),
 )
 
@@ -60,7 +58,7 @@ def uniform(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """low + (high - low) u, in [low, high).
+    """low + (high - low) u, in [low, high). Ends that are equal in the dtype give `low`.
 
     >>> import jaxsim as js
     >>> state, x = js.uniform(js.seed(0), -5, 5, shape=(1000,))

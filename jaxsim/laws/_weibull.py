@@ -4,10 +4,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import POSITIVE
+from .._core.parameters import NON_NEGATIVE, POSITIVE_OR_INFINITE
 from .._special.elementary import capped_exp, hazard, log
 from ..generators._state import State
-from ._definition import Law
+from ._definition import Law, above_zero
 from ._drawing import Draws
 
 
@@ -17,7 +17,8 @@ def quantile(folded: Array, concentration: Array, scale: Array) -> Array:
 
 WEIBULL = Law(
     quantile=quantile,
-    rules={"concentration": POSITIVE, "scale": POSITIVE},
+    rules={"concentration": POSITIVE_OR_INFINITE, "scale": NON_NEGATIVE},
+    support=above_zero,
     twin=lambda stats, concentration, scale: stats.weibull_min(concentration, 0, scale),
 )
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from .._core import checks
 from ..diagnostics import spectral
 from ..diagnostics._concrete import check_concrete, uniforms
+from ..diagnostics._fit import rounding_range
 from ..experiments import Integral
 from ..generators._congruential import Congruential
 from ..generators._state import State
@@ -38,7 +39,16 @@ def histogram(
     else:
         edges = np.histogram_bin_edges([low, high], int(np.clip(x.size**0.5, 10, 80)))
     figure, (panel,) = panels(1, title)
-    against_law(panel, x, edges, cdf, "theory")
+
+    def rounded_cdf(edges: np.ndarray) -> Any:
+        """The outer bins hold what was rounded or clamped onto their edges."""
+        assert cdf is not None
+        if checks.is_float(given.dtype):
+            below, above = rounding_range(edges[[0, -1]], given.dtype)
+            edges = np.concatenate([below[:1], edges[1:-1], above[1:]])
+        return cdf(edges)
+
+    against_law(panel, x, edges, rounded_cdf if cdf else None, "theory")
     panel.set_xlabel("value")
     return figure
 

@@ -24,8 +24,13 @@ def panels(count: int, title: str, height: float = 3.6) -> tuple[Figure, list[Ax
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
+        panel.locator_params("x", nbins=6)  # or long labels would overlap
     figure.suptitle(title)
     return figure, axes
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def whole_bins(low: float, high: float, step: int = 1, most: int = 80) -> np.ndarray:

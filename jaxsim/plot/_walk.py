@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..experiments import Walk
-from ._style import against_law, panels, whole_bins
+from ._style import against_law, counted, panels, whole_bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,12 +41,17 @@ def walk(result: Walk, paths: ArrayLike | None = None) -> Figure:
         raise TypeError(f"result must come from experiments.walk, got {type(result).__name__}")
     paths, steps = result.paths if paths is None else paths, result.steps
     walkers, dim = result.final.shape
-    figure, axes = panels(1 if paths is None else 2, f"{walkers:,} walks of {steps:,} steps", 4.2)
+    title = f"{counted(walkers, 'walk')} of {counted(steps, 'step')}"
+    figure, axes = panels(1 if paths is None else 2, title, 4.2)
     if paths is not None:
         _paths(axes[0], np.asarray(paths)[:SHOWN])
     # Every step moves the sum of the coordinates by 1, so it is a walk in one dimension.
     ends, law = np.asarray(result.final, float).sum(1), stats.binom(steps, float(result.p))
-    edges = whole_bins(ends.min(), ends.max(), 2, int(np.clip(2 * walkers**0.5, 10, 80)))
+    # However few the walks, the picture spans the bulk of the law.
+    low, high = 2 * law.ppf([0.01, 0.99]) - steps
+    edges = whole_bins(
+        min(ends.min(), low), max(ends.max(), high), 2, int(np.clip(2 * walkers**0.5, 10, 80))
+    )
     against_law(axes[-1], ends, edges, lambda x: law.cdf((x + steps) / 2), "binomial law")
     axes[-1].set(title="End points", xlabel="position" if dim == 1 else "sum of the coordinates")
     return figure

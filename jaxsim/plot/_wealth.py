@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..experiments import Wealth, gini
-from ._style import DATA, GUIDE, THEORY, against_law, panels, whole_bins
+from ..experiments._wealth_theory import TOO_ROUGH, biases
+from ._style import DATA, GUIDE, THEORY, against_law, counted, panels, whole_bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +30,7 @@ def _bars(panel: Axes, amounts: np.ndarray, mean: float, title: str, label: str)
 def _lorenz(panel: Axes, final: np.ndarray) -> None:
     panel.set(title="Lorenz curve", xlabel="poorest share of agents", ylabel="share of wealth")
     if final[0].sum() <= 0:
-        panel.text(0.5, 0.5, "total wealth is not positive", ha="center")
+        panel.text(0.5, 0.5, "total wealth is not positive", ha="center", transform=panel.transAxes)
         return
     curve = np.append(0, np.sort(final).mean(0).cumsum()) / final[0].sum()
     panel.plot([0, 1], [0, 1], "--", color=GUIDE, linewidth=1, label="equality")
@@ -53,7 +55,7 @@ def wealth(result: Wealth) -> Figure:
         raise TypeError(f"result must come from experiments.wealth, got {type(result).__name__}")
     final, law = np.asarray(result.final, float), result.theory
     rule = "debt allowed" if result.debt else "no debt"
-    title = f"{final.shape[1]:,} agents after {result.steps:,} minutes, {rule}"
+    title = f"{counted(final.shape[1], 'agent')} after {counted(result.steps, 'minute')}, {rule}"
     figure, axes = panels(4 if result.snapshots is None else 6, title)
     _bars(axes[0], final[0], final.mean(), "One run", "agent")
     _bars(axes[1], np.sort(final[0]), final.mean(), "The same run, sorted", "rank")
@@ -64,7 +66,9 @@ def wealth(result: Wealth) -> Figure:
     levels = np.append(0, np.cumsum(law.probabilities))
     edges = whole_bins(final.min(), final.max(), most=int(np.clip(2 * final.size**0.5, 10, 80)))
     name = "exact law" if result.debt else "master equation"
-    against_law(axes[2], final, edges, lambda x: np.interp(x, tops, levels), name)
+    known = biases(np.asarray(result.initial), result.steps, result.debt)[0] <= TOO_ROUGH
+    cdf = functools.partial(np.interp, xp=tops, fp=levels) if known else None
+    against_law(axes[2], final, edges, cdf, name)
     axes[2].set(
         title=f"All {len(final):,} runs" if len(final) > 1 else "Histogram", xlabel="wealth"
     )

@@ -15,7 +15,7 @@ from .._core.pytree import pytree, static
 from .._execution.compiling import compiled
 from ..generators._state import State, check_state
 from ..laws._drawing import Draws
-from . import _alias, _weights
+from . import _alias, _values, _weights
 from ._user_function import on_host
 
 _MAX_TERMS = 2**24
@@ -39,7 +39,7 @@ class DiscreteTable:
 
 def _terms(pmf: Callable[[Any], Any], start: int) -> tuple[np.ndarray, float]:
     """The probabilities that matter, and the mass after them."""
-    evaluate, terms = on_host("pmf", pmf), np.zeros(0)
+    evaluate, terms = on_host("pmf", pmf, start + np.arange(7.0)), np.zeros(0)
     while len(terms) < _MAX_TERMS:
         points = start + np.arange(len(terms), max(2 * len(terms), 64))
         new = evaluate(points)
@@ -96,7 +96,7 @@ def discrete_table(
         weights, neglected = _terms(pmf, start)
         values = start + np.arange(len(weights)) if start else None
     array, ok = _weights.check_weights(weights)
-    table = None if values is None else _weights.check_values(values, array.shape)
+    table = None if values is None else _values.check_values(values, array.shape)
     batch = array.shape[:-1]
     valid, lost = jnp.broadcast_to(ok, batch), jnp.full(batch, neglected, array.dtype)
     return DiscreteTable(_build(array), table, valid, lost, array.shape[-1])
@@ -134,6 +134,9 @@ def discrete(
         dtype = table.values.dtype
     elif jnp.issubdtype(dtype, jnp.floating):
         dtype = checks.float_dtype(dtype)
+        ok = _values.check_rounding(table.values, dtype, table.valid.ndim)
+        state, draws = _draw(state, table, shape, dtype)
+        return state, draws if ok is True else checks.mark(draws, ok)
     else:
         dtype = checks.int_dtype(dtype)
         given, info = parameters.numeric("values", table.values), np.iinfo(dtype)

@@ -1,9 +1,8 @@
 """Any law on the real line, by inversion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,22 +10,21 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape
-from .._core.parameters import POSITIVE, Parameters, numeric
+from .._core.parameters import Parameters
+from .._core.publishing import with_explicit_transfers
 from .._core.pytree import pytree, static
 from .._core.tracing import traced
 from .._execution.compiling import compiled
 from .._special.elementary import polynomial
+from .._special.rounding import narrow
 from ..generators._bits import Bits
 from ..generators._state import State, check_state
 from ..laws._drawing import Draws, sample
 from ..laws._given_uniforms import fold
-from . import _interpolation, _tail_functions
+from . import _interpolation
 from ._interpolation import CELL_BITS, CELLS, LEAST
-from ._quadrature import integrate_density
-from ._user_function import on_host
 
-Function = Callable[[Array], Any]
-_MAX_POINTS = 256
+Function = Callable[[Any], Any]
 
 
 @pytree
@@ -42,20 +40,31 @@ class InverseTable:
     guide: Array
     error: Array
     depth: int = static()
+    # The lattice of each piece, if any has one.
+    steps: Array | None = None
+    # The draws' dtype, if it is narrower than the pieces'.
+    narrowed: str | None = static(default=None)
 
+    @with_explicit_transfers
     def quantile(self, u: ArrayLike) -> Array:
         """The tabulated quantile function, which never decreases."""
         parameters = Parameters(self.knots.dtype)
         fold(u, parameters)
-        return checks.mark(_evaluate(self, parameters.values["u"]), parameters.ok)
+        x = _evaluate(self, parameters.values["u"], _dtype_of(self))
+        return checks.mark(x, parameters.ok)
 
+    @with_explicit_transfers
     def __repr__(self) -> str:
         error = "" if traced(self) or np.ndim(self.error) else f", error {float(self.error):.1e}"
         return f"<inverse table of {self.knots.shape[-1]} {self.knots.dtype} pieces{error}>"
 
 
-@compiled()
-def _evaluate(table: InverseTable, folded: Array) -> Array:
+def _dtype_of(table: InverseTable) -> np.dtype:
+    return checks.float_dtype(table.narrowed or table.knots.dtype)
+
+
+@compiled("dtype")
+def _evaluate(table: InverseTable, folded: Array, dtype: np.dtype) -> Array:
     def get(array: Array, index: Array) -> Array:
         return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -72,95 +81,17 @@ def _evaluate(table: InverseTable, folded: Array) -> Array:
             piece = jnp.where(get(table.knots, probe) <= p, probe, piece)
     t = (p - get(table.knots, piece)) * get(table.scales, piece)
     x = polynomial([get(row, piece) for row in table.coefficients], t)
+    starts = table.coefficients[0]
+    if table.steps is not None:
+        x = _interpolation.snap(x, get(starts, piece), get(table.steps, piece), jnp)
     x = jnp.minimum(x, get(table.ends, piece))
-    return jnp.where(upper, 0 - x, x)
-
-
-def _anchors(support: Any, points: Any) -> tuple[float, float, list[float]]:
-    """The support's ends, and the finite places near which the law is looked at closely."""
-    if traced((support, points)):
-        raise TypeError("support and points must be concrete; build the table outside jit")
-    low, high = (float(numeric("support", end)) for end in checks.pair("support", support))
-    if not low < high:
-        raise ValueError(f"support must be (low, high) with low < high, got ({low}, {high})")
-    hints = numeric("points", points).astype(float).ravel()
-    inside = (hints >= low) & (hints <= high) & np.isfinite(hints)
-    checks.require(inside, "points must be finite and in the support, got {value}", value=hints)
-    checks.integer("the number of points", len(hints), 0, _MAX_POINTS)
-    anchors = sorted({x for x in (low, high, 0.0, *hints) if low <= x <= high and np.isfinite(x)})
-    gaps = np.diff(anchors) > 2.0**-30 * np.maximum(np.abs(anchors[1:]), np.abs(anchors[:-1]))
-    checks.require(gaps, "support and points are too close together for their size; shift the law")
-    return low, high, anchors
-
-
-def inverse_table(
-    *,
-    pdf: Function | None = None,
-    cdf: Function | None = None,
-    quantile: Function | None = None,
-    support: tuple[float, float] = (-np.inf, np.inf),
-    points: Sequence[float] = (),
-    tolerance: float | None = None,
-    dtype: DTypeLike | None = None,
-) -> InverseTable:
-    """A table for `inverse`, from an unnormalised `pdf`, a `cdf` or a `quantile` function.
-
-    The function maps a scalar to a scalar and is evaluated in float64. `points` names very narrow
-    peaks and interior poles. `tolerance` bounds |F(Q(u)) - u|; by default it is 1e-10 in float64
-    and 1e-7 in float32, plus whatever rounding x to `dtype` costs.
-
-    >>> import jaxsim as js
-    >>> table = js.inverse_table(pdf=lambda x: x**2, support=(0, 1))
-    >>> round(float(table.quantile(0.125)), 5)
-    0.5
-    """
-    if sum(function is not None for function in (pdf, cdf, quantile)) != 1:
-        raise TypeError("give exactly one of pdf, cdf and quantile")
-    dtype = checks.float_dtype(dtype)
-    target = 1e-7 if dtype == np.float32 else 1e-10
-    if tolerance is not None:
-        target = float(Parameters(np.dtype(float)).real("tolerance", tolerance, POSITIVE))
-        least = 5e-8 if dtype == np.float32 else 1e-13
-        if not least <= target <= 1e-2:
-            raise ValueError(
-                f"tolerance must be from {least} to 0.01 in {dtype.name}, got {target}"
-            )
-    low, high, anchors = _anchors(support, points)
-
-    with np.errstate(all="ignore"):
-        error = 0.0
-        if pdf is not None:
-            density = integrate_density(on_host("pdf", pdf), low, high, anchors, target)
-            halves, error = _tail_functions.of_density(density), density.error
-        elif cdf is not None:
-            halves = _tail_functions.of_cdf(on_host("cdf", cdf), low, high, anchors, target)
-        elif quantile is not None:
-            halves = _tail_functions.of_quantile(on_host("quantile", quantile), low, high)
-        (lower, lower_error), (upper, upper_error) = (
-            _interpolation.fit(h, dtype, target) for h in halves
-        )
-    error += max(lower_error, upper_error)
-    if tolerance is not None and error > target:
-        raise ValueError(
-            f"rounding to {dtype.name} leaves an error of {error:.1e}, above tolerance={target}; "
-            "raise tolerance, or shift the law towards 0"
-        )
-
-    np.minimum(lower.end, -upper.end[-1], out=lower.end)  # the halves meet in order
-    first = np.searchsorted(lower.knot, CELLS[:-1])
-    guide = np.append(first, len(lower.knot) + np.searchsorted(upper.knot, CELLS))
-    knots, scales, ends, coefficients = map(np.concatenate, zip(lower, upper, strict=True))
-    leaves = (knots, scales, ends, tuple(coefficients.T), guide.astype(np.int32), dtype.type(error))
-    with jax.ensure_compile_time_eval():
-        arrays = jax.tree.map(jnp.asarray, leaves)
-    return InverseTable(*arrays, int(np.diff(guide).max() - 1).bit_length())  # type: ignore[call-arg]
+    return narrow(jnp.where(upper, 0 - x, x), dtype, starts[0], -starts[table.guide[cells]])
 
 
 @compiled("shape", "dtype")
 def _draw(state: State, table: InverseTable, shape: tuple[int, ...], dtype: np.dtype) -> Draws:
     state, bits = state.draw(shape)
-    x = _evaluate(table, bits.folded(table.knots.dtype))
-    return state, checks.mark(x.astype(dtype), state.valid)
+    return state, checks.mark(_evaluate(table, bits.folded(table.knots.dtype), dtype), state.valid)
 
 
 def _open_uniform(bits: Bits, dtype: np.dtype) -> Array:
@@ -181,15 +112,19 @@ def inverse(
     """
     if isinstance(table, InverseTable):
         check_state(state)
-        dtype = checks.float_dtype(table.knots.dtype if dtype is None else dtype)
+        dtype = _dtype_of(table) if dtype is None else checks.float_dtype(dtype)
         return _draw(state, table, checks.shape(shape), dtype)
     if not callable(table):
         raise TypeError(f"table must come from inverse_table or be a function, got {table!r}")
-    parameters = Parameters(checks.float_dtype(dtype))
+    dtype = checks.float_dtype(dtype)
+    parameters = Parameters(checks.working_dtype(dtype))
     state, u = sample(state, _open_uniform, parameters, shape, parameters.dtype, bounded=True)
     checks.traceable("the quantile function", table, u)
     x = jnp.asarray(table(u))
     if x.shape[: u.ndim] != u.shape:
         raise ValueError(f"the quantile function must keep the shape {u.shape}, got {x.shape}")
+    if dtype != u.dtype and checks.is_float(x.dtype):
+        ends = table(jnp.array([2.0**-65, 1 - 2.0**-24], u.dtype).reshape(2, *[1] * u.ndim))
+        x = narrow(x, dtype, jnp.min(ends, 0), jnp.max(ends, 0))
     ok = checks.require(jnp.isfinite(x) | ~state.valid, "the quantile function gave {x}", x=x)
     return state, checks.mark(x, ok & state.valid)

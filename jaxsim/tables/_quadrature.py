@@ -1,59 +1,39 @@
 """The cdf of an unnormalised density, by adaptive quadrature on the host."""
 
 import dataclasses
+import functools
 import itertools
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import polynomial
 
-from ._user_function import HostFunction
+from ._bisection import first_float
+from ._cliffs import USE_LOGPDF, check_range
+from ._scan import STEPS, Survey, check_sign, offsets
+from ._user_function import HostFunction, UserFunction
 
 HINT = "name its peaks, poles and jumps in points=, narrow the support, or give the cdf"
 _MAX_PANELS = 2**21
-_STEPS = 8  # panels per doubling, away from the densely scanned range
 
 # Lobatto's rule includes its ends, so that a jump close to one cannot hide from it.
 _LEGENDRE = np.polynomial.Legendre.basis(8)
 _ROOTS = np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]])
 _NODES, _WEIGHTS = (_ROOTS + 1) / 2, 1 / (72 * _LEGENDRE(_ROOTS) ** 2)
-
-
-def _offsets(anchor: float) -> np.ndarray:
-    """Distances from an end, a hint or 0 at which panels meet.
-
-    They stop short of the anchor, where floats are too coarse to resolve a pole.
-    """
-    first = int(np.frexp(anchor)[1]) - 36 if anchor else -1000
-    return 2.0 ** (np.arange(first * _STEPS, 1000 * _STEPS) / _STEPS)
-
-
-def scan_points(low: float, high: float, anchors: list[float]) -> np.ndarray:
-    """Points of the support that resolve about one part in 2,000, and more near the anchors."""
-    dense = 2.0 ** np.arange(-10, 30, 1 / 1400)
-    parts = [dense, -dense, np.array(anchors)]
-    if np.isfinite(high - low):
-        parts.append(np.linspace(low, high, 2**15 + 1))
-    edges = [-np.inf, *((a + b) / 2 for a, b in itertools.pairwise(anchors)), np.inf]
-    points = np.concatenate(parts)
-    for anchor, (before, after) in zip(anchors, itertools.pairwise(edges), strict=True):
-        offsets = _offsets(anchor)
-        # Near an anchor only its own points count, since they must double evenly.
-        points = points[(abs(points - anchor) > 8 * offsets[0]) | (points == anchor)]
-        own = anchor + np.concatenate([offsets, -offsets])
-        points = np.append(points, own[(own > before) & (own < after)])
-    return np.unique(points[(points >= low) & (points <= high)])
+# From values at the nodes to the integral of their interpolant, in powers of s on [-1, 1].
+_ANTIDERIVATIVE = polynomial.polyint(np.linalg.inv(polynomial.polyvander(_ROOTS, 8)), lbnd=-1).T / 2
 
 
 @dataclasses.dataclass
 class Density:
-    """Panels between `edges`, with their masses.
+    """Panels between `edges`, with their masses and the density's `values` at their nodes.
 
     A panel that touches an anchor follows a power law: `powers` is its exponent, negative if the
     anchor is on the right, and 0 for other panels. `error` estimates the cdf's absolute error.
     """
 
-    pdf: HostFunction
     edges: np.ndarray
+    values: np.ndarray
     masses: np.ndarray
     powers: np.ndarray
     error: float
@@ -65,46 +45,80 @@ class Density:
 
     def mirrored(self) -> "Density":
         edges, masses, powers = -self.edges[::-1], self.masses[::-1], -self.powers[::-1]
-        return Density(lambda x: self.pdf(-x), edges, masses, powers, self.error)
+        return Density(edges, self.values[::-1, ::-1], masses, powers, self.error)
+
+    def _within(self, panel: np.ndarray) -> HostFunction:
+        """The cdf of points that lie in these panels."""
+        low, high, power = self.edges[panel], self.edges[panel + 1], self.powers[panel]
+        level, mass = self.levels[panel], self.masses[panel] / self.total
+        shares = self.values[panel] / self.total * (high - low)[..., None]
+        terms = np.ascontiguousarray(np.moveaxis(shares @ _ANTIDERIVATIVE, -1, 0))
+
+        def cdf(x: np.ndarray) -> np.ndarray:
+            x = np.clip(x, low, high)
+            part = polynomial.polyval(2 * ((x - low) / (high - low)) - 1, terms, tensor=False)
+            if power.any():
+                share = (np.where(power > 0, x - low, high - x) / (high - low)) ** abs(power)
+                part = np.where(power == 0, part, mass * np.where(power > 0, share, 1 - share))
+            return level + np.fmin(np.maximum(part, 0), mass)
+
+        return cdf
+
+    def _panel(self, after: np.ndarray) -> np.ndarray:
+        return np.clip(after - 1, 0, len(self.masses) - 1)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        panel = np.clip(np.searchsorted(self.edges, x, "right") - 1, 0, len(self.masses) - 1)
-        low, high, power = self.edges[panel], self.edges[panel + 1], self.powers[panel]
-        x, mass = np.clip(x, low, high), self.masses[panel]
-        share = (np.where(power > 0, x - low, high - x) / (high - low)) ** abs(power)
-        modelled = mass * np.where(power > 0, share, 1 - share)
-        part = np.where(power == 0, np.fmin(_integrate(self.pdf, low, x), mass), modelled)
-        return self.levels[panel] + part / self.total
+        return self._within(self._panel(np.searchsorted(self.edges, x, "right")))(x)
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        panel = self._panel(np.searchsorted(self.levels, p))
+        cdf = self._within(panel)
+        return first_float(lambda x: cdf(x) >= p, self.edges[panel], self.edges[panel + 1])
 
 
-def _integrate(pdf: HostFunction, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _at_nodes(pdf: HostFunction, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     x = np.minimum(low[..., None] + (high - low)[..., None] * _NODES, high[..., None])
-    values = pdf(x)
-    if (values < 0).any():
-        at = np.unravel_index(np.nanargmin(values), x.shape)
-        raise ValueError(f"pdf must not be negative, got {values[at]} at {x[at]}")
-    return values @ _WEIGHTS * (high - low)
+    return check_sign(x, pdf(x))
 
 
-def _refine(pdf: HostFunction, low: Any, high: Any, tolerance: float) -> tuple[np.ndarray, ...]:
-    """Halve panels until their halves agree with them. Gives left edges, masses and errors."""
-    whole, done, settled = _integrate(pdf, low, high), [], 0.0
+def _refine(pdf: HostFunction, low: Any, high: Any, tolerance: float) -> list[np.ndarray]:
+    """Halve panels until their halves agree with them. Gives left edges, values and errors."""
+    whole, done, settled = _at_nodes(pdf, low, high), [], 0.0
     while len(low):
         if len(low) > _MAX_PANELS:
-            raise ValueError(f"pdf is too rough to integrate; raise tolerance, or {HINT}")
-        middle = low + (high - low) / 2
-        left, right = _integrate(pdf, low, middle), _integrate(pdf, middle, high)
-        mass, error = left + right, abs(left + right - whole)
+            raise ValueError(f"the density is too rough to integrate; raise tolerance, or {HINT}")
+        width, middle = high - low, low + (high - low) / 2
+        left, right = _at_nodes(pdf, low, middle), _at_nodes(pdf, middle, high)
+        first = left @ _WEIGHTS * (middle - low)
+        mass = first + right @ _WEIGHTS * (high - middle)
+        error = abs(mass - whole @ _WEIGHTS * width)
+        # Inside a panel the cdf comes from the interpolant, whose error falls 512 times by halving.
+        doubt = np.maximum(error, abs(first - whole @ _ANTIDERIVATIVE[:, 0] * width) / 64)
         total = settled + mass[np.isfinite(mass)].sum()
         allowed = tolerance * np.maximum(1e-2 * mass, 1e-4 * np.minimum(total, 1e10 * mass))
-        split = (error > allowed) & (mass > 1e-30 * total) & (low < middle) & (middle < high)
-        done.append((low[~split], mass[~split], error[~split]))
+        divisible = (low < middle) & (middle < high)
+        split = (doubt > allowed) & (mass > 1e-30 * total) & divisible
+        halved = ~split & divisible & (mass != 0)
+        done.append((low[~split], np.where(halved[:, None], left, whole)[~split], error[~split]))
+        done.append((middle[halved], right[halved], np.zeros(halved.sum())))
         settled += mass[~split & np.isfinite(mass)].sum()
         low, high = np.append(low[split], middle[split]), np.append(middle[split], high[split])
-        whole = np.append(left[split], right[split])
-    low, mass, error = (np.concatenate(part) for part in zip(*done, strict=True))
-    order = np.argsort(low)
-    return low[order], mass[order], error[order]
+        whole = np.vstack([left[split], right[split]])
+    done.append((low, whole, low))
+    return [np.concatenate(part) for part in zip(*done, strict=True)]
+
+
+def _panels(scan: Survey, anchors: list[float], tolerance: float) -> list[np.ndarray]:
+    """Edges, values at the nodes, and errors. A panel that touches an anchor is left empty."""
+    low, high = scan.edges[:-1], scan.edges[1:]
+    touching = np.isin(low, anchors) | np.isin(high, anchors)
+    live = scan.live & ~touching
+    edges, values, errors = _refine(scan.pdf, low[live], high[live], tolerance)
+    lines = np.outer(scan.values[:-1][~live], 1 - _NODES) + np.outer(scan.values[1:][~live], _NODES)
+    lines[touching[~live]] = 0
+    edges = np.append(edges, low[~live])
+    order = np.argsort(edges)
+    return [np.append(edges[order], high[-1]), np.vstack([values, lines])[order], errors]
 
 
 def _extrapolate(
@@ -117,55 +131,61 @@ def _extrapolate(
         return 0.0, 1.0, 0.0
     if not near < middle < far:
         return near, 1.0, near * 2**12
-    rest = near * near / (middle - near)
-    return rest, np.log2(middle / near), abs(rest - near * middle / (far - middle))
+    rest = near * (near / (middle - near))
+    return rest, np.log2(middle / near), abs(rest - near * (middle / (far - middle)))
 
 
 def integrate_density(
-    pdf: HostFunction, low: float, high: float, anchors: list[float], tolerance: float
+    scan: Survey,
+    given: UserFunction,
+    support: tuple[float, float],
+    anchors: list[float],
+    tolerance: float,
 ) -> Density:
-    points = scan_points(low, high, anchors)
-    touching = np.isin(points[:-1], anchors) | np.isin(points[1:], anchors)
-    edges, masses, errors = _refine(pdf, points[:-1][~touching], points[1:][~touching], tolerance)
-    edges = np.append(edges, points[:-1][touching])
-    order = np.argsort(edges)
-    masses = np.append(masses, np.zeros(touching.sum()))[order]
-    edges, powers = np.append(edges[order], points[-1]), np.zeros(len(masses))
+    (low, high), name = support, given.name
+    advice = f"{USE_LOGPDF}, {HINT}" if name == "pdf" else HINT
+    edges, values, errors = _panels(scan, anchors, tolerance)
+    masses, powers = values @ _WEIGHTS * np.diff(edges), np.zeros(len(values))
 
     # A formula may overflow to NaN far out or right beside an anchor, where it has no mass left.
     unknown = ~np.isfinite(masses)
     masses[unknown] = 0
     total = masses.sum()
-    distance = abs(edges[:-1, None] - np.array(anchors)).min(1)
+    distance = functools.reduce(np.minimum, (abs(edges[:-1] - anchor) for anchor in anchors))
     unbounded = np.where(edges[:-1] < 0, np.isinf(low), np.isinf(high))
     excused = (distance < min(high - low, 1) / 1024) | (unbounded & (distance > 16))
-    beside = np.convolve(masses, np.ones(3), "same") > 1e-6 * tolerance * total
+    beside = np.convolve(masses, np.ones(5), "same") > 1e-6 * tolerance * total
     if (wrong := unknown & (beside | ~excused)).any():
         at = edges[:-1][wrong][np.argmin(abs(distance[wrong] - 1))]
-        raise ValueError(f"pdf is NaN or infinite near {at:.6g}; check the support, or {HINT}")
+        raise ValueError(f"{name} is NaN or infinite near {at:.6g}; check the support, {advice}")
+    values[unknown] = 0
+    check_range(given, scan.pdf, edges, _NODES, values, masses, tolerance)
 
-    error = np.nansum(errors[np.isfinite(errors)] ** 2 / total / total) ** 0.5 * total
+    error = np.nansum((errors[np.isfinite(errors)] / total) ** 2) ** 0.5 * total
     for anchor, side in itertools.product(anchors, (-1, 1)):
         panel = np.searchsorted(edges, anchor) - (side < 0)
         if 0 <= panel < len(masses):
-            marks = anchor + side * _offsets(anchor)[: 4 * _STEPS : _STEPS]
+            marks = anchor + side * offsets(anchor)[: 4 * STEPS : STEPS]
             masses[panel], power, doubt = _extrapolate(edges, masses, marks)
             # Where the density is smooth right up to the anchor, the plain rule does better.
             a, b = edges[panel : panel + 2]
-            whole, *parts = _integrate(pdf, *np.array([[a, a, (a + b) / 2], [b, (a + b) / 2, b]]))
+            ends = np.array([[a, a, (a + b) / 2], [b, (a + b) / 2, b]])
+            plain = _at_nodes(scan.pdf, *ends)
+            whole, *parts = plain @ _WEIGHTS * (ends[1] - ends[0])
             if abs(sum(parts) - whole) < doubt:
-                masses[panel], power, doubt = whole, 0.0, abs(sum(parts) - whole)
+                masses[panel], values[panel] = whole, plain[0]
+                power, doubt = 0.0, abs(sum(parts) - whole)
             powers[panel], error = side * power, error + doubt
     for end, last in ((low, edges[0]), (high, edges[-1])):
         if np.isinf(end):
             rest, _, doubt = _extrapolate(edges, masses, last / 2.0 ** np.arange(4))
             error += rest + doubt
     if not 0 < masses.sum() < np.inf:
-        raise ValueError(f"pdf is 0 wherever it was tried, or overflows; rescale it, or {HINT}")
+        raise ValueError(f"the density is 0 wherever it was tried, or overflows; {advice}")
     error /= masses.sum()
     if not error <= tolerance / 2:
         raise ValueError(
-            f"the integral of pdf is known only to {error:.1g}, so it may be infinite; "
-            f"raise tolerance, or {HINT}"
+            f"the density's integral is known only to {error:.1g}, so it may be infinite; "
+            f"raise tolerance, {advice}"
         )
-    return Density(pdf, edges, masses, powers, error)
+    return Density(edges, values, masses, powers, error)

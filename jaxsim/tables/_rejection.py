@@ -15,15 +15,19 @@ from .._core import checks, limbs
 from .._core.checks import Shape
 from .._core.limbs import Limbs
 from .._core.parameters import FINITE, POSITIVE, Parameters
+from .._core.tracing import traced
 from .._execution import control, layout, plan
 from .._execution.compiling import compiled
+from .._special.rounding import narrow
 from ..generators._bits import Bits
 from ..generators._replay import Replay
 from ..generators._state import State, check_state
 from ..laws._drawing import Draws
-from ..laws._uniform import add_interval, stretch
+from ..laws._uniform import stretch
+from ._candidates import check_single_precision, measure
 
 PATIENCE = 2**22
+_EMPTY = "support needs low < high in {}, got low={{low}} and high={{high}}"
 _BITS = np.arange(32, dtype=np.uint32)[None]
 
 
@@ -32,6 +36,9 @@ class RejectionInfo(NamedTuple):
 
     candidates: Array
     acceptance_rate: Array
+
+
+jax.export.register_namedtuple_serialization(RejectionInfo, serialized_name="jaxsim.RejectionInfo")
 
 
 class _Loop(NamedTuple):
@@ -72,16 +79,6 @@ def _positions(accepted: Array) -> tuple[Array, Array]:
     return ((totals - counts)[:, None] + inside).ravel(), totals[-1]
 
 
-def _measure(proposal: Callable[[State], Draws]) -> tuple[int, Any]:
-    """The uniforms that one candidate takes, and its shape and dtype."""
-    word = np.zeros(1, np.uint32)
-    result = checks.traceable("proposal", proposal, Replay(Bits(word, word), np.True_))  # type: ignore[arg-type]
-    state, x = result if isinstance(result, tuple) and len(result) == 2 else (None, None)
-    if not (isinstance(state, Replay) and state.used and hasattr(x, "shape")):
-        raise TypeError("proposal must return (state, candidate), with the state after its draws")
-    return state.used, x
-
-
 @compiled("count", "log")
 def _run(
     state: State,
@@ -93,7 +90,7 @@ def _run(
     count: int,
     log: bool,
 ) -> _Loop:
-    width, example = _measure(proposal)
+    width, example = measure(proposal)
     for name, function in (("pdf", pdf), ("proposal_pdf", proposal_pdf)):
         if function is not None:
             result = checks.traceable(name, function, example)
@@ -105,7 +102,7 @@ def _run(
     def judge(bits: Bits) -> tuple[Array, ...]:
         _, x = proposal(Replay(bits[:width], jnp.asarray(True)))
         density = jnp.asarray(pdf(x), bound.dtype).reshape(())
-        y, ceiling = bits[width].uniform(bound.dtype), bound
+        y, ceiling, envelope = bits[width].uniform(bound.dtype), bound, bound
         if proposal_pdf is not None:
             envelope = jnp.asarray(proposal_pdf(x), bound.dtype).reshape(())
             ceiling = bound + envelope if log else bound * envelope
@@ -113,7 +110,9 @@ def _run(
             sound = density <= ceiling + slack * jnp.maximum(abs(ceiling), 1)
             return x, jnp.log(y) + ceiling < density, sound | (density == -np.inf), density, ceiling
         sound = (density >= 0) & (density <= ceiling * (1 + slack))
-        return x, y * ceiling < density, sound, density, ceiling
+        # If both sides underflow, nothing says which is the larger.
+        unknown = (density == 0) & (y > 0) & (envelope > 0) & (y * ceiling == 0)
+        return x, y * ceiling < density, sound & ~unknown, density, ceiling
 
     def working(loop: _Loop) -> Array:
         return ok & state.valid & (loop.filled < count) & ~loop.broken & (loop.drought < PATIENCE)
@@ -152,6 +151,19 @@ def _run(
     return loop._replace(draws=checks.mark(loop.draws[:count], whole))
 
 
+def _check_verdicts(loop: _Loop, dtype: np.dtype) -> Any:
+    density, ceiling = loop.seen
+    message = f"pdf and bound underflow {dtype.name}; give their logarithms with log=True"
+    ok = checks.require(~(loop.broken & (density == 0) & (ceiling >= 0)), message)
+    message = (
+        "pdf must not be NaN, negative or above the bound: it is {density} where the bound gives "
+        "{ceiling}. If it overflows, give logarithms with log=True"
+    )
+    ok &= checks.require(~loop.broken, message, density=density, ceiling=ceiling)
+    message = "2**22 candidates in a row were rejected: pdf is 0 there, or bound is far too high"
+    return ok & checks.require(loop.drought < PATIENCE, message)
+
+
 def rejection(
     state: State,
     pdf: Callable[[Array], Any],
@@ -171,7 +183,8 @@ def rejection(
     `proposal(state) -> (state, x)`, with pdf <= bound * proposal_pdf. With `log=True` both
     densities and the bound are logarithms. With `info=True` the result is `(draws, info)`.
 
-    A density seen outside its limits, or 2**22 rejections in a row, spoils the whole call.
+    A density seen outside its limits or to underflow, or 2**22 rejections in a row, spoils the
+    whole call.
 
     >>> import jaxsim as js
     >>> hat = lambda x: 1 - abs(x)
@@ -180,15 +193,19 @@ def rejection(
     0.5
     """
     check_state(state)
-    shape, dtype = checks.shape(shape), checks.float_dtype(dtype)
+    shape, result = checks.shape(shape), checks.float_dtype(dtype)
+    dtype = checks.working_dtype(result)
     info, log = checks.flag("info", info), checks.flag("log", log)
     limit = Parameters(dtype)
     limit.scalar("bound", bound, FINITE if log else POSITIVE)
-    ok = limit.ok
+    ok, ends = limit.ok, []
     if support is not None and proposal is None and proposal_pdf is None:
         box = Parameters(dtype)
-        add_interval(box, *checks.pair("support", support), "support")
-        ends = (jnp.broadcast_to(end, box.shape) for end in box.values.values())
+        for name, end in zip(("low", "high"), checks.pair("support", support), strict=True):
+            box.real(name, end, FINITE)
+        box.require(lambda a, b: a < b, _EMPTY.format(dtype.name), low=0.0, high=1.0)
+        xp = jnp if traced(box.values) else np
+        ends = [xp.broadcast_to(end, box.shape) for end in box.values.values()]
         source, envelope, ok = Partial(_in_box, *ends), None, ok & jnp.all(box.ok)
     elif support is None and proposal is not None and proposal_pdf is not None:
         source = checks.static_function("proposal", proposal)
@@ -198,14 +215,13 @@ def rejection(
 
     count, density = math.prod(shape), checks.static_function("pdf", pdf)
     loop = _run(state, density, source, envelope, limit.values["bound"], ok, count, log)
-    message = (
-        "pdf must not be NaN, negative or above the bound: "
-        "it is {density} where the bound gives {ceiling}"
-    )
-    checks.require(~loop.broken, message, density=loop.seen[0], ceiling=loop.seen[1])
-    message = "2**22 candidates in a row were rejected: pdf is 0 there, or bound is far too high"
-    checks.require(loop.drought < PATIENCE, message)
+    ok = _check_verdicts(loop, dtype)
+    if dtype == np.float32:
+        check_single_precision(density, source, log)
     draws = loop.draws.reshape(shape + loop.draws.shape[1:])
+    if result != dtype and checks.is_float(draws.dtype):
+        draws = narrow(draws, result, *ends)
+    draws = draws if ok is True else checks.mark(draws, ok)
     if not info:
         return loop.state, draws
     integer = checks.int_dtype()

@@ -3,13 +3,14 @@
 The upper half is the lower half of the law of -X.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ._quadrature import Density, scan_points
-from ._user_function import HostFunction
+from ._bisection import first_float
+from ._quadrature import Density
+from ._scan import scan_points
+from ._user_function import HostFunction, UserFunction
 
 # 1 - u is known to about this when only u is given.
 _ROUNDING = 2.0**-50
@@ -24,34 +25,16 @@ class Half(NamedTuple):
     may_jump: bool = True
 
 
-def _first(
-    holds: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """The least float in [low, high] at which a monotone test holds, or else `high`."""
-
-    def point(rank: np.ndarray) -> np.ndarray:
-        size = abs(rank).view(np.float64)
-        return np.where(size < np.finfo(float).tiny, 0, np.copysign(size, rank))
-
-    a, b = (np.where(x < 0, -1, 1) * abs(x).view(np.int64) for x in (low, high))
-    while (a < b).any():
-        middle = (a & b) + ((a ^ b) >> 1)
-        enough = holds(point(middle))
-        a, b = np.where(enough, a, np.minimum(middle + 1, b)), np.where(enough, middle, b)
-    return point(b)
-
-
-def _from_cdf(cdf: HostFunction, points: np.ndarray, levels: np.ndarray, noise: float) -> Half:
+def _from_cdf(cdf: HostFunction, points: np.ndarray, levels: np.ndarray) -> Half:
     def quantile(p: np.ndarray) -> np.ndarray:
         after = np.minimum(np.searchsorted(levels, p), len(points) - 1)
-        return _first(lambda x: cdf(x) >= p, points[np.maximum(after - 1, 0)], points[after])
+        return first_float(lambda x: cdf(x) >= p, points[np.maximum(after - 1, 0)], points[after])
 
-    return Half(cdf, quantile, noise)
+    return Half(cdf, quantile, _ROUNDING)
 
 
 def of_density(density: Density) -> list[Half]:
-    halves = (_from_cdf(d.cdf, d.edges, d.levels, 0.0) for d in (density, density.mirrored()))
-    return [half._replace(may_jump=False) for half in halves]
+    return [Half(d.cdf, d.quantile, may_jump=False) for d in (density, density.mirrored())]
 
 
 def _check_rising(name: str, x: np.ndarray, y: np.ndarray, slack: np.ndarray | float) -> None:
@@ -62,9 +45,9 @@ def _check_rising(name: str, x: np.ndarray, y: np.ndarray, slack: np.ndarray | f
 
 
 def of_cdf(
-    given: HostFunction, low: float, high: float, anchors: list[float], tolerance: float
+    given: UserFunction, low: float, high: float, anchors: list[float], tolerance: float
 ) -> list[Half]:
-    points = scan_points(low, high, anchors)
+    points = scan_points(low, high, anchors, given.cost)
     levels = given(points)
     # A formula may overflow to NaN far out, after it has reached 0 or 1.
     known = np.flatnonzero(np.isfinite(levels))
@@ -92,8 +75,8 @@ def of_cdf(
 
     mirrored = -points[::-1]
     return [
-        _from_cdf(lower, points, levels, _ROUNDING),
-        _from_cdf(upper, mirrored, np.maximum.accumulate(upper(mirrored)), _ROUNDING),
+        _from_cdf(lower, points, levels),
+        _from_cdf(upper, mirrored, np.maximum.accumulate(upper(mirrored))),
     ]
 
 
@@ -103,7 +86,7 @@ def of_quantile(given: HostFunction, low: float, high: float) -> list[Half]:
 
     def half(quantile: HostFunction) -> Half:
         def cdf(x: np.ndarray) -> np.ndarray:
-            return _first(
+            return first_float(
                 lambda p: quantile(p) > x, np.full(x.shape, 2.0**-70), np.full(x.shape, 0.75)
             )
 

@@ -14,7 +14,8 @@ from .._core.parameters import NON_NEGATIVE, Parameters, numeric
 from .._core.tracing import traced
 from .._execution import control
 from .._execution.compiling import compiled
-from ..laws._given_uniforms import uniform_dtype, with_uniforms
+from ..laws._given_uniforms import uniform_dtype, with_complements
+from ._values import check_values
 
 MAX_CATEGORIES = 2**28
 
@@ -34,26 +35,6 @@ def check_weights(weights: Any) -> tuple[Any, Any]:
     array = parameters.real("weights", given, NON_NEGATIVE, axes=1)
     some = checks.require(array.max(-1) > 0, "weights must not be all zero")
     return array, parameters.ok & some
-
-
-def check_values(values: Any, shape: tuple[int, ...]) -> Array:
-    """The values of the categories, with the weights' `shape` as their leading axes."""
-    given = numeric("values", values)
-    array = jnp.asarray(given)
-    if not traced(given) and array.dtype != given.dtype:
-        kept = (
-            np.isinf(array) == np.isinf(given)
-            if given.dtype.kind == "f"
-            else given == np.array(array)
-        )
-        checks.require(kept, f"values must fit {array.dtype.name}, got {{value}}", value=given)
-    if array.shape[: len(shape)] == shape:
-        return array
-    if array.shape[:1] != shape[-1:]:
-        raise ValueError(
-            f"values must have one entry for each of {shape[-1]} weights, got shape {array.shape}"
-        )
-    return jnp.broadcast_to(array, shape[:-1] + array.shape)
 
 
 def _reciprocal(total: Limbs) -> Limbs:
@@ -93,19 +74,27 @@ def pick(table: Array, batch: tuple[int, ...], index: Array) -> Array:
 
 
 @compiled()
-def _invert(u: Array, weights: Array) -> Array:
-    def search(u: Array, cdf: Array, last: Array) -> Array:
-        return jnp.minimum(jnp.searchsorted(cdf, u, side="right"), last)
+def _invert(u: Array, v: Array, weights: Array) -> Array:
+    """Near 1, it goes by v = 1 - u and the mass above each category."""
 
-    def steps(weights: Array) -> tuple[Array, Array]:
-        low, high = cumulative(weights)
+    def search(u: Array, v: Array, cdf: Array, above: Array, last: Array) -> Array:
+        from_below = jnp.searchsorted(cdf, u, side="right")
+        from_above = jnp.searchsorted(-above, -v, side="right")
+        return jnp.minimum(jnp.where(v < 2.0**-14, from_above, from_below), last)
+
+    def share(mass: Limbs) -> Array:
+        low, high = mass
         rest = limbs.to_float((low, high & 255), u.dtype)
-        cdf = ((high >> 8).astype(u.dtype) * 2.0**40 + rest) * 2.0**-63
-        return cdf, jnp.searchsorted(high, np.uint32(2**31))
+        return ((high >> 8).astype(u.dtype) * 2.0**40 + rest) * 2.0**-63
 
-    cdf, last = jnp.vectorize(steps, signature="(k)->(k),()")(weights)
+    def steps(weights: Array) -> tuple[Array, Array, Array]:
+        cdf = cumulative(weights)
+        above = limbs.subtract(tuple(jnp.full_like(x, x[-1]) for x in cdf), cdf)
+        return share(cdf), share(above), jnp.searchsorted(cdf[1], np.uint32(2**31))
+
+    table = jnp.vectorize(steps, signature="(k)->(k),(k),()")(weights)
     with jax.numpy_rank_promotion("allow"):
-        return jnp.vectorize(search, signature="(),(k),()->()")(u, cdf, last)
+        return jnp.vectorize(search, signature="(),(),(k),(k),()->()")(u, v, *table)
 
 
 def transform(u: ArrayLike, weights: ArrayLike, values: ArrayLike | None = None) -> Array:
@@ -118,7 +107,7 @@ def transform(u: ArrayLike, weights: ArrayLike, values: ArrayLike | None = None)
     array, valid = check_weights(weights)
     parameters = Parameters(uniform_dtype(u))
     parameters.add("weights", array, valid if valid is True else valid[..., None], axes=1)
-    given, ok = with_uniforms(u, parameters)
+    given, ok = with_complements(u, parameters)
     index = _invert(**given).astype(checks.int_dtype())
     if values is None:
         return checks.mark(index, ok)

@@ -12,9 +12,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core import checks
-from .._core.parameters import FINITE, NOT_NAN, POSITIVE, PROBABILITY, Parameters, numeric
+from .._core.parameters import FINITE, NOT_NAN, POSITIVE, Parameters, numeric
 from .._execution import control
-from ..laws._bernoulli import bernoulli_transform as bernoulli
+from ..laws._bernoulli import trials
 from ..laws._exponential import transform as exponential
 from ..laws._geometric import transform as geometric
 from ..laws._given_uniforms import uniform_dtype, with_uniforms
@@ -33,9 +33,8 @@ def _rows(u: ArrayLike, name: str, value: ArrayLike) -> Any:
 
 def _trials(u: ArrayLike, p: ArrayLike) -> tuple[Array, Any]:
     parameters = Parameters(uniform_dtype(u))
-    parameters.real("p", _rows(u, "p", p), PROBABILITY)
-    values, ok = with_uniforms(u, parameters)
-    successes = bernoulli(**values)
+    parameters.chance(_rows(u, "p", p), None)
+    successes, ok = trials(u, parameters)
     return successes, jnp.broadcast_to(ok, successes.shape).all(-1)
 
 
@@ -146,15 +145,15 @@ def binomial_by_recursion(u: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
     """Inversion with P(j + 1) = P(j) p / (1 - p) (n - j) / (j + 1), for n up to 10,000."""
     parameters = Parameters(uniform_dtype(u))
     parameters.whole("n", n, 0, 10_000, checks.int_dtype())
-    parameters.real("p", p, PROBABILITY)
+    parameters.chance(p, None)
     values, ok = with_uniforms(u, parameters)
-    certain, size = values["p"] == 1, values["n"].astype(parameters.dtype)
-    chance = jnp.where(certain, 0, values["p"])
+    certain, size = values["q"] == 0, values["n"].astype(parameters.dtype)
+    chance, miss = jnp.where(certain, 0, values["p"]), jnp.where(certain, 1, values["q"])
     count = _by_ratio(
         jnp.broadcast_to(values["u"], parameters.shape),
         ok,
-        size * jnp.log1p(-chance),
-        lambda j: chance / (1 - chance) * (size - j) / (j + 1),
+        size * jnp.where(chance > 0.5, jnp.log(miss), jnp.log1p(-chance)),
+        lambda j: chance / miss * (size - j) / (j + 1),
     )
     return jnp.where(certain & (count == 0), values["n"], count)
 
@@ -162,20 +161,27 @@ def binomial_by_recursion(u: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
 def generalized_inverse(
     u: ArrayLike, cdf: Function, support: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)
 ) -> Array:
-    """inf{x: cdf(x) >= u}, by bisection to the last bit. `cdf` may jump or be flat."""
+    """inf{x: cdf(x) >= u}, by bisection to the last bit. `cdf` may jump or be flat.
+
+    The derivative is NaN at a jump.
+    """
     parameters = Parameters(uniform_dtype(u))
     parameters.real("low", support[0], NOT_NAN)
     parameters.real("high", support[1], NOT_NAN)
     message = "support must be (low, high) with low < high, got ({low}, {high})"
     parameters.require(lambda a, b: a < b, message, low=0.0, high=1.0)
+    largest = np.finfo(parameters.dtype).max
+    parameters.values = {
+        name: end.clip(-largest, largest) for name, end in parameters.values.items()
+    }
     values, ok = with_uniforms(u, parameters)
     target = jnp.broadcast_to(values["u"], parameters.shape)
     checks.traceable("cdf", cdf, target)
-    integer, largest = np.dtype(f"int{8 * target.dtype.itemsize}"), np.finfo(target.dtype).max
+    integer = np.dtype(f"int{8 * target.dtype.itemsize}")
 
     def rank(x: Array) -> Array:
         """Floats as integers in the same order, so that halving ends in a fixed number of steps."""
-        size = lax.bitcast_convert_type(jnp.minimum(abs(x), largest), integer)
+        size = lax.bitcast_convert_type(abs(x), integer)
         return jnp.broadcast_to(jnp.where(x < 0, -size, size), target.shape)
 
     def point(i: Array) -> Array:
@@ -191,7 +197,15 @@ def generalized_inverse(
         )
 
     ends = (rank(values["low"]), rank(values["high"]))
-    x = point(control.repeat(8 * integer.itemsize, halve, ends)[1])
+    found = point(control.repeat(8 * integer.itemsize, halve, ends)[1])
+
+    def divide(slope: Function, change: Array) -> Array:
+        """By the density. At a jump of the cdf the derivative is not known."""
+        density = slope(jnp.ones_like(change))
+        smooth = abs(cdf(found) - target) < np.finfo(target.dtype).eps ** 0.5
+        return change / jnp.where(smooth, density, np.nan)
+
+    x = lax.custom_root(lambda x: cdf(x) - target, found, lambda _, x: x, divide)
     reached = cdf(x) >= target - 4 * np.finfo(x.dtype).eps
     ok &= checks.require(reached, "cdf does not reach u = {u} within the support", u=target)
     return checks.mark(x, ok)

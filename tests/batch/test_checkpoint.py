@@ -77,17 +77,46 @@ def test_kill_9(tmp_path):
     np.testing.assert_allclose(resumed.variance["x"], unbroken.variance["x"], rtol=1e-6)
 
 
-def test_two_hosts_resume_from_the_first_hosts_file(tmp_path, interrupt):
-    interrupt(300, lambda: run(1001, checkpoint=tmp_path / "0.npz"))
+def on_two_hosts(folder):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    hosts = [start(1001, tmp_path / f"{i}.npz", tmp_path / f"out{i}.npz", i, port) for i in (0, 1)]
+    hosts = [start(1001, folder / f"{i}.npz", folder / f"out{i}.npz", i, port) for i in (0, 1)]
     try:
         assert [host.wait(300) for host in hosts] == [0, 0]
     finally:
         for host in hosts:
             host.kill()
             host.wait()
+
+
+def test_every_host_hears_of_a_failed_save(tmp_path, monkeypatch):
+    monkeypatch.setenv("DISK_IS_FULL", "1")
+    on_two_hosts(tmp_path)
+    assert all("No space" in (tmp_path / f"out{i}.npz").read_text() for i in (0, 1))
+
+
+def test_two_runs_on_one_checkpoint_are_told_apart(tmp_path, monkeypatch):
+    path, add = tmp_path / "run.npz", Tally.add
+
+    def second_run(tally, *given):
+        monkeypatch.setattr(Tally, "add", add)
+        with pytest.raises(ValueError, match="in use by another run"):
+            run(1001, checkpoint=path, seed=6)
+        add(tally, *given)
+
+    monkeypatch.setattr(Tally, "add", second_run)
+    assert_identical(run(1001, checkpoint=path), run(1001))
+
+    path.unlink()
+    monkeypatch.setattr(Tally, "add", lambda *given: (path.write_text("theirs"), add(*given)))
+    with pytest.raises(OSError, match="changed by another run"):  # where no lock reaches
+        run(1001, checkpoint=path)
+    assert path.read_text() == "theirs"
+
+
+def test_two_hosts_resume_from_the_first_hosts_file(tmp_path, interrupt):
+    interrupt(300, lambda: run(1001, checkpoint=tmp_path / "0.npz"))
+    on_two_hosts(tmp_path)
     for i in (0, 1):
         with np.load(tmp_path / f"out{i}.npz") as file:
             assert_identical(list(file.values()), run(1001))

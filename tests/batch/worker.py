@@ -1,7 +1,10 @@
 """A run in its own process: `worker.py REPLICAS CHECKPOINT OUT [RANK PORT]`."""
 
 import functools
+import os
 import sys
+from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -29,7 +32,10 @@ if __name__ == "__main__":
         _jax.make_gloo_tcp_collectives = gloo
         address = f"127.0.0.1:{host[1]}"
         jax.distributed.initialize(address, 2, int(host[0]), coordinator_bind_address=address)
-    summary = run(
-        int(replicas), mesh=jax.make_mesh((jax.device_count(),), ("all",)), checkpoint=checkpoint
-    )
-    np.savez(out, *jax.tree.leaves(summary))
+    if "DISK_IS_FULL" in os.environ:
+        os.fsync = mock.Mock(side_effect=OSError("No space left on device"))
+    mesh = jax.make_mesh((jax.device_count(),), ("all",))
+    try:
+        np.savez(out, *jax.tree.leaves(run(int(replicas), mesh=mesh, checkpoint=checkpoint)))
+    except OSError as error:
+        Path(out).write_text(str(error))

@@ -3,13 +3,15 @@ import os
 import random
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
 from matplotlib import image
 
 import jaxsim as js
-from jaxsim.cli import main
+from jaxsim.cli import _sample, _slabs, main
+from jaxsim.cli._output import Average
 from tests.laws.cases import SAMPLERS
 from tests.oracles import LEVEL
 
@@ -153,7 +155,15 @@ def test_bits_ends_quietly_on_a_closed_pipe():
         ("wealth --steps 1e999999999", "whole number"),
         ("wealth --agents 0", "agents"),
         ("wealth --seed -1", "seed"),
-        ("wealth --replicas 1e9 --agents 1e6", "memory"),
+        ("wealth --replicas 1e9 --agents 1e6 --out a.npz", "GB of memory"),
+        ("wealth --replicas 1e9 --agents 1e6", "decades"),
+        ("wealth --replicas 1e6 --generator minstd", "repeats after"),
+        ("wealth --initial 3e9", "--x64"),
+        ("sample poisson 3e9", "--x64"),
+        ("sample normal 1e50", "--x64"),
+        ("sample negative_binomial 1 1e-9", "--x64"),
+        ("sample normal 0 --colour red", "--colour"),
+        ("sample binomial 5", "p is missing"),
         ("wealth --replicas 1e5 --steps 1e9 --out missing/a.npz", "cannot write"),
         ("wealth --replicas 1e5 --steps 1e9 --plot a.txt", ".png"),
         ("wealth --checkpoint missing/a.npz", "cannot write"),
@@ -178,3 +188,75 @@ def test_bad_input_gets_one_line_and_code_2(line, text, capsys, tmp_path, monkey
     assert main(line.split()) == 2
     out, err = capsys.readouterr()
     assert not out and err.count("\n") == 1 and text in err and not os.listdir()
+
+
+@pytest.mark.parametrize(
+    ("words", "parameters"),
+    [
+        ("normal -1e-3 2", {"loc": -1e-3, "scale": 2}),
+        ("normal --seed 1 -1 --draws 1000 2", {"loc": -1, "scale": 2}),
+        ("truncated_normal -inf -.5", {"lower": None, "upper": -0.5, "loc": 0, "scale": 1}),
+        ("multivariate_normal -1,-2 1,1,1,1", {"mean": [-1, -2], "cov": [1, 1, 1, 1]}),
+        ("bernoulli", {"p": 0.5}),
+        ("binomial 9 logits=-1", {"n": 9, "logits": -1}),
+        ("negative_binomial 2 mean=7", {"k": 2, "count": "failures", "mean": 7}),
+        ("gamma 0", {"concentration": 0, "rate": 1}),
+        ("loggamma 0", {"concentration": 0, "rate": 1}),
+        ("exponential inf", {"rate": None}),
+        ("triangular 1 1 1", {"low": 1, "mode": 1, "high": 1}),
+        ("truncated_normal 0 1 2 0", {"lower": 0, "upper": 1, "loc": 2, "scale": 0}),
+        ("dirichlet 0,1,2", {"concentration": [0, 1, 2]}),
+    ],
+)
+def test_ordinary_ways_to_give_parameters(run, words, parameters):
+    report = run(f"sample {words} --json")
+    assert report["settings"]["parameters"] == parameters
+    assert all(fit["p_value"] is None or fit["p_value"] > LEVEL for fit in report["fit"])
+
+
+def test_an_error_that_x64_would_not_cure_does_not_name_it(capsys):
+    assert main(["sample", "poisson", "1e30"]) == 2 and "x64" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--no-debt --agents 3 --replicas 2000",
+        "--no-debt --initial 1000,0,0,0 --replicas 2000",
+        "--no-debt --agents 20 --initial 5 --steps 500 --replicas 2e4",
+        "--initial -5,50 --steps 99 --replicas 2e4",
+        "--agents 10 --steps 1 --replicas 2e4",
+    ],
+)
+def test_theory_is_right_or_a_dash(run, flags):
+    assert_near_theory(run(f"wealth {flags} --json")["figures"])
+
+
+@pytest.mark.parametrize("line", ["wealth --agents 8 --replicas 100", "walk --dim 2 --walkers 400"])
+def test_slabs_give_the_figures_of_the_whole_run(run, monkeypatch, line):
+    whole = run(f"{line} --steps 9 --json")["figures"]
+    monkeypatch.setattr(_slabs, "_NUMBERS", 240)
+    sizes, add = [], Average.add
+    monkeypatch.setattr(Average, "add", lambda self, x: (sizes.append(len(x)), add(self, x)))
+    for name, figure in run(f"{line} --steps 9 --json")["figures"].items():
+        for key in ("value", "stderr", "deviation"):
+            assert figure[key] == pytest.approx(whole[name][key], rel=1e-6)
+    assert max(sizes) in (30, 120)
+
+
+def test_a_users_device_count_stands():
+    script = (
+        "import jax, jaxsim.cli as c; c.main(['walk', '--walkers', '1']); print(jax.device_count())"
+    )
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "7"}
+    done = subprocess.run([sys.executable, "-c", script], env=settings, capture_output=True)
+    assert done.stdout.startswith(b"1 walk of") and done.stdout.endswith(b"\n7\n")
+
+
+def test_sample_stays_within_its_memory_guard(run):
+    run("sample normal --draws 1e6")
+    tracemalloc.start()
+    run("sample normal --draws 1e6")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.75 * _sample.BYTES * 10**6  # the rest is for what JAX holds

@@ -111,8 +111,9 @@ def test_nan_is_reported():
 @pytest.mark.parametrize(
     ("options", "error", "text"),
     [
-        ({"lower": 2}, ValueError, "below upper"),
-        ({"upper": np.inf}, ValueError, "upper"),
+        ({"upper": np.nan}, ValueError, "upper"),
+        ({"lower": 1.5e8, "upper": 1.5e8 + 1}, ValueError, "cannot resolve"),
+        ({"upper": 1e50}, ValueError, "cannot resolve"),
         ({"upper": np.ones((2, 2))}, ValueError, "vectors"),
         ({"n": 0}, ValueError, "n must"),
         ({"method": "halton"}, ValueError, "method"),
@@ -123,3 +124,35 @@ def test_nan_is_reported():
 def test_bad_input(options, error, text):
     with pytest.raises(error, match=text):
         integrate(js.seed(0), **{"f": bell, "lower": 0, "upper": 1, "n": 10} | options)
+
+
+def gaussian(x):
+    return jnp.exp(-(x**2).sum() / 2) / (2 * np.pi) ** (len(x) / 2)
+
+
+@pytest.mark.parametrize("method", ["plain", "antithetic", "sobol"])
+def test_limits_may_be_reversed_or_infinite(method):
+    def run(lower, upper):
+        return integrate(js.seed(0), gaussian, lower, upper, n=2**15, method=method)[1]
+
+    inf, traced = np.inf, jax.jit(run)
+    boxes = [(1, 0), (0, 1)], [(1, -1), (2, 0)], [(-inf, inf), (1, inf)], [(0, -inf), (0, 2)]
+    for box in (*boxes, [(2, 2), (0, 1)], [(inf, inf), (0, 1)]):
+        lower, upper = np.array(box, float).T
+        exact = np.prod(stats.norm.cdf(upper) - stats.norm.cdf(lower))
+        result = run(lower, upper)
+        assert abs(result.value - exact) <= 4.5 * result.stderr <= 0.05 * abs(exact)
+        assert traced(lower, upper).value == pytest.approx(result.value, rel=1e-5)
+
+
+def test_a_heavy_tail_and_a_gradient_beside_an_infinite_limit():
+    def tail(a):
+        f = lambda x: 1 / (1 + x[0] ** 2)  # noqa: E731
+        return integrate(js.seed(0), f, a, np.inf, n=2**14, method="sobol")[1].value
+
+    assert jax.value_and_grad(tail)(1.0) == pytest.approx((np.pi / 4, -0.5), rel=1e-4)
+
+
+def test_the_width_is_taken_before_rounding():
+    result = integrate(js.seed(0), lambda x: 1.0, 1000.0, 1000.001, n=9)[1]
+    assert result.value == pytest.approx(1e-3, rel=1e-9)

@@ -153,3 +153,12 @@ def test_the_measures_against_their_definitions():
 def test_bad_input(options, text):
     with pytest.raises(ValueError, match=text):
         wealth(js.seed(0), **options)
+
+
+@pytest.mark.parametrize(
+    ("initial", "debt"), [([100] * 3, False), ([100] * 10, False), ([1000, 0, 0, 0], True)]
+)
+def test_theory_is_withheld_where_it_would_be_wrong(initial, debt):
+    law = wealth(js.seed(0), agents=len(initial), initial=initial, debt=debt)[1].theory
+    assert np.isnan([law.top_10, law.top_20, law.gini]).all()
+    assert np.isnan(law.above_start) != debt

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxsim as js
 from jaxsim.generators import _rehash
 from jaxsim.generators._bits import Bits
 from tests.laws.cases import GENERATORS, SAMPLERS
@@ -31,6 +32,10 @@ def test_the_uses_within_each_sampler_are_apart(monkeypatch, x64):
         jax.eval_shape(lambda case=case: case.draw(state, np.float64(case.good), shape=3))
         assert not collisions(seen), name
         everywhere |= seen
+    seen.clear()
+    jax.eval_shape(lambda: js.integers(js.generators.lcg(5, 1, 2**19, 1), 0, 9))
+    assert not collisions(seen)
+    everywhere |= seen
     assert everywhere == {x for x in vars(_rehash).values() if isinstance(x, _rehash.Use)}
 
 

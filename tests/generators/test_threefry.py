@@ -47,9 +47,7 @@ def test_families_of_neighbouring_seeds_neither_overlap_nor_correlate():
     assert stats.kstest(scores, "norm").pvalue > 1e-4
 
 
-@pytest.mark.parametrize(
-    ("seed", "error"), [(-1, ValueError), (2**64, ValueError), (1.0, TypeError), (None, TypeError)]
-)
+@pytest.mark.parametrize(("seed", "error"), [(-1, ValueError), (1.0, TypeError), (None, TypeError)])
 def test_bad_seeds_are_refused(seed, error):
     with pytest.raises(error, match="seed"):
         js.seed(seed)
@@ -66,3 +64,35 @@ def test_bad_seeds_are_refused(seed, error):
 def test_the_usual_slips_get_a_hint(state, error, hint):
     with pytest.raises(error, match=hint):
         js.normal(state())
+
+
+def test_no_bit_of_a_wide_seed_is_dropped():
+    seeds = [0, 5, *(5 + 2**k for k in (63, 64, 65, 127, 128, 500)), 2**64]
+    seeds += np.random.SeedSequence(6).spawn(3)
+    assert len({tuple(js.raw(js.seed(x), 2)[1].tolist()) for x in seeds}) == len(seeds)
+    low, high, *position = np.random.SeedSequence(2**64).generate_state(4)
+    x, y = threefry_2x32(np.array([high, low]), np.array(position[::-1]))
+    assert js.raw(js.seed(2**64))[1] == x ^ y
+
+
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_a_key_gives_one_state_whether_legacy_or_in_a_batch(kind):
+    keys = jax.random.split(jax.random.key(0, impl=kind), 3)
+    expected = [repr(js.from_key(key)) for key in keys]
+    assert repr(js.from_key(jax.random.key_data(keys[1]))) == expected[1]
+    for batch in (js.from_key(keys), jax.vmap(js.from_key)(keys)):
+        assert list(map(repr, batch)) == expected
+
+
+def test_a_state_does_not_depend_on_how_jax_makes_its_bits():
+    expected = js.raw(js.from_key(jax.random.key(3)), 4)[1]
+    with jax.threefry_partitionable(False):
+        np.testing.assert_array_equal(js.raw(js.from_key(jax.random.key(3)), 4)[1], expected)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_the_reuse_checker_sees_a_key_consumed(wrap):
+    with jax.debug_key_reuse(True):
+        wrap(js.from_key)(jax.random.split(jax.random.key(0)))
+        with pytest.raises(jax.errors.KeyReuseError):
+            wrap(lambda key: (js.from_key(key), jax.random.normal(key)))(jax.random.key(0))

@@ -63,7 +63,7 @@ def weighted(state, x, **options):
 
 def tabulated(state, x, **options):
     if not TABLES:
-        TABLES.append(js.inverse_table(quantile=lambda u: u * u))
+        TABLES.append(js.inverse_table(quantile=lambda u: u * u, dtype=np.float32))
     return js.inverse(state, TABLES[0], **options)
 
 
@@ -85,7 +85,7 @@ SAMPLERS = {
     "uniform": Case(
         free(js.uniform, 1.0),
         3.0,
-        1.0,
+        0.5,
         "high",
         (1, np.nextafter(3, 0)),
         words="-5 5",
@@ -175,7 +175,7 @@ SAMPLERS = {
     "gamma": Case(
         js.gamma,
         0.7,
-        0.0,
+        -0.5,
         "concentration",
         POSITIVE,
         words="2.5 2",

@@ -1,5 +1,7 @@
 """The figures hold the data. The command line's tests render them."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -48,3 +50,25 @@ def test_convergence():
 def test_a_result_that_is_not_unpacked_is_named(figure):
     with pytest.raises(TypeError, match="experiments"):
         figure((js.seed(0), None))
+
+
+@pytest.mark.parametrize(
+    ("draw", "law"),
+    [
+        (lambda s: js.gamma(s, 0.01, shape=10**5), stats.gamma(0.01)),
+        (lambda s: js.beta(s, 0.01, 0.01, shape=10**5), stats.beta(0.01, 0.01)),
+    ],
+)
+def test_theory_counts_the_draws_that_are_clamped_to_an_end(draw, law):
+    (panel,) = js.plot.histogram(draw(js.seed(0))[1], cdf=law.cdf).axes
+    simulated, theory = panel.patches[0].get_data().values, panel.lines[0].get_ydata()
+    np.testing.assert_allclose(theory, simulated, atol=0.02 * simulated.max())
+
+
+def test_one_walk_has_a_singular_title_and_ticks_apart():
+    figure = js.plot.walk(js.experiments.walk(js.seed(0), walkers=1, steps=10**5, paths=True)[1])
+    figure.draw_without_rendering()
+    assert figure.get_suptitle() == "1 walk of 100,000 steps"
+    for panel in figure.axes:
+        boxes = [label.get_window_extent() for label in panel.get_xticklabels()]
+        assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))

@@ -98,6 +98,8 @@ def test_resampling_inside_a_scan():
     [
         (lambda k: jax.scipy.stats.poisson.pmf(k, 5), 0, stats.poisson(5)),
         (lambda k: jax.scipy.stats.poisson.pmf(k, 5000), 0, stats.poisson(5000)),
+        (stats.poisson(5).pmf, 0, stats.poisson(5)),
+        (lambda k: 0.5**k if k else 0, 0, stats.geom(0.5)),
         (lambda k: 0.01 * 0.99 ** (k - 1), 1, stats.geom(0.01)),
     ],
 )
@@ -121,7 +123,11 @@ def test_an_infinite_support(pmf, start, law):
         ({}, TypeError, "either"),
         ({"pmf": lambda k: 0.5**k}, ValueError, "sum to 1"),
         ({"pmf": lambda k: 1 / (k + 1) / (k + 2)}, ValueError, "heavy tail"),
-        ({"pmf": stats.poisson(5).pmf}, TypeError, "cannot trace"),
+        ({"weights": [1, 1], "values": [20240101.0, 20240103.0]}, ValueError, "as integers"),
+        ({"weights": [1, 1], "values": [0.0, 20240103.0]}, ValueError, "20240103"),
+        ({"weights": [1, 1], "values": [1.7e9 + 0.25, 1.7e9 + 300]}, ValueError, "fit float32"),
+        ({"weights": [1, 1], "values": [1e-50, 2e-50]}, ValueError, "fit float32"),
+        ({"weights": [1], "values": [1e39]}, ValueError, "fit float32"),
     ],
 )
 def test_refusals(options, error, message):
@@ -133,3 +139,24 @@ def test_bad_traced_weights_mark_only_their_own_draws():
     weights = jnp.array([[0, 1], [0, 0], [-1, 2], [np.nan, 1], [np.inf, 1]])
     x = jax.jit(lambda w: js.discrete(js.seed(0), js.discrete_table(w))[1])(weights)
     assert x.tolist() == [1] + [-(2**31)] * 4
+
+
+@pytest.mark.parametrize("values", [[0.1, 0.3], [1e11, 6.02e23], [0.3, 0.1 + 0.2], [np.inf, 1.0]])
+def test_measures_may_lose_their_last_digits(values):
+    draws = js.discrete(js.seed(0), js.discrete_table([1, 1], values), shape=50)[1]
+    assert set(draws.tolist()) == set(np.float32(values).tolist())
+
+
+@pytest.mark.parametrize(("value", "dtype"), [(20240101, np.float32), (257, jnp.bfloat16)])
+def test_a_float_dtype_must_not_change_a_label(value, dtype):
+    def draw(table):
+        return js.discrete(js.seed(0), table, dtype=dtype)[1]
+
+    table, held = (js.discrete_table([1, 1], [x, x]) for x in (value, value - 1))
+    with pytest.raises(ValueError, match=str(value)):
+        draw(table)
+    assert np.isnan(float(jax.jit(draw)(table))) and float(jax.jit(draw)(held)) == value - 1
+
+
+def test_the_transform_resolves_a_light_last_category():
+    assert js.transforms.discrete([1 - 1e-8, 1 - 1e-10], [1, 1e-9]).tolist() == [0, 1]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 import jaxsim as js
 from tests.oracles import LEVEL, fit, replay
@@ -12,6 +12,15 @@ from tests.oracles import LEVEL, fit, replay
 INF = np.inf
 TAILS = np.geomspace(1e-15, 0.01, 2000)
 U = np.sort(np.concatenate([TAILS, np.random.default_rng(0).random(100_000), 1 - TAILS]))
+
+
+DATA = np.random.default_rng(1).exponential(2, 300)
+
+
+def by_quadrature(pdf, low, high):
+    x = np.linspace(low, high, 20_001)
+    cdf = interpolate.make_interp_spline(x, pdf(x), 5).antiderivative()
+    return lambda t: cdf(np.clip(t, low, high)) / cdf(high)
 
 
 def bell(x, centre=0.0, width=1.0):
@@ -39,6 +48,53 @@ CASES = {
     "overflowing": (
         {"pdf": lambda x: x**9 * jnp.exp(-x), "support": (0, INF)},
         stats.gamma(10).cdf,
+    ),
+    "huge": (
+        {"pdf": lambda x: jnp.exp(400 * jnp.cos(x)), "support": (-3, 3)},
+        by_quadrature(lambda t: np.exp(-800 * np.sin(t / 2) ** 2), -0.5, 0.5),
+    ),
+    "pole with a harmless underflow": (
+        {"pdf": lambda x: x**-0.5 * jnp.exp(-x) + 0 * x**4, "support": (0, 700)},
+        stats.gamma(0.5).cdf,
+    ),
+    "near overflow": (
+        {"pdf": lambda x: x**109 * jnp.exp(-x), "support": (0, INF)},
+        stats.gamma(110).cdf,
+    ),
+    "scipy": ({"pdf": stats.gamma(3).pdf}, stats.gamma(3).cdf),
+    "scipy with poles": ({"pdf": stats.beta(0.5, 0.5).pdf, "support": (0, 1)}, stats.arcsine.cdf),
+    "scipy cdf": ({"cdf": special.ndtr}, special.ndtr),
+    "if": ({"pdf": lambda x: math.exp(-x) if x > 0.5 else 0}, stats.expon(0.5).cdf),
+    "math": ({"pdf": lambda x: 1 / math.cosh(x)}, stats.hypsecant.cdf),
+    "log of a gamma": (
+        {"logpdf": lambda x: 109 * jnp.log(x) - x, "support": (0, INF)},
+        stats.gamma(110).cdf,
+    ),
+    "log with a heavy tail": (
+        {"logpdf": lambda x: 99 * jnp.log(x) - 100.5 * jnp.log1p(x), "support": (0, INF)},
+        stats.betaprime(100, 0.5).cdf,
+    ),
+    "log with a pole": (
+        {"logpdf": lambda x: -0.5 * jnp.log(x) - x - 5000, "support": (0, INF)},
+        stats.gamma(0.5).cdf,
+    ),
+    "log of a needle": (
+        {"logpdf": lambda x: -(((x - 0.7) * 1e7) ** 2) / 2},
+        mixture((0.7, 1e-7)),
+    ),
+    "likelihood": (
+        {"logpdf": lambda m: jax.scipy.stats.norm.logpdf(DATA, m[None]).sum()},
+        mixture((DATA.mean(), len(DATA) ** -0.5)),
+    ),
+    "numpy likelihood": (
+        {"logpdf": lambda r: np.sum(np.log(r) - float(r) * DATA), "support": (0, INF)},
+        stats.gamma(len(DATA) + 1, 0, 1 / DATA.sum()).cdf,
+    ),
+    "costly mixture": (
+        {"pdf": lambda x: bell(x[None], 100 * DATA, 0.05).sum()},
+        lambda x: np.concatenate(
+            [special.ndtr((y[:, None] - 100 * DATA) / 0.05).mean(1) for y in np.array_split(x, 99)]
+        ),
     ),
     "cdf": ({"cdf": jax.nn.sigmoid}, special.expit),
     "heavy cdf": ({"cdf": lambda x: 1 - x**-0.5, "support": (1, INF)}, stats.pareto(0.5).cdf),
@@ -111,8 +167,9 @@ def test_a_quantile_function_needs_no_table():
     [
         ({"pdf": bell, "support": (1, 0)}, ValueError, "low < high"),
         ({"pdf": bell, "cdf": bell}, TypeError, "exactly one"),
-        ({"pdf": lambda x: math.exp(-x * x)}, TypeError, "cannot trace"),
-        ({"pdf": lambda x: 1.0 if x > 0 else 0.0}, TypeError, "cannot trace"),
+        ({"pdf": lambda x: 1.0 if x > 0 else 0.0}, ValueError, "may be infinite"),
+        ({"pdf": lambda x: np.ones(2) * math.exp(-x * x)}, ValueError, "one number"),
+        ({"pdf": lambda x: math.exp(x, 2)}, TypeError, "exactly one argument"),
         ({"pdf": jnp.sin, "support": (0, 4)}, ValueError, "negative"),
         ({"pdf": jnp.sqrt, "support": (-1, 1)}, ValueError, "NaN"),
         ({"pdf": lambda x: 1 / x, "support": (0, 1)}, ValueError, "may be infinite"),
@@ -129,3 +186,72 @@ def test_a_quantile_function_needs_no_table():
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
         js.inverse_table(**options)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: lambda x: f(np.asarray(x))])
+@pytest.mark.parametrize(
+    ("pdf", "high"),
+    [
+        (lambda x: x**99 / (1 + x) ** 100.5, INF),
+        (lambda x: x**99 / (1 + x) ** 100.5, 1250),
+        (lambda x: x**99 / (1 + x) ** 100.5 + 1e-4 / (1 + x * x), 1250),
+        (lambda x: x**530 * (1 - x) ** 530, 1),
+        (lambda x: x**139 * np.e**-x, INF),
+        (lambda x: np.e ** (800 - 800 * x), 1),
+        (lambda x: np.e ** (-800 - x), 1),
+    ],
+)
+def test_a_density_that_leaves_float64_points_to_logpdf(pdf, high, wrap):
+    with pytest.raises(ValueError, match="logpdf="):
+        js.inverse_table(pdf=wrap(pdf), support=(0, high))
+
+
+@pytest.mark.parametrize("scale", [1, 1e250])
+def test_underflow_does_not_cut_the_tails_unseen(scale):
+    def pdf(x):
+        return scale * jax.lax.optimization_barrier(x**510 * (1 - x) ** 510)
+
+    with pytest.raises(ValueError, match=r"underflows.*logpdf="):
+        js.inverse_table(pdf=pdf, support=(0, 1))
+    table = js.inverse_table(logpdf=lambda x: 510 * jnp.log(x * (1 - x)), support=(0, 1))
+    assert js.inverse(js.seed(0), table, shape=2**18)[1].std() == pytest.approx(0.01563, rel=0.006)
+
+
+def test_a_likelihood_is_evaluated_sparingly():
+    points = []
+
+    def logpdf(m):
+        points.append(float(m))
+        return -((DATA - points[-1]) ** 2).sum() / 2
+
+    table = js.inverse_table(logpdf=logpdf)
+    assert table.quantile(0.5) == pytest.approx(DATA.mean()) and len(points) < 50_000
+
+
+@pytest.mark.parametrize(
+    ("options", "step", "origin"),
+    [
+        ({"cdf": lambda x: 1 - 1 / (jnp.floor(x) + 1), "support": (0, INF)}, 1, 0),
+        ({"cdf": lambda x: 1 - (jnp.floor(2 * x + 0.5) + 1) ** -2, "support": (0, INF)}, 0.5, 0.25),
+        ({"cdf": lambda x: jnp.arctan(jnp.floor(x)) / np.pi + 0.5}, 1, 0),
+        ({"quantile": lambda u: jnp.floor(1 / (1 - u))}, 1, 0),
+    ],
+)
+def test_a_lattice_law_stays_on_its_lattice(options, step, origin):
+    table = js.inverse_table(**options)
+    x = np.asarray(table.quantile(U), float)
+    k = (x[abs(x) < 2**22] - origin) / step
+    assert (k == np.floor(k)).all() and (np.diff(x) >= 0).all() and table.error < 1e-7
+    if "cdf" in options:
+        with jax.enable_x64():
+            below, above = (np.asarray(options["cdf"](x + side * step / 2)) for side in (-1, 1))
+        assert np.maximum(below - U, U - above).max() < 1e-7
+
+
+def test_light_atoms_off_any_lattice_are_not_blurred():
+    def cdf(x):
+        return 0.999 * (x >= 0) + 0.001 * jnp.floor(jnp.sqrt(jnp.clip(x, 0, 2000**2))) / 2000
+
+    table = js.inverse_table(cdf=cdf, support=(0, INF), tolerance=1e-4)
+    roots = np.sqrt(np.asarray(table.quantile(U), float))
+    assert (roots == np.floor(roots)).all() and len(np.unique(roots)) > 100

@@ -121,3 +121,47 @@ def test_a_bad_lane_leaves_the_others_alone():
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
         js.rejection(js.seed(0), **{"pdf": hat, "support": (-1, 1), "bound": 1, **options})
+
+
+def steep(x):
+    return (x * (1 - x)) ** 62
+
+
+def test_underflow_is_loud_and_logarithms_cure_it():
+    def draw(bound):
+        return js.rejection(js.seed(0), steep, (0, 1), bound, shape=2**16)[1]
+
+    with pytest.raises(ValueError, match="log=True"):
+        draw(1.01 * 0.25**62)
+    by_power = jax.jit(
+        lambda n: js.rejection(
+            js.seed(0), lambda x: (x * (1 - x)) ** n, (0, 1), 1.01 * 0.25**62, shape=99
+        )[1]
+    )
+    assert np.isnan(by_power(62.0)).all()
+    x = js.rejection(
+        js.seed(0), lambda x: 62 * jnp.log(4 * x * (1 - x)), (0, 1), 0.01, log=True, shape=2**16
+    )[1]
+    assert fit(x, stats.beta(63, 63)) > LEVEL
+
+
+def test_underflow_is_loud_in_float64(x64):
+    with pytest.raises(ValueError, match="underflow float64"):
+        js.rejection(js.seed(0), lambda x: (x * (1 - x)) ** 510, (0, 1), 0.25**510, shape=99)
+
+
+@pytest.mark.parametrize(
+    ("pdf", "high", "log"),
+    [
+        (lambda x: 2e37 * jax.lax.optimization_barrier(steep(x)), 1, False),
+        (lambda x: x**20 / (1 + x) ** 22, 80, False),
+        (lambda x: jnp.log(steep(x)) + 86, 1, True),
+    ],
+)
+def test_a_term_that_leaves_float32_is_loud(pdf, high, log):
+    def draw(state):
+        return js.rejection(state, pdf, (0, high), 1.0, log=log)
+
+    for call in (draw, jax.jit(draw)):
+        with pytest.raises(ValueError, match="term of pdf"):
+            call(js.seed(0))

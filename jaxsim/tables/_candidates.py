@@ -1,0 +1,68 @@
+"""What trial candidates show of a user's proposal and density."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import take_current_trace
+from jax.tree_util import Partial
+
+from .._core import checks
+from .._core.tracing import traced, tracing
+from ..generators._bits import Bits
+from ..generators._replay import Replay
+from ..generators._state import State
+from ..generators._threefry import threefry
+from ..laws._drawing import Draws
+
+_TRIALS = 1024
+
+
+def measure(proposal: Callable[[State], Draws]) -> tuple[int, Any]:
+    """The uniforms that one candidate takes, and its shape and dtype."""
+    word = np.zeros(1, np.uint32)
+    result = checks.traceable("proposal", proposal, Replay(Bits(word, word), np.True_))  # type: ignore[arg-type]
+    state, x = result if isinstance(result, tuple) and len(result) == 2 else (None, None)
+    if not (isinstance(state, Replay) and state.used and hasattr(x, "shape")):
+        raise TypeError("proposal must return (state, candidate), with the state after its draws")
+    return state.used, x
+
+
+@functools.partial(jax.jit, static_argnames="log")
+def _lost_share(pdf: Partial, proposal: Partial, log: bool) -> Array:
+    """The share of the density on trial candidates that float64 sees and float32 does not."""
+    width, _ = measure(proposal)
+    _, bits = threefry(0).draw((_TRIALS, width))
+    x = jax.vmap(lambda bits: proposal(Replay(bits, jnp.asarray(True)))[1])(bits)
+    if not checks.is_float(x.dtype):
+        return jnp.zeros(())
+    vanished = (jax.vmap(pdf)(x).astype(np.float32) == (-np.inf if log else 0)).ravel()
+    with jax.enable_x64(), jax.numpy_dtype_promotion("standard"):
+        try:
+            exact = jax.vmap(pdf)(x.astype(np.float64)).astype(np.float64).ravel()
+        except (TypeError, ValueError):  # it is written for float32 alone
+            return jnp.zeros((), np.float32)
+        mass = jnp.exp(exact - exact.max()) if log else exact
+        lost = jnp.where(vanished, mass, 0)
+        # One candidate may lie within rounding of a true jump.
+        return ((lost.sum() - lost.max()) / mass.sum()).astype(np.float32)
+
+
+def check_single_precision(pdf: Partial, proposal: Partial, log: bool) -> None:
+    """Refuse a concrete density that float32 cuts short, at no cost to a compiled program."""
+    if traced((pdf, proposal)):
+        return
+    with jax.debug_nans(False), jax.debug_infs(False):
+        if tracing() and traced(jax.make_jaxpr(lambda: _lost_share(pdf, proposal, log))().consts):
+            return
+        with take_current_trace():
+            share = float(_lost_share(pdf, proposal, log))
+    if share > 1e-6:
+        raise ValueError(
+            f"a term of pdf overflows or underflows float32, which loses {share:.1g} of "
+            "its mass; write it as a sum of logarithms, with log=True"
+        )

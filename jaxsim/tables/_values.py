@@ -1,0 +1,71 @@
+"""The values that stand for categories, which a narrower dtype must not turn into others."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core import checks
+from .._core.parameters import numeric
+from .._core.tracing import traced
+
+
+def _survive(given: np.ndarray, dtype: np.dtype, axis: int) -> np.ndarray:
+    """Whether rounding is harmless: a measure may lose its last digits, but a label may not."""
+    exact, rounded = given.astype(np.float64), given.astype(dtype)
+    finite = np.isfinite(exact)
+    exact = np.where(finite, exact, np.nan)
+    error = np.where(finite, abs(rounded.astype(np.float64) - exact), 0)
+    span = np.fmax.reduce(exact, axis, keepdims=True) - np.fmin.reduce(exact, axis, keepdims=True)
+    blur = max(1e-3, 8 * float(jnp.finfo(dtype).eps))
+    ok = (error < np.inf) & ~((error > blur * span) & (span > 1e-12 * abs(exact)))
+    if (exact == np.floor(exact))[finite].all():
+        # A round number such as 1e11 is still known by its digits.
+        changed = (error > 0) & (abs(exact) < 2**53)
+        digits = np.array([float(str(x)) for x in rounded[changed][:1000]])
+        ok[changed] &= np.array_equal(digits, exact[changed][:1000])
+    return ok
+
+
+def check_rounding(given: Any, dtype: np.dtype, axis: int) -> Any:
+    """Insist that floats of `dtype` can stand for the values, whose categories are on `axis`."""
+    if given.dtype == dtype:
+        return True
+    message = (
+        f"values must fit {dtype.name}, which would change {{value}}; give whole values as "
+        "integers, draw indices and look the values up, or use float64 in x64 mode"
+    )
+    if not traced(given):
+        with np.errstate(all="ignore"):
+            given = np.asarray(given)
+            return checks.require(_survive(given, dtype, axis), message, value=given)
+    back = lax.optimization_barrier(given.astype(dtype)).astype(given.dtype)
+    kept = jnp.isinf(back) == jnp.isinf(given) if checks.is_float(given.dtype) else back == given
+    return jnp.all(checks.require(kept, message, value=given))
+
+
+def check_values(values: Any, shape: tuple[int, ...]) -> Array:
+    """The values of the categories, with the weights' `shape` as their leading axes."""
+    given = numeric("values", values)
+    batched = given.shape[: len(shape)] == shape
+    if not batched and given.shape[:1] != shape[-1:]:
+        raise ValueError(
+            f"values must have one entry for each of {shape[-1]} weights, got shape {given.shape}"
+        )
+    array = jnp.asarray(as_device_values(given, len(shape) - 1 if batched else 0))
+    return array if batched else jnp.broadcast_to(array, shape[:-1] + array.shape)
+
+
+def as_device_values(given: Any, axis: int) -> Any:
+    """`given` in a dtype that JAX holds."""
+    dtype = jax.dtypes.canonicalize_dtype(np.int64 if given.dtype == object else given.dtype)
+    if traced(given) or dtype == given.dtype:
+        return given
+    if checks.is_float(dtype):
+        check_rounding(given, dtype, axis)
+    else:
+        fits = (given >= np.iinfo(dtype).min) & (given <= np.iinfo(dtype).max)
+        checks.require(fits, f"values must fit {dtype.name}, got {{value}}", value=given)
+    return given.astype(dtype)
