@@ -40,7 +40,9 @@ def main():
 
     jax.config.update("jax_num_cpu_devices", cores)
     jax.config.update("jax_enable_x64", flags.x64)
+    import catalogue
     import chart
+    import choosing
     import draws
     import simulations
     import user_laws
@@ -50,6 +52,8 @@ def main():
     groups = (
         draws.sampler_rows,
         draws.direct_rows,
+        catalogue.rows,
+        choosing.rows,
         user_laws.rows,
         simulations.rows,
         draws.generator_rows,

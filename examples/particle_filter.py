@@ -25,8 +25,8 @@ def filtered_means(key, observations):
     def step(carry, y):
         state, particles = js.normal(carry[0], DECAY * carry[1])
         log_weights = -(((y - particles) / NOISE) ** 2) / 2
-        table = js.discrete_table(jnp.exp(log_weights - log_weights.max()), values=particles)
-        state, particles = js.discrete(state, table, shape=PARTICLES)
+        state, survivors = js.resample(state, logits=log_weights)
+        particles = particles[survivors]
         return (state, particles), particles.mean()
 
     return lax.scan(step, (js.from_key(key), jnp.zeros(PARTICLES)), observations)[1]

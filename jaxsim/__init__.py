@@ -6,6 +6,9 @@ A function that draws takes a state first and returns `(state, result)`.
 from . import _released_paths, diagnostics, experiments, generators, plot, transforms
 from ._core.publishing import publish
 from .batch._replicate import Summary, replicate
+from .choosing._categorical import categorical
+from .choosing._choice import choice, permutation
+from .choosing._resample import resample
 from .generators._operations import advance, raw, spawn, split, stream
 from .generators._state import State
 from .generators._threefry import from_key, seed
@@ -14,11 +17,16 @@ from .laws._beta import beta, dirichlet
 from .laws._binomial import binomial, multinomial
 from .laws._cauchy import cauchy
 from .laws._exponential import exponential
+from .laws._f import f, noncentral_chi_square, noncentral_f
 from .laws._gamma import chi_square, gamma, loggamma
+from .laws._generalized_normal import generalized_normal
 from .laws._geometric import geometric
+from .laws._geometry import ball, orthogonal, sphere
 from .laws._gumbel import gumbel
+from .laws._hypergeometric import hypergeometric, multivariate_hypergeometric
 from .laws._integers import integers
 from .laws._laplace import laplace
+from .laws._log_series import log_series
 from .laws._logistic import logistic
 from .laws._lognormal import lognormal
 from .laws._multivariate_normal import multivariate_normal
@@ -26,11 +34,16 @@ from .laws._negative_binomial import negative_binomial
 from .laws._normal import normal
 from .laws._pareto import pareto
 from .laws._poisson import poisson
+from .laws._power import power
+from .laws._rayleigh import maxwell, rayleigh
 from .laws._student_t import student_t
 from .laws._triangular import triangular
 from .laws._truncated_normal import truncated_normal
 from .laws._uniform import uniform
+from .laws._von_mises import von_mises
+from .laws._wald import wald
 from .laws._weibull import weibull
+from .laws._zipf import zipf
 from .tables._discrete import DiscreteTable, discrete, discrete_table
 from .tables._inverse import InverseTable, inverse
 from .tables._inverse_setup import inverse_table
@@ -43,42 +56,59 @@ __all__ = [
     "State",
     "Summary",
     "advance",
+    "ball",
     "bernoulli",
     "beta",
     "binomial",
+    "categorical",
     "cauchy",
     "chi_square",
+    "choice",
     "diagnostics",
     "dirichlet",
     "discrete",
     "discrete_table",
     "experiments",
     "exponential",
+    "f",
     "from_key",
     "gamma",
+    "generalized_normal",
     "generators",
     "geometric",
     "gumbel",
+    "hypergeometric",
     "integers",
     "inverse",
     "inverse_table",
     "laplace",
+    "log_series",
     "loggamma",
     "logistic",
     "lognormal",
+    "maxwell",
     "multinomial",
+    "multivariate_hypergeometric",
     "multivariate_normal",
     "negative_binomial",
+    "noncentral_chi_square",
+    "noncentral_f",
     "normal",
+    "orthogonal",
     "pareto",
+    "permutation",
     "plot",
     "poisson",
+    "power",
     "rademacher",
     "raw",
+    "rayleigh",
     "rejection",
     "replicate",
+    "resample",
     "seed",
     "spawn",
+    "sphere",
     "split",
     "stream",
     "student_t",
@@ -86,7 +116,10 @@ __all__ = [
     "triangular",
     "truncated_normal",
     "uniform",
+    "von_mises",
+    "wald",
     "weibull",
+    "zipf",
 ]
 publish(globals())
 _released_paths.install()

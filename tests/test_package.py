@@ -9,8 +9,9 @@ import jaxsim
 
 ROOT = Path(jaxsim.__file__).parent
 LAYERS = [
-    "_core", "_execution", "_special", "generators", "laws", "tables", "transforms", "diagnostics",
-    "batch", "experiments", "plot", "cli", "_released_paths", "__init__", "__main__",
+    "_core", "_execution", "_special", "generators", "laws", "choosing", "tables", "transforms",
+    "diagnostics", "batch", "experiments", "plot", "cli",
+    "_released_paths", "__init__", "__main__",
 ]  # fmt: skip
 
 

@@ -99,6 +99,8 @@ class Parameters:
         # The real parameters as they were given, before rounding.
         self.given: dict[str, Any] = {}
         self.shape: tuple[int, ...] = ()
+        # The shape of one draw.
+        self.event: tuple[int, ...] = ()
         self.ok: Any = True
         self._shapes: dict[str, tuple[int, ...]] = {}
 

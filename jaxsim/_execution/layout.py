@@ -63,6 +63,16 @@ def elementwise(shape: tuple[int, ...], words: T, *parameters: Array) -> tuple[T
     ]
 
 
+def running_sum(x: Array) -> Array:
+    """Cumulative sums of integers along the last axis. On a CPU a loop is five times as fast."""
+    if not plan.current().sequential:
+        return lax.cumsum(x, x.ndim - 1)
+    rows = jnp.moveaxis(x, -1, 0)
+    zero = control.vary_like(jnp.zeros(rows.shape[1:], x.dtype), x)
+    _, sums = lax.scan(lambda total, row: (total + row,) * 2, zero, rows, unroll=8)
+    return jnp.moveaxis(sums, 0, -1)
+
+
 def rank_among(cuts: Array, position: Array) -> Array:
     """How many of a few unsigned `cuts`, rising along the first axis, are at most `position`."""
     if not plan.current().selects:

@@ -17,6 +17,9 @@ class Plan(NamedTuple):
     flattens: bool
     selects: bool
 
+    # Whether running sums and shuffles go one element at a time, in a loop.
+    sequential: bool
+
     # A round of retries takes one element from each group of this many, a multiple of 32. With
     # None it goes over the whole array.
     retry_group: int | None
@@ -55,6 +58,7 @@ CPU = Plan(
     cuts_stages=True,
     flattens=True,
     selects=True,
+    sequential=True,
     retry_group=32,
     rare_retry_group=1024,
     recurrence_block=1024,

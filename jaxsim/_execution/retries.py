@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import checks
 from . import control, plan
 from .compiling import leaving_layout_to_xla
 
@@ -60,6 +61,7 @@ def repair(
         return _repair_groups(values, pending, inputs, solve, group // _WORD)
 
     @mend.def_vmap
+    @jax.enable_x64(checks.x64())  # vmap may come after a law has left that mode
     def mend_lanes(lanes: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
         """As one larger array, so that a lane does not pay for the retries of all the others."""
         shape = (lanes, *arguments[0].shape[batched[0] :])

@@ -65,7 +65,7 @@ class Offer(NamedTuple):
 
     def width(self, values: dict[str, Any]) -> int:
         """The most numbers in one draw."""
-        return next((len(values[name]) for name in self.axes), 1)
+        return next((len(values[name]) for name in self.axes), values.get("dim", 1))
 
     def arguments(self, values: dict[str, Any]) -> dict[str, Any]:
         """`values` with each matrix made square."""
@@ -99,6 +99,7 @@ def offers() -> dict[str, Offer]:
     named = [
         Offer(name, draw, law.twin, law.axes, law.instead)
         for name, (law, draw) in catalogue().items()
+        if law.twin
     ]
     named.append(Offer("discrete", _weighted, _weighted_twin, {"weights": 1}, {}))
     return {offer.name: offer for offer in sorted(named, key=lambda offer: offer.name)}

@@ -69,7 +69,7 @@ def run(flags: argparse.Namespace) -> None:
     parameters = offer.parse(flags.parameters)
     arguments, width = offer.arguments(parameters), offer.width(parameters)
     _output.check_paths(flags)
-    numbers = width * checks.integer("--draws", flags.draws, 1)
+    numbers = checks.integer("dim", width, 1) * checks.integer("--draws", flags.draws, 1)
     check_memory("this run", BYTES * numbers * checks.float_dtype().itemsize // 8)
     state, source = _flags.make_state(flags)
     parameters = {name: value for name, value in parameters.items() if value is not None}
@@ -82,7 +82,8 @@ def run(flags: argparse.Namespace) -> None:
     rows, fits = {}, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # moments that do not exist, or overflow
-        laws = np.atleast_1d(_twin(offer, arguments, stats))
+        laws = _twin(offer, arguments, stats)
+        laws = laws if isinstance(laws, list) else [laws]
         for i, (x, law) in enumerate(zip(columns, laws, strict=True)):
             tag = f" [{i}]" if draws.ndim > 1 else ""
             for key, row in _rows(x.astype(float), law).items():

@@ -51,6 +51,12 @@ class Bits:
             u = (self.high >> 8).astype(dtype) * 2.0**-24 + rest
         return jnp.minimum(u, 1 - np.finfo(dtype).epsneg)
 
+    def precise(self) -> Array:
+        """float64 in [0, 1), with no gaps on a classical generator. Call it in x64 mode."""
+        low, high = self.filled()
+        u = high.astype(np.float64) * 2.0**-32 + low.astype(np.float64) * 2.0**-64
+        return jnp.minimum(u, 1 - 2.0**-52)
+
     def folded(self, dtype: np.dtype) -> Array:
         """u below one half and -(1 - u) from there on, so that both tails keep all their bits."""
         upper = self.high >> 31

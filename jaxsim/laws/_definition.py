@@ -46,7 +46,8 @@ class Law:
     rules: Mapping[str, Rule] = dataclasses.field(default_factory=dict)
     # support(**parameters) gives the least and greatest draws, for rounding to half precision.
     support: Callable[..., tuple[Any, Any]] = lambda **_: (-np.inf, np.inf)
-    # prepare(parameters, dtype, **the other arguments) adds those, and checks any relations.
+    # prepare(parameters, dtype, **the other arguments) adds those, checks any relations, and sets
+    # `parameters.event` where static sizes give the shape of a draw.
     prepare: Callable[..., None] | None = None
     # The parameters that are vectors (1) or matrices (2). A draw is as wide as the first.
     axes: Mapping[str, int] = dataclasses.field(default_factory=dict)
@@ -55,7 +56,8 @@ class Law:
     # Checks the user's dtype, or gives the default.
     dtypes: Callable[[DTypeLike | None], np.dtype] = checks.float_dtype
     # twin(scipy.stats, **arguments) is SciPy's law, or a list with that of each component.
-    twin: Callable[..., Any]
+    # A law of matrices has none.
+    twin: Callable[..., Any] | None
 
     @property
     def continuous(self) -> bool:
@@ -69,6 +71,8 @@ class Law:
             parameters.real(name, arguments.pop(name), rule, self.axes.get(name, 0))
         if self.prepare is not None:
             self.prepare(parameters, dtype, **arguments)
+        for name in list(self.axes)[:1]:
+            parameters.event = parameters.values[name].shape[-1:]
         return parameters
 
     def sample(
@@ -76,14 +80,13 @@ class Law:
     ) -> Draws:
         dtype = self.dtypes(dtype)
         parameters = self.parameters(dtype, **arguments)
-        width = next((parameters.values[name].shape[-1] for name in self.axes), None)
         kernel = self.kernel or _Inversion(self, parameters.dtype)
         if self.continuous and dtype != parameters.dtype:
             kernel = _Rounded(kernel, self, parameters.dtype)
             if dtype == np.float16:
-                _check_range(kernel, parameters, width)
-            return sample(state, kernel, parameters, shape, dtype, width=width, bounded=True)
-        return sample(state, kernel, parameters, shape, dtype, width=width, bounded=self.bounded)
+                _check_range(kernel, parameters)
+            return sample(state, kernel, parameters, shape, dtype, bounded=True)
+        return sample(state, kernel, parameters, shape, dtype, bounded=self.bounded)
 
     def transform(self, u: ArrayLike, dtype: DTypeLike | None = None, **arguments: Any) -> Array:
         """The quantile of `u`. A continuous law takes its dtype from `u`."""
@@ -127,10 +130,10 @@ def _quartiles_fit(values: dict[str, Array], kernel: _Rounded, uniforms: tuple[i
     return ((abs(draws) <= float(np.finfo(np.float16).max)) | jnp.isinf(draws)).all(0)
 
 
-def _check_range(kernel: _Rounded, parameters: Parameters, width: int | None) -> None:
+def _check_range(kernel: _Rounded, parameters: Parameters) -> None:
     """Refuse a law of which float16 could not hold even the middle half."""
     values, _ = parameters.aligned(len(parameters.shape) + 1)
-    uniforms = (2, *parameters.shape, *([] if width is None else [width]))
+    uniforms = (2, *parameters.shape, *parameters.event)
     fits = _quartiles_fit(values, kernel, uniforms)
     fits = fits.all(tuple(range(len(parameters.shape), fits.ndim)))
     message = "these parameters give draws past 65504, the most that float16 holds; use bfloat16"

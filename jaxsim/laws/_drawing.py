@@ -1,5 +1,6 @@
 """The one path from a state and checked parameters to draws."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -46,18 +47,17 @@ def sample(
     shape: checks.Shape | None,
     dtype: np.dtype,
     *,
-    width: int | None = None,
     bounded: bool = False,
 ) -> Draws:
     """Call `kernel(bits, dtype, **parameters)`, compiled, and mark the draws that are invalid.
 
-    Each draw gets one uniform, or `width` of them on a last axis. A `bounded` kernel gives
+    Each draw gets one uniform, or one for each of its components. A `bounded` kernel gives
     results in `dtype` that cannot overflow.
     """
     check_state(state)
-    shape = checks.shape(shape, parameters.shape, width or 1)
+    shape = checks.shape(shape, parameters.shape, math.prod(parameters.event))
     values, ok = parameters.aligned(len(shape))
-    uniforms = shape if width is None else (*shape, width)
+    uniforms = shape + parameters.event
     state, draws, fits = _sample(state, values, ok, kernel, uniforms, dtype, bounded)
     return state, check_fit(draws, fits)
 

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike, DTypeLike
 from .._core.checks import Shape
 from .._core.parameters import NON_NEGATIVE, POSITIVE_OR_INFINITE
 from .._execution import control, layout
-from .._execution.retries import repair
 from .._special import gamma as standard_gamma
 from .._special import normal
 from .._special.elementary import hazard, log, log1p_remainder
@@ -20,6 +19,7 @@ from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law, above_zero
 from ._drawing import Draws, positive
+from ._rejecting import first_accepted, laid_out
 
 
 def _attempt(candidate: Bits, test: Bits, d: Array) -> Array:
@@ -30,13 +30,6 @@ def _attempt(candidate: Bits, test: Bits, d: Array) -> Array:
     accept = (x > -1) & (test.uniform(d.dtype) < jnp.exp(3 * (d * log1p_remainder(x))))
     value = jnp.where(x > -0.25, d + d * (x * (3 + x * (3 + x))), d * (1 + x) ** 3)
     return jnp.where(accept, value, 0)
-
-
-def _retry(inputs: tuple[Bits, Array], attempt: Array, active: Array) -> tuple[Array, Array]:
-    bits, d = inputs
-    candidate = bits.rehash(_rehash.RETRY_CANDIDATE, attempt)
-    value = _attempt(candidate, bits.rehash(_rehash.RETRY_TEST, attempt), d)
-    return value, value > 0
 
 
 def _or_one(x: Array) -> Array:
@@ -50,11 +43,9 @@ def gamma_parts(bits: Bits, concentration: Array) -> tuple[Array, Array]:
     The factor carries the whole derivative in the concentration, which may be 0.
     """
     shape = bits.shape
-    (low, high), (a,) = layout.elementwise(shape, bits.words, lax.stop_gradient(concentration))
-    bits = Bits(high, low, resolution=bits.resolution)
+    bits, a = laid_out(bits, lax.stop_gradient(concentration))
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
-    first = _attempt(bits, bits.rehash(_rehash.TEST), d)
-    factor = repair(first, first == 0, (bits, d), _retry)
+    factor = first_accepted(bits, d, _attempt, lambda x: x == 0)
 
     def boost() -> Array:
         decay = hazard(bits.rehash(_rehash.BOOST).folded(a.dtype)) / a

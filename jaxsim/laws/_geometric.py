@@ -35,7 +35,7 @@ def quantile(folded: Array, p: Array, q: Array, first: Array) -> Array:
     return _failures(folded, p, q) + first
 
 
-def _kernel(bits: Bits, dtype: np.dtype, p: Array, q: Array, first: Array) -> Array:
+def draw_geometric(bits: Bits, dtype: np.dtype, p: Array, q: Array, first: Any) -> Array:
     p, q = lax.stop_gradient((p, q))
     failures = _failures(bits.folded(p.dtype), p, q)
     # A float cannot resolve the low bits of a large count. Within a block this short the law is
@@ -63,7 +63,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype, p: Any, logits: Any, count
 
 
 GEOMETRIC = Law(
-    kernel=_kernel,
+    kernel=draw_geometric,
     quantile=quantile,
     prepare=_prepare,
     dtypes=checks.int_dtype,

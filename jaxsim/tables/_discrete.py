@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._core import checks, parameters
+from .._core import checks, labels, parameters
 from .._core.checks import Shape
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._execution.compiling import compiled
 from ..generators._state import State, check_state
 from ..laws._drawing import Draws
-from . import _alias, _values, _weights
+from . import _alias, _weights
 from ._user_function import on_host
 
 _MAX_TERMS = 2**24
@@ -96,7 +96,7 @@ def discrete_table(
         weights, neglected = _terms(pmf, start)
         values = start + np.arange(len(weights)) if start else None
     array, ok = _weights.check_weights(weights)
-    table = None if values is None else _values.check_values(values, array.shape)
+    table = None if values is None else _weights.check_values(values, array.shape)
     batch = array.shape[:-1]
     valid, lost = jnp.broadcast_to(ok, batch), jnp.full(batch, neglected, array.dtype)
     return DiscreteTable(_build(array), table, valid, lost, array.shape[-1])
@@ -134,7 +134,7 @@ def discrete(
         dtype = table.values.dtype
     elif jnp.issubdtype(dtype, jnp.floating):
         dtype = checks.float_dtype(dtype)
-        ok = _values.check_rounding(table.values, dtype, table.valid.ndim)
+        ok = labels.check_rounding(table.values, dtype, table.valid.ndim)
         state, draws = _draw(state, table, shape, dtype)
         return state, draws if ok is True else checks.mark(draws, ok)
     else:

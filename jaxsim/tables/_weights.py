@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core import checks, limbs
+from .._core.labels import as_device_values
 from .._core.limbs import Limbs
 from .._core.parameters import NON_NEGATIVE, Parameters, numeric
 from .._core.tracing import traced
 from .._execution import control
 from .._execution.compiling import compiled
 from ..laws._given_uniforms import uniform_dtype, with_complements
-from ._values import check_values
 
 MAX_CATEGORIES = 2**28
 
@@ -35,6 +35,18 @@ def check_weights(weights: Any) -> tuple[Any, Any]:
     array = parameters.real("weights", given, NON_NEGATIVE, axes=1)
     some = checks.require(array.max(-1) > 0, "weights must not be all zero")
     return array, parameters.ok & some
+
+
+def check_values(values: Any, shape: tuple[int, ...]) -> Array:
+    """The values of the categories, with the weights' `shape` as their leading axes."""
+    given = numeric("values", values)
+    batched = given.shape[: len(shape)] == shape
+    if not batched and given.shape[:1] != shape[-1:]:
+        raise ValueError(
+            f"values must have one entry for each of {shape[-1]} weights, got shape {given.shape}"
+        )
+    array = jnp.asarray(as_device_values(given, len(shape) - 1 if batched else 0))
+    return array if batched else jnp.broadcast_to(array, shape[:-1] + array.shape)
 
 
 def _reciprocal(total: Limbs) -> Limbs:

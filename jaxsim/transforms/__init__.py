@@ -20,6 +20,8 @@ from ..laws._lognormal import transform as lognormal
 from ..laws._normal import transform as normal
 from ..laws._pareto import transform as pareto
 from ..laws._poisson import transform as poisson
+from ..laws._power import transform as power
+from ..laws._rayleigh import transform as rayleigh
 from ..laws._triangular import transform as triangular
 from ..laws._truncated_normal import transform as truncated_normal
 from ..laws._uniform import transform as uniform
@@ -35,7 +37,6 @@ from ._textbook import (
     generalized_inverse,
     geometric_by_trials,
     negative_binomial_by_sum,
-    power,
 )
 
 __all__ = [
@@ -65,6 +66,7 @@ __all__ = [
     "poisson",
     "power",
     "rademacher",
+    "rayleigh",
     "triangular",
     "truncated_normal",
     "uniform",

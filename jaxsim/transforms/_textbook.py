@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core import checks
-from .._core.parameters import FINITE, NOT_NAN, POSITIVE, Parameters, numeric
+from .._core.parameters import FINITE, NOT_NAN, Parameters, numeric
 from .._execution import control
 from ..laws._bernoulli import trials
 from ..laws._exponential import transform as exponential
@@ -67,14 +67,6 @@ def negative_binomial_by_sum(u: ArrayLike, p: ArrayLike) -> Array:
 def gamma_by_sum(u: ArrayLike, *, rate: ArrayLike = 1.0) -> Array:
     """A gamma of whole shape k, as the sum of k exponentials along the last axis."""
     return exponential(u, rate=_rows(u, "rate", rate)).sum(-1)
-
-
-def power(u: ArrayLike, exponent: ArrayLike) -> Array:
-    """u**(1 / exponent), the quantile of F(x) = x**exponent on [0, 1]."""
-    parameters = Parameters(uniform_dtype(u))
-    parameters.real("exponent", exponent, POSITIVE)
-    values, ok = with_uniforms(u, parameters)
-    return checks.mark(values["u"] ** (1 / values["exponent"]), ok)
 
 
 def _add_up(

@@ -1,6 +1,7 @@
 """A row of test cases for every sampler, and a generator of every kind."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,6 +56,79 @@ def shares(state, x, **options):
 def correlated(state, x, **options):
     cov = jnp.stack([jnp.stack([x, x / 2], -1), jnp.stack([x / 2, x], -1)], -1)
     return js.multivariate_normal(state, [0.0, 1.0], cov, **options)
+
+
+def coloured(state, x, **options):
+    return js.multivariate_hypergeometric(state, [20, 0, 35], x, **options)
+
+
+def on_a_sphere(state, x, **options):
+    return js.sphere(state, 3, **options)
+
+
+def rotated(state, x, **options):
+    return js.orthogonal(state, 2, **options)
+
+
+def categories(state, x, **options):
+    return js.categorical(state, jnp.stack([0 * x, x, x * x, 0 * x], -1), **options)
+
+
+def many_categories(state, x, **options):
+    return js.categorical(state, logits=x * jnp.where(np.arange(700) % 699, 0.0, -INF), **options)
+
+
+def chosen(state, x, **options):
+    return js.choice(state, np.float32([5, 6, 7]), p=jnp.stack([0 * x, x, x * x]), **options)
+
+
+def from_table(values, masses):
+    levels = np.cumsum(masses) / np.sum(masses)
+
+    def cdf(x):
+        return np.append(0, levels)[np.searchsorted(values, x, "right")]
+
+    return SimpleNamespace(
+        cdf=cdf, sf=lambda x: 1 - cdf(x), ppf=lambda u: values[np.searchsorted(levels, u)]
+    )
+
+
+def urn(good, bad, n):
+    """By ratios of neighbours in extended precision, since SciPy overflows near 2**31."""
+    mean = n * good / (good + bad)
+    reach = int(10 * min(mean, good - mean, n - mean, bad - n + mean) ** 0.5) + 20
+    k = np.arange(max(int(mean) - reach, n - bad, 0), min(int(mean) + reach, good, n) + 1)
+    j = k[:-1].astype(np.longdouble)
+    logs = np.append(0, np.log((good - j) * (n - j) / (j + 1) / (bad - n + j + 1)).cumsum())
+    return from_table(k, np.exp(logs - logs.max()).astype(float))
+
+
+def on_the_circle(loc, concentration):
+    reach = min(np.pi, 9 / max(concentration, 1) ** 0.5)
+    angle = np.linspace(-reach, reach, 10**6, endpoint=False) + reach / 10**6
+    x = (angle + loc + np.pi) % (2 * np.pi) - np.pi
+    order = np.argsort(x)
+    return from_table(x[order], np.exp(-2 * concentration * np.sin(angle / 2) ** 2)[order])
+
+
+def by_power(exponent, n=10**6):
+    k = np.arange(1.0, (n or 10**6) + 1)
+    return from_table(k, k**-exponent)
+
+
+def by_series(p):
+    k = np.arange(1.0, 30 / (1 - p))
+    return from_table(k, p**k / k)
+
+
+def noncentral(df, shift):
+    """At a large noncentrality SciPy is slow, and the root of the draw is normal."""
+    if shift < 1e6:
+        return stats.ncx2(df, shift) if shift else stats.chi2(df)
+    root = stats.norm((shift + df - 1) ** 0.5)
+    return SimpleNamespace(
+        cdf=lambda x: root.cdf(x**0.5), sf=lambda x: root.sf(x**0.5), ppf=lambda u: root.ppf(u) ** 2
+    )
 
 
 def weighted(state, x, **options):
@@ -222,6 +296,157 @@ SAMPLERS = {
     ),
     "dirichlet": Case(shares, 0.8, -1.0, "concentration", (1e-38, 1), words="1,2,3"),
     "multivariate_normal": Case(correlated, 2.0, -1.0, "cov", words="0,1 2,1,1,3"),
+    "rayleigh": Case(
+        js.rayleigh,
+        2.0,
+        -1.0,
+        "scale",
+        POSITIVE,
+        words="2",
+        law=lambda s: stats.rayleigh(0, s),
+        grid=[(2,)],
+    ),
+    "maxwell": Case(
+        js.maxwell,
+        2.0,
+        -1.0,
+        "scale",
+        POSITIVE,
+        words="2",
+        law=lambda s: stats.maxwell(0, s),
+        grid=[(2,)],
+    ),
+    "power": Case(
+        js.power,
+        2.5,
+        0.0,
+        "concentration",
+        (1e-38, np.nextafter(1, 0)),
+        words="2.5",
+        law=stats.powerlaw,
+        grid=[(0.1,), (2.5,), (1000,)],
+    ),
+    "wald": Case(
+        free(js.wald, 2.0),
+        3.0,
+        0.0,
+        "concentration",
+        POSITIVE,
+        words="2 3",
+        law=lambda m, c: stats.invgauss(m / c, 0, c),
+        grid=[(1e6, 1), (1, 1e-6), (2, 3), (1, 1e4), (1e-20, 1e-20)],
+    ),
+    "von_mises": Case(
+        free(js.von_mises, 1.0),
+        4.0,
+        -1.0,
+        "concentration",
+        (-np.pi, np.pi),
+        words="3 2",
+        law=on_the_circle,
+        grid=[(0, 0), (1, 1e-6), (1, 0.3), (3, 4), (-100, 50), (0, 1e4), (0, 1e8)],
+    ),
+    "generalized_normal": Case(
+        js.generalized_normal,
+        3.0,
+        0.0,
+        "concentration",
+        words="3 1 2",
+        law=stats.gennorm,
+        grid=[(0.1, 0, 1), (1, 0, 1), (3, 1, 2), (100, 0, 1)],
+    ),
+    "f": Case(
+        free(js.f, 5.0),
+        9.0,
+        0.0,
+        "df2",
+        POSITIVE,
+        words="5 19",
+        law=stats.f,
+        grid=[(0.2, 0.3), (1, 1), (5, 9), (1e6, 1e6)],
+    ),
+    "noncentral_chi_square": Case(
+        free(js.noncentral_chi_square, 1.5),
+        2.0,
+        -1.0,
+        "noncentrality",
+        POSITIVE,
+        words="3 2",
+        law=noncentral,
+        grid=[(0.2, 0), (0.2, 0.5), (0.5, 1e8), (1, 3), (1.99, 1), (2, 40), (5, 0), (9, 1e8)],
+    ),
+    "noncentral_f": Case(
+        free(js.noncentral_f, 5.0, 9.0),
+        2.0,
+        -1.0,
+        "noncentrality",
+        POSITIVE,
+        words="5 19 2",
+        law=stats.ncf,
+        grid=[(0.3, 0.5, 1), (5, 9, 2), (0.5, 20, 500)],
+    ),
+    "sphere": Case(on_a_sphere, 1.0, None, "", (-1, 1), False, words="3"),
+    "ball": Case(free(js.ball, 3), 1.5, 0.0, "p", (-1, 1), words="3 1.5"),
+    "orthogonal": Case(rotated, 1.0, None, "", (-1, 1), False),
+    "hypergeometric": Case(
+        free(js.hypergeometric, 20, 35),
+        12.0,
+        56.0,
+        "n",
+        (0, 12),
+        False,
+        words="20 35 12",
+        law=urn,
+        grid=[
+            (1, 1, 1),
+            (7, 13, 5),
+            (1, 500, 30),
+            (30, 10**6, 200),
+            (50, 90, 138),
+            (400, 900, 300),
+            (2**31 - 1, 2**31 - 1, 2**31),
+            (2**31 - 1, 10**9, 2**31 + 10**9 - 50),
+            (40, 2**31 - 1, 10**9),
+            (10**9, 10**9, 3),
+        ],
+    ),
+    "multivariate_hypergeometric": Case(
+        coloured, 12.0, 56.0, "n", (0, 12), False, words="20,9,35 12"
+    ),
+    "zipf": Case(
+        free(js.zipf, then=(1000,)),
+        1.5,
+        -1.0,
+        "exponent",
+        (1, 1000),
+        False,
+        words="1.5 1000",
+        law=by_power,
+        grid=[
+            (0, 7),
+            (0, 10**6),
+            (0.5, 1000),
+            (1, 50),
+            (1.0001, 10**6),
+            (2.5, None),
+            (8, None),
+            (3, 2),
+        ],
+    ),
+    "log_series": Case(
+        js.log_series,
+        0.9,
+        1.0,
+        "p",
+        (1, INF),
+        False,
+        words="0.9",
+        law=by_series,
+        grid=[(0.01,), (0.9,), (1 - 1e-5,)],
+    ),
+    "categorical": Case(categories, 2.0, -1.0, "weights", (1, 2), False),
+    "categorical of many": Case(many_categories, 2.0, np.nan, "logits", (1, 698), False),
+    "choice": Case(chosen, 2.0, -1.0, "p", (6, 7), False),
     "poisson": Case(
         js.poisson,
         21.0,

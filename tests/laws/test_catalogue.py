@@ -4,6 +4,8 @@ import inspect
 import re
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import jaxsim as js
@@ -20,6 +22,10 @@ WITHOUT_A_GRID = {
     "dirichlet",
     "multinomial",
     "multivariate_normal",
+    "multivariate_hypergeometric",
+    "sphere",
+    "ball",
+    "orthogonal",
 }
 
 
@@ -29,7 +35,9 @@ def gaps(name, law, exports=js.__all__, cases=SAMPLERS, page=PAGE):
     present = {
         "export": name in exports,
         "transform": law.quantile is None or name in js.transforms.__all__,
-        "cases": case and case.words is not None and (case.grid or name in WITHOUT_A_GRID),
+        "cases": case
+        and (case.words is not None or not law.twin)
+        and (case.grid or name in WITHOUT_A_GRID),
         "docs": re.search(rf"`{name}[(`]", first_cells),
     }
     return [part for part, found in present.items() if not found]
@@ -39,7 +47,7 @@ def gaps(name, law, exports=js.__all__, cases=SAMPLERS, page=PAGE):
 def test_a_law_is_complete(name):
     law, sampler = catalogue()[name]
     assert not gaps(name, law)
-    assert getattr(js, name) is sampler and name in offers()
+    assert getattr(js, name) is sampler and (name in offers() or name == "orthogonal")
 
 
 def test_each_gap_would_be_noticed():
@@ -54,4 +62,28 @@ def test_every_sampler_has_a_file_and_cases():
     functions = {k: v for k in js.__all__ if inspect.isfunction(v := getattr(js, k))}
     samplers = {k for k, v in functions.items() if "shape" in inspect.signature(v).parameters}
     assert samplers - {"raw"} <= SAMPLERS.keys()
-    assert samplers - catalogue().keys() == {"raw", "discrete", "inverse", "rejection"}
+    assert samplers - catalogue().keys() == {
+        "raw",
+        "discrete",
+        "inverse",
+        "rejection",
+        "categorical",
+        "choice",
+    }
+
+
+def test_the_docs_map_all_of_jax_random_and_numpy():
+    page = (Path(js.__file__).parents[1] / "docs" / "coming-from.md").read_text()
+    rows = [
+        line.split("|") for line in page.split("| jaxsim | R")[0].splitlines() if line[:1] == "|"
+    ]
+    ours, in_jax, in_numpy = (
+        set(re.findall(r"(\w+)\(", " ".join(row[i] for row in rows))) for i in (1, 2, 3)
+    )
+    about_keys = {"key", "PRNGKey", "clone", "key_data", "key_impl", "key_dtype", "wrap_key_data"}
+    functions = {name for name, value in vars(jax.random).items() if inspect.isfunction(value)}
+    assert {name for name in functions if name[0] != "_"} - about_keys <= in_jax
+    assert {name for name in dir(np.random.Generator) if name[0] != "_"} - in_numpy == {
+        "bit_generator"
+    }
+    assert ours <= set(js.__all__)

@@ -94,7 +94,7 @@ def test_a_traced_bad_value_spoils_only_its_own_draws(name):
 @every_sampler
 def test_new_values_do_not_recompile(name):
     draw(name, js.seed(1))
-    change = 1 if name in ("integers", "multinomial") else 0.01
+    change = 1 if SAMPLERS[name].name == "n" or name == "integers" else 0.01
     state, value = js.seed(2), np.float32(SAMPLERS[name].good + change)
     with compilations() as compiled:
         draw(name, state, value)
@@ -182,7 +182,9 @@ def test_common_slips_are_named(call, error, text):
         call()
 
 
-@pytest.mark.parametrize("name", ["gamma", "multivariate_normal", "discrete"])
+@pytest.mark.parametrize(
+    "name", ["gamma", "multivariate_normal", "discrete", "categorical", "hypergeometric"]
+)
 @pytest.mark.parametrize("axis", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_parameters_change_nothing(name, axis):
     mesh = jax.make_mesh((2,), ("devices",), axis_types=(axis,))

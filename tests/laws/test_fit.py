@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.laws.cases import SAMPLERS
+from tests.laws.cases import SAMPLERS, urn
 from tests.oracles import LEVEL, fit, frequencies_fit
 
 N = 2**18
@@ -48,7 +48,10 @@ def test_the_check_fails_a_slightly_wrong_sampler(name):
     assert fit(draws, law(*arguments), bins=16) < LEVEL
 
 
-@pytest.mark.parametrize("name", ["gamma", "poisson", "binomial", "truncated_normal"])
+@pytest.mark.parametrize(
+    "name",
+    ["gamma", "poisson", "binomial", "truncated_normal", "von_mises", "noncentral_chi_square"],
+)
 def test_parameters_may_differ_per_element(name):
     sampler, law, grid = LAWS[name]
     draw = jax.jit(lambda *columns: sampler(js.seed(5), *columns, shape=(N // 4, len(grid)))[1])
@@ -113,6 +116,16 @@ MEANS = {
         lambda s, a, **o: (s, js.student_t(s, a + 9, **o)[1] ** 2),
         lambda a: (a + 9) / (a + 7),
     ),
+    "wald": (lambda s, a, **o: (s, 1 / js.wald(s, 2.0, a, **o)[1]), lambda a: 0.5 + 1 / a),
+    "wald mean": (lambda s, a, **o: js.wald(s, a, 3.0, **o), lambda a: a),
+    "von_mises": (
+        lambda s, a, **o: (s, jnp.cos(js.von_mises(s, 0.0, a**3, **o)[1])),
+        lambda a: jax.scipy.special.i1e(a**3) / jax.scipy.special.i0e(a**3),
+    ),
+    "noncentral_chi_square": (
+        lambda s, a, **o: js.noncentral_chi_square(s, a, a * a, **o),
+        lambda a: a + a * a,
+    ),
     "truncated_normal": (
         lambda s, a, **o: js.truncated_normal(s, a - 1, np.inf, **o),
         lambda a: jax.scipy.stats.norm.pdf(a - 1) / jax.scipy.stats.norm.sf(a - 1),
@@ -141,3 +154,47 @@ def test_gamma_has_the_implicit_gradient(dtype):
     change = stats.gamma(a * (1 + 1e-6)).cdf(x) - stats.gamma(a * (1 - 1e-6)).cdf(x)
     expected = -change / (2e-6 * a) / stats.gamma(a).pdf(x)
     np.testing.assert_allclose(np.asarray(slope)[x > 1e-30], expected[x > 1e-30], rtol=1e-4)
+
+
+def test_the_oracle_for_urns_is_scipys():
+    k = np.arange(301)
+    np.testing.assert_allclose(
+        urn(400, 900, 300).cdf(k), stats.hypergeom(1300, 400, 300).cdf(k), atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(("counts", "n"), [([20, 0, 35, 4], 12), ([2**31 - 1] * 4, 2**31)])
+def test_multivariate_hypergeometric(counts, n):
+    x = np.asarray(js.multivariate_hypergeometric(js.seed(0), counts, n, shape=N // 4)[1], int)
+    assert (x.sum(1) == n).all() and (x <= counts).all()
+    for columns in ([0], [2], [3], [0, 3]):
+        good = sum(counts[i] for i in columns)
+        assert fit(x[:, columns].sum(1), urn(good, sum(counts) - good, n)) > LEVEL
+
+
+def test_spheres_and_balls():
+    state, tilted = js.seed(0), np.array([1, -2, 2]) / 3
+    x = np.asarray(js.sphere(state, 3, shape=N // 4)[1])
+    np.testing.assert_allclose(np.linalg.norm(x, axis=1), 1, rtol=3e-7)
+    assert fit(x @ tilted, stats.uniform(-1, 2)) > LEVEL  # Archimedes
+    assert set(js.sphere(state, 1, shape=99)[1].ravel().tolist()) == {-1, 1}
+    for p in (0.5, 1, 2, 100, np.inf):
+        x = np.asarray(js.ball(state, 3, p, shape=N // 4)[1], float)
+        radius = np.linalg.norm(x, p, axis=1)
+        assert radius.max() < 1 and fit(radius**3, stats.uniform()) > LEVEL
+        assert frequencies_fit((x > 0) @ [1, 2, 4], np.ones(8)) > LEVEL
+        assert p > 2 or fit(abs(x[:, 0]) ** p, stats.beta(1 / p, 2 / p + 1)) > LEVEL
+
+
+def test_orthogonal_matrices_are_uniform_over_the_group():
+    q = np.asarray(js.orthogonal(js.seed(0), 3, shape=N // 4)[1], float)
+    np.testing.assert_allclose(q @ q.mT, np.broadcast_to(np.eye(3), q.shape), atol=2e-6)
+    signs = np.linalg.det(q)
+    assert frequencies_fit((signs > 0).astype(int), [1, 1]) > LEVEL
+    assert min(fit(q[:, i, j], stats.uniform(-1, 2)) for i, j in np.ndindex(3, 3)) > LEVEL
+    angle = np.arccos(np.clip((np.sign(signs) * np.trace(q, 0, 1, 2) - 1) / 2, -1, 1))
+    assert fit((angle - np.sin(angle)) / np.pi, stats.uniform()) > LEVEL
+    for n, m in ((2, 5), (5, 2)):
+        q = np.asarray(js.orthogonal(js.seed(0), n, m)[1])
+        assert q.shape == (n, m)
+        np.testing.assert_allclose(np.linalg.svd(q).S, 1, atol=1e-6)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxsim as js
 from jaxsim import generators as g
@@ -143,3 +143,36 @@ def test_classical_generators_invert_one_uniform_per_draw():
 def test_uniform_never_returns_high(low, high, dtype):
     x = js.uniform(replay([0, 2**64 - 1]), low, high, shape=2)[1]
     assert x[0] == dtype.type(low) and x[1] < dtype.type(high)
+
+
+def test_zipf_near_one_overflows_loudly_at_the_right_rate():
+    x, total = traced(js.zipf, 1.125), special.zeta(1.125)
+    edges = np.array([1, 2, 10, 1e4, 2**24, 2**30, 2**31])
+    shares = -np.diff(special.zeta(1.125, edges), append=0) / total
+    assert frequencies_fit(np.searchsorted(edges, abs(x.astype(int)), "right") - 1, shares) > LEVEL
+    assert frequencies_fit(x[x > 2**24] % 256, np.ones(256)) > LEVEL
+    with pytest.raises(ValueError, match="count passed"):
+        js.zipf(js.seed(0), 1.125, shape=1000)
+
+
+def test_zipf_keeps_its_low_bits_in_x64(x64):
+    x = np.asarray(js.zipf(js.seed(0), 0, 2**62 + 5, shape=N // 8)[1])
+    assert min(frequencies_fit(y, np.ones(16)) for y in (x % 16, x >> 58)) > LEVEL
+
+
+def test_log_series_nearer_to_one_than_float32():
+    x = np.asarray(js.log_series(js.seed(0), 1 - 1e-8, shape=N // 8)[1])
+    total, edges = -np.log(1e-8), np.array([1e4, 1e6, 1e8, 3e8])
+    tails = [1, 1 - 1 / total, *special.exp1(1e-8 * edges) / total, 0]
+    assert frequencies_fit(np.searchsorted([1, *edges], x), -np.diff(tails)) > LEVEL
+    assert frequencies_fit(x[x > 2**24] % 64, np.ones(64)) > LEVEL
+
+
+def test_urns_that_leave_no_choice_and_huge_ones():
+    good, bad, n = np.array(
+        [[0, 0, 0], [5, 0, 3], [0, 5, 3], [5, 9, 14], [5, 9, 0], [2**31 - 1, 0, 2**31 - 1]]
+    ).T
+    assert (traced(js.hypergeometric, good, bad, n, shape=(99, 6)) == [0, 3, 0, 5, 0, n[-1]]).all()
+    x = traced(js.hypergeometric, 2**31 - 1, 2**31 - 1, 2**31 - 1)
+    assert frequencies_fit(x % 256, np.ones(256)) > LEVEL
+    assert abs(x.var() / 2**28 - 1) < 4.5 * (2 / N) ** 0.5

@@ -34,6 +34,10 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
         ("truncated_normal", {"lower": 1.5e8, "upper": 1.5e8 + 1}, 1.5e8),
         ("weibull", {"concentration": INF, "scale": 2.0}, 2),
         ("weibull", {"concentration": 2.0, "scale": 0.0}, 0),
+        ("wald", {"mean": 2.0, "concentration": INF}, 2),
+        ("von_mises", {"loc": 2.0, "concentration": INF}, 2),
+        ("rayleigh", {"scale": 0.0}, 0),
+        ("f", {"df1": INF, "df2": INF}, 1),
         ("pareto", {"concentration": INF, "scale": 2.0}, 2),
     ],
 )

@@ -22,6 +22,8 @@ CONTINUOUS = {
     "gumbel": (lambda u: t.gumbel(u, 10.0, 2.0), stats.gumbel_r(10, 2)),
     "weibull": (lambda u: t.weibull(u, 4.0, 2.0), stats.weibull_min(4, scale=2)),
     "pareto": (lambda u: t.pareto(u, 4.0, 2.0), stats.pareto(4, scale=2)),
+    "rayleigh": (lambda u: t.rayleigh(u, 2.0), stats.rayleigh(0, 2)),
+    "power": (lambda u: t.power(u, concentration=4.0), stats.powerlaw(4)),
     "triangular": (lambda u: t.triangular(u, 1.0, 2.0, 5.0), stats.triang(0.25, 1, 4)),
     "falling": (lambda u: t.triangular(u, 1.0, 1.0, 5.0), stats.triang(0, 1, 4)),
     "rising": (lambda u: t.triangular(u, 0.0, 1.0, 1.0), stats.triang(1)),

@@ -31,6 +31,10 @@ def streams(kind):
     return js.uniform(js.stream(state, 5) if kind != "minstd" else state, shape=4)[1]
 
 
+def resampled(method):
+    return js.resample(js.seed(1), np.sqrt(np.arange(300) % 7), method=method)[1]
+
+
 def after_replicate():
     return js.raw(js.replicate(js.seed(1), lambda s: js.uniform(s)[1], 10)[0], 3)[1] >> 12
 
@@ -41,6 +45,13 @@ CASES |= {
     for kind in ("threefry", "minstd", "mrg32k3a", "pcg64")
 }
 CASES |= {
+    "permutation": lambda: js.permutation(js.seed(1), 500)[1],
+    "a few of many": lambda: js.choice(js.seed(1), 9000, replace=False, shape=200)[1],
+    "by weight": lambda: js.choice(js.seed(1), 99, p=range(99), replace=False, shape=50)[1],
+    **{
+        f"{method} resampling": functools.partial(resampled, method)
+        for method in ("systematic", "stratified", "residual", "multinomial")
+    },
     "small poisson": lambda: draws("poisson", 3.0),
     "large gamma": lambda: draws("gamma", 2.5),
     "wide integers on minstd": lambda: draws("integers", 2e9, "minstd") % 1024,

@@ -1,15 +1,14 @@
-"""The values that stand for categories, which a narrower dtype must not turn into others."""
+"""A user's values to draw from, which a narrower dtype must not turn into others."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from .._core import checks
-from .._core.parameters import numeric
-from .._core.tracing import traced
+from . import checks
+from .tracing import traced
 
 
 def _survive(given: np.ndarray, dtype: np.dtype, axis: int) -> np.ndarray:
@@ -44,18 +43,6 @@ def check_rounding(given: Any, dtype: np.dtype, axis: int) -> Any:
     back = lax.optimization_barrier(given.astype(dtype)).astype(given.dtype)
     kept = jnp.isinf(back) == jnp.isinf(given) if checks.is_float(given.dtype) else back == given
     return jnp.all(checks.require(kept, message, value=given))
-
-
-def check_values(values: Any, shape: tuple[int, ...]) -> Array:
-    """The values of the categories, with the weights' `shape` as their leading axes."""
-    given = numeric("values", values)
-    batched = given.shape[: len(shape)] == shape
-    if not batched and given.shape[:1] != shape[-1:]:
-        raise ValueError(
-            f"values must have one entry for each of {shape[-1]} weights, got shape {given.shape}"
-        )
-    array = jnp.asarray(as_device_values(given, len(shape) - 1 if batched else 0))
-    return array if batched else jnp.broadcast_to(array, shape[:-1] + array.shape)
 
 
 def as_device_values(given: Any, axis: int) -> Any:

@@ -1,0 +1,1 @@
+"""Categories, samples and orders, with no table to build."""

@@ -1,0 +1,118 @@
+"""A category for each uniform, by inversion: the first whose running sum passes u."""
+
+import functools
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from .._core import checks, limbs
+from .._core.checks import Shape
+from .._execution import layout
+from .._execution.compiling import compiled
+from ..generators._state import State, check_state
+from ..laws._drawing import Draws
+from ._weights import Weights, checked_array, in_units, is_sound, locate, report, weights_from
+
+# Up to _FEW categories are searched one by one. More form blocks, where rows have few draws.
+_FEW, _BLOCK = 48, 16
+
+
+def _among_few(masses: list[Array], u: Array) -> tuple[Array, Array]:
+    """The category that holds u, or -1 if the masses are bad, and u's place within it."""
+    *sums, total = itertools.accumulate(masses)
+    target = u * total
+    index, start, own = jnp.zeros(target.shape, np.int32), jnp.zeros_like(target), masses[0]
+    for i, (below, mass) in enumerate(zip(sums, masses[1:], strict=True), 1):
+        passed = below <= target
+        index, start, own = limbs.where(passed, (np.int32(i), below, mass), (index, start, own))
+    return jnp.where(is_sound(total), index, -1), jnp.minimum((target - start) / own, 1 - 2.0**-52)
+
+
+def _directly(weights: Weights, u: Array) -> tuple[Array, Array]:
+    columns = weights.columns()
+    top = functools.reduce(jnp.maximum, (x.values for x in columns))
+    return _among_few([x.masses(top) for x in columns], u)
+
+
+def _by_blocks(weights: Weights, row: Array, u: Array) -> tuple[Array, Array]:
+    """Find the block and then the entry, so that no running sum over a whole row is stored."""
+    if weights.categories <= _BLOCK:
+        return _directly(weights.each(lambda x: x[row]), u)
+    top, blocks = weights.top(), -(-weights.categories // _BLOCK)
+    nothing = np.array(-np.inf if weights.log else 0, weights.values.dtype)
+    ends = ((0, 0), (0, blocks * _BLOCK - weights.categories))
+    weights = weights.each(
+        lambda x: jnp.pad(x, ends, constant_values=nothing).reshape(len(x), blocks, _BLOCK)
+    )
+    totals = layout.shared(lambda: jnp.asarray(sum(x.masses(top) for x in weights.columns())))
+    block, u = _by_blocks(Weights(totals, None, log=False), row, u)
+    inside = layout.shared(lambda: weights.each(lambda x: x[row, block]))
+    entry, u = _among_few([x.masses(top[row, 0]) for x in inside.columns()], u)
+    return jnp.where(block < 0, -1, block * _BLOCK + entry), u
+
+
+def invert(weights: Weights, u: Array) -> Array:
+    """int32 indices for float64 `u`, to which the rows broadcast; -1 for a bad row."""
+    *batch, size = weights.values.shape
+    rows = math.prod(batch)
+    if size <= _FEW:
+        return _directly(weights.each(lambda x: x[(None,) * (u.ndim - len(batch))]), u)[0]
+    if not u.size:
+        return jnp.zeros(u.shape, np.int32)
+    weights = weights.each(lambda x: x.reshape(rows, size))
+    row = jnp.broadcast_to(jnp.arange(rows, dtype=np.int32).reshape(batch), u.shape)
+    if u.size * _BLOCK < rows * size:
+        return _by_blocks(weights, row, u)[0]
+    units, ok = in_units(weights.masses(weights.top()))
+    return jnp.where(ok[row, 0], locate(units, row, u), -1)
+
+
+@compiled("shape")
+def _draw(state: State, weights: Weights, shape: tuple[int, ...]) -> Draws:
+    state, bits = state.draw(shape)
+    with jax.enable_x64():
+        return state, invert(weights, bits.precise())
+
+
+def draw_categories(
+    state: State, name: str, given: ArrayLike, shape: Shape | None
+) -> tuple[State, Array, Array]:
+    """Indices, and where they are valid. The weights are logits if `name` says so."""
+    weights = weights_from(name, given, log=name == "logits")
+    state, index = _draw(state, weights, checks.shape(shape, weights.values.shape[:-1]))
+    return state, index, report(name, weights.log, index >= 0) & state.valid
+
+
+def index_dtype(dtype: DTypeLike | None, count: int) -> np.dtype:
+    dtype = checks.int_dtype(dtype)
+    checks.integer(f"the last index, in {dtype.name},", count - 1, -1, np.iinfo(dtype).max)
+    return dtype
+
+
+def categorical(
+    state: State,
+    weights: ArrayLike | None = None,
+    *,
+    logits: ArrayLike | None = None,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> Draws:
+    """Indices along the last axis of `weights`, which need not sum to 1, or of `logits`.
+
+    The other axes broadcast to `shape`. For very many draws from one row, `discrete` is faster.
+
+    >>> import jaxsim as js
+    >>> js.categorical(js.seed(0), [[0, 3, 0], [5, 0, 0]])[1].tolist()
+    [1, 0]
+    """
+    check_state(state)
+    name = checks.one_of(weights=weights, logits=logits)
+    given = checked_array(name, logits if weights is None else weights)
+    dtype = index_dtype(dtype, given.shape[-1])
+    state, index, ok = draw_categories(state, name, given, shape)
+    return state, checks.mark(index.astype(dtype), ok)

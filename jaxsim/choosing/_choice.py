@@ -1,0 +1,156 @@
+"""Samples and shuffles of a count or an array."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from .._core import checks
+from .._core.checks import Shape
+from .._core.labels import as_device_values
+from .._core.parameters import NON_NEGATIVE, numeric
+from .._core.resources import check_memory
+from .._core.tracing import traced
+from .._execution.compiling import compiled
+from .._special import elementary
+from ..generators._state import State, check_state
+from ..laws._drawing import Draws
+from ..laws._integers import INTEGERS
+from . import _orders
+from ._categorical import draw_categories, index_dtype
+from ._weights import check_on_host, checked_array, report
+
+# A sample of at least one in this many starts a whole shuffle. Seeded results depend on it.
+_DENSE = 32
+
+
+class _Population:
+    """The numbers below `size`, or the entries of `array` along `axis`."""
+
+    def __init__(self, a: Any, axis: int, dtype: DTypeLike | None) -> None:
+        given = a if isinstance(a, Array) else numeric("a", a)
+        rank = max(given.ndim, 1)
+        self.axis = checks.integer("axis", axis, -rank, rank - 1) % rank
+        self.array, self.size = None, a
+        if given.ndim:
+            held = isinstance(given, Array) or given.dtype.kind == "b" or not given.size
+            self.array = jnp.asarray(given if held else as_device_values(given, self.axis))
+            self.size, self.dtype = given.shape[self.axis], checks.int_dtype()
+            if dtype is not None and self.array.dtype != dtype:
+                raise TypeError(f"dtype is for the indices of a count; a has {self.array.dtype}")
+        elif traced(a):
+            self.dtype = checks.int_dtype(dtype)
+        else:
+            self.size = checks.integer("a, unless it is an array,", a)
+            self.dtype = index_dtype(dtype, self.size)
+
+    def count(self) -> int:
+        return checks.integer("a", self.size)
+
+    def take(self, index: Array, ok: Any) -> Array:
+        if self.array is None:
+            return checks.mark(index.astype(self.dtype), ok)
+        values = jnp.take(self.array, index, self.axis, mode="clip")
+        plain = jnp.issubdtype(values.dtype, jnp.number) or values.dtype == bool
+        return checks.mark(values, jnp.all(ok)) if plain else values
+
+
+@compiled("size", "count")
+def _distinct(state: State, size: int, count: int) -> Draws:
+    if not count:
+        return state, jnp.zeros(0, np.int32)
+    if size <= min(_DENSE * count, checks.MAX_DRAWS):
+        state, bits = state.draw((size,))
+        return state, _orders.shuffle(bits)[:count]
+    state, bits = state.draw((count,))
+    last = np.array(size - 1, np.uint32 if size <= 2**32 else np.uint64)
+    return state, _orders.first_of_many(bits, jnp.asarray(last))
+
+
+@compiled("count", "log")
+def _distinct_by_weight(
+    state: State, p: Array, count: int, log: bool
+) -> tuple[State, Array, Array, Array]:
+    """Also whether the weights are valid, and whether enough are positive."""
+    state, bits = state.draw(p.shape)
+    p = lax.stop_gradient(p).astype(checks.float_dtype())
+    logs = p if log else jnp.where(p == 0, -np.inf, elementary.log(p))
+    sound = log or NON_NEGATIVE.test(p)
+    index, keys = _orders.first_by_weight(bits, jnp.where(sound, logs, np.inf), max(count, 1))
+    return state, index[:count], jnp.isfinite(keys[0]), keys[-1] > -np.inf
+
+
+def _without_replacement(state: State, p: Any, count: int) -> tuple[State, Array, Any]:
+    on_host = not isinstance(p, Array)
+    if on_host:  # logarithms keep weights that float32 could not hold
+        with np.errstate(divide="ignore"):
+            p = np.log(check_on_host("p", p, log=False))
+        p -= p.max()
+    state, index, ok, enough = _distinct_by_weight(state, p, count, on_host)
+    message = f"p must have at least {count} positive weights to draw as many without replacement"
+    return state, index, report("p", False, ok) & checks.require(enough | ~ok, message)
+
+
+def choice(
+    state: State,
+    a: ArrayLike,
+    *,
+    p: ArrayLike | None = None,
+    replace: bool = True,
+    axis: int = 0,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> Draws:
+    """A sample of the numbers below `a`, or of the array `a` along `axis`, which `shape` replaces.
+
+    The weights `p` need not sum to 1. Without `replace`, the sample is as if drawn one at a time
+    from what is left.
+
+    >>> import jaxsim as js
+    >>> state, hand = js.choice(js.seed(0), 52, replace=False, shape=5)
+    >>> len(set(hand.tolist()))
+    5
+    """
+    check_state(state)
+    population, shape = _Population(a, axis, dtype), checks.shape(shape)
+    count, replace = math.prod(shape), checks.flag("replace", replace)
+    if p is not None and np.shape(p := checked_array("p", p)) != (population.count(),):
+        raise ValueError(
+            f"p must have one weight for each of {population.size}, got shape {np.shape(p)}"
+        )
+    if not replace and count > population.count():
+        raise ValueError(
+            f"shape {shape} asks for more than the {population.size} in a, without replacement"
+        )
+    ok: Any
+    if replace and p is not None:
+        state, index, ok = draw_categories(state, "p", p, shape)
+    elif replace and count:
+        ok = checks.require(population.size > 0, "a must not be empty")
+        state, index = INTEGERS.sample(state, shape, population.dtype, low=0, high=population.size)
+    elif p is not None:
+        state, index, ok = _without_replacement(state, p, count)
+    else:
+        check_memory("this sample", 16 * count)
+        (state, index), ok = _distinct(state, population.count() if count else 0, count), True
+    return state, population.take(index.reshape(shape), ok & state.valid)
+
+
+def permutation(
+    state: State, a: ArrayLike, *, axis: int = 0, dtype: DTypeLike | None = None
+) -> Draws:
+    """The numbers below `a`, or the array `a` along `axis`, in an order as likely as any other.
+
+    >>> import jaxsim as js
+    >>> sorted(js.permutation(js.seed(0), 4)[1].tolist())
+    [0, 1, 2, 3]
+    """
+    check_state(state)
+    population = _Population(a, axis, dtype)
+    size = checks.integer("the length of a", population.count(), 0, checks.MAX_DRAWS)
+    check_memory("this permutation", 8 * size)
+    state, index = _distinct(state, size, size)
+    return state, population.take(index, state.valid)

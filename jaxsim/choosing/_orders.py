@@ -1,0 +1,102 @@
+"""Random orders of 0, 1, ..., n - 1, and their first few."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core import checks
+from .._execution import control, plan
+from .._special.elementary import hazard, log
+from ..generators import _rehash
+from ..generators._bits import Bits
+from ..laws._drawing import positive
+from ..laws._integers import below
+
+
+def _neighbours(targets: Array) -> tuple[Array, Array]:
+    """For each step, the latest earlier step with the same target and the next later one, or -1."""
+    steps = jnp.arange(len(targets), dtype=np.int32)
+    ordered, order = lax.sort((targets, steps), num_keys=2)
+    same, none = ordered[1:] == ordered[:-1], jnp.full(1, -1, np.int32)
+    before = jnp.concatenate([none, jnp.where(same, order[:-1], -1)])
+    after = jnp.concatenate([jnp.where(same, order[1:], -1), none])
+    return steps.at[order].set(before), steps.at[order].set(after)
+
+
+def _roots(links: Array) -> Array:
+    """Where each chain of links ends, by pointer jumping."""
+    return control.while_loop(lambda x: x[x] != x, lambda x: x[x], links)
+
+
+def _insert_in_turn(places: Array) -> Array:
+    get = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+    def insert(carry: tuple[Array, Array], place: Array) -> tuple[tuple[Array, Array], None]:
+        i, order = carry
+        return (i + 1, put(put(order, get(order, place), i), i, place)), None
+
+    return control.scan(insert, (jnp.int32(0), jnp.zeros_like(places)), places)[0][1]
+
+
+def _insert_at_once(places: Array) -> Array:
+    """The same order. An item stays until a step takes its place, and then goes to the end."""
+    items = jnp.arange(len(places), dtype=np.int32)
+    _, evicted = _neighbours(places)
+    later = jnp.where(places < items, places, len(items))
+    first = jnp.full_like(items, len(items)).at[later].min(items, mode="drop")
+    final = _roots(jnp.where(first < len(items), first, items))
+    return items.at[jnp.where(evicted < 0, places, final[evicted])].set(items)
+
+
+@jax.custom_batching.custom_vmap
+def _insert(places: Array) -> Array:
+    return _insert_in_turn(places) if plan.current().sequential else _insert_at_once(places)
+
+
+@_insert.def_vmap
+def _insert_lanes(lanes: int, batched: Any, places: Array) -> tuple[Array, bool]:
+    """As one long shuffle, in which no item leaves its own lane."""
+    checks.shape(places.shape)
+    starts = jnp.arange(lanes, dtype=np.int32)[:, None] * places.shape[1]
+    return _insert((places + starts).ravel()).reshape(places.shape) - starts, True
+
+
+def shuffle(bits: Bits) -> Array:
+    """Fisher and Yates, inside out: item i takes a place up to i, whose item moves to place i."""
+    steps = jnp.arange(bits.shape[0], dtype=np.uint32)
+    return _insert(below(bits, steps).astype(np.int32))
+
+
+def first_of_many(bits: Bits, last: Array) -> Array:
+    """Distinct values from 0 to the unsigned `last`, in memory for those alone.
+
+    Step i of Fisher and Yates swaps place i with a later one. It finds there that place's own
+    value, unless an earlier step has left another.
+    """
+    count = bits.shape[0]
+    steps = jnp.arange(count, dtype=np.int32)
+    wide = steps.astype(last.dtype)
+    targets = wide + below(bits, last - wide)
+    earlier, _ = _neighbours(targets)
+    onto = jnp.where(targets > wide, jnp.minimum(targets, count), count).astype(np.int32)
+    filled_by = jnp.full_like(steps, -1).at[onto].max(steps, mode="drop")
+    held = _roots(jnp.where(filled_by < 0, steps, filled_by))
+    return jnp.where(earlier < 0, targets, held[earlier].astype(last.dtype))
+
+
+def first_by_weight(bits: Bits, logs: Array, count: int) -> tuple[Array, Array]:
+    """The winners of a race with exponential times of rate exp(`logs`), in order, and their keys.
+
+    That is the law of drawing one at a time (Efraimidis and Spirakis, 2006).
+    """
+    keys = logs - log(hazard(positive(bits, logs.dtype)))
+    keys, index = lax.top_k(keys, count)
+    ties = bits[0].rehash(_rehash.TIE, index.astype(np.uint32)).high
+    # The keys come from this sort: XLA would sort all n if a slice were taken of top_k's.
+    falling, _, index = lax.sort((-keys, ties, index), num_keys=2)
+    return index, -falling

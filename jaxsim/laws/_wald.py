@@ -1,0 +1,60 @@
+"""The Wald or inverse Gaussian law, by the two roots of Michael, Schucany and Haas (1976)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from .._core.checks import Shape
+from .._core.parameters import POSITIVE, POSITIVE_OR_INFINITE, Parameters
+from .._special import normal
+from .._special.elementary import log
+from .._special.implicit import moving
+from ..generators._bits import Bits
+from ..generators._state import State
+from ._definition import Law, above_zero
+from ._drawing import Draws, positive
+
+
+def _slope(t: Array, log_shape: Array) -> Array:
+    """dt / d log(concentration / mean) for t = x / mean, from the cdf's two normal terms."""
+    b = jnp.exp(log_shape / 2) * (jnp.sqrt(t) + lax.rsqrt(t))
+    return t * ((1 - t) / (1 + t) + 2 * (t / (1 + t)) * (1 - b * normal.mills(b)))
+
+
+def _kernel(bits: Bits, dtype: np.dtype, mean: Array, concentration: Array) -> Array:
+    bits, other = bits.pair()
+    spread = lax.stop_gradient(jnp.sqrt(mean) / jnp.sqrt(concentration) / 2)
+    s = spread * abs(normal.quantile(positive(bits, dtype)))
+    # The roots are mean / r and mean r. Written so, nothing cancels.
+    r = jnp.minimum((s + jnp.sqrt(1 + s * s)) ** 2, 1 / np.finfo(dtype).tiny)
+    t = jnp.where(other.uniform(dtype) * (1 + r) < 1, r, 1 / r)
+    t = moving(_slope, t, log(concentration) - log(mean))
+    return jnp.maximum(mean * t, np.finfo(dtype).tiny)
+
+
+def _prepare(parameters: Parameters, dtype: np.dtype) -> None:
+    limit = float(np.finfo(parameters.dtype).max) / 1e3
+    message = f"mean / concentration must be below {limit:.2g}, got {{mean}} and {{concentration}}"
+    parameters.require(lambda a, b: a / limit < b, message, mean=1.0, concentration=1.0)
+
+
+WALD = Law(
+    kernel=_kernel,
+    rules={"mean": POSITIVE, "concentration": POSITIVE_OR_INFINITE},
+    prepare=_prepare,
+    support=above_zero,
+    twin=lambda stats, mean, concentration: stats.invgauss(mean / concentration, 0, concentration),
+)
+
+
+def wald(
+    state: State,
+    mean: ArrayLike,
+    concentration: ArrayLike,
+    *,
+    shape: Shape | None = None,
+    dtype: DTypeLike | None = None,
+) -> Draws:
+    """The inverse Gaussian law, of variance mean**3 / concentration. NumPy calls that `scale`."""
+    return WALD.sample(state, shape, dtype, mean=mean, concentration=concentration)
