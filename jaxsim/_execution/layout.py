@@ -1,6 +1,7 @@
 """What the mathematics may ask of the compiler. Each gives the same values under any plan."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,6 +13,7 @@ from jax import Array, lax
 from . import control, plan
 
 T = TypeVar("T")
+_RUN = 8
 
 
 def shared(compute: Callable[[], T]) -> T:
@@ -67,10 +69,23 @@ def running_sum(x: Array) -> Array:
     """Cumulative sums of integers along the last axis. On a CPU a loop is five times as fast."""
     if not plan.current().sequential:
         return lax.cumsum(x, x.ndim - 1)
-    rows = jnp.moveaxis(x, -1, 0)
-    zero = control.vary_like(jnp.zeros(rows.shape[1:], x.dtype), x)
-    _, sums = lax.scan(lambda total, row: (total + row,) * 2, zero, rows, unroll=8)
-    return jnp.moveaxis(sums, 0, -1)
+    if x.ndim > 1 or len(x) <= _RUN:
+        rows = jnp.moveaxis(x, -1, 0)
+        _, sums = control.scan(lambda total, row: (total + row,) * 2, 0 * rows[0], rows)
+        return jnp.moveaxis(sums, 0, -1)
+
+    # In place, a few at a time: fresh memory would cost more than the sums.
+    def run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        at, sums = carry
+        terms = lax.dynamic_slice_in_dim(sums, at, _RUN + 1, allow_negative_indices=False)
+        new = jnp.stack(list(itertools.accumulate(terms))[1:])
+        return at + _RUN, lax.dynamic_update_slice(
+            sums, new, [at + 1], allow_negative_indices=False
+        )
+
+    turns = -(-(len(x) - 1) // _RUN)
+    padded = jnp.pad(x, (0, turns * _RUN + 1 - len(x)))
+    return control.repeat(turns, run, (jnp.int32(0), padded))[1][: len(x)]
 
 
 def rank_among(cuts: Array, position: Array) -> Array:

@@ -36,11 +36,12 @@ def _insert_in_turn(places: Array) -> Array:
     get = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
-    def insert(carry: tuple[Array, Array], place: Array) -> tuple[tuple[Array, Array], None]:
-        i, order = carry
-        return (i + 1, put(put(order, get(order, place), i), i, place)), None
+    def insert(i: Array, order: Array) -> Array:
+        place = get(places, i, keepdims=False)
+        return put(put(order, get(order, place), i), i, place)
 
-    return control.scan(insert, (jnp.int32(0), jnp.zeros_like(places)), places)[0][1]
+    start = control.vary_like(jnp.zeros_like(places), places)
+    return lax.fori_loop(np.int32(0), np.int32(len(places)), insert, start, unroll=4)
 
 
 def _insert_at_once(places: Array) -> Array:
