@@ -45,6 +45,7 @@ def main():
     import choosing
     import draws
     import simulations
+    import stand_ins
     import user_laws
     from timing import OURS, measure, reuse_freed_memory
 
@@ -58,6 +59,7 @@ def main():
         simulations.rows,
         draws.generator_rows,
         draws.small_rows,
+        stand_ins.rows,
     )
     rows = [row for group in groups for row in group(flags.draws)]
     device = jax.devices()[0].device_kind

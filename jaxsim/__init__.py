@@ -3,7 +3,7 @@
 A function that draws takes a state first and returns `(state, result)`.
 """
 
-from . import _released_paths, diagnostics, experiments, generators, plot, transforms
+from . import _released_paths, diagnostics, experiments, generators, plot, random, transforms
 from ._core.publishing import publish
 from .batch._replicate import Summary, replicate
 from .choosing._categorical import categorical
@@ -101,6 +101,7 @@ __all__ = [
     "poisson",
     "power",
     "rademacher",
+    "random",
     "raw",
     "rayleigh",
     "rejection",

@@ -12,7 +12,7 @@ from jax.experimental import checkify
 import jaxsim as js
 from jaxsim._core import reporting
 from jaxsim.experiments import integrate, walk, wealth
-from tests.laws.cases import GENERATORS, SAMPLERS, hat
+from tests.laws.cases import GENERATORS, SAMPLERS, TYPICAL, hat
 from tests.oracles import same
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -79,7 +79,7 @@ def whole_library():
     table = js.inverse_table(pdf=lambda x: x**-0.5 * jnp.exp(-x), support=(0, np.inf))
     economy = wealth(state, agents=4, steps=3, snapshots=2)[1]
     return [
-        [case.draw(state, np.float32(case.good), shape=2)[1] for case in SAMPLERS.values()],
+        [SAMPLERS[x].draw(state, np.float32(SAMPLERS[x].good), shape=2)[1] for x in TYPICAL],
         js.truncated_normal(state, 0, np.inf)[1],
         js.discrete_table(pmf=lambda k: 0.5**k / 2),
         (repr(state), repr(table), table.quantile(0.5), js.transforms.normal([0, 1])),

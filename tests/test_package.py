@@ -10,7 +10,7 @@ import jaxsim
 ROOT = Path(jaxsim.__file__).parent
 LAYERS = [
     "_core", "_execution", "_special", "generators", "laws", "choosing", "tables", "transforms",
-    "diagnostics", "batch", "experiments", "plot", "cli",
+    "random", "diagnostics", "batch", "experiments", "plot", "cli",
     "_released_paths", "__init__", "__main__",
 ]  # fmt: skip
 

@@ -166,8 +166,11 @@ def poisson(folded: Array, rate: Array) -> Array:
     return _quantile(folded, _Terms(rate), whole.astype(count_dtype()), rate - whole, rate, 1.0)
 
 
-def binomial(folded: Array, n: Array, p: Array, q: Array) -> Array:
-    """The binomial quantile, given both p and q = 1 - p."""
+def binomial(folded: Array, n: Array, p: Array, q: Array, scale: Any = 1) -> Array:
+    """The binomial quantile, given both p and q = 1 - p.
+
+    There are n `scale` trials, for a power of two. If it is not 1, p <= q and p scale < 1.
+    """
     folded, p, q = lax.stop_gradient((folded, p, q))
     tiny = np.finfo(folded.dtype).tiny
     n = n.astype(count_dtype())
@@ -178,9 +181,9 @@ def binomial(folded: Array, n: Array, p: Array, q: Array) -> Array:
     places = rare.dtype.itemsize // 2
     n, rare = jnp.broadcast_arrays(n, rare)
     digits = limbs.from_array(n)[: n.dtype.itemsize // 4]
-    mean = limbs.multiply(limbs.from_fraction(rare, places), digits, places + len(digits))
+    mean = limbs.multiply(limbs.from_fraction(rare * scale, places), digits, places + len(digits))
     fraction = limbs.to_float(mean[places - 2 : places], rare.dtype) * 2.0**-64
-    size = n.astype(rare.dtype)
+    size = n.astype(rare.dtype) * scale
     terms = _Terms(rare / (1 - rare), size)
     whole, variance = limbs.to_array(mean[places:]), size * rare * (1 - rare)
     count = _quantile(mirrored, terms, whole, fraction, variance, 1 - 2 * rare)

@@ -23,9 +23,6 @@ from . import _orders
 from ._categorical import draw_categories, index_dtype
 from ._weights import check_on_host, checked_array, report
 
-# A sample of at least one in this many starts a whole shuffle. Seeded results depend on it.
-_DENSE = 32
-
 
 class _Population:
     """The numbers below `size`, or the entries of `array` along `axis`."""
@@ -62,12 +59,8 @@ class _Population:
 def _distinct(state: State, size: int, count: int) -> Draws:
     if not count:
         return state, jnp.zeros(0, np.int32)
-    if size <= min(_DENSE * count, checks.MAX_DRAWS):
-        state, bits = state.draw((size,))
-        return state, _orders.shuffle(bits)[:count]
-    state, bits = state.draw((count,))
-    last = np.array(size - 1, np.uint32 if size <= 2**32 else np.uint64)
-    return state, _orders.first_of_many(bits, jnp.asarray(last))
+    state, bits = state.draw((_orders.uniforms_for(size, count),))
+    return state, _orders.distinct(bits, size, count)
 
 
 @compiled("count", "log")

@@ -16,6 +16,9 @@ from ..generators._bits import Bits
 from ..laws._drawing import positive
 from ..laws._integers import below
 
+# A sample of at least one in this many starts a whole shuffle. Seeded results depend on it.
+_DENSE = 32
+
 
 def _neighbours(targets: Array) -> tuple[Array, Array]:
     """For each step, the latest earlier step with the same target and the next later one, or -1."""
@@ -73,7 +76,7 @@ def shuffle(bits: Bits) -> Array:
     return _insert(below(bits, steps).astype(np.int32))
 
 
-def first_of_many(bits: Bits, last: Array) -> Array:
+def _first_of_many(bits: Bits, last: Array) -> Array:
     """Distinct values from 0 to the unsigned `last`, in memory for those alone.
 
     Step i of Fisher and Yates swaps place i with a later one. It finds there that place's own
@@ -88,6 +91,17 @@ def first_of_many(bits: Bits, last: Array) -> Array:
     filled_by = jnp.full_like(steps, -1).at[onto].max(steps, mode="drop")
     held = _roots(jnp.where(filled_by < 0, steps, filled_by))
     return jnp.where(earlier < 0, targets, held[earlier].astype(last.dtype))
+
+
+def uniforms_for(size: int, count: int) -> int:
+    return size if size <= min(_DENSE * count, checks.MAX_DRAWS) else count
+
+
+def distinct(bits: Bits, size: int, count: int) -> Array:
+    """`count` of the numbers below `size`, from as many bits as `uniforms_for` asks."""
+    if bits.shape[0] == size:
+        return shuffle(bits)[:count]
+    return _first_of_many(bits, jnp.asarray(size - 1, np.uint32 if size <= 2**32 else np.uint64))
 
 
 def first_by_weight(bits: Bits, logs: Array, count: int) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ def _failures(folded: Array, p: Array, q: Array) -> Array:
     return jnp.clip(trials, 1, 0.75 * np.iinfo(count_dtype()).max).astype(count_dtype()) - 1
 
 
-def quantile(folded: Array, p: Array, q: Array, first: Array) -> Array:
+def quantile(folded: Array, p: Array, q: Array, first: Any) -> Array:
     return _failures(folded, p, q) + first
 
 

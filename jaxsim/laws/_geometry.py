@@ -61,13 +61,15 @@ def _ball(bits: Bits, dtype: np.dtype, p: Array) -> Array:
     return layout.shared(lambda: v * jnp.exp(log(gamma / total) / p) * inside).reshape(bits.shape)
 
 
+def orthonormal(z: Array) -> Array:
+    """Q of a tall matrix, with the signs that make R's diagonal positive (Mezzadri, 2007)."""
+    q, r = jnp.linalg.qr(z)
+    return jnp.where(jnp.diagonal(r, axis1=-2, axis2=-1)[..., None, :] < 0, -q, q).clip(-1, 1)
+
+
 def _orthogonal(bits: Bits, dtype: np.dtype) -> Array:
-    """Q of a normal matrix, with the signs that make R's diagonal positive (Mezzadri, 2007)."""
     z = _normals(bits, dtype)
-    wide = z.shape[-2] < z.shape[-1]
-    q, r = jnp.linalg.qr(z.mT if wide else z)
-    q = jnp.where(jnp.diagonal(r, axis1=-2, axis2=-1)[..., None, :] < 0, -q, q).clip(-1, 1)
-    return q.mT if wide else q
+    return orthonormal(z.mT).mT if z.shape[-2] < z.shape[-1] else orthonormal(z)
 
 
 def _sizes(parameters: Parameters, dtype: np.dtype, **sizes: Any) -> None:

@@ -85,7 +85,7 @@ def _below(bits: Bits, span: Array) -> Array:
     )
 
 
-def _kernel(bits: Bits, dtype: np.dtype, low: Array, last: Array) -> Array:
+def draw_integers(bits: Bits, dtype: np.dtype, low: Array, last: Array) -> Array:
     return _shift(below(bits, _span(low, last)), low)
 
 
@@ -110,7 +110,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype, low: Any, high: Any) -> No
 
 
 INTEGERS = Law(
-    kernel=_kernel,
+    kernel=draw_integers,
     prepare=_prepare,
     dtypes=checks.int_dtype,
     bounded=True,

@@ -518,3 +518,22 @@ def kinds(*names):
         pytest.param(x, marks=pytest.mark.thorough if x in slow else ())
         for x in names or GENERATORS
     ]
+
+
+# One sampler for each way of drawing.
+TYPICAL = (
+    "uniform", "integers", "normal", "gamma", "multivariate_normal", "poisson", "zipf", "discrete",
+    "inverse", "rejection", "categorical of many",
+)  # fmt: skip
+
+
+def typical(names=SAMPLERS):
+    """Samplers as test parameters, all but the typical ones left to `pytest -m thorough`."""
+    return [pytest.param(x, marks=() if x in TYPICAL else pytest.mark.thorough) for x in names]
+
+
+def in_both_dtypes(names=SAMPLERS):
+    """Each name with the `dtype` fixture in float32, and the typical ones in float64 too."""
+    double = (pytest.param(*x.values, "float64", marks=x.marks) for x in typical(names))
+    pairs = [*((name, "float32") for name in names), *double]
+    return pytest.mark.parametrize(("name", "dtype"), pairs, indirect=["dtype"])

@@ -13,7 +13,7 @@ from jax.experimental import checkify
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxsim as js
-from tests.laws.cases import GENERATORS, SAMPLERS
+from tests.laws.cases import GENERATORS, SAMPLERS, in_both_dtypes, typical
 from tests.oracles import compilations, host_calls, replay, same
 
 N = 40
@@ -59,7 +59,7 @@ def test_single_draws_in_a_checked_scan_equal_one_call(name):
     assert entry.bad is None or entry.name in checked(js.seed(1), entry.bad)[0].get()
 
 
-@every_sampler
+@pytest.mark.parametrize("name", typical())
 def test_vmap_within_shard_map_changes_nothing(name):
     def lanes(seeds, x):
         return jax.vmap(lambda seed, x: draw(name, js.seed(seed), x)[1])(seeds, x)
@@ -101,7 +101,7 @@ def test_new_values_do_not_recompile(name):
     assert not compiled
 
 
-@every_sampler
+@in_both_dtypes()
 def test_extreme_words_stay_in_the_support(name, dtype):
     top = 2**64
     words = [0, 1, 2**11, 2**32 - 1, 2**32, 2**63 - 1, 2**63, top - 2**32, top - 2, top - 1]
@@ -112,7 +112,7 @@ def test_extreme_words_stay_in_the_support(name, dtype):
     assert_in_support(name, draws)
 
 
-@pytest.mark.parametrize("name", [k for k, v in SAMPLERS.items() if v.smooth])
+@pytest.mark.parametrize("name", typical(k for k, v in SAMPLERS.items() if v.smooth))
 def test_draws_are_differentiable(name):
     slope = jax.jit(jax.grad(lambda x: jnp.arctan(draw(name, js.seed(1), x)[1]).sum()))
     value = slope(SAMPLERS[name].good)

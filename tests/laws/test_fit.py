@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.laws.cases import SAMPLERS, urn
+from tests.laws.cases import SAMPLERS, in_both_dtypes, urn
 from tests.oracles import LEVEL, fit, frequencies_fit
 
 N = 2**18
@@ -30,7 +30,7 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", LAWS)
+@in_both_dtypes(LAWS)
 def test_draws_follow_the_law(name, dtype):
     sampler, law, grid = LAWS[name]
     for seed, arguments in enumerate(grid):

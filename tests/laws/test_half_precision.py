@@ -5,7 +5,7 @@ import pytest
 
 import jaxsim as js
 from jaxsim.laws._catalogue import catalogue
-from tests.laws.cases import SAMPLERS
+from tests.laws.cases import SAMPLERS, typical
 from tests.oracles import replay
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -13,17 +13,10 @@ halves = pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
 WORDS = [0, 1, 2**32, 2**50, 2**62, 2**63, 3 * 2**62, 2**64 - 2**50, 2**64 - 2**32, 2**64 - 1]
 REAL = [name for name, (law, _) in catalogue().items() if law.continuous]
 REAL += ["inverse", "inverse of a function"]
-QUICK = ("uniform", "gamma", "beta")
 
 
-@pytest.mark.parametrize(
-    ("name", "half"),
-    [(name, jnp.float16) for name in REAL]
-    + [
-        pytest.param(name, jnp.bfloat16, marks=() if name in QUICK else pytest.mark.thorough)
-        for name in REAL
-    ],
-)
+@halves
+@pytest.mark.parametrize("name", typical(REAL))
 def test_a_draw_is_the_float32_one_rounded_within_the_support(name, half):
     case, info = SAMPLERS[name], jnp.finfo(half)
     draws, single = (

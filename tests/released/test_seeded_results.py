@@ -8,6 +8,7 @@ import functools
 import json
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ import pytest
 import jaxsim as js
 from jaxsim.experiments import integrate, walk, wealth
 from tests.laws.cases import GENERATORS, SAMPLERS
+from tests.random.calls import SAME_LAW
 
 FILE = Path(__file__).parents[1] / "seeded_results.json"
 PINNED = json.loads(FILE.read_text())
@@ -35,6 +37,10 @@ def resampled(method):
     return js.resample(js.seed(1), np.sqrt(np.arange(300) % 7), method=method)[1]
 
 
+def stand_in(name):
+    return getattr(js.random, name)(jax.random.key(1), **SAME_LAW[name][0](100))
+
+
 def after_replicate():
     return js.raw(js.replicate(js.seed(1), lambda s: js.uniform(s)[1], 10)[0], 3)[1] >> 12
 
@@ -52,6 +58,7 @@ CASES |= {
         f"{method} resampling": functools.partial(resampled, method)
         for method in ("systematic", "stratified", "residual", "multinomial")
     },
+    **{f"random.{name}": functools.partial(stand_in, name) for name in SAME_LAW},
     "small poisson": lambda: draws("poisson", 3.0),
     "large gamma": lambda: draws("gamma", 2.5),
     "wide integers on minstd": lambda: draws("integers", 2e9, "minstd") % 1024,

@@ -1,0 +1,42 @@
+"""Keys and bits: JAX's own, by a cipher that XLA can fuse."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.cipher import encrypt
+from .._execution import layout
+from ._call import Call
+from ._standing_in import ORIGINALS, THREEFRY, stands_in
+
+
+def _as_keys(call: Call, words: Callable[[], tuple[Array, Array]]) -> Array | None:
+    if not call.native or jax.debug_key_reuse.value:
+        return None
+    # Stored, or each link in a chain of splits would repeat all those before it.
+    data = layout.shared(lambda: jnp.stack(words(), -1))
+    return data if call.dtype == np.uint32 else ORIGINALS["wrap_key_data"](data, impl=THREEFRY)
+
+
+@stands_in()
+def split(call: Call, num: Any = 2) -> Array | None:
+    return _as_keys(call, lambda: call.blocks(num if isinstance(num, tuple) else (num,)))
+
+
+@stands_in("data")
+def fold_in(call: Call, data: Any) -> Array | None:
+    return _as_keys(call, lambda: encrypt(call.key, (np.uint32(0), jnp.asarray(data, np.uint32))))
+
+
+def words(call: Call, dtype: np.dtype) -> Array:
+    x, y = call.blocks(call.shape)
+    return x.astype(dtype) << 32 | y.astype(dtype) if dtype.itemsize == 8 else (x ^ y).astype(dtype)
+
+
+@stands_in()
+def bits(call: Call) -> Array | None:
+    return words(call, call.dtype) if call.native else None

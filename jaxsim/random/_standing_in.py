@@ -1,0 +1,148 @@
+"""How a function of ours stands in for one of `jax.random`.
+
+JAX's own function is traced first, and never run. That gives its errors and its result's shape,
+dtype and sharding in any version of JAX. A call that ours does not cover goes to JAX whole.
+"""
+
+import functools
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import checks
+from ._call import Call
+
+ORIGINALS = {name: value for name, value in vars(jax.random).items() if name[0] != "_"}
+STAND_INS: dict[str, Callable[..., Any]] = {}
+THREEFRY = "threefry2x32"
+_FLOATS = ("float16", "bfloat16", "float32", "float64")
+_ARRAY = Array | np.ndarray | np.generic | int | float
+
+
+def _is_covered(aval: Any) -> bool:
+    if not all(isinstance(size, int) for size in aval.shape) or aval.size > checks.MAX_DRAWS:
+        return False
+    return not jnp.issubdtype(aval.dtype, jnp.inexact) or aval.dtype.name in _FLOATS
+
+
+def _threefry_key(key: Array) -> tuple[Array, bool]:
+    """A key of another kind gives one by its bits. Also whether ours are JAX's own bits."""
+    if ORIGINALS["key_impl"](key) == THREEFRY:
+        return key, jax.threefry_partitionable.value
+    return ORIGINALS["wrap_key_data"](ORIGINALS["bits"](key, (2,), np.uint32), impl=THREEFRY), False
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _run(
+    ours: Callable[..., Any], fixed: tuple[Any, ...], key: Array, arrays: dict[str, Any]
+) -> Any:
+    options = {label: value for label, value, _ in fixed}
+
+    def by_jax(key: Array, arrays: dict[str, Any]) -> Any:
+        return ORIGINALS[ours.__name__](key, **options, **arrays)
+
+    typed = key
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        typed = ORIGINALS["wrap_key_data"](key)
+    # JAX's Poisson sampler refuses other kinds of key, which ours need not.
+    lenient = ours.__name__ == "poisson" and not typed.ndim
+    trial = ORIGINALS["key"](0, impl=THREEFRY) if lenient else key
+    (result,) = jax.make_jaxpr(by_jax)(trial, arrays).out_avals
+    types = [result, *map(jax.typeof, jax.tree.leaves(arrays))]
+    if not all(map(_is_covered, types)):
+        return by_jax(key, arrays)
+
+    def by_us(key: Array, arrays: dict[str, Any]) -> Any:
+        own, native = _threefry_key(key)
+        high, low = ORIGINALS["key_data"](own)
+        call = Call((high, low), result.shape, result.dtype, native, lambda: by_jax(key, arrays))
+        known = inspect.signature(ours).parameters
+        draws = ours(call, **{k: v for k, v in options.items() if k in known}, **arrays)
+        if draws is None:
+            raise _NotCovered
+        if jax.debug_key_reuse.value and own is key:
+            ORIGINALS["bits"](key, (0,))  # the checker knows only JAX's own draws
+        is_key = jnp.issubdtype(draws.dtype, jax.dtypes.prng_key)
+        return draws if is_key else draws.astype(result.dtype)
+
+    try:
+        if not any(any(x.sharding.spec) for x in types):
+            return by_us(typed, arrays)
+        with jax.sharding.use_abstract_mesh(result.sharding.mesh):
+            return jax.sharding.auto_axes(by_us, out_sharding=result.sharding.spec)(typed, arrays)
+    except _NotCovered:
+        return by_jax(key, arrays)
+
+
+class _NotCovered(Exception):
+    pass
+
+
+def _fixed(value: Any) -> Any:
+    """`value` as a static argument; TypeError if it cannot be one."""
+    if isinstance(value, list | tuple) and not isinstance(value, jax.sharding.PartitionSpec):
+        return tuple(map(operator.index, value))
+    hash(value)
+    return value
+
+
+def _array(name: str, value: Any) -> Any:
+    """`value` as an argument of jit; TypeError if JAX is to judge it."""
+    if not isinstance(value, _ARRAY):
+        raise TypeError(value)
+    if isinstance(value, int) and abs(value) >= 2**31 and not (checks.x64() and abs(value) < 2**63):
+        if name not in ("binomial", "multinomial"):
+            raise TypeError(value)
+        return float(value)  # jit would refuse it
+    return value
+
+
+def stands_in(*arrays: str, count: str | None = None) -> Callable[[Callable[..., Any]], Any]:
+    """Register `ours(call, **arguments)` for the function of its name; None leaves a call to JAX.
+
+    It gets those of the caller's arguments that it names, and `arrays` may be traced. `count` is
+    the one that is static if it is a number.
+    """
+
+    def register(ours: Callable[..., Any]) -> Callable[..., Any]:
+        name, original = ours.__name__, ORIGINALS[ours.__name__]
+        parameters = inspect.signature(original).parameters
+        places = [k for k, v in parameters.items() if v.kind == v.POSITIONAL_OR_KEYWORD]
+        covered = {*inspect.signature(ours).parameters, "shape", "dtype", "out_sharding"}
+
+        def sort(given: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+            fixed, traced = [], {}
+            for label, value in given.items():
+                if label == count and not np.ndim(value):
+                    fixed.append((label, operator.index(value), type(value)))
+                elif label in arrays and value is not None:
+                    traced[label] = _array(name, value)
+                elif label in covered or value == parameters[label].default:
+                    fixed.append((label, _fixed(value), type(value)))
+                else:
+                    raise TypeError(label)
+            return tuple(fixed), traced
+
+        @functools.wraps(original)
+        def stand_in(*args: Any, **kwargs: Any) -> Any:
+            try:
+                given = dict(**dict(zip(places[: len(args)], args, strict=True)), **kwargs)
+                key = given.pop("key")
+                fixed, traced = sort(given)
+            except (TypeError, ValueError, KeyError):
+                key = None
+            if not isinstance(key, Array | np.ndarray):
+                return original(*args, **kwargs)
+            return _run(ours, fixed, key, traced)
+
+        stand_in.__module__ = "jaxsim.random"
+        STAND_INS[name] = stand_in
+        return ours
+
+    return register
