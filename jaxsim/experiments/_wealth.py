@@ -72,17 +72,14 @@ class Wealth:
         return wealth_law(np.asarray(self.initial), self.steps, self.debt)
 
 
-def minute(wealth: Array, chosen: Array, own: Array, gift: Array, debt: bool) -> Array:
-    """All at once, each agent pays `gift` to the one it has `chosen`, by their places in `wealth`.
+def minute(income: Array, paid: Array, chosen: Array, own: Array, gift: Array, debt: bool) -> Array:
+    """All at once, each agent gives to the one it has `chosen`; without debt, to itself if broke.
 
-    Without debt, an agent who has nothing pays itself, at its `own` place.
+    All pay every minute, so wealth is `income`, the start and the gifts received, less `paid`.
     """
+    wealth = income - paid
     recipient = chosen if debt else jnp.where(wealth > 0, chosen, own)
-    return (
-        (wealth - gift)
-        .at[recipient]
-        .add(gift, mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    return income.at[recipient].add(gift, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _times(snapshots: Any, steps: int) -> np.ndarray | None:

@@ -24,7 +24,7 @@ def minutes_per_uniform(state: State, agents: int) -> int:
 class Exchanges:
     """Applies `rule` each minute. Agent a of replica r has the place a * replicas + r."""
 
-    rule: Callable[[Array, Array, Array, Array, bool], Array]
+    rule: Callable[..., Array]
     steps: int
     per_uniform: int
     debt: bool
@@ -55,20 +55,20 @@ class Exchanges:
             states, packed = self._draw(states, rows, agents)
 
             def one_minute(carry: Any) -> Any:
-                done, wealth, history = carry
+                done, income, history = carry
                 chosen = self._unpack(packed, done) * size + replica
                 # The last block may run past the end, and then each pays itself.
                 chosen = jnp.where(time + done < self.steps, chosen, own)
-                wealth = self.rule(wealth, chosen, own, gift, self.debt)
+                income = self.rule(income, done, chosen, own, gift, self.debt)
                 if times is not None:
                     # The next snapshot is overwritten until its time has come.
                     slot = jnp.searchsorted(times, time + done, "right", method="scan_unrolled")
-                    history = lax.dynamic_update_index_in_dim(history, wealth, slot, 0)
-                return done + 1, wealth, history
+                    history = lax.dynamic_update_index_in_dim(history, income - done - 1, slot, 0)
+                return done + 1, income, history
 
             fits &= wealth <= np.iinfo(wealth.dtype).max - minutes * agents
-            _, wealth, history = control.repeat(minutes, one_minute, (zero, wealth, history))
-            return states, time + minutes, wealth, history, fits
+            _, income, history = control.repeat(minutes, one_minute, (zero, wealth, history))
+            return states, time + minutes, income - minutes, history, fits
 
         zero, start = jnp.zeros((), initial.dtype), jnp.repeat(initial, size)
         history = None if times is None else jnp.tile(start[None], (len(times) + 1, 1))
