@@ -35,3 +35,6 @@ def install() -> None:
         spec = importlib.machinery.ModuleSpec(old, None, is_package=old == "jaxsim.samplers")
         sys.modules[old] = importlib.util.module_from_spec(spec)
         vars(sys.modules[old])["__getattr__"] = functools.partial(_look_up, old)
+    # This module still stands, but has lost a function to the power law's file.
+    transforms = vars(sys.modules["jaxsim.transforms"])
+    vars(sys.modules["jaxsim.transforms._textbook"])["power"] = transforms["power"]

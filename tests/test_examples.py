@@ -104,7 +104,14 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_benchmark_runs(tmp_path):
-    rows = ["integers", "hat", "MINSTD", "integrand point, all"]
+    rows = [
+        "integers",
+        "hat density",
+        "MINSTD",
+        "integrand point, all",
+        "rows of 8",
+        "patched: a scan",
+    ]
     files = ["--json", tmp_path / "a.json"]
     command = [
         sys.executable,

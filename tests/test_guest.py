@@ -55,7 +55,7 @@ def test_a_changed_jax_falls_back(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax._src.checkify", None)
     assert reporting._hooked.__wrapped__() is False
     monkeypatch.setattr(reporting, "_hooked", reporting._hooked.__wrapped__)
-    assert "got -2.0" in checkify.checkify(lambda x: noise(x))(-2.0)[0].get()
+    assert "got -2.0" in checkify.checkify(jax.jit(lambda x: noise(x)))(-2.0)[0].get()
 
 
 def test_the_first_import_may_come_inside_jit():
@@ -79,7 +79,10 @@ def whole_library():
     table = js.inverse_table(pdf=lambda x: x**-0.5 * jnp.exp(-x), support=(0, np.inf))
     economy = wealth(state, agents=4, steps=3, snapshots=2)[1]
     return [
-        [SAMPLERS[x].draw(state, np.float32(SAMPLERS[x].good), shape=2)[1] for x in TYPICAL],
+        [SAMPLERS[x].draw(state, np.float32(SAMPLERS[x].good), shape=2)[1] for x in TYPICAL[:-1]],
+        js.categorical(state, logits=[0, -np.inf])[1],
+        js.resample(state, logits=[0, -np.inf])[1],
+        js.choice(state, 2, p=[0, 1], replace=False)[1],
         js.truncated_normal(state, 0, np.inf)[1],
         js.discrete_table(pmf=lambda k: 0.5**k / 2),
         (repr(state), repr(table), table.quantile(0.5), js.transforms.normal([0, 1])),

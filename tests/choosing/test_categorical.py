@@ -6,6 +6,8 @@ import pytest
 import jaxsim as js
 from tests.oracles import LEVEL, frequencies_fit, replay
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 INF, INVALID = np.inf, -(2**31)
 
 

@@ -12,7 +12,7 @@ from matplotlib import image
 import jaxsim as js
 from jaxsim.cli import _sample, _slabs, main
 from jaxsim.cli._output import Average
-from tests.laws.cases import SAMPLERS
+from tests.laws.cases import SAMPLERS, typical
 from tests.oracles import LEVEL
 
 
@@ -95,7 +95,9 @@ def test_paths_in_a_table(run):
     )
 
 
-@pytest.mark.parametrize("law", [name for name, case in SAMPLERS.items() if case.words is not None])
+@pytest.mark.parametrize(
+    "law", typical(name for name, case in SAMPLERS.items() if case.words is not None)
+)
 def test_sample(run, law):
     report = run(f"sample {law} {SAMPLERS[law].words} --draws 20000 --json")
     assert min(fit["p_value"] for fit in report["fit"]) > LEVEL

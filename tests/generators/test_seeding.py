@@ -7,6 +7,8 @@ from jaxsim import generators as g
 from tests.laws.cases import GENERATORS, kinds
 from tests.oracles import LEVEL, frequencies_fit
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 @pytest.mark.parametrize("seed", [np.array([5]), np.array([[5]]), [5], np.array([[5, 6]]), (5, 6)])
 def test_the_twister_takes_arrays_as_numpy_does(seed, x64):

@@ -527,9 +527,11 @@ TYPICAL = (
 )  # fmt: skip
 
 
-def typical(names=SAMPLERS):
+def typical(names=SAMPLERS, *also):
     """Samplers as test parameters, all but the typical ones left to `pytest -m thorough`."""
-    return [pytest.param(x, marks=() if x in TYPICAL else pytest.mark.thorough) for x in names]
+    return [
+        pytest.param(x, marks=() if x in TYPICAL + also else pytest.mark.thorough) for x in names
+    ]
 
 
 def in_both_dtypes(names=SAMPLERS):

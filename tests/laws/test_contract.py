@@ -47,7 +47,7 @@ def assert_in_support(name, x):
     assert np.isfinite(x).all() and low <= x.min() and x.max() <= high
 
 
-@every_sampler
+@pytest.mark.parametrize("name", typical())
 def test_single_draws_in_a_checked_scan_equal_one_call(name):
     def scan(state, x):
         return lax.scan(lambda state, _: draw(name, state, x, ()), state, length=N)
@@ -185,7 +185,9 @@ def test_common_slips_are_named(call, error, text):
 @pytest.mark.parametrize(
     "name", ["gamma", "multivariate_normal", "discrete", "categorical", "hypergeometric"]
 )
-@pytest.mark.parametrize("axis", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    "axis", [pytest.param(AxisType.Auto, marks=pytest.mark.thorough), AxisType.Explicit]
+)
 def test_sharded_parameters_change_nothing(name, axis):
     mesh = jax.make_mesh((2,), ("devices",), axis_types=(axis,))
     x = np.full(N, SAMPLERS[name].good, np.float32)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from tests.laws.cases import SAMPLERS, in_both_dtypes, urn
+from tests.laws.cases import SAMPLERS, in_both_dtypes, typical, urn
 from tests.oracles import LEVEL, fit, frequencies_fit
 
 N = 2**18
@@ -137,7 +137,7 @@ MEANS = {
 }
 
 
-@pytest.mark.parametrize("name", MEANS)
+@pytest.mark.parametrize("name", typical(MEANS, "wald", "von_mises", "truncated_normal"))
 def test_gradients_are_unbiased(name):
     sampler, mean = MEANS[name]
     slopes = jax.jit(jax.jacfwd(lambda a: sampler(js.seed(0), a, shape=N // 4)[1]))

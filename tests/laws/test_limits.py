@@ -41,13 +41,15 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
         ("pareto", {"concentration": INF, "scale": 2.0}, 2),
     ],
 )
-def test_a_limit_gives_its_constant(name, given, expected):
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_a_limit_gives_its_constant(name, given, expected, traced):
     def draws(given):
         return getattr(js, name)(js.seed(0), **given, shape=50)[1]
 
-    x, slopes = jax.jit(lambda x: jax.jvp(draws, (x,), (dict.fromkeys(x, 1.0),)))(given)
-    assert (draws(given) == expected).all() and (x == expected).all()
-    assert np.isfinite(slopes).all()
+    assert (draws(given) == expected).all()
+    if traced:
+        x, slopes = jax.jit(lambda x: jax.jvp(draws, (x,), (dict.fromkeys(x, 1.0),)))(given)
+        assert (x == expected).all() and np.isfinite(slopes).all()
     if hasattr(t, name):
         assert (getattr(t, name)(np.array([0, 0.3, 1]), **given) == expected).all()
 

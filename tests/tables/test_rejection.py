@@ -11,6 +11,8 @@ import jaxsim as js
 from jaxsim import generators as g
 from tests.oracles import LEVEL, fit
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 def hat(x):
     return 1 - abs(x)
