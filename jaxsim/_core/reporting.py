@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import checkify
-from jax.extend.core import Primitive, take_current_trace
+from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir, partial_eval
 
 
@@ -58,7 +58,7 @@ def _hooked() -> bool:
         private.error_checks[_check] = rule
         partial_eval.dce_rules[_check] = lambda used, call: ([True] * len(call.invars), call)
         trial = checkify.checkify(lambda ok: _check.bind(ok, message="", names=()))
-        with take_current_trace():
+        with jax.core.eval_context():
             return bool(jax.tree.leaves(jax.eval_shape(trial, np.True_)[0]))
     except Exception:  # private code may change in any way
         return False

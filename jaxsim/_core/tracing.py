@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
-with take_current_trace():  # the first import may come inside a jitted function
+with jax.core.eval_context():  # the first import may come inside a jitted function
     _TOP_LEVEL = get_opaque_trace_state()
 
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import take_current_trace
 from jax.tree_util import Partial
 
 from .._core import checks
@@ -59,7 +58,7 @@ def check_single_precision(pdf: Partial, proposal: Partial, log: bool) -> None:
     with jax.debug_nans(False), jax.debug_infs(False):
         if tracing() and traced(jax.make_jaxpr(lambda: _lost_share(pdf, proposal, log))().consts):
             return
-        with take_current_trace():
+        with jax.core.eval_context():
             share = float(_lost_share(pdf, proposal, log))
     if share > 1e-6:
         raise ValueError(

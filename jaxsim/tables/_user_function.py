@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params, take_current_trace
+from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 
 from .._core import checks
 from .._core.tracing import traced
@@ -27,7 +27,7 @@ _DOMAIN = re.compile("math domain error|expected a .* input")
 def _in_float64() -> Iterator[None]:
     """The scan reaches where formulas overflow, which is neither the user's fault nor news."""
     with (
-        take_current_trace(),
+        jax.core.eval_context(),
         jax.enable_x64(),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
