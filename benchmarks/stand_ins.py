@@ -53,8 +53,7 @@ CALLS = {
     "binomial": lambda x, shape: {"n": 100.0, "p": x, "shape": shape},
     "multinomial": lambda x, shape: {
         "n": 100.0,
-        "p": jnp.stack([x, x, x, 1 - 3 * x]),
-        "shape": (*fewer(shape, 4), 4),
+        "p": jnp.tile(jnp.stack([x, x, x, 1 - 3 * x]), (*fewer(shape, 4), 1)),
     },
     "categorical": lambda x, shape: {"logits": x * jnp.arange(8.0), "shape": shape},
     "choice": lambda x, shape: {"a": 100, "p": x + jnp.arange(100.0), "shape": shape},

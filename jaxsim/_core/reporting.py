@@ -56,10 +56,12 @@ def _hooked() -> bool:
             return error, operands[0]
 
         private.error_checks[_check] = rule
-        partial_eval.dce_rules[_check] = lambda used, call: ([True] * len(call.invars), call)
-        trial = checkify.checkify(lambda ok: _check.bind(ok, message="", names=()))
+        # Keep a check whose result is not used, as in a gradient. The call is the last argument.
+        partial_eval.dce_rules[_check] = lambda *given: ([True] * len(given[-1].invars), given[-1])
+        trial = functools.partial(_check.bind, message="", names=())
         with jax.core.eval_context():
-            return bool(jax.tree.leaves(jax.eval_shape(trial, np.True_)[0]))
+            partial_eval.dce_jaxpr(jax.make_jaxpr(trial)(np.True_).jaxpr, [False])
+            return bool(jax.tree.leaves(jax.eval_shape(checkify.checkify(trial), np.True_)[0]))
     except Exception:  # private code may change in any way
         return False
 

@@ -52,7 +52,7 @@ SAME_LAW = {
     "poisson": (shaped(lam=5.0), None, stats.poisson(5)),
     "binomial": (shaped(n=100, p=0.8), None, stats.binom(100, 0.8)),
     "multinomial": (
-        lambda n: {"n": 50, "p": P, "shape": (n, 4)},
+        lambda n: {"n": 50, "p": np.tile(P, (n, 1))},  # `shape` differs between versions of JAX
         lambda x: x[:, 1:3].sum(1),
         stats.binom(50, 0.3),
     ),
