@@ -46,6 +46,7 @@ def main():
     import draws
     import simulations
     import stand_ins
+    import stepped
     import user_laws
     from timing import OURS, measure, reuse_freed_memory
 
@@ -57,6 +58,7 @@ def main():
         choosing.rows,
         user_laws.rows,
         simulations.rows,
+        stepped.rows,
         draws.generator_rows,
         draws.small_rows,
         stand_ins.rows,

@@ -13,10 +13,13 @@ OURS = "jaxsim"
 
 
 class Row(NamedTuple):
-    """`make()` gives each contender's name and a function that does `units` of the work."""
+    """`make()` gives each contender's name and a function that does `units` of the work.
+
+    `units` is a function where only a run can tell.
+    """
 
     name: str
-    units: int
+    units: int | Callable[[], float]
     make: Callable[[], dict[str, Callable[[], object]]]
 
 
@@ -52,9 +55,10 @@ def measure(row, rounds, budget=0.1):
             while sum(burst) < budget:
                 burst.append(seconds(function))
             times[name].append(statistics.median(burst))
+    units = row.units() if callable(row.units) else row.units
     return {
         name: {
-            "ns": statistics.median(own) / row.units * 1e9,
+            "ns": statistics.median(own) / units * 1e9,
             "ratio": statistics.median(a / b for a, b in zip(own, times[OURS], strict=True)),
             "compile": max(first[name] - statistics.median(own), 0),
         }

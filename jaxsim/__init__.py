@@ -5,7 +5,9 @@ A function that draws takes a state first and returns `(state, result)`.
 
 from . import _released_paths, diagnostics, experiments, generators, plot, random, transforms
 from ._core.publishing import publish
-from .batch._replicate import Summary, replicate
+from .batch._replicate import replicate
+from .batch._simulate import Simulation, simulate
+from .batch._summary import Summary
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation
 from .choosing._resample import resample
@@ -53,6 +55,7 @@ __all__ = [
     "DiscreteTable",
     "InverseTable",
     "RejectionInfo",
+    "Simulation",
     "State",
     "Summary",
     "advance",
@@ -108,6 +111,7 @@ __all__ = [
     "replicate",
     "resample",
     "seed",
+    "simulate",
     "spawn",
     "sphere",
     "split",

@@ -61,8 +61,10 @@ def scan(
     return lax.scan(body, carry, xs, length)
 
 
-def repeat(count: int, body: Callable[[T], T], carry: T) -> T:
-    """Apply `body` a fixed number of times."""
+def repeat(count: int | Array, body: Callable[[T], T], carry: T) -> T:
+    """Apply `body` a number of times. If that is traced, it is the same in every lane."""
+    if not isinstance(count, int):
+        return while_loop(lambda x: x[0] > 0, lambda x: (x[0] - 1, body(x[1])), (count, carry))[1]
     return scan(lambda value, _: (body(value), None), carry, length=count)[0]
 
 

@@ -38,15 +38,23 @@ class Plan(NamedTuple):
     # Positions in a chunk of walkers, and gifts in one minute of a chunk of economies.
     walk_chunk: int
     wealth_chunk: int
-    # Steps and gifts between two visits to Python.
-    walk_round: int
-    wealth_round: int
+    # The most uniforms or gifts in a chunk that runs without a visit to Python.
+    unsliced_draws: int
     # For a user's function: elements in a chunk's largest array, the fewest replicas worth a
     # chunk, and the most operations and chunks between two visits to Python.
     chunk_elements: int
     least_chunk: int
     round_operations: int
     round_chunks: int
+    # Operations in a chunk while a tolerance is checked often.
+    brief_operations: int
+    # Elements in the largest array of a chunk of replicas that step together.
+    stepped_chunk: int
+    # For runs of uneven length: the most replicas that step side by side, the most in a chunk
+    # that wait for a lane, and the most elements that the chunk holds.
+    lanes: int
+    queue: int
+    queue_elements: int
     # Up to this many bins, a histogram compares each value with every edge.
     few_bins: int
 
@@ -68,12 +76,16 @@ CPU = Plan(
     tile=2**15,
     walk_chunk=2**18,
     wealth_chunk=6400,
-    walk_round=2**31,
-    wealth_round=2**29,
+    unsliced_draws=2**27,
     chunk_elements=2**19,
     least_chunk=64,
     round_operations=2**33,
     round_chunks=32,
+    brief_operations=2**25,
+    stepped_chunk=2**12,
+    lanes=256,
+    queue=2**17,
+    queue_elements=2**23,
     few_bins=16,
 )
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,8 +26,11 @@ class Moments(NamedTuple):
     invalid: Any
 
 
-def measure(values: Array, used: Array, count: Array) -> Moments:
-    """The moments of the `count` rows of `values` where `used` holds."""
+def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Moments:
+    """The moments of the `count` rows of `values` where `used` holds.
+
+    With `pairs`, each row stands for the mean of its two halves.
+    """
     dtype = checks.float_dtype()
     used = used.reshape(used.shape + (1,) * (values.ndim - 1))
     values = jnp.where(used, values, jnp.zeros_like(values))
@@ -35,6 +39,9 @@ def measure(values: Array, used: Array, count: Array) -> Moments:
         # A float holds the high and low bits exactly, but not their sum.
         x, low = (values >> 11 << 11).astype(dtype), (values & 2047).astype(dtype)
         x = jnp.where(checks.is_marked_integer(values), np.nan, x)
+    if pairs:
+        x, low = jax.tree.map(lambda part: part[:, 0] / 2 + part[:, 1] / 2, (x, low))
+        used = used[:, 0]
 
     info, fixed = np.finfo(dtype), lax.stop_gradient(x if low is None else x + low)
     integer = np.dtype(f"int{8 * dtype.itemsize}")

@@ -1,15 +1,17 @@
-"""What a replica's traced program says: how large a chunk may be, and which program it is."""
+"""What a replica's traced program says: how large it is, what it depends on, and which it is."""
 
+import enum
 import functools
 import hashlib
 import importlib.resources
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
+from jax.interpreters import partial_eval
 
 from .._core.tracing import tracing
 from .._execution import plan
@@ -29,24 +31,42 @@ def _arrays(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
             yield from _arrays(inner, repeats * turns)
 
 
-class Pace(NamedTuple):
-    """The most replicas to run at a time, and the most such chunks between visits to Python."""
-
-    chunk: int
-    turns: int = 1
-
-
-def suitable_pace(program: Any, copies: int = 1) -> Pace:
-    """Chunks of the plan's size, in rounds that let a bar move, for `copies` runs a replica."""
+def extent(program: Any) -> tuple[int, int]:
+    """The size of a program's largest array, and about how many operations it does."""
     given = (*program.in_avals, *program.out_avals)
     arrays = [*_arrays(program.jaxpr), *((math.prod(x.shape), 1) for x in given), (1, 1)]
-    largest = copies * max(size for size, _ in arrays)
-    work = copies * sum(size * repeats for size, repeats in arrays)
-    sizes = plan.current()
-    affordable = max(sizes.round_operations // work, sizes.least_chunk)
-    chunk = max(min(sizes.chunk_elements // largest, affordable), 1)
-    chunk = 1 << chunk.bit_length() - 1
-    return Pace(chunk, min(max(sizes.round_operations // (work * chunk), 1), sizes.round_chunks))
+    return max(size for size, _ in arrays), sum(size * repeats for size, repeats in arrays)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def calls(program: Any) -> set[str]:
+    """The names of the jitted functions that a program calls."""
+    return {str(equation.params.get("name")) for equation in _equations(program.jaxpr)}
+
+
+def calls_out(program: Any) -> bool:
+    """Whether its results come from code that the program does not show."""
+    hidden = {"pure_callback", "io_callback", "ffi_call"}
+    return any(equation.primitive.name in hidden for equation in _equations(program.jaxpr))
+
+
+def inputs_of(program: Any, output: int) -> list[bool]:
+    """Which of a program's inputs may reach one of its outputs."""
+    jaxpr = program.jaxpr
+    wanted = [i == output for i in range(len(jaxpr.outvars))]
+    used = partial_eval.dce_jaxpr(jaxpr, wanted)[1]
+    return list(used[len(used) - len(program.in_avals) :])
+
+
+def certain_outputs(program: Any) -> list[bool]:
+    """Which outputs depend on no input."""
+    return [not any(inputs_of(program, i)) for i in range(len(program.out_avals))]
 
 
 def _content(value: Any) -> bytes:
@@ -59,7 +79,7 @@ def _plain(value: Any) -> bool:
     """Whether its repr is the same in every process."""
     if isinstance(value, tuple):
         return all(map(_plain, value))
-    return isinstance(value, int | float | np.dtype)
+    return value is None or isinstance(value, int | float | str | enum.Enum | np.dtype)
 
 
 def _parts(program: Any) -> Iterator[bytes]:
@@ -76,7 +96,8 @@ def _parts(program: Any) -> Iterator[bytes]:
     yield from map(use, jaxpr.outvars)
     for equation in reversed(jaxpr.eqns):
         if any(variable in live for variable in equation.outvars):
-            plain = sorted((key, value) for key, value in equation.params.items() if _plain(value))
+            settings = sorted(equation.params.items())
+            plain = [(key, value) for key, value in settings if key != "name" and _plain(value)]
             yield f"{equation.primitive.name} {plain}".encode()
             yield from map(use, (*equation.outvars, *equation.invars))
             for value in equation.params.values():
@@ -97,10 +118,13 @@ def digest(program: Any) -> str | None:
     return None if tracing() else _hash(_parts(program))
 
 
-@functools.cache
 def build() -> str:
-    """Identifies the code that turns a function into a program: JAX's release and our source."""
+    """Identifies what turns a function into a program: JAX's release, our source and the plan."""
+    return _build(plan.current())
 
+
+@functools.cache
+def _build(chosen: plan.Plan) -> str:
     def sources(folder: Any) -> Iterator[bytes]:
         for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
             if entry.is_dir():
@@ -108,4 +132,5 @@ def build() -> str:
             elif entry.name.endswith(".py"):
                 yield entry.read_bytes()
 
-    return f"{jax.__version__} {_hash(sources(importlib.resources.files('jaxsim')))}"
+    parts = [repr(chosen).encode(), *sources(importlib.resources.files("jaxsim"))]
+    return f"{jax.__version__} {_hash(iter(parts))}"

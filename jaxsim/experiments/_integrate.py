@@ -17,19 +17,20 @@ from .._core.parameters import numeric
 from .._core.pytree import pytree, static
 from .._core.tracing import tracing
 from ..batch import _engine
-from ..batch._job import Job
-from ..batch._moments import estimates
-from ..batch._program import digest, suitable_pace
-from ..batch._replicate import report_invalid
+from ..batch._identity import Identity
+from ..batch._job import Job, Totals
+from ..batch._methods import GROUPS, across_scrambles, whole_groups
+from ..batch._moments import Moments, estimates
+from ..batch._pace import suitable_pace
+from ..batch._program import certain_outputs, digest
+from ..batch._summary import report_invalid
+from ..batch._tolerance import Goal, Precision, limits_by_leaf
+from ..generators import _sobol
 from ..generators._bits import Bits
 from ..generators._operations import advance_far, check_capacity
+from ..generators._sobol import SCRAMBLES
 from ..generators._state import State, check_state
-from . import _sobol
-from ._box import Box, box_between
-
-_SCRAMBLES = 32
-# How many evaluations make one replica for the engine.
-_GROUPS = {"plain": 1, "antithetic": 2, "sobol": _SCRAMBLES}
+from ._box import Box, Extent, box_between
 
 
 @pytree
@@ -88,13 +89,21 @@ def _scrambled(f: _Integrand, basis: Array, seeds: Bits, first: Limbs, size: int
     return f(_sobol.points(basis, first[0] + jnp.arange(size, dtype=jnp.uint32), seeds))
 
 
-def _across_scrambles(moments: Any, xp: Any) -> tuple[Any, Any]:
-    """The mean of the scrambles' means and its standard error."""
-    gaps = (moments.mean - moments.mean[:1]) + moments.mean_error
-    scale = moments.scale.max(0)
-    spread = (gaps / scale[None]).var(0, ddof=1) / len(gaps)
-    # The square root has no derivative at 0.
-    return moments.mean[0] + gaps.mean(0), xp.sqrt(xp.maximum(spread, 1e-36)) * scale
+def _estimate(
+    moments: Moments, count: int, method: str, extent: Extent, ok: Any
+) -> tuple[Any, Precision]:
+    """The integral, from the moments of `count` groups of evaluations."""
+    xp: Any = jnp if tracing() else np
+    with np.errstate(all="ignore"):
+        mean, variance, error = estimates(moments, count, xp)
+        if method == "sobol":
+            mean, error = across_scrambles(moments, xp)
+            variance = variance.mean(0)
+        volume = xp.prod(xp.asarray(extent.widths, mean.dtype))
+        volume = xp.where(extent.ok & ok, volume, np.nan)[()]
+        rounding = mean * (float(np.finfo(checks.float_dtype()).eps) / 4 + extent.rounding)
+        errors = error, xp.hypot(error, rounding), xp.sqrt(variance)
+        return mean * volume, Precision(*(x * abs(volume) for x in errors))
 
 
 def integrate(
@@ -105,6 +114,7 @@ def integrate(
     *,
     n: int,
     method: str = "plain",
+    tolerance: ArrayLike | None = None,
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -115,7 +125,8 @@ def integrate(
     A limit may be infinite, and each pair of limits in falling order changes the sign.
     "antithetic" pairs each point with its mirror image, and "sobol" takes 32 independent
     scrambles of one sequence, so they round `n` up to a multiple of 2 or 32. The standard error
-    allows for rounding in f. The last four arguments are those of `replicate`.
+    allows for rounding in f. A `tolerance` stops the run once every standard error is that small,
+    with `n` as the cap. The last four arguments are those of `replicate`.
 
     >>> import jaxsim as js
     >>> f = lambda x: x[1] ** x[0]
@@ -124,39 +135,45 @@ def integrate(
     0.693
     """
     check_state(state)
-    group = _GROUPS[checks.choice("method", method, _GROUPS)]
-    n = checks.integer("n", n, 1, 2**32 * _SCRAMBLES if method == "sobol" else _engine.MAX_REPLICAS)
-    count, how = -(-n // group), _engine.options(chunk, mesh, progress, checkpoint)
+    n = whole_groups("n", n, method, is_cap=tolerance is not None)
+    group, how = GROUPS[method], _engine.options(chunk, mesh, progress, checkpoint)
+    count = n // group  # a group of evaluations is one replica for the engine
     box, extent = box_between(lower, upper)
     lower, upper = box.lower, box.upper
     dim, integrand = len(lower), _Integrand(checks.static_function("f", f), box)
     with checks.naming_trace_errors("f"):
-        program, example = jax.make_jaxpr(lambda x: integrand.at(x), return_shape=True)(lower)
+        program, result = jax.make_jaxpr(lambda x: integrand.at(x), return_shape=True)(lower)
 
     if method == "sobol":
         checks.integer("the dimension, for sobol,", dim, 1, _sobol.MAX_DIM)
-        check_capacity(state, _SCRAMBLES * dim)
-        after, seeds = state.draw((_SCRAMBLES, dim))
+        check_capacity(state, SCRAMBLES * dim)
+        after, seeds = state.draw((SCRAMBLES, dim))
         basis = _sobol.basis(dim, max((count - 1).bit_length(), 1))
         kernel = Partial(_scrambled, integrand, basis, seeds)
-        example = jax.ShapeDtypeStruct((_SCRAMBLES, *example.shape), example.dtype)
+        example = jax.ShapeDtypeStruct((SCRAMBLES, *result.shape), result.dtype)
     else:
         check_capacity(state, count * dim)
-        after = advance_far(state, count * dim * state.outputs_per_uniform)
         kernel = Partial(_plain if method == "plain" else _antithetic, integrand, state)
+        example = result
+
+    def precision(totals: Totals, count: int) -> list[Precision]:
+        return [_estimate(totals.moments, count, method, extent, np.asarray(state.valid))[1]]
+
+    goal = None
+    if tolerance is not None:
+        limits = limits_by_leaf(tolerance, result)
+        certain = certain_outputs(program)[0] or not np.all(extent.widths)
+        goal = Goal(result, limits, [certain], precision, method == "sobol", group)
     settings = {"run": "integrate", "method": method, "lower": lower, "upper": upper}
     job, pace = Job.giving(example, kernel, digest=digest(program)), suitable_pace(program, group)
-    moments = _engine.run(state, job, count, how, pace, settings).moments
+    totals, count = _engine.run(job, count, how, pace, Identity(state, settings, program), goal)
 
-    xp: Any = jnp if tracing() else np
-    with np.errstate(all="ignore"):
-        if method == "sobol":
-            mean, error = _across_scrambles(moments, xp)
-            report_invalid("f's result", moments.invalid.sum(0), count * group)
-        else:
-            mean, _, error = estimates(moments, count, xp)
-            report_invalid("f's result", moments.invalid, count)
-        volume = xp.prod(xp.asarray(extent.widths, mean.dtype))
-        volume = xp.where(extent.ok & state.valid, volume, np.nan)[()]
-        error = xp.hypot(error, mean * (float(np.finfo(lower.dtype).eps) / 4 + extent.rounding))
-    return after, Integral(mean * volume, error * abs(volume), count * group, method)
+    invalid = totals.moments.invalid
+    if method == "sobol":
+        report_invalid("f's result", invalid.sum(0), count * group)
+    else:
+        report_invalid("f's result", invalid, count)
+        after = advance_far(state, count * dim * state.outputs_per_uniform)
+    valid = state.valid if tracing() else np.asarray(state.valid)
+    value, found = _estimate(totals.moments, count, method, extent, valid)
+    return after, Integral(value, found.stderr, count * group, method)

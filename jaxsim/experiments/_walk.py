@@ -89,7 +89,7 @@ def walk(
 
     ends: Any = jax.ShapeDtypeStruct((dim,), checks.int_dtype())
     path: Any = jax.ShapeDtypeStruct((steps + 1, dim), ends.dtype) if paths else None
-    width, sizes = dim * (steps + 1 if paths else 8), plan.current()
+    width = dim * (steps + 1 if paths else 8)
     state, outcome = run_stretches(
         state,
         simulation,
@@ -99,7 +99,9 @@ def walk(
         # The same for every p, so that a traced p gives what a concrete one does.
         length=single.uniforms,
         example=(ends, ends, path),
-        chunk=max(min(sizes.walk_chunk // width, sizes.walk_round // (dim * steps + 1)), 1),
+        chunk=max(plan.current().walk_chunk // width, 1),
+        # Paths are made in one piece, and their memory keeps them short.
+        draws=0 if paths else (simulation.fair or single).uniforms * dim * per_uniform,
         settings={"run": "walk", "steps": steps, "dim": dim, "p": chance},
     )
     return state, Walk(*outcome, jnp.asarray(chance), steps)  # type: ignore[call-arg]

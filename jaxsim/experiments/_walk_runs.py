@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,21 @@ from .._execution import control, layout, plan
 from ..generators._bits import Bits
 from ..generators._state import State
 from . import _walk_strides as strides
-from ._stretches import choices
+from ._stretches import blocks_to_run, choices
 
 # Of a step up, p, and of a step down.
 Chances = tuple[Array, Array]
 # The final positions, the maxima and the paths.
 _Outcome = tuple[Array, Array, Array | None]
+
+
+class Walkers(NamedTuple):
+    """Walkers on the first axis, all at one `time`."""
+
+    states: State
+    time: Array
+    position: Array
+    maximum: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,24 +59,31 @@ class Walker:
         moves = self._moves(bits, chances)
         return strides.of_steps([jnp.where(i < left, move, 0) for i, move in enumerate(moves)])
 
-    def _ends(self, states: State, chances: Chances) -> tuple[Array, Array]:
-        size = len(states.valid)
+    def advance(self, walkers: Walkers, turns: Array | None, chances: Chances) -> Walkers:
+        """By `turns` blocks of steps, or with None from the start to the end."""
+        size = len(walkers.time)
         wanted = min(
             max(plan.current().tile // (size * self.dim), 8), strides.MAX_STEPS // self.per_uniform
         )
         rows = 1 << min(wanted.bit_length() - 1, (self.uniforms - 1).bit_length())
         taken = self.per_uniform * jnp.arange(rows, dtype=jnp.int32)[:, None, None]
+        block = rows * self.per_uniform
 
         def stretch(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
             states, left, position, maximum = carry
             states, bits = states.draw_each((rows, 1))
             move, peak = strides.unpack(strides.chain(self._strides(bits, left - taken, chances)))
-            left -= rows * self.per_uniform
-            return states, left, position + move, jnp.maximum(maximum, position + peak)
+            return states, left - block, position + move, jnp.maximum(maximum, position + peak)
 
-        origin = jnp.zeros((self.dim, size), jnp.int32)
-        start = (states, jnp.int32(self.steps), origin, origin)
-        return control.repeat(-(-self.uniforms // rows), stretch, start)[2:]
+        states, time, position, maximum = walkers
+        start = (states, self.steps - time[0], position.T, maximum.T)
+        count = blocks_to_run(self.steps, time[0], block, turns)
+        states, left, position, maximum = control.repeat(count, stretch, start)
+        return Walkers(states, jnp.full(size, self.steps - left), position.T, maximum.T)
+
+    def start(self, states: State) -> Walkers:
+        origin = jnp.zeros((len(states.valid), self.dim), jnp.int32)
+        return Walkers(states, origin[:, 0], origin, origin)
 
     def _paths(self, states: State, chances: Chances) -> Array:
         bits = layout.shared(lambda: states.draw_each((self.uniforms, 1))[1])
@@ -83,7 +100,8 @@ class Walker:
         if self.paths:
             paths = self._paths(states, chances)
             return paths[-1], paths.max(0), paths
-        return *self._ends(states, chances), None
+        ends = self.advance(self.start(states), None, chances)
+        return ends.position.T, ends.maximum.T, None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,13 +125,32 @@ class Walks:
                 lambda: walk,
             )
         else:
-            walk = (fair or biased).walk(states, chances)  # type: ignore[union-attr]
-        return jax.tree.map(
-            lambda x: checks.mark(
-                jnp.moveaxis(x, -1, 0).astype(checks.int_dtype()), ok & states.valid
-            ),
-            walk,
-        )
+            walk = self._only.walk(states, chances)
+        return _by_walker(walk, ok & states.valid)
+
+    # Slices run outside jit, where p is known and so there is one kind of walker.
+    @property
+    def _only(self) -> Walker:
+        return cast(Walker, self.fair or self.biased)
+
+    @property
+    def steps(self) -> int:
+        return self._only.steps
+
+    def start(self, states: State, chances: Chances, ok: Array) -> Walkers:
+        return self._only.start(states)
+
+    def advance(self, walkers: Walkers, turns: Array, chances: Chances, ok: Array) -> Walkers:
+        return self._only.advance(walkers, turns, chances)
+
+    def finish(self, walkers: Walkers, chances: Chances, ok: Array) -> _Outcome:
+        return _by_walker((walkers.position.T, walkers.maximum.T, None), ok & walkers.states.valid)
+
+
+def _by_walker(walk: _Outcome, ok: Array) -> _Outcome:
+    return jax.tree.map(
+        lambda x: checks.mark(jnp.moveaxis(x, -1, 0).astype(checks.int_dtype()), ok), walk
+    )
 
 
 def _blank(walker: Walker, states: State) -> _Outcome:

@@ -1,7 +1,6 @@
 """The wealth exchange: each minute every agent gives one unit to an agent chosen at random."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +13,9 @@ from .._core import checks
 from .._core.parameters import numeric, whole
 from .._core.publishing import with_explicit_transfers
 from .._core.pytree import pytree, static
-from .._core.tracing import traced
 from .._execution import plan
 from ..batch import _engine
+from ..batch._snapshots import snapshot_times
 from ..generators._state import State, check_state
 from ._inequality import count_in_debt, gini, share_above, top_share
 from ._stretches import run_stretches
@@ -82,21 +81,6 @@ def minute(income: Array, paid: Array, chosen: Array, own: Array, gift: Array, d
     return income.at[recipient].add(gift, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _times(snapshots: Any, steps: int) -> np.ndarray | None:
-    if snapshots is None:
-        return None
-    if traced(snapshots):
-        raise TypeError("snapshots must be concrete, got a traced value; make it static")
-    if not np.ndim(snapshots):
-        count = checks.integer("snapshots", snapshots, 1, min(max(steps, 1), 2**24))
-        return (np.arange(1, count + 1, dtype=np.int64) * steps // count).astype(checks.int_dtype())
-    given = numeric("snapshots", snapshots)
-    times, _ = whole("each time in snapshots", given, 0, steps, checks.int_dtype())
-    if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
-        raise ValueError(f"snapshots must be a count, or times that rise, got {snapshots!r}")
-    return times
-
-
 def wealth(
     state: State,
     *,
@@ -137,10 +121,9 @@ def wealth(
         raise ValueError(
             f"initial must be one number or {agents}, one an agent, got shape {amounts.shape}"
         )
-    start, times = jnp.broadcast_to(amounts, (agents,)), _times(snapshots, steps)
+    start, times = jnp.broadcast_to(amounts, (agents,)), snapshot_times(snapshots, steps)
 
     exchange = Exchanges(minute, steps, minutes_per_uniform(state, agents), debt)
-    sizes = plan.current()
     history = None if times is None else jax.ShapeDtypeStruct((len(times), agents), dtype)
     state, (final, history, fits) = run_stretches(
         state,
@@ -150,7 +133,8 @@ def wealth(
         how,
         length=-(-steps // exchange.per_uniform) * agents,
         example=(jax.ShapeDtypeStruct((agents,), dtype), history, jax.ShapeDtypeStruct((), bool)),
-        chunk=max(min(sizes.wealth_chunk, sizes.wealth_round // (steps + 1)) // agents, 1),
+        chunk=max(plan.current().wealth_chunk // agents, 1),
+        draws=agents * steps,
         settings={
             "run": "wealth",
             "agents": agents,

@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,13 +12,23 @@ from jax import Array, lax
 from .._core import checks
 from .._execution import control, plan
 from ..generators._state import State
-from ._stretches import choices, choices_per_uniform
+from ._stretches import blocks_to_run, choices, choices_per_uniform
 
 
 def minutes_per_uniform(state: State, agents: int) -> int:
     """An agent's uniform names its recipients for this many minutes running."""
     in_a_word = min(32 // max((agents - 1).bit_length(), 1), 4)
     return choices_per_uniform(state, agents, in_a_word)
+
+
+class Economies(NamedTuple):
+    """Replicas on the first axis, all at one `time`. `history` has a spare snapshot at its end."""
+
+    states: State
+    time: Array
+    wealth: Array
+    history: Array | None
+    fits: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,14 +51,28 @@ class Exchanges:
         width = 32 // self.per_uniform
         return (packed[row].ravel() >> field * width & np.uint32(2**width - 1)).astype(jnp.int32)
 
-    def __call__(self, states: State, initial: Array, times: Array | None, ok: Array) -> Any:
-        agents, size = len(initial), len(states.valid)
+    def __call__(self, states: State, *given: Any) -> Any:
+        return self.finish(self.advance(self.start(states, *given), None, *given), *given)
+
+    def start(self, states: State, initial: Array, times: Array | None, ok: Array) -> Economies:
+        size = len(states.valid)
+        wealth = jnp.tile(initial[None], (size, 1))
+        history = None if times is None else jnp.tile(wealth[:, None], (1, len(times) + 1, 1))
+        return Economies(
+            states, jnp.zeros(size, initial.dtype), wealth, history, jnp.ones(size, bool)
+        )
+
+    def advance(
+        self, economies: Economies, turns: Array | None, _: Array, times: Array | None, ok: Array
+    ) -> Economies:
+        """By `turns` blocks of minutes, or with None from the start to the end."""
+        states, (size, agents) = economies.states, economies.wealth.shape
         rows = max(min(plan.current().tile // (agents * size), self.steps // 64), 1)
         minutes = rows * self.per_uniform
         own = jnp.arange(agents * size, dtype=jnp.int32)
-        replica = own % size
+        replica, zero = own % size, jnp.zeros((), economies.wealth.dtype)
         # Ones, which the compiler would write anew each minute if it knew them.
-        gift = jnp.tile(states.valid, agents).astype(initial.dtype)
+        gift = jnp.tile(states.valid, agents).astype(zero.dtype)
 
         def block(carry: Any) -> Any:
             states, time, wealth, history, fits = carry
@@ -70,14 +95,22 @@ class Exchanges:
             _, income, history = control.repeat(minutes, one_minute, (zero, wealth, history))
             return states, time + minutes, income - minutes, history, fits
 
-        zero, start = jnp.zeros((), initial.dtype), jnp.repeat(initial, size)
-        history = None if times is None else jnp.tile(start[None], (len(times) + 1, 1))
-        carry = (states, zero, start, history, jnp.ones_like(start, bool))
-        *_, final, history, fits = control.repeat(-(-self.steps // minutes), block, carry)
-        fits = fits.reshape(agents, size).all(0)
+        def side_by_side(x: Array) -> Array:
+            return jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], agents * size)
 
         def by_replica(x: Array) -> Array:
-            x = jnp.moveaxis(x.reshape(*x.shape[:-1], agents, size), -1, 0)
-            return checks.mark(x, ok & states.valid & fits)
+            return jnp.moveaxis(x.reshape(*x.shape[:-1], agents, size), -1, 0)
 
-        return by_replica(final), None if history is None else by_replica(history[:-1]), fits
+        time = economies.time[0]
+        amounts = jax.tree.map(side_by_side, (economies.wealth, economies.history))
+        carry: Any = (states, time, *amounts, jnp.tile(economies.fits, agents))
+        states, time, *amounts, fits = control.repeat(
+            blocks_to_run(self.steps, time, minutes, turns), block, carry
+        )
+        wealth, history = jax.tree.map(by_replica, amounts)
+        return Economies(states, jnp.full(size, time), wealth, history, by_replica(fits).all(1))
+
+    def finish(self, economies: Economies, _: Array, times: Array | None, ok: Array) -> Any:
+        states, _time, wealth, history, fits = economies
+        amounts = wealth, None if history is None else history[:, :-1]
+        return *jax.tree.map(lambda x: checks.mark(x, ok & states.valid & fits), amounts), fits

@@ -22,6 +22,12 @@ _KEY_TWEAK = np.uint32(0x9E3779B9)
 _POSITION_TWEAK = np.uint32(0xBB67AE85)
 
 
+def block_at(key: Limbs, position: Limbs) -> Bits:
+    x, y = encrypt((key[1], key[0]), (position[1], position[0]))
+    # x ^ y is JAX's 32-bit word; together with y it carries all 64 bits of the block.
+    return Bits(x ^ y, y)
+
+
 @pytree
 class Threefry(State):
     key: Limbs
@@ -42,11 +48,9 @@ class Threefry(State):
         key, position = jax.tree.map(
             lambda x: jnp.broadcast_to(x, offsets.shape), (self.key, self.position)
         )
-        low, high = limbs.add(position, (offsets,))
-        x, y = encrypt((key[1], key[0]), (high, low))
+        bits = block_at(key, limbs.add(position, (offsets,)))
         count = limbs.constant(offsets.size // self.valid.size)
-        # x ^ y is JAX's 32-bit word; together with y it carries all 64 bits of the block.
-        return self.replace(position=limbs.add(self.position, count)), Bits(x ^ y, y)
+        return self.replace(position=limbs.add(self.position, count)), bits
 
     def fractions(self, count: int) -> tuple[Self, Bits]:
         return self._take(jnp.arange(count, dtype=jnp.uint32))

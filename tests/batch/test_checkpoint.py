@@ -16,14 +16,22 @@ import pytest
 import jaxsim as js
 from jaxsim.batch._tally import Tally
 from tests.batch import worker
+from tests.batch.calls import (
+    LONG,
+    SHORT,
+    assert_alike,
+    ctrl_c_after,
+    header,
+    short_slices,
+    watching,
+)
 from tests.batch.worker import model, run
 
 HERE = Path(__file__).parent
 
 
 def done(path):
-    with np.load(path) as file:
-        return json.loads(file["header"].item())["done"]
+    return header(path)["done"]
 
 
 def assert_identical(a, b):
@@ -31,29 +39,11 @@ def assert_identical(a, b):
         np.testing.assert_array_equal(x, y)
 
 
-@pytest.fixture
-def interrupt(monkeypatch):
-    """Run a call and press Ctrl-C once it has done `replicas`."""
-
-    def stop_after(replicas, call):
-        add = Tally.add
-
-        def adding(tally, *given):
-            add(tally, *given)
-            if tally.progress[1] >= replicas:
-                raise KeyboardInterrupt
-
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Tally, "add", adding)
-            call()
-
-    return stop_after
-
-
-def test_ctrl_c_then_other_devices(tmp_path, interrupt, mesh):
+def test_ctrl_c_then_other_devices(tmp_path, mesh):
     path = tmp_path / "run.npz"
     for replicas, devices in ((150, 1), (400, 4)):
-        interrupt(replicas, lambda n=devices: run(1001, checkpoint=path, mesh=mesh(n)))
+        with ctrl_c_after(replicas):
+            run(1001, checkpoint=path, mesh=mesh(devices))
         assert done(path) == replicas
     for _ in range(2):  # the second finds it finished
         assert_identical(run(1001, checkpoint=path, mesh=mesh(2)), run(1001))
@@ -61,8 +51,8 @@ def test_ctrl_c_then_other_devices(tmp_path, interrupt, mesh):
 
 
 def start(*arguments):
-    command = [sys.executable, worker.__file__, *map(str, arguments)]
-    return subprocess.Popen(command)
+    command = [sys.executable, "-m", worker.__name__, *map(str, arguments)]
+    return subprocess.Popen(command, cwd=HERE.parents[1])
 
 
 def test_kill_9(tmp_path):
@@ -77,10 +67,10 @@ def test_kill_9(tmp_path):
     np.testing.assert_allclose(resumed.variance["x"], unbroken.variance["x"], rtol=1e-6)
 
 
-def on_two_hosts(folder):
+def on_two_hosts(folder, job=1001):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    hosts = [start(1001, folder / f"{i}.npz", folder / f"out{i}.npz", i, port) for i in (0, 1)]
+    hosts = [start(job, folder / f"{i}.npz", folder / f"out{i}.npz", i, port) for i in (0, 1)]
     try:
         assert [host.wait(300) for host in hosts] == [0, 0]
     finally:
@@ -114,8 +104,9 @@ def test_two_runs_on_one_checkpoint_are_told_apart(tmp_path, monkeypatch):
     assert path.read_text() == "theirs"
 
 
-def test_two_hosts_resume_from_the_first_hosts_file(tmp_path, interrupt):
-    interrupt(300, lambda: run(1001, checkpoint=tmp_path / "0.npz"))
+def test_two_hosts_resume_from_the_first_hosts_file(tmp_path):
+    with ctrl_c_after(300):
+        run(1001, checkpoint=tmp_path / "0.npz")
     on_two_hosts(tmp_path)
     for i in (0, 1):
         with np.load(tmp_path / f"out{i}.npz") as file:
@@ -123,9 +114,19 @@ def test_two_hosts_resume_from_the_first_hosts_file(tmp_path, interrupt):
     assert done(tmp_path / "0.npz") == 1001 and not (tmp_path / "1.npz").exists()
 
 
-def test_a_failed_save_keeps_the_last_good_file(tmp_path, interrupt, monkeypatch):
+def test_two_hosts_take_up_replicas_under_way(tmp_path):
+    with short_slices(), ctrl_c_after(0, "fly"):
+        LONG["wealth"](checkpoint=tmp_path / "0.npz")
+    on_two_hosts(tmp_path, "wealth")
+    for i in (0, 1):
+        with np.load(tmp_path / f"out{i}.npz") as file:
+            assert_alike(list(file.values()), LONG["wealth"]())
+
+
+def test_a_failed_save_keeps_the_last_good_file(tmp_path, monkeypatch):
     path = tmp_path / "run.npz"
-    interrupt(100, lambda: run(1001, checkpoint=path))
+    with ctrl_c_after(100):
+        run(1001, checkpoint=path)
 
     def full(descriptor):
         raise OSError("No space left on device")
@@ -158,14 +159,17 @@ def flip_a_bit(path):
     ("options", "damage", "reason"),
     [
         ({"seed": 6}, None, "another seed"),
-        ({"replicas": 1002}, None, "replicas was 1001 and is now 1002"),
+        ({"replicas": 1000}, None, "gone further than this run would: to 1,001"),
+        ({"replicas": 1002, "method": "antithetic"}, None, "method was 'plain'"),
         ({"keep": False}, None, "keep was True"),
         ({"histogram": [0, 1, 3, 7]}, None, "histogram was"),
         ({"fn": lambda s: model(s)["x"], "histogram": None}, None, "results was"),
-        ({"fn": lambda s: model(js.advance(s, 1))}, None, "first replicas"),
+        ({"fn": lambda s: model(js.advance(s, 1))}, None, "another function"),
         ({"fn": rarely_different}, None, "another function"),
-        ({}, lambda path: rewrite(path, version=2), "newer jaxsim"),
-        ({}, lambda path: rewrite(path, done=5000), "damaged"),
+        ({}, lambda path: rewrite(path, version=3), "newer jaxsim"),
+        ({}, lambda path: rewrite(path, done=500), "damaged"),
+        ({}, lambda path: rewrite(path, flights=[[0, 0.5]]), "damaged"),
+        ({}, lambda path: rewrite(path, flights=[[3, 0.5]]), "damaged"),
         ({}, lambda path: path.write_bytes(path.read_bytes()[:-30]), "damaged"),
         ({}, lambda path: path.write_bytes(b""), "damaged"),
         ({}, flip_a_bit, "damaged"),
@@ -189,27 +193,11 @@ def test_an_unwritable_path_is_refused(tmp_path):
             run(1001, checkpoint=path)
 
 
-CALLS = {
-    "replicate": lambda **options: run(1001, **options),
-    "walk": lambda **options: js.experiments.walk(
-        js.seed(5), walkers=400, steps=99, chunk=50, **options
-    ),
-    "wealth": lambda **options: js.experiments.wealth(
-        js.seed(5), agents=4, steps=9, replicas=400, snapshots=2, chunk=50, **options
-    ),
-    "integrate": lambda **options: js.experiments.integrate(
-        js.seed(5), jnp.exp, 0, [1, 2], n=12_800, method="sobol", chunk=50, **options
-    ),
-}
-
-
-@pytest.mark.parametrize("name", CALLS)
-def test_a_version_1_file_resumes(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", SHORT)
+def test_a_version_1_file_resumes(name, tmp_path):
     """Each file in version_1 was stopped after 150 replicas."""
     path = shutil.copy(HERE / "version_1" / f"{name}.npz", tmp_path)
-    unbroken, add, starts = CALLS[name](), Tally.add, []
-    monkeypatch.setattr(Tally, "add", lambda t, *x: (starts.append(t.progress[1]), add(t, *x)))
-    resumed = CALLS[name](checkpoint=path)
-    assert starts[0] == 150
-    for x, y in zip(jax.tree.leaves(resumed), jax.tree.leaves(unbroken), strict=True):
-        np.testing.assert_allclose(np.asarray(x, float), np.asarray(y, float), rtol=1e-5, atol=1e-7)
+    with watching("add") as seen:
+        resumed = SHORT[name](checkpoint=path)
+    assert seen[0].done == 150
+    assert_alike(resumed, SHORT[name]())

@@ -7,8 +7,10 @@ from jax.experimental import checkify
 from scipy import stats
 
 import jaxsim as js
-from jaxsim.batch._job import Job, Round, run_round
+from jaxsim.batch._job import Job
+from jaxsim.batch._methods import Replicas
 from jaxsim.batch._replicate import _kernel
+from jaxsim.batch._rounds import Round, run_round
 from tests.laws.cases import GENERATORS, kinds
 from tests.oracles import compilations, host_calls
 
@@ -92,7 +94,7 @@ def test_replicas_past_two_to_the_32(mesh):
     def word(state):
         return js.raw(state)[1]
 
-    kernel = jax.tree_util.Partial(_kernel, jax.tree_util.Partial(word), js.seed(0))
+    kernel = jax.tree_util.Partial(_kernel, jax.tree_util.Partial(word), Replicas(js.seed(0)))
     job, plan = Job.giving(np.uint32(0), kernel, keep=True), Round(3, 2, mesh(2))
     values = run_round(job, plan.place(2**32 - 4, 12), plan).values
     expected = [word(js.stream(js.seed(0), 2**32 - 4 + i)) for i in range(12)]

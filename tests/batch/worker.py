@@ -1,4 +1,7 @@
-"""A run in its own process: `worker.py REPLICAS CHECKPOINT OUT [RANK PORT]`."""
+"""A run in its own process: `worker.py JOB CHECKPOINT OUT [RANK PORT]`.
+
+JOB is a number of replicas, or the name of a call that runs in slices.
+"""
 
 import functools
 import os
@@ -24,7 +27,9 @@ def run(replicas, fn=model, seed=5, **options):
 
 
 if __name__ == "__main__":
-    replicas, checkpoint, out, *host = sys.argv[1:]
+    from tests.batch.calls import LONG, short_slices
+
+    job, checkpoint, out, *host = sys.argv[1:]
     jax.config.update("jax_num_cpu_devices", 2)
     if host:
         # JAX has no setting for this, and would listen on the address of the host's name.
@@ -36,6 +41,11 @@ if __name__ == "__main__":
         os.fsync = mock.Mock(side_effect=OSError("No space left on device"))
     mesh = jax.make_mesh((jax.device_count(),), ("all",))
     try:
-        np.savez(out, *jax.tree.leaves(run(int(replicas), mesh=mesh, checkpoint=checkpoint)))
+        if job in LONG:
+            with short_slices():
+                result = LONG[job](mesh=mesh, checkpoint=checkpoint, chunk=3)
+        else:
+            result = run(int(job), mesh=mesh, checkpoint=checkpoint)
+        np.savez(out, *jax.tree.leaves(result))
     except OSError as error:
         Path(out).write_text(str(error))

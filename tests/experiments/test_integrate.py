@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim.experiments import _sobol, integrate
+from jaxsim.experiments import integrate
+from jaxsim.generators import _sobol
 from tests.laws.cases import GENERATORS, kinds
 from tests.oracles import host_calls
 
@@ -51,7 +52,7 @@ def test_a_billion_points_in_float32():
 
 
 def test_the_basis_spans_scipys_sequence():
-    basis = np.asarray(_sobol._reverse(_sobol.basis(5, 6)))
+    basis = np.asarray(_sobol.reverse(_sobol.basis(5, 6)))
     points = [np.bitwise_xor.reduce(basis[(i >> np.arange(6)) % 2 == 1]) for i in range(64)]
     np.testing.assert_array_equal(
         np.array(points) / 2**32, stats.qmc.Sobol(5, scramble=False).random(64)

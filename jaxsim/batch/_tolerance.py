@@ -1,0 +1,103 @@
+"""When a run is precise enough to stop."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.parameters import numeric
+from .._core.tracing import tracing
+from ._job import Totals
+
+FIRST_CHECK = 256
+# Chunks move a standard error by rounding. This keeps one that was copied from an earlier run,
+# and so equals the tolerance, from falling on either side.
+_MARGIN = 1 - 2.0**-14
+
+
+class Precision(NamedTuple):
+    """Of one leaf: its standard error before and after the allowance for rounding, and the
+    standard deviation of one replica."""
+
+    sampling: np.ndarray
+    stderr: np.ndarray
+    deviation: np.ndarray
+
+
+def limits_by_leaf(tolerance: Any, example: Any) -> list[np.ndarray]:
+    """One tolerance for all, or a pytree with one (or None) for each leaf, broadcast to them."""
+    if tracing():
+        raise ValueError(
+            "tolerance works only outside jit, vmap and grad, since it decides the count"
+        )
+    leaves = jax.tree.leaves(example)
+    structure: Any = jax.tree.structure(example)
+    try:
+        single = jax.tree_util.all_leaves([tolerance])
+        parts = [tolerance] * len(leaves) if single else structure.flatten_up_to(tolerance)
+    except ValueError:
+        raise ValueError(f"tolerance must be a number, or have the structure {structure}") from None
+    limits = []
+    for part, leaf in zip(parts, leaves, strict=True):
+        limit = np.asarray(numeric("tolerance", np.inf if part is None else part), np.float64)
+        if isinstance(part, bool) or not (limit > 0).all():
+            raise ValueError(f"tolerance must be positive, got {part!r}")
+        try:
+            limits.append(np.broadcast_to(limit, leaf.shape))
+        except ValueError:
+            shapes = f"{limit.shape} does not broadcast to a result of shape {leaf.shape}"
+            raise ValueError(f"tolerance of shape {shapes}") from None
+    return limits
+
+
+class Goal(NamedTuple):
+    """Checked at fixed counts, so that chunks and devices cannot move the stop.
+
+    `certain` says, for each leaf, where the program shows that no draw reaches it. The engine
+    counts in `unit`s of replicas. Sobol points are balanced only if the count `doubles`.
+    """
+
+    example: Any
+    limits: list[np.ndarray]
+    certain: list[Any]
+    precision: Callable[[Totals, int], list[Precision]]
+    doubles: bool
+    unit: int = 1
+
+    def next_check(self, done: int) -> int:
+        """The first count above `done` to check at: there are eight for each doubling."""
+        count = done * self.unit
+        gap = max(1 << max(count.bit_length() - (1 if self.doubles else 4), 0), FIRST_CHECK)
+        return (count // gap + 1) * gap // self.unit
+
+    def _shortfalls(self, totals: Totals, done: int, margin: float) -> Iterator[str]:
+        with np.errstate(all="ignore"):
+            found = self.precision(totals, done)
+        paths = [jax.tree_util.keystr(at) for at, _ in jax.tree.leaves_with_path(self.example)]
+        for path, limit, certain, leaf in zip(paths, self.limits, self.certain, found, strict=True):
+            # Groups that all agree may have missed a rare exception, which would add this much.
+            error = np.where(leaf.sampling == 0, leaf.deviation / (done * self.unit), 0)
+            error = np.maximum(error, leaf.stderr)
+            flat = (leaf.deviation == 0) & (limit < np.inf) & ~np.asarray(certain)
+            # More replicas would not cure a NaN, of which there is another warning.
+            for wrong in (flat, error > limit * margin):
+                if wrong.any():
+                    at = np.unravel_index(wrong.argmax(), wrong.shape)
+                    name = f"the result{path}{[int(i) for i in at] if at else ''}"
+                    if wrong is flat:
+                        yield f"{name} has shown only one value, so its error is unknown"
+                    else:
+                        yield f"{name} has a standard error of {error[at]:.3g}, not {limit[at]:.3g}"
+
+    def stops_at(self, totals: Totals, done: int) -> bool:
+        checked = done > 0 and self.next_check(done - 1) == done
+        return checked and next(self._shortfalls(totals, done, _MARGIN), None) is None
+
+    def warn_unless_met(self, totals: Totals, done: int) -> None:
+        count = done * self.unit
+        few = "one replica has no standard error" if count == 1 else None
+        if (reason := next(self._shortfalls(totals, done, 1), few)) is not None:
+            message = f"the cap of {count:,} came before the tolerance was met: {reason}"
+            warnings.warn(message, RuntimeWarning, stacklevel=6)

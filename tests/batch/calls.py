@@ -1,0 +1,92 @@
+"""The calls whose checkpoints the folders `version_*` hold, and ways to stop a call."""
+
+import contextlib
+import json
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsim as js
+from jaxsim._execution import plan
+from jaxsim.batch._tally import Tally
+from tests.batch.models import birth_or_death, extinct, founders
+from tests.batch.worker import run
+
+# Every experiment runs in slices, and those of `simulate` are a few steps long.
+SLICED = plan.CPU._replace(unsliced_draws=0, tile=64, lanes=4, round_operations=2**12)
+
+
+def _simulate(replicas=24, **options):
+    options = {"steps": 300, "snapshots": [0, 5, 40], "keep": True, "chunk": 8} | options
+    return js.simulate(js.seed(5), founders, birth_or_death, replicas, **options)
+
+
+SHORT = {
+    "replicate": lambda n=1001, **options: run(n, **options),
+    "walk": lambda n=400, **options: js.experiments.walk(
+        js.seed(5), walkers=n, steps=99, chunk=50, **options
+    ),
+    "wealth": lambda n=400, **options: js.experiments.wealth(
+        js.seed(5), agents=4, steps=9, replicas=n, snapshots=2, chunk=50, **options
+    ),
+    "integrate": lambda n=400, **options: js.experiments.integrate(
+        js.seed(5), jnp.exp, 0, [1, 2], n=32 * n, method="sobol", chunk=50, **options
+    ),
+}
+LONG = {
+    "walk": lambda n=24, **options: js.experiments.walk(
+        js.seed(5), **{"walkers": n, "steps": 3001, "dim": 2, "chunk": 8} | options
+    ),
+    "wealth": lambda n=24, **options: js.experiments.wealth(
+        js.seed(5), agents=4, initial=2, steps=301, debt=False,
+        **{"replicas": n, "snapshots": [3, 200], "chunk": 8} | options,
+    ),
+    "even": _simulate,
+    "uneven": lambda n=24, **options: _simulate(n, until=extinct, method="antithetic", **options),
+    "sobol": lambda n=96, **options: _simulate(n, method="sobol", **options),
+}  # fmt: skip
+
+
+def header(path):
+    with np.load(path) as file:
+        return json.loads(file["header"].item())
+
+
+def assert_alike(a, b):
+    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_allclose(np.asarray(x, float), np.asarray(y, float), rtol=1e-5, atol=1e-7)
+
+
+@contextlib.contextmanager
+def watching(method, act=lambda tally: None):
+    """Call `act` after each call of a method of `Tally`, and list the progress before each."""
+    seen, original = [], getattr(Tally, method)
+
+    def watched(tally, *given):
+        seen.append(tally.progress)
+        original(tally, *given)
+        act(tally)
+
+    with mock.patch.object(Tally, method, watched):
+        yield seen
+
+
+@contextlib.contextmanager
+def ctrl_c_after(replicas, method="add"):
+    """Once that many are done; with the method "fly", in the middle of the next ones."""
+
+    def press(tally):
+        if tally.done >= replicas:
+            raise KeyboardInterrupt
+
+    with watching(method, press), pytest.raises(KeyboardInterrupt):
+        yield
+
+
+@contextlib.contextmanager
+def short_slices():
+    with plan.using(SLICED), mock.patch("jaxsim.batch._slices.MAX_TURNS", 8):
+        yield

@@ -1,0 +1,219 @@
+"""Stopping inside a replica, resuming in another layout, and going further."""
+
+import functools
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxsim as js
+from jaxsim._core import signals
+from jaxsim.batch import _identity
+from tests.batch.calls import (
+    LONG,
+    SHORT,
+    assert_alike,
+    ctrl_c_after,
+    header,
+    short_slices,
+    watching,
+)
+from tests.batch.worker import model, run
+from tests.oracles import compilations
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+
+@functools.cache
+def unbroken(name):
+    return LONG[name]()
+
+
+def slow(*names):
+    return [pytest.param(x, marks=pytest.mark.thorough if x in names else ()) for x in LONG]
+
+
+@pytest.mark.parametrize("name", slow("even", "sobol"))
+def test_replicas_under_way_resume_in_any_layout(name, tmp_path, mesh):
+    path = tmp_path / "run.npz"
+    with short_slices():
+        with ctrl_c_after(0, "fly"):
+            LONG[name](checkpoint=path, mesh=mesh(2))
+        ((count, worth),) = header(path)["flights"]
+        assert header(path)["done"] == 0 and 0 < worth < count
+        with ctrl_c_after(0, "fly"):  # a narrower round moves only some of them on
+            LONG[name](checkpoint=path, chunk=2)
+        first, second = header(path)["flights"]
+        assert first[0] + second[0] == count and first[1] + second[1] > worth * 0.5
+    with watching("add") as seen:  # under a plan that would not slice
+        assert_alike(LONG[name](checkpoint=path), unbroken(name))
+    assert len(seen[0].flights) in (1, 2) and header(path)["flights"] == []
+
+
+@pytest.mark.parametrize("name", slow("sobol"))
+def test_a_version_2_file_resumes(name, tmp_path):
+    """Each file in version_2 was stopped within its second chunk."""
+    path = shutil.copy(Path(__file__).with_name("version_2") / f"{name}.npz", tmp_path)
+    with short_slices(), watching("add") as seen:
+        assert_alike(LONG[name](checkpoint=path), unbroken(name))
+    assert seen[0].done and seen[0].flights
+
+
+@pytest.mark.parametrize("name", ["walk", "wealth", "even"])
+def test_work_under_way_is_not_done_again(name, tmp_path):
+    path = tmp_path / "run.npz"
+    with short_slices():
+        with ctrl_c_after(0, "fly"):
+            LONG[name](checkpoint=path)
+        before = header(path)["flights"][0][1]
+        with ctrl_c_after(0, "fly"):
+            LONG[name](checkpoint=path)
+    assert header(path)["flights"][0][1] > 1.5 * before
+
+
+@pytest.mark.parametrize("name", SHORT)
+def test_a_finished_run_extends(name, tmp_path):
+    path = tmp_path / "run.npz"
+    SHORT[name](130, checkpoint=path)
+    with watching("add") as seen:
+        extended = SHORT[name](checkpoint=path)
+    assert seen[0].done == 130
+    assert_alike(extended, SHORT[name]())
+    with pytest.raises(ValueError, match="has gone further than this run would"):
+        SHORT[name](130, checkpoint=path)
+
+
+@pytest.mark.parametrize("method", ["plain", pytest.param("sobol", marks=pytest.mark.thorough)])
+def test_a_run_extends_to_a_tighter_tolerance(method, tmp_path):
+    call = functools.partial(run, method=method, chunk=256, checkpoint=tmp_path / "run.npz")
+    tight = 0.02 if method == "plain" else 1e-3
+    call(320)
+    loose = call(10**12, tolerance=3 * tight)
+    with watching("add") as seen:
+        extended = call(10**6, tolerance=tight)
+    whole = call(10**6, tolerance=tight, checkpoint=None)
+    assert 320 < seen[0].done == loose.count < extended.count == whole.count
+    assert_alike(extended, whole)
+
+
+@pytest.mark.parametrize("call", [SHORT["replicate"], SHORT["wealth"], LONG["uneven"]])
+def test_reopening_runs_no_replica(call, tmp_path):
+    path = tmp_path / "run.npz"
+    first = call(checkpoint=path)
+    jax.clear_caches()
+    with compilations() as compiled:
+        assert_alike(call(checkpoint=path), first)
+    assert compiled and not re.search("run_round|_advance|_probe", " ".join(compiled))
+
+
+@pytest.mark.parametrize(
+    ("call", "other"),
+    [
+        (SHORT["replicate"], {"fn": lambda s: jax.tree.map(lambda x: 2 * x, model(s))}),
+        (LONG["even"], {"observe": lambda x: x | {"size": 2 * x["size"]}}),
+    ],
+)
+def test_another_release_recognises_a_function_by_its_results(call, other, tmp_path, monkeypatch):
+    path = tmp_path / "run.npz"
+    first = call(checkpoint=path)
+    monkeypatch.setattr(_identity._program, "build", lambda: "a later one")
+    assert_alike(call(checkpoint=path), first)
+    with pytest.raises(ValueError, match="first replicas now give other results"):
+        call(checkpoint=path, **other)
+
+
+def test_a_function_that_calls_out_is_recognised_by_its_results(tmp_path):
+    factor = [1]
+
+    def fn(state):
+        u = js.uniform(state)[1]
+        return jax.pure_callback(lambda u: u * factor[0], u, u, vmap_method="expand_dims")
+
+    for _ in range(2):
+        run(100, fn, checkpoint=tmp_path / "run.npz")
+    factor[0] = 2
+    with pytest.raises(ValueError, match="another function"):
+        run(100, fn, checkpoint=tmp_path / "run.npz")
+
+
+def test_resuming_takes_no_more_memory_than_running(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxsim.batch._archive._PIECE", 2**20)
+
+    def wide(state):
+        return js.uniform(state, shape=256, dtype="bfloat16")[1]
+
+    def peak():
+        tracemalloc.start()
+        try:
+            options = {"chunk": 2**12, "histogram": None, "checkpoint": tmp_path / "run.npz"}
+            return run(2**17, wide, **options).values, tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    (values, running), (resumed, resuming) = peak(), peak()
+    assert values.nbytes < resuming < min(running, 1.2 * values.nbytes)
+    assert resumed.tobytes() == values.tobytes()
+
+
+def test_the_bar_moves_within_a_replica(monkeypatch):
+    shown = []
+    monkeypatch.setattr("tqdm.std.tqdm.update", lambda bar, n: shown.append(bar.n + n))
+    with short_slices():
+        LONG["wealth"](1, progress=True)
+    assert 0 < shown[0] < shown[1] < shown[-1] == 1
+
+
+LIBRARY = """import sys, jaxsim as js
+step = lambda state, x: js.normal(state, x)
+js.simulate(js.seed(0), js.normal, step, 1, steps=10**12, checkpoint=sys.argv[-1])"""
+COMMAND = "-m jaxsim wealth --replicas 1 --agents 1e5 --steps 1e6 --checkpoint"
+
+
+@pytest.mark.parametrize(
+    ("command", "number", "code"),
+    [
+        (["-c", LIBRARY], signal.SIGTERM, -signal.SIGTERM),
+        (COMMAND.split(), signal.SIGINT, 130),
+        pytest.param(COMMAND.split(), signal.SIGTERM, -signal.SIGTERM, marks=pytest.mark.thorough),
+    ],
+)
+def test_a_signal_saves_and_ends_an_endless_replica(command, number, code, tmp_path):
+    path = tmp_path / "run.npz"
+    with subprocess.Popen(
+        [sys.executable, *command, path],
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            while not path.exists() and process.poll() is None:
+                time.sleep(0.01)
+            process.send_signal(number)
+            assert process.wait(120) == code
+        finally:
+            process.kill()
+    assert os.listdir(tmp_path) == ["run.npz"] and header(path)["flights"][0][1] > 0
+
+
+def test_a_signal_waits_for_a_save_and_a_programs_own_handler_is_kept(tmp_path, monkeypatch):
+    def leave(*_):
+        raise SystemExit("theirs")
+
+    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGTERM))
+    before = signal.signal(signal.SIGTERM, leave)
+    try:
+        with pytest.raises(SystemExit, match="theirs"):
+            run(1001, checkpoint=tmp_path / "run.npz")
+        assert signal.getsignal(signal.SIGTERM) is leave
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert os.listdir(tmp_path) == ["run.npz"] and header(tmp_path / "run.npz")["done"] == 50
+    with signals.unwinding_on_sigterm():
+        assert signal.getsignal(signal.SIGTERM) != before
+    assert signal.getsignal(signal.SIGTERM) == before

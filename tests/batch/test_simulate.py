@@ -1,0 +1,288 @@
+import contextlib
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsim as js
+from jaxsim._execution import plan
+from tests.batch.models import (
+    at_times,
+    birth_or_death,
+    every_step,
+    extinct,
+    founders,
+    origin,
+    wander,
+)
+from tests.laws.cases import GENERATORS, kinds
+from tests.oracles import LEVEL, compilations, fit, host_calls, same
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+STEPS, COUNT, TIMES = 40, 333, [0, 1, 2, 7, 30]
+# Few lanes, and slices of a few steps.
+NARROW = plan.CPU._replace(lanes=4, queue=64, stepped_chunk=64, round_operations=2**12)
+
+
+@functools.cache
+def paths(stops, method="plain"):
+    loop = every_step(founders, birth_or_death, STEPS, extinct if stops else None)
+    return js.replicate(js.seed(0), loop, COUNT, keep=True, method=method)[1].values
+
+
+def unfinished(expected):
+    return pytest.warns(RuntimeWarning, match=f"^{expected} of .* unfinished after 40 steps")
+
+
+def run(state, **options):
+    return js.simulate(state, founders, birth_or_death, COUNT, steps=STEPS, keep=True, **options)[1]
+
+
+def test_the_first_replicas_are_those_of_a_python_loop():
+    for replica in range(6):
+        state, x = founders(js.stream(js.seed(0), replica))
+        for _ in range(STEPS):
+            if extinct(x):
+                break
+            state, x = birth_or_death(state, x)
+        for name, path in paths(True).items():
+            same(path[replica, -1], np.asarray(x[name], path.dtype))
+
+
+@pytest.mark.parametrize("stops", [False, True])
+@pytest.mark.parametrize(
+    ("devices", "chunk", "how", "times"),
+    [
+        (0, None, "usual", None),
+        (4, 50, "usual", TIMES),
+        (2, None, "narrow", TIMES),
+        (2, 100, "jit", TIMES),
+        pytest.param(0, 1, "narrow", None, marks=pytest.mark.thorough),
+        pytest.param(0, None, "jit", None, marks=pytest.mark.thorough),
+    ],
+)
+def test_each_replica_is_the_plain_loop(stops, devices, chunk, how, times, mesh):
+    options = {"chunk": chunk, "mesh": mesh(devices) if devices else None, "snapshots": times}
+    call = functools.partial(run, until=extinct if stops else None, **options)
+    left = (paths(stops)["size"][:, -1] > 0).sum() if stops else 0
+    with (
+        plan.using(NARROW if how == "narrow" else plan.CPU),
+        unfinished(left) if stops and how != "jit" else contextlib.nullcontext(),
+    ):
+        result = (jax.jit(call) if how == "jit" else call)(js.seed(0))
+    expected = at_times(paths(stops), -1 if times is None else times)
+    jax.tree.map(same, result.values, expected)
+    assert (result.count, result.unfinished) == (COUNT, left)
+    np.testing.assert_array_equal(result.times, times)
+    same(result.mean["events"], expected["events"].mean(0))
+    same(result.stderr["time"], stats.sem(expected["time"].astype(float)))
+
+
+@pytest.mark.parametrize("method", ["antithetic", "sobol"])
+def test_methods_give_what_they_give_under_replicate(method):
+    expected = paths(True, method)
+    with unfinished((expected["size"][:, -1] > 0).sum()):
+        result = run(js.seed(0), until=extinct, method=method, chunk=70)
+    jax.tree.map(same, result.values, at_times(expected, -1))
+    result = run(js.seed(0), method=method)
+    jax.tree.map(same, result.values, at_times(paths(False, method), -1))
+
+
+@pytest.mark.parametrize("kind", kinds("minstd", "mrg32k3a", "pcg64"))
+def test_other_generators_and_the_returned_state(kind):
+    def far(x):
+        return abs(x[0]) == 3
+
+    state = GENERATORS[kind]()
+    after, result = js.simulate(state, origin, wander, 50, steps=200, until=far, keep=True)
+    expected_after, expected = js.replicate(
+        state, every_step(origin, wander, 200, far), 50, keep=True
+    )
+    jax.tree.map(same, result.values, at_times(expected.values, -1))
+    assert repr(after) == repr(expected_after)
+
+
+def test_ruin_follows_theory_with_no_practical_limit_on_steps():
+    def bet(state, x):
+        state, won = js.bernoulli(state, 0.49)
+        return state, (x[0] + jnp.where(won, 1, -1), x[1] + 1)
+
+    result = js.simulate(
+        js.seed(0), lambda s: (s, (10, 0)), bet, 40_000, steps=10**12,
+        until=lambda x: x[0] % 20 == 0, histogram=([0, 10, 20], None),
+    )[1]  # fmt: skip
+
+    def wins(p):
+        return (1 - ((1 - p) / p) ** 10) / (1 - ((1 - p) / p) ** 20)
+
+    tests = (stats.binomtest(int(result.histogram[0][1]), 40_000, wins(p)) for p in (0.49, 0.492))
+    assert [test.pvalue > LEVEL for test in tests] == [True, False]
+    assert abs(result.mean[1] - (10 - 20 * wins(0.49)) / 0.02) < 4 * result.stderr[1]
+
+
+def test_a_run_crosses_the_ends_of_its_legs(monkeypatch):
+    monkeypatch.setattr("jaxsim.batch._snapshots._LONGEST", 6)
+    with unfinished((paths(True)["size"][:, -1] > 0).sum()):
+        result = run(js.seed(0), until=extinct, snapshots=4)
+    jax.tree.map(same, result.values, at_times(paths(True), [10, 20, 30, 40]))
+
+
+@pytest.mark.parametrize(("steps", "left"), [(0, 5), (2, 5), (3, 0)])
+def test_a_replica_that_ends_on_its_last_step_is_finished(steps, left):
+    def call():
+        return js.simulate(
+            js.seed(0), lambda s: (s, 0), lambda s, x: (s, x + 1), 5, steps=steps,
+            until=lambda x: x == 3,
+        )[1]  # fmt: skip
+
+    result = jax.jit(call)()
+    assert (result.mean, result.unfinished) == (steps, left)
+
+
+def test_x_may_hold_keys_states_and_python_numbers():
+    def start(state):
+        state, (own,) = js.spawn(state, 1)
+        return state, {"own": own, "key": jax.random.key(3), "time": 0, "sum": 0, "none": None}
+
+    def step(state, x):
+        own, z = js.normal(x["own"])
+        total = x["sum"] + z * x["time"]  # strict promotion allows this of a Python integer only
+        key = jax.random.split(x["key"])[0]
+        return state, x | {"own": own, "key": key, "time": x["time"] + 1, "sum": total}
+
+    def observe(x):
+        return x["sum"], jax.random.key_data(x["key"])
+
+    options = {"steps": 9, "until": lambda x: x["time"] == 3, "observe": observe, "keep": True}
+    values = js.simulate(js.seed(0), start, step, 4, **options)[1].values
+    at = start(js.stream(js.seed(0), 2))
+    jax.tree.map(same, (values[0][2], values[1][2]), observe(step(*step(*step(*at)))[1]))
+
+
+@pytest.mark.parametrize("until", [None, extinct])
+def test_a_sweep_shares_its_random_numbers(until):
+    def sweep(chance):
+        step = functools.partial(birth_or_death, chance=chance)
+        options = {"steps": STEPS, "until": until, "snapshots": TIMES, "keep": True}
+        return js.simulate(js.seed(0), founders, step, COUNT, **options)[1]
+
+    result = jax.jit(jax.vmap(sweep))(jnp.array([0.1, 0.45, 0.7]))
+    middle = jax.tree.map(lambda x: x[1], result.values)
+    jax.tree.map(same, middle, at_times(paths(until is not None), TIMES))
+    assert (np.diff(result.values["size"], axis=0) >= 0).all()
+    assert until is None or (np.diff(result.unfinished) > 0).all()
+
+
+def diffusion(scale, power=2, **options):
+    def step(state, x):
+        state, move = js.normal(state, 0, scale)
+        return state, x + move
+
+    return js.simulate(
+        js.seed(0), lambda s: (s, 0.0), step, 2000, steps=9, observe=lambda x: abs(x) ** power,
+        chunk=500, **options,
+    )[1].mean  # fmt: skip
+
+
+@pytest.mark.parametrize("snapshots", [None, [0, 2, 9]])
+def test_gradients_pass_through_a_fixed_number_of_steps(snapshots):
+    value, slope = jax.value_and_grad(lambda x: diffusion(x, snapshots=snapshots).sum())(3.0)
+    assert slope == pytest.approx(2 * float(value) / 3, rel=1e-5)
+
+
+def test_a_stopping_time_has_no_derivative_but_what_is_observed_has():
+    stopped = functools.partial(diffusion, until=lambda x: x > 1)
+    for derivative in (jax.grad(stopped), jax.jacfwd(stopped), jax.grad(jax.jit(stopped))):
+        with pytest.raises(ValueError, match="with until has no derivative"):
+            derivative(3.0)
+    by_power = jax.jit(functools.partial(stopped, 1.0))
+    difference = (by_power(2.01) - by_power(1.99)) / 0.02
+    assert jax.grad(by_power)(2.0) == pytest.approx(float(difference), rel=2e-3)
+
+
+@pytest.mark.parametrize("until", [None, extinct])
+def test_memory_grows_with_neither_steps_nor_replicas(until):
+    def call(state, steps, replicas):
+        options = {"steps": steps, "until": until, "snapshots": 3, "chunk": 512}
+        return js.simulate(state, founders, birth_or_death, replicas, **options)
+
+    def memory(*sizes):
+        program = jax.jit(call, static_argnums=(1, 2)).lower(js.seed(0), *sizes)
+        return program.compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10**9, 10**9) < 1.1 * memory(10, 2000)
+    assert not host_calls(lambda state: call(state, 10, 2000), js.seed(0))
+
+
+def test_a_new_seed_does_not_compile_but_a_changed_function_does():
+    settings = {"end": 2}
+
+    def until(x):
+        return abs(x[0]) == settings["end"]
+
+    def ends(seed):
+        result = js.simulate(js.seed(seed), origin, wander, 99, steps=10**6, until=until, keep=True)
+        return set(abs(result[1].values[0]))
+
+    assert ends(0) == {2}
+    with compilations() as compiled:
+        assert ends(1) == {2}
+    settings["end"] = 4
+    assert ends(1) == {4} and not compiled
+
+
+def test_steps_may_draw_from_streams_of_a_state_that_stands_still():
+    def step(state, x):
+        return state, (x[0] + js.normal(js.stream(state, x[1]))[1], x[1] + 1)
+
+    values = js.simulate(js.seed(0), origin, step, 5000, steps=4, keep=True)[1].values[0]
+    assert fit(values, stats.norm(0, 2)) > LEVEL > fit(values, stats.norm(0, 2.3))
+
+
+def stale(state, x):
+    return state, (x[0] + js.rademacher(state)[1], x[1])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "text"),
+    [
+        ({"step": lambda s, x: x}, TypeError, r"step must return \(state, x\).*did not"),
+        ({"step": lambda s, x: s}, TypeError, "the state alone"),
+        ({"step": lambda s, x: (x, s)}, TypeError, "other way round"),
+        ({"step": lambda s, x: (s, *x)}, TypeError, "3 values"),
+        ({"step": lambda s, x: None}, TypeError, "returned nothing"),
+        ({"start": lambda s: (0, 0)}, TypeError, "start must return"),
+        ({"step": stale}, ValueError, "step draws, but returns the state that it was given"),
+        ({"start": lambda s: stale(s, (0, 0))}, ValueError, "start draws, but"),
+        ({"step": lambda s, x: (s, list(x))}, TypeError, r"structure of x: start gives \(\*, \*\)"),
+        ({"step": lambda s, x: (s, (x[0], jnp.ones(2)))}, TypeError, r"x\[1\].*float32\[2\]"),
+        ({"start": lambda s: (s, np.zeros(2, int)), "step": lambda s, x: (s, x.astype(float))},
+         TypeError, r"given int32\[2\] and returned float32\[2\]"),
+        ({"step": lambda s, x: (s, ("a", 1))}, TypeError, "number or an array"),
+        ({"step": lambda s, x: (js.split(s), x)}, TypeError, "single state"),
+        ({"step": lambda s, x: (js.stream(s, 0), x), "state": "pcg64"}, TypeError, "use spawn"),
+        ({"step": lambda s, x: (s, x if x[0] else (0, 0))}, TypeError, "cannot trace step"),
+        ({"step": 3}, TypeError, "step must be a function"),
+        ({"until": lambda x: x[0] > 1 or x[1] > 2}, TypeError, "cannot trace until"),
+        ({"until": lambda x: x[0]}, TypeError, "one boolean.*comparison"),
+        ({"until": lambda x: jnp.stack(x) > 1}, TypeError, r"any\(\)"),
+        ({"until": lambda x: None}, TypeError, "one boolean"),
+        ({"observe": lambda x: None}, TypeError, "observe must return"),
+        ({"observe": lambda x: int(x[0])}, TypeError, "cannot trace observe"),
+        ({"steps": -1}, ValueError, "steps"),
+        ({"steps": 2**50}, ValueError, "steps"),
+        ({"snapshots": [3, 11]}, ValueError, "snapshots"),
+        ({"snapshots": [3, 2]}, ValueError, "rise"),
+        ({"method": "latin"}, ValueError, "method"),
+        ({"state": "mt19937"}, ValueError, "no independent streams"),
+    ],
+)  # fmt: skip
+def test_bad_input(options, error, text):
+    state = GENERATORS[options.get("state", "threefry")]()
+    call = {"start": origin, "step": wander, "replicas": 4, "steps": 10} | options
+    with pytest.raises(error, match=text):
+        js.simulate(**call | {"state": state})
