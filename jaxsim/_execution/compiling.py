@@ -44,14 +44,16 @@ def leaving_layout_to_xla(function: Callable[..., T], static: tuple[str, ...]) -
     return call
 
 
-def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` with these static arguments.
+def compiled(
+    *static: str, by_shard_map: bool = False
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with these static arguments, for a function that may lay out its own work.
 
     JAX accepts compiler options only on the outermost jit, hence the two versions.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        shardable = leaving_layout_to_xla(function, static)
+        shardable = function if by_shard_map else leaving_layout_to_xla(function, static)
         inner = jax.jit(shardable, static_argnames=static)
 
         @functools.cache

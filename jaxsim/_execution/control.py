@@ -62,7 +62,7 @@ def scan(
 
 
 def repeat(count: int | Array, body: Callable[[T], T], carry: T) -> T:
-    """Apply `body` a number of times. If that is traced, it is the same in every lane."""
+    """Apply `body` a number of times. If that is traced, every lane takes the greatest."""
     if not isinstance(count, int):
         return while_loop(lambda x: x[0] > 0, lambda x: (x[0] - 1, body(x[1])), (count, carry))[1]
     return scan(lambda value, _: (body(value), None), carry, length=count)[0]

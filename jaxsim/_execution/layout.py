@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from . import control, plan
 
 T = TypeVar("T")
 _RUN = 8
+_LONG_AXIS = 64
 
 
 def shared(compute: Callable[[], T]) -> T:
@@ -63,6 +64,29 @@ def elementwise(shape: tuple[int, ...], words: T, *parameters: Array) -> tuple[T
         else shared(functools.partial(jnp.broadcast_to, x, shape)).ravel()
         for x in parameters
     ]
+
+
+def for_each_lane(compute: Callable[[Any, Array], T], given: Any, count: int) -> T:
+    """`compute(given, arange(count))`, elementwise, for a pytree of scalars.
+
+    Under vmap a CPU does a few elements faster with the lanes on the last axis.
+    """
+
+    def plain(given: Any) -> T:
+        return compute(given, jnp.arange(count, dtype=jnp.uint32))
+
+    if not 1 < count < _LONG_AXIS or not plan.current().flattens:
+        return plain(given)
+
+    def lanes_last(lanes: int, batched: Any, given: Any) -> tuple[T, Any]:
+        rows = jax.tree.map(lambda x: x.reshape(1, -1), given)
+        found = shared(lambda: compute(rows, jnp.arange(count, dtype=jnp.uint32)[:, None]))
+        found = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, lanes)).T, found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    each = jax.custom_batching.custom_vmap(plain)
+    each.def_vmap(lanes_last)
+    return each(given)
 
 
 def running_sum(x: Array) -> Array:

@@ -55,6 +55,8 @@ class Plan(NamedTuple):
     lanes: int
     queue: int
     queue_elements: int
+    # With up to this many steps between snapshots, every replica of a chunk has a lane.
+    short_leg: int
     # Up to this many bins, a histogram compares each value with every edge.
     few_bins: int
 
@@ -82,10 +84,11 @@ CPU = Plan(
     round_operations=2**33,
     round_chunks=32,
     brief_operations=2**25,
-    stepped_chunk=2**12,
-    lanes=256,
+    stepped_chunk=2**16,
+    lanes=128,
     queue=2**17,
-    queue_elements=2**23,
+    queue_elements=2**21,
+    short_leg=6,
     few_bins=16,
 )
 

@@ -11,6 +11,7 @@ from ..generators._state import State
 from ._model import Model
 
 _SHORTEST, _LONGEST = 2, 256  # bursts of steps between two refills
+_AS_GIVEN: Any = {"wrap_negative_indices": False}
 
 
 class Runs(NamedTuple):
@@ -41,6 +42,20 @@ def _step(model: Model, runs: Runs) -> Runs:
     return Runs(state, where_rows(left > 0, moved, x), jnp.where(left > 0, left - 1, left))
 
 
+def run_together(model: Model, runs: Runs, wanted: Array, turns: Array | None) -> tuple[Runs, Any]:
+    """As `run_in_lanes`, with a lane for every run. That suits a few steps, or a wide device."""
+    own = runs._replace(left=jnp.where(wanted, runs.left, 0))
+
+    def working(carry: tuple[Runs, Any]) -> Array:
+        return (carry[0].left > 0).any() & (True if turns is None else carry[1] > 0)
+
+    def turn(carry: tuple[Runs, Any]) -> tuple[Runs, Any]:
+        return _step(model, carry[0]), None if turns is None else carry[1] - 1
+
+    own, turns = control.while_loop(working, turn, (own, turns))
+    return own._replace(left=jnp.where(wanted, _ended(model, own).left, runs.left)), turns
+
+
 class _Loop(NamedTuple):
     runs: Runs
     # The replica in each lane, and whether it goes on. An idle lane has a number past the last.
@@ -63,7 +78,7 @@ def run_in_lanes(
     rank = layout.running_sum(waiting.astype(jnp.int32))
     queue = jnp.full(size + 1, size, jnp.int32)
     queue = queue.at[jnp.where(waiting, rank - 1, size + 1)].set(
-        jnp.arange(size, dtype=jnp.int32), mode="drop", wrap_negative_indices=False
+        jnp.arange(size, dtype=jnp.int32), mode="drop", **_AS_GIVEN
     )
 
     def working(loop: _Loop) -> Array:
@@ -71,30 +86,21 @@ def run_in_lanes(
 
     def turn(loop: _Loop) -> _Loop:
         free = layout.running_sum((~loop.busy).astype(jnp.int32))
-        following = queue.at[loop.taken + free - 1].get(mode="clip", wrap_negative_indices=False)
+        following = queue.at[loop.taken + free - 1].get(mode="clip", **_AS_GIVEN)
         held = jnp.where(loop.busy, loop.held, following)
-        own = jax.tree.map(
-            lambda x: x.at[held].get(mode="clip", wrap_negative_indices=False), loop.runs
-        )
+        own = jax.tree.map(lambda x: x.at[held].get(mode="clip", **_AS_GIVEN), loop.runs)
         own = own._replace(left=jnp.where(held < size, own.left, 0))
-        # Under vmap each member of the batch has its own lanes, and all share the longest burst.
-        count = jnp.minimum(loop.burst, loop.turns)
-        own, _ = control.while_loop(
-            lambda inner: inner[1] > 0,
-            lambda inner: (_step(model, inner[0]), inner[1] - 1),
-            (own, count),
-        )
-        own = _ended(model, own)
+        # Under vmap each member of the batch has its own lanes, and all take the longest burst.
+        count = jnp.clip(own.left.max(), 0, jnp.minimum(loop.burst, loop.turns))
+        own = _ended(model, control.repeat(count, lambda own: _step(model, own), own))
         runs = jax.tree.map(
-            lambda x, new: x.at[held].set(new, mode="drop", wrap_negative_indices=False),
-            loop.runs,
-            own,
+            lambda x, new: x.at[held].set(new, mode="drop", **_AS_GIVEN), loop.runs, own
         )
         busy = own.left > 0
         # A refill costs a few steps, and a lane that has ended idles until the next.
         ended = ((held < size) & ~busy).sum(dtype=jnp.int32)
-        burst = jnp.where(8 * ended < lanes, 2 * loop.burst, loop.burst)
-        burst = jnp.clip(jnp.where(2 * ended > lanes, burst // 2, burst), _SHORTEST, _LONGEST)
+        burst = jnp.where(12 * ended < lanes, 2 * loop.burst, loop.burst)
+        burst = jnp.clip(jnp.where(3 * ended > lanes, burst // 2, burst), _SHORTEST, _LONGEST)
         taken = jnp.minimum(loop.taken + free[-1], size)
         return _Loop(runs, held, busy, taken, burst, loop.turns - (0 if turns is None else count))
 

@@ -26,8 +26,10 @@ MAX_REPLICAS = 2**62
 def whole_groups(name: str, count: Any, method: Any, is_cap: bool) -> int:
     """`count`, rounded to whole groups: up, unless it must not be passed."""
     group = GROUPS[checks.choice("method", method, GROUPS)]
-    count = checks.integer(name, count, 1, 2**32 * group if method == "sobol" else MAX_REPLICAS)
-    return group * (max(count // group, 1) if is_cap else -(-count // group))
+    most = 2**32 * group if method == "sobol" else MAX_REPLICAS
+    if is_cap:
+        return group * max(min(checks.integer(name, count, 1), most) // group, 1)
+    return group * -(-checks.integer(name, count, 1, most) // group)
 
 
 @pytree

@@ -37,7 +37,8 @@ def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Mo
     x, low = values.astype(dtype), None
     if jnp.issubdtype(values.dtype, jnp.integer) and values.dtype.itemsize >= 4:
         # A float holds the high and low bits exactly, but not their sum.
-        x, low = (values >> 11 << 11).astype(dtype), (values & 2047).astype(dtype)
+        rest = lax.rem(values, np.array(2048, values.dtype))
+        x, low = (values - rest).astype(dtype), rest.astype(dtype)
         x = jnp.where(checks.is_marked_integer(values), np.nan, x)
     if pairs:
         x, low = jax.tree.map(lambda part: part[:, 0] / 2 + part[:, 1] / 2, (x, low))

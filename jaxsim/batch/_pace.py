@@ -42,23 +42,25 @@ def _first_slice(work: int) -> int:
     return max(plan.current().round_operations // (64 * max(work, 2**12)), 1)
 
 
-def lanes_for(step: Any) -> int:
-    """How many replicas step side by side in cache, given the program of a step."""
+def lanes_for(step: Any, longest_leg: int) -> int | None:
+    """How many replicas step side by side in cache. Short legs would not repay the refills."""
     sizes = plan.current()
+    if longest_leg <= sizes.short_leg:
+        return None
     return _power_below(min(sizes.lanes, sizes.tile // extent(step)[0]))
 
 
-def uneven_pace(step: Any, held: int) -> Pace:
+def uneven_pace(step: Any, held: int, lanes: int | None) -> Pace:
     """For replicas that stop when they will, and hold up to `held` elements in an array."""
-    sizes, lanes = plan.current(), lanes_for(step)
+    sizes = plan.current()
     chunk = _power_below(min(sizes.queue, sizes.queue_elements // held))
-    return Pace(chunk, 1, 16 * lanes, _first_slice(extent(step)[1] * lanes))
+    return Pace(chunk, 1, 16 * sizes.lanes, _first_slice(extent(step)[1] * (lanes or chunk)))
 
 
 def even_pace(step: Any, held: int, steps: int, count: int, given: int | None) -> Pace:
     """For `count` replicas of `steps` steps each. `given` is the user's chunk."""
     sizes, (widest, work) = plan.current(), extent(step)
-    chunk = _power_below(min(sizes.stepped_chunk // widest, sizes.queue_elements // held))
+    chunk = _power_below(min(sizes.stepped_chunk // widest, sizes.chunk_elements // held))
     side_by_side = min(given or min(chunk, sizes.lanes), count)
     if max(side_by_side, sizes.least_chunk) * work * steps <= sizes.round_operations:
         return _in_rounds(chunk, work * max(steps, 1))

@@ -177,10 +177,11 @@ def simulate(
     if times is not None:
         example = jax.eval_shape(jax.vmap(lambda x: x, None, axis_size=len(times)), example)
 
-    source = Replicas.of(state, method, count)
+    source, legs = Replicas.of(state, method, count), legs_of(steps, times)
+    lanes = lanes_for(one_step, legs.length.max())
     job = Job.giving(
         example,
-        Stepping(model, source, times, legs_of(steps, times), steps, lanes_for(one_step)),
+        Stepping(model, source, times, legs, steps, lanes),
         edges=edges_by_leaf(histogram, example),
         keep=checks.flag("keep", keep),
         method=method,
@@ -189,7 +190,7 @@ def simulate(
     )
     held = max(extent(program)[0], *(leaf.size for leaf in job.leaves))
     pace = even_pace(one_step, held, steps, count, how.chunk)
-    pace = uneven_pace(one_step, held) if job.stops else pace
+    pace = uneven_pace(one_step, held, lanes) if job.stops else pace
     goal = None
     if tolerance is not None:
         certain = _certain(model, own, program, times)[: len(job.leaves)]

@@ -69,7 +69,7 @@ def _used(place: Array, mesh: Mesh | None) -> Array:
     return jnp.clip(count - device_number(mesh).astype(jnp.int32) * share, 0, share)
 
 
-@compiled("rounds")
+@compiled("rounds", by_shard_map=True)
 def _start(job: Job, place: Array, rounds: Round) -> Any:
     def start(common: tuple[Job, Array], _: None) -> Any:
         job, place = common
@@ -79,7 +79,7 @@ def _start(job: Job, place: Array, rounds: Round) -> Any:
     return _on_devices(start, rounds.mesh)((job, place), None)[0]
 
 
-@compiled("rounds")
+@compiled("rounds", by_shard_map=True)
 def _advance(job: Job, place: Array, turns: Array, rows: Any, rounds: Round) -> tuple[Any, Array]:
     def advance(common: tuple[Job, Array, Array], rows: Any) -> Any:
         job, place, turns = common
@@ -90,7 +90,7 @@ def _advance(job: Job, place: Array, turns: Array, rows: Any, rounds: Round) -> 
     return _on_devices(advance, rounds.mesh)((job, place, turns), rows)
 
 
-@compiled("rounds")
+@compiled("rounds", by_shard_map=True)
 def _finish(job: Job, place: Array, rows: Any, rounds: Round) -> Totals:
     def finish(common: tuple[Job, Array], rows: Any) -> Any:
         job, place = common

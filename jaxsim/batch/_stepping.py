@@ -10,7 +10,7 @@ from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._execution import control
 from ..generators._state import State
-from ._lanes import Runs, run_in_lanes, where_rows
+from ._lanes import Runs, run_in_lanes, run_together, where_rows
 from ._methods import Replicas
 from ._model import Model
 from ._snapshots import Legs
@@ -26,14 +26,14 @@ class Rows(NamedTuple):
 
 @pytree
 class Stepping:
-    """`times` is None without snapshots. `lanes` serves a model that has an `until`."""
+    """`times` is None without snapshots. A model that stops runs in `lanes`, if they are given."""
 
     model: Model
     replicas: Replicas
     times: Any
     legs: Legs
     steps: int = static()
-    lanes: int = static()
+    lanes: int | None = static()
 
     def __call__(self, first: Limbs, size: int) -> Any:
         if self.model.until is None:
@@ -84,7 +84,9 @@ class Stepping:
         return jax.vmap(self.model.look, axis_size=len(runs.left))(runs.x)
 
     def _run(self, runs: Runs, chosen: Array, turns: Array | None) -> tuple[Runs, Array]:
-        if self.model.until is not None:
+        if self.model.until is not None and self.lanes is None:
+            return run_together(self.model, runs, chosen, turns)
+        if self.model.until is not None and self.lanes is not None:
             return run_in_lanes(self.model, runs, chosen, turns, self.lanes)
         assert turns is not None
         count = jnp.minimum(turns, runs.left[0])  # all stand at one time

@@ -15,6 +15,7 @@ from jax import Array
 from .._core import limbs
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
+from .._execution import layout
 from . import _sobol
 from ._bits import Bits
 from ._operations import stream, streams
@@ -55,22 +56,25 @@ class Scrambled(State):
     def details(self) -> str:
         return f"point {self.index}, dimension {self.dimension}"
 
-    def fractions(self, count: int) -> tuple[Self, Bits]:
-        offsets = jnp.arange(count, dtype=jnp.uint32)
+    def _coordinates(self, offsets: Array) -> Bits:
+        """Those that lie `offsets` ahead. The state's leaves broadcast against them."""
         dimension = self.dimension + offsets
-        inside, zero = dimension < DIMENSIONS, jnp.zeros_like(offsets)
+        inside, zero = dimension < DIMENSIONS, jnp.zeros_like(dimension)
         # One call of the cipher gives the coordinate's scramble, or else the uniform itself.
         position = limbs.add(tuple(zero + x for x in self.rest.position), (offsets,))
         seed = block_at(
             limbs.where(inside, self.key, self.rest.key),
             limbs.where(inside, (dimension, zero), position),
         )
-        table = jnp.asarray(_sobol.basis(DIMENSIONS, self.digits).T)
-        rows, word = table.at[dimension].get(mode="clip", wrap_negative_indices=False), zero
-        for digit in range(self.digits):
-            word ^= jnp.where(self.index & np.uint32(1 << digit) != 0, rows[:, digit], 0)
+        table = jnp.asarray(_sobol.basis(DIMENSIONS, self.digits))
+        rows, word = table.at[:, dimension].get(mode="clip", wrap_negative_indices=False), zero
+        for digit, row in enumerate(rows):
+            word ^= -(self.index >> digit & 1) & row
         point = _sobol.scramble(word, _keys(seed), seed.low)
-        bits = jax.tree.map(lambda a, b: jnp.where(inside, a, b), point, seed)
+        return jax.tree.map(lambda a, b: jnp.where(inside, a, b), point, seed)
+
+    def fractions(self, count: int) -> tuple[Self, Bits]:
+        bits = layout.for_each_lane(Scrambled._coordinates, self, count)
         return self.jump(limbs.constant(count), 1), bits
 
     def outputs(self, count: int) -> tuple[Self, Limbs]:

@@ -38,7 +38,7 @@ SHORT = {
 }
 LONG = {
     "walk": lambda n=24, **options: js.experiments.walk(
-        js.seed(5), **{"walkers": n, "steps": 3001, "dim": 2, "chunk": 8} | options
+        js.seed(5), **{"walkers": n, "steps": 6001, "dim": 2, "chunk": 8} | options
     ),
     "wealth": lambda n=24, **options: js.experiments.wealth(
         js.seed(5), agents=4, initial=2, steps=301, debt=False,

@@ -187,10 +187,10 @@ COMMAND = "-m jaxsim wealth --replicas 1 --agents 1e5 --steps 1e6 --checkpoint"
 )
 def test_a_signal_saves_and_ends_an_endless_replica(command, number, code, tmp_path):
     path = tmp_path / "run.npz"
-    with subprocess.Popen(
-        [sys.executable, *command, path],
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    # A background job ignores Ctrl-C, and so would its child.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen([sys.executable, *command, path]) as process:
+        signal.signal(signal.SIGINT, before)
         try:
             while not path.exists() and process.poll() is None:
                 time.sleep(0.01)

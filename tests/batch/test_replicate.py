@@ -68,6 +68,7 @@ def awkward(state):
     return {
         "offset": 1e4 + z,
         "large integer": 2**30 + 77 + (z > 0).astype(jnp.int32),
+        "small integer": jnp.floor(z).astype(jnp.int32),
         "rare": z > 4,
         "tiny": 1e-30 * jnp.exp(z),
         "huge": 1e34 * jnp.exp(z),

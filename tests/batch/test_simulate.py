@@ -82,6 +82,13 @@ def test_each_replica_is_the_plain_loop(stops, devices, chunk, how, times, mesh)
     same(result.stderr["time"], stats.sem(expected["time"].astype(float)))
 
 
+def test_slices_on_an_explicit_mesh():
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    with jax.set_mesh(mesh), plan.using(NARROW), pytest.warns(RuntimeWarning, match="unfinished"):
+        result = run(js.seed(0), until=extinct, mesh=mesh)
+    jax.tree.map(same, result.values, at_times(paths(True), -1))
+
+
 @pytest.mark.parametrize("method", ["antithetic", "sobol"])
 def test_methods_give_what_they_give_under_replicate(method):
     expected = paths(True, method)
@@ -124,9 +131,9 @@ def test_ruin_follows_theory_with_no_practical_limit_on_steps():
     assert abs(result.mean[1] - (10 - 20 * wins(0.49)) / 0.02) < 4 * result.stderr[1]
 
 
-def test_a_run_crosses_the_ends_of_its_legs(monkeypatch):
+def test_a_run_crosses_the_ends_of_short_legs(monkeypatch):
     monkeypatch.setattr("jaxsim.batch._snapshots._LONGEST", 6)
-    with unfinished((paths(True)["size"][:, -1] > 0).sum()):
+    with plan.using(NARROW), unfinished((paths(True)["size"][:, -1] > 0).sum()):
         result = run(js.seed(0), until=extinct, snapshots=4)
     jax.tree.map(same, result.values, at_times(paths(True), [10, 20, 30, 40]))
 

@@ -16,7 +16,7 @@ OTHER = plan.Plan(
     sequential=False,
     retry_group=None, rare_retry_group=64, recurrence_block=48, twister_jump=10, merge_run=5,
     rejection_block=100, tile=2**9, walk_chunk=100, wealth_chunk=20, unsliced_draws=2**9,
-    brief_operations=2**10, stepped_chunk=16, lanes=2, queue=8, queue_elements=2**9,
+    brief_operations=2**10, stepped_chunk=16, lanes=2, queue=8, queue_elements=2**9, short_leg=0,
     chunk_elements=2**5, least_chunk=2, round_operations=2**20,
     round_chunks=2, few_bins=0,
 )  # fmt: skip

@@ -51,6 +51,9 @@ def objects():
         "summary": js.replicate(
             state, lambda s: {"x": js.normal(s)[1]}, 9, keep=True, histogram=[-1, 0, 1]
         )[1],
+        "simulation": js.simulate(state, js.normal, js.normal, 9, steps=4, snapshots=2, keep=True)[
+            1
+        ],
         "walk": experiments.walk(state, walkers=3, steps=5, dim=2, paths=True)[1],
         "wealth": economy,
         "wealth law": economy.theory,

@@ -13,16 +13,19 @@ import pytest
 
 from tests.released import stored
 
-FOLDER = Path(__file__).with_name("pickles_1")
+FOLDERS = [Path(__file__).with_name(f"pickles_{number}") for number in (1, 2)]
+every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 
-def load(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+def load(name, folder=FOLDERS[-1]):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
-def test_old_objects_draw_and_read_the_same(dtype):
-    objects, expected = load(dtype.name), json.loads((FOLDER / f"{dtype.name}.json").read_text())
+@every_release
+def test_old_objects_draw_and_read_the_same(dtype, folder):
+    objects = load(dtype.name, folder)
+    expected = json.loads((folder / f"{dtype.name}.json").read_text())
     assert objects.keys() == expected.keys()
     for name, thing in objects.items():
         found = stored.behaviour(thing)
@@ -31,9 +34,10 @@ def test_old_objects_draw_and_read_the_same(dtype):
             assert found[key] == close, (name, key)
 
 
-def test_old_names_are_todays_functions_and_classes():
+@every_release
+def test_old_names_are_todays_functions_and_classes(folder):
     today = stored.public()
-    assert all(today[name] is value for name, value in load("names").items())
+    assert all(today[name] is value for name, value in load("names", folder).items())
 
 
 def test_an_old_pickle_opens_before_jaxsim_is_imported():
@@ -61,7 +65,7 @@ def test_new_pickles_name_public_paths_only():
     public = stored.public()
     partials = [functools.partial(value) for value in public.values()]
     assert named(pickle.dumps([load("float32"), partials])) == public.keys()
-    assert not named((FOLDER / "float32.pickle").read_bytes()) & public.keys()
+    assert not named((FOLDERS[0] / "float32.pickle").read_bytes()) & public.keys()
 
 
 def test_every_type_has_a_fixture():

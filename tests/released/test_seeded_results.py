@@ -45,6 +45,14 @@ def after_replicate():
     return js.raw(js.replicate(js.seed(1), lambda s: js.uniform(s)[1], 10)[0], 3)[1] >> 12
 
 
+def by_method(method):
+    def uniforms(state):
+        state, first = js.uniform(state, shape=3)
+        return jnp.append(first, js.uniform(js.advance(state, 2000))[1])
+
+    return js.replicate(js.seed(1), uniforms, 128, method=method, keep=True)[1].values
+
+
 CASES = {name: functools.partial(draws, name) for name in SAMPLERS}
 CASES |= {
     f"streams of {kind}": functools.partial(streams, kind)
@@ -71,6 +79,11 @@ CASES |= {
         integrate(js.seed(1), jnp.exp, 0, [1, 2], n=64, method="antithetic")[1].value
     ),
     "sobol": lambda: integrate(js.seed(1), jnp.exp, 0, [1, 2], n=64, method="sobol")[1].value,
+    "antithetic replicas": lambda: by_method("antithetic"),
+    "sobol replicas": lambda: by_method("sobol"),
+    "stopping count": lambda: (
+        js.replicate(js.seed(1), lambda s: js.normal(s)[1], 10**6, tolerance=0.01)[1].count
+    ),
     "after replicate": after_replicate,
 }
 
