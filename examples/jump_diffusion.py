@@ -1,10 +1,9 @@
-"""Price a call under Merton's jump diffusion in a `lax.scan`, with sensitivities by `jax.grad`."""
+"""Price a call under Merton's jump diffusion by `simulate`, with sensitivities by `jax.grad`."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from _common import size
-from jax import lax
 from scipy import stats
 
 import jaxsim as js
@@ -19,16 +18,19 @@ def price(spot, volatility, state):
     dt = 1 / STEPS
     drift = (INTEREST - INTENSITY * (GROWTH - 1) - volatility**2 / 2) * dt
 
-    def step(carry, _):
-        state, log_price = carry
-        state, jumps = js.poisson(state, INTENSITY * dt, shape=PATHS)
+    def step(state, log_price):
+        state, jumps = js.poisson(state, INTENSITY * dt)
         jumps = jumps.astype(float)
         deviation = jnp.sqrt(volatility**2 * dt + jumps * JUMP_DEVIATION**2)
-        state, move = js.normal(state, drift + jumps * JUMP_MEAN, deviation)
-        return (state, log_price + move), None
+        return js.normal(state, log_price + drift + jumps * JUMP_MEAN, deviation)
 
-    (_, log_price), _ = lax.scan(step, (state, jnp.full(PATHS, jnp.log(spot))), length=STEPS)
-    return jnp.exp(-INTEREST) * jnp.maximum(jnp.exp(log_price) - STRIKE, 0).mean()
+    def payoff(log_price):
+        return jnp.exp(-INTEREST) * jnp.maximum(jnp.exp(log_price) - STRIKE, 0)
+
+    def start(state):
+        return state, jnp.log(spot)
+
+    return js.simulate(state, start, step, PATHS, steps=STEPS, observe=payoff)[1].mean
 
 
 def exact(spot, volatility):

@@ -110,6 +110,7 @@ def test_the_benchmark_runs(tmp_path):
         "MINSTD",
         "integrand point, all",
         "rows of 8",
+        "a step of ruin",
         "patched: a scan",
     ]
     files = ["--json", tmp_path / "a.json"]

@@ -1,5 +1,6 @@
 """Runs of uneven length, in lanes that take the next replica when theirs has ended."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -34,23 +35,31 @@ def _ended(model: Model, runs: Runs) -> Runs:
     return runs._replace(left=jnp.where(over, -1, runs.left))
 
 
-def _step(model: Model, runs: Runs) -> Runs:
-    state, x, left = _ended(model, runs)
-    # A replica that is over has no more use for its state, so that need not wait for `until`.
-    moved_state, moved = jax.vmap(model.move)(state, x)
-    state = where_rows(runs.left != 0, moved_state, state)
-    return Runs(state, where_rows(left > 0, moved, x), jnp.where(left > 0, left - 1, left))
+def _stepper(model: Model, start: Runs) -> Callable[[Runs], Runs]:
+    """One step for the runs that go on. The others take one too, from an x that allows it."""
+    first = jnp.argmax(start.left)
+    spare = [leaf[first][None] for leaf in start.x]
+
+    def step(runs: Runs) -> Runs:
+        state, x, left = _ended(model, runs)
+        moved_state, moved = jax.vmap(model.move)(state, where_rows(left > 0, x, spare))
+        # A replica that is over has no more use for its state, so that need not wait for `until`.
+        state = where_rows(runs.left != 0, moved_state, state)
+        return Runs(state, where_rows(left > 0, moved, x), jnp.where(left > 0, left - 1, left))
+
+    return step
 
 
 def run_together(model: Model, runs: Runs, wanted: Array, turns: Array | None) -> tuple[Runs, Any]:
     """As `run_in_lanes`, with a lane for every run. That suits a few steps, or a wide device."""
     own = runs._replace(left=jnp.where(wanted, runs.left, 0))
+    step = _stepper(model, own)
 
     def working(carry: tuple[Runs, Any]) -> Array:
         return (carry[0].left > 0).any() & (True if turns is None else carry[1] > 0)
 
     def turn(carry: tuple[Runs, Any]) -> tuple[Runs, Any]:
-        return _step(model, carry[0]), None if turns is None else carry[1] - 1
+        return step(carry[0]), None if turns is None else carry[1] - 1
 
     own, turns = control.while_loop(working, turn, (own, turns))
     return own._replace(left=jnp.where(wanted, _ended(model, own).left, runs.left)), turns
@@ -92,7 +101,7 @@ def run_in_lanes(
         own = own._replace(left=jnp.where(held < size, own.left, 0))
         # Under vmap each member of the batch has its own lanes, and all take the longest burst.
         count = jnp.clip(own.left.max(), 0, jnp.minimum(loop.burst, loop.turns))
-        own = _ended(model, control.repeat(count, lambda own: _step(model, own), own))
+        own = _ended(model, control.repeat(count, _stepper(model, own), own))
         runs = jax.tree.map(
             lambda x, new: x.at[held].set(new, mode="drop", **_AS_GIVEN), loop.runs, own
         )

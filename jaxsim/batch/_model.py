@@ -1,5 +1,6 @@
 """A user's stepped model, checked, and with its `x` as a flat list of plain arrays."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -182,15 +183,22 @@ def _settled(model: Model, structure: Any, forms: tuple[_Form, ...]) -> tuple[_F
     return tuple(settled)
 
 
-def checked_model(state: State, **functions: Any) -> tuple[Model, State, list[Any]]:
-    """The model, and the shapes of the state and of x that it steps, for a replica's `state`."""
-    start, step, until, observe = (
-        None
-        if function is None and name in ("until", "observe")
-        else checks.static_function(name, function)
-        for name, function in functions.items()
-    )
-    assert start is not None and step is not None
+class Checked(NamedTuple):
+    """A model, and the shapes of the state and the x that it steps."""
+
+    model: Model
+    # The same, for tracing again and again: it remembers the trace of its step.
+    quick: Model
+    state: State
+    x: list[Any]
+
+
+def checked_model(state: State, start: Any, step: Any, until: Any, observe: Any) -> Checked:
+    """For a replica's `state`, of which only the shapes are used."""
+    start, step = checks.static_function("start", start), checks.static_function("step", step)
+    until = None if until is None else checks.static_function("until", until)
+    observe = None if observe is None else checks.static_function("observe", observe)
+    remembered = Partial(jax.jit(lambda *at: _state_and_x("step", step(*at))))
     state, x, structure, forms = _traced("start", start, state)
     model = Model(start, step, until, observe, structure, forms)
     while True:  # Python numbers in x take the dtypes that steps give them
@@ -204,9 +212,11 @@ def checked_model(state: State, **functions: Any) -> tuple[Model, State, list[An
                 "step must return the kind of state that it was given: use spawn, and return "
                 "the parent and not one of its streams"
             )
-        if (forms := _settled(model, structure, forms)) == model.forms:
-            return model, state, x
-        model = Model(start, step, until, observe, structure, forms)
+        forms = _settled(model, structure, forms)
+        quick = Model(start, remembered, until, observe, structure, forms)
+        if forms == model.forms:
+            return Checked(dataclasses.replace(quick, step=step), quick, state, x)
+        model = quick
         x = [
             old if form.keys else jax.ShapeDtypeStruct(form.shape, form.dtype)
             for old, form in zip(x, forms, strict=True)

@@ -5,8 +5,9 @@ import functools
 import hashlib
 import importlib.resources
 import math
-from collections.abc import Iterator
-from typing import Any
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,26 +17,41 @@ from jax.interpreters import partial_eval
 from .._core.tracing import tracing
 from .._execution import plan
 
+T = TypeVar("T")
 _UNKNOWN_LOOP = 16  # a guess at the turns of a while loop
 
 
-def _arrays(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[int, int]]:
-    """The size of each array that the program makes, and how often it is made."""
+def _remembered(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """For a function of a program. Those of the samplers recur in every trace."""
+    known: weakref.WeakKeyDictionary[Any, T] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def call(program: Any) -> T:
+        if program not in known:
+            known[program] = function(program)
+        return known[program]
+
+    return call
+
+
+@_remembered
+def _extent(jaxpr: Any) -> tuple[int, int]:
+    sizes = [math.prod(getattr(x.aval, "shape", ())) for e in jaxpr.eqns for x in e.outvars]
+    largest, work = max(sizes, default=1), sum(sizes)
     for equation in jaxpr.eqns:
-        for variable in equation.outvars:
-            yield math.prod(getattr(variable.aval, "shape", ())), repeats
-        turns = {"scan": equation.params.get("length"), "while": _UNKNOWN_LOOP}.get(
-            equation.primitive.name
-        ) or 1
+        loops = {"scan": equation.params.get("length"), "while": _UNKNOWN_LOOP}
         for inner in jaxprs_in_params(equation.params):
-            yield from _arrays(inner, repeats * turns)
+            size, operations = _extent(inner)
+            largest = max(largest, size)
+            work += operations * (loops.get(equation.primitive.name) or 1)
+    return largest, work
 
 
 def extent(program: Any) -> tuple[int, int]:
     """The size of a program's largest array, and about how many operations it does."""
-    given = (*program.in_avals, *program.out_avals)
-    arrays = [*_arrays(program.jaxpr), *((math.prod(x.shape), 1) for x in given), (1, 1)]
-    return max(size for size, _ in arrays), sum(size * repeats for size, repeats in arrays)
+    given = [1, *(math.prod(x.shape) for x in (*program.in_avals, *program.out_avals))]
+    largest, work = _extent(program.jaxpr)
+    return max(largest, *given), work + sum(given)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
@@ -103,7 +119,7 @@ def _parts(program: Any) -> Iterator[bytes]:
             for value in equation.params.values():
                 for inner in value if isinstance(value, tuple) else (value,):
                     if hasattr(getattr(inner, "jaxpr", inner), "eqns"):
-                        yield from _parts(inner)
+                        yield _digest(inner).encode()
 
 
 def _hash(parts: Iterator[bytes]) -> str:
@@ -113,9 +129,14 @@ def _hash(parts: Iterator[bytes]) -> str:
     return total.hexdigest()
 
 
+@_remembered
+def _digest(program: Any) -> str:
+    return _hash(_parts(program))
+
+
 def digest(program: Any) -> str | None:
     """Comparable only between runs of the same `build`. None under a transformation."""
-    return None if tracing() else _hash(_parts(program))
+    return None if tracing() else _digest(program)
 
 
 def build() -> str:

@@ -165,12 +165,12 @@ def simulate(
         checks.integer("under jit and without until, steps", steps, 0, checks.MAX_DRAWS)
 
     own = jax.eval_shape(lambda state: stream(state, 0), state)
-    model, moving, x = checked_model(own, start=start, step=step, until=until, observe=observe)
+    model, quick, moving, x = checked_model(own, start, step, until, observe)
     with checks.naming_trace_errors("until"):
-        one_step = jax.make_jaxpr(lambda *at: (model.move(*at), model.is_over(at[1])))(moving, x)
+        one_step = jax.make_jaxpr(lambda *at: (quick.move(*at), quick.is_over(at[1])))(moving, x)
     with checks.naming_trace_errors("observe"):
         program, (example, *_) = jax.make_jaxpr(
-            lambda state: _briefly(model, state, _PROBE_STEPS), return_shape=True
+            lambda state: _briefly(quick, state, _PROBE_STEPS), return_shape=True
         )(own)
     if until is not None and tracing():
         state = _without_derivative(state, jax.make_jaxpr(lambda s: model.begin(s))(own), one_step)

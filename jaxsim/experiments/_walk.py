@@ -89,7 +89,9 @@ def walk(
 
     ends: Any = jax.ShapeDtypeStruct((dim,), checks.int_dtype())
     path: Any = jax.ShapeDtypeStruct((steps + 1, dim), ends.dtype) if paths else None
-    width = dim * (steps + 1 if paths else 8)
+    width, sizes = dim * (steps + 1 if paths else 8), plan.current()
+    # Some generators are slow to reach each walker's stretch, so long walks start fewer at a time.
+    at_once = max(16 * sizes.unsliced_draws // (dim * steps + 1), sizes.lanes)
     state, outcome = run_stretches(
         state,
         simulation,
@@ -99,7 +101,7 @@ def walk(
         # The same for every p, so that a traced p gives what a concrete one does.
         length=single.uniforms,
         example=(ends, ends, path),
-        chunk=max(plan.current().walk_chunk // width, 1),
+        chunk=max(min(sizes.walk_chunk // width, at_once), 1),
         # Paths are made in one piece, and their memory keeps them short.
         draws=0 if paths else (simulation.fair or single).uniforms * dim * per_uniform,
         settings={"run": "walk", "steps": steps, "dim": dim, "p": chance},

@@ -13,6 +13,7 @@ from jaxsim.generators._scrambled import DIMENSIONS
 from tests.laws.cases import GENERATORS, kinds
 from tests.oracles import LEVEL, fit, same
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 both = pytest.mark.parametrize("method", ["antithetic", "sobol"])
 
 
@@ -76,7 +77,9 @@ def many_ways(state):
     return gamma, hat, count, arrivals, normals.sum(), streams.sum()
 
 
-@both
+@pytest.mark.parametrize(
+    "method", [pytest.param("antithetic", marks=pytest.mark.thorough), "sobol"]
+)
 def test_every_way_of_drawing_keeps_its_law(method):
     """A Sobol sample fits better than chance, so the test is on the safe side for it."""
     values = kept(many_ways, 2**16, method).values
@@ -137,7 +140,9 @@ def mixed(state):
     return {"large": 2**30 + 77 + (z > 0.5).astype(jnp.int32), "offset": 100 + jnp.exp(z)}
 
 
-@both
+@pytest.mark.parametrize(
+    "method", ["antithetic", pytest.param("sobol", marks=pytest.mark.thorough)]
+)
 def test_errors_come_from_the_groups_however_they_are_run(method, mesh):
     whole = kept(mixed, 4096, method)
     parts = jax.jit(lambda: kept(mixed, 4096, method, chunk=77, mesh=mesh(2)))()
@@ -151,6 +156,7 @@ def test_errors_come_from_the_groups_however_they_are_run(method, mesh):
             assert summary.variance[name] == pytest.approx(x.var(ddof=1), rel=1e-4)
 
 
+@pytest.mark.thorough
 @both
 def test_the_returned_state_is_fresh_and_gradients_pass(method):
     state, first = js.replicate(js.seed(0), three, 64, method=method, keep=True)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import checkify
 from scipy import stats
 
 import jaxsim as js
@@ -89,6 +90,7 @@ def test_slices_on_an_explicit_mesh():
     jax.tree.map(same, result.values, at_times(paths(True), -1))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["antithetic", "sobol"])
 def test_methods_give_what_they_give_under_replicate(method):
     expected = paths(True, method)
@@ -148,6 +150,24 @@ def test_a_replica_that_ends_on_its_last_step_is_finished(steps, left):
 
     result = jax.jit(call)()
     assert (result.mean, result.unfinished) == (steps, left)
+
+
+@pytest.mark.parametrize("snapshots", [None, 200])
+def test_step_never_sees_an_x_that_is_over(snapshots):
+    def start(state):
+        return js.integers(state, 0, 3)
+
+    def step(state, size):
+        state, birth = js.bernoulli(state, 0.3 / size)
+        return state, size + jnp.where(birth, 1, -1)
+
+    def mean(state):
+        options = {"steps": 200, "until": lambda size: size == 0, "snapshots": snapshots}
+        return js.simulate(state, start, step, 300, **options)[1].unfinished
+
+    with jax.numpy_dtype_promotion("standard"):
+        error, left = jax.jit(checkify.checkify(mean))(js.seed(0))
+    assert error.get() is None and left == 0
 
 
 def test_x_may_hold_keys_states_and_python_numbers():

@@ -10,7 +10,7 @@ from tests.batch.models import origin, wander
 from tests.oracles import LEVEL, same
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
-METHODS = ["plain", "antithetic", "sobol"]
+METHODS = ["plain", *(pytest.param(x, marks=pytest.mark.thorough) for x in ("antithetic", "sobol"))]
 
 
 def two(state):
@@ -39,11 +39,13 @@ def test_it_stops_at_the_first_check_that_passes_however_it_is_run(method, mesh)
     assert shorter.stderr["wide"].max() > 0.01
 
 
+@pytest.mark.thorough
 def test_a_tolerance_copied_from_a_run_stops_every_chunk_alike():
     copied = float(run(two, 0.02).stderr["wide"].max())
     assert len({run(two, copied, chunk=chunk).count for chunk in (None, 100, 999)}) == 1
 
 
+@pytest.mark.thorough
 def test_a_long_run_moves_on_to_wide_rounds():
     found = run(lambda s: js.uniform(s)[1], 2.2e-5, 2**40, chunk=None)
     assert found.count == 11 * 2**24  # the first check past 1 / (12 tolerance**2)
@@ -86,6 +88,7 @@ def test_what_no_draw_reaches_is_exact_and_what_is_invalid_is_not_waited_for():
         assert run(lambda s: jnp.log(js.normal(s)[1]), 0.1).count == 256
 
 
+@pytest.mark.thorough
 def test_intervals_still_cover():
     def fn(state):
         return js.exponential(state)[1]

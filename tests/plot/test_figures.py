@@ -40,13 +40,33 @@ def test_randu_is_seen_along_its_15_planes():
     assert len(np.unique(across.round(4))) == 15
 
 
+def test_trajectories():
+    def start(state):
+        return state, {"one": 0.0, "two": np.zeros(2)}
+
+    def step(state, x):
+        state, two = js.normal(state, x["two"], [1, 3])
+        return state, {"one": two.sum(), "two": two}
+
+    result = js.simulate(js.seed(0), start, step, 99, steps=8, snapshots=4, keep=True)[1]
+    one, two = js.plot.trajectories(result).axes
+    np.testing.assert_array_equal(one.lines[0].get_data(), [[2, 4, 6, 8], result.mean["one"]])
+    np.testing.assert_array_equal(one.lines[3].get_ydata(), result.values["one"][2])
+    top = two.collections[1].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((result.mean["two"] + result.variance["two"] ** 0.5).max())
+    with pytest.raises(ValueError, match="snapshots"):
+        js.plot.trajectories(js.simulate(js.seed(0), start, step, 2, steps=1)[1])
+
+
 def test_convergence():
     results = [Integral(1 + 1 / n, 2 / n, n, "plain") for n in (100, 10)]
     stderr, error = js.plot.convergence(results, exact=1).axes[0].lines
     np.testing.assert_allclose([stderr.get_ydata(), error.get_ydata()], [[0.2, 0.02], [0.1, 0.01]])
 
 
-@pytest.mark.parametrize("figure", [js.plot.wealth, js.plot.walk, js.plot.convergence])
+@pytest.mark.parametrize(
+    "figure", [js.plot.wealth, js.plot.trajectories, js.plot.walk, js.plot.convergence]
+)
 def test_a_result_that_is_not_unpacked_is_named(figure):
     with pytest.raises(TypeError, match="experiments"):
         figure((js.seed(0), None))
