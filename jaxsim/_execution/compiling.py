@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from .._core.tracing import tracing
+from .._core.tracing import traced, tracing
 from . import plan
 
 T = TypeVar("T")
@@ -67,3 +68,12 @@ def compiled(
         return call
 
     return decorate
+
+
+def set_up(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, worked out on the CPU if the arguments are concrete."""
+    if traced(arguments) or plan.current() is plan.CPU:
+        return function(*arguments)
+    with jax.core.eval_context(), plan.on_the_host():
+        result = jax.device_get(function(*jax.device_get(arguments)))
+    return jax.tree.map(jnp.asarray, result)

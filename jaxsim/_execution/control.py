@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from . import plan
+
 T = TypeVar("T")
 
 
@@ -50,7 +52,11 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
 
 
 def scan(
-    body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any = None, length: int | None = None
+    body: Callable[[T, Any], tuple[T, Any]],
+    carry: T,
+    xs: Any = None,
+    length: int | None = None,
+    unroll: int = 1,
 ) -> tuple[T, Any]:
     """`lax.scan` whose carry may start replicated inside shard_map."""
     if length == 0 or any(not len(x) for x in jax.tree.leaves(xs)):
@@ -58,14 +64,20 @@ def scan(
             return lax.scan(body, carry, xs, length)
     if _in_shard_map():
         carry = vary_like(carry, body(carry, jax.tree.map(lambda x: x[0], xs))[0])
-    return lax.scan(body, carry, xs, length)
+    return lax.scan(body, carry, xs, length, unroll=unroll)
 
 
-def repeat(count: int | Array, body: Callable[[T], T], carry: T) -> T:
+def short_scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any) -> tuple[T, Any]:
+    """`scan` of a few light steps, which make one kernel on an accelerator if written out."""
+    count = len(jax.tree.leaves(xs)[0])
+    return scan(body, carry, xs, unroll=1 if plan.current().sequential else max(count, 1))
+
+
+def repeat(count: int | Array, body: Callable[[T], T], carry: T, unroll: int = 1) -> T:
     """Apply `body` a number of times. If that is traced, every lane takes the greatest."""
     if not isinstance(count, int):
         return while_loop(lambda x: x[0] > 0, lambda x: (x[0] - 1, body(x[1])), (count, carry))[1]
-    return scan(lambda value, _: (body(value), None), carry, length=count)[0]
+    return scan(lambda value, _: (body(value), None), carry, length=count, unroll=unroll)[0]
 
 
 def branch(mask: Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
@@ -76,3 +88,8 @@ def branch(mask: Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
             any_lane(mask), lambda: vary_like(if_any(), both), lambda: vary_like(if_none(), both)
         )
     return lax.cond(any_lane(mask), if_any, if_none)
+
+
+def shortcut(mask: Array, in_general: Callable[[], T], if_none: Callable[[], T]) -> T:
+    """A `branch` that saves only a little, so that it is not taken where deciding costs more."""
+    return branch(mask, in_general, if_none) if plan.current().decides_cheaply else in_general()

@@ -15,6 +15,7 @@ from . import control, plan
 T = TypeVar("T")
 _RUN = 8
 _LONG_AXIS = 64
+_MANY = 1024
 
 
 def shared(compute: Callable[[], T]) -> T:
@@ -27,6 +28,30 @@ def shared(compute: Callable[[], T]) -> T:
         return compute()
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
     return control.branch(lax.optimization_barrier(jnp.asarray(True)), compute, lambda: blank)
+
+
+def in_each_element(words: T, offsets: Array) -> T:
+    """Unsigned `words`, broadcast against `offsets` that are below 2**31.
+
+    On an accelerator, sums of scalars would each get a kernel, so the words seem to vary.
+    """
+    words = jax.tree.map(lambda x: jnp.broadcast_to(x, offsets.shape), words)
+    if plan.current().merges_scalars and offsets.size >= _MANY:
+        return jax.tree.map(lambda x: x + (offsets >> 31), words)
+    return words
+
+
+def passed_on(unchanged: T, counter: Array, count: int) -> T:
+    """Scalars that a draw of `count` hands back, made by the kernel that makes `counter`.
+
+    On an accelerator each would be copied by a kernel of its own, so each seems to need the last.
+    """
+    if not plan.current().merges_scalars or count < _MANY or counter.ndim:
+        return unchanged
+    links = [counter]
+    for x in jax.tree.leaves(unchanged):
+        links.append(jnp.where(links[-1].astype(jnp.uint32) | 1 == 0, ~x, x))
+    return jax.tree.unflatten(jax.tree.structure(unchanged), links[1:])
 
 
 def staged_sign(size: Array, negative: Array) -> Array:
@@ -115,7 +140,8 @@ def running_sum(x: Array) -> Array:
 def rank_among(cuts: Array, position: Array) -> Array:
     """How many of a few unsigned `cuts`, rising along the first axis, are at most `position`."""
     if not plan.current().selects:
-        return jnp.asarray(sum((cut <= position).astype(jnp.uint32) for cut in cuts))
+        axes = tuple(range(1, 1 + position.ndim - cuts[0].ndim))
+        return (jnp.expand_dims(cuts, axes) <= position[None]).sum(0, dtype=jnp.uint32)
     # Bisection that selects among the cuts, which vectorises where indexing would not.
     depth = len(cuts).bit_length()
     rows = list(cuts)

@@ -1,9 +1,15 @@
 """Every choice that is made for a kind of device. None of them changes a result."""
 
 import contextlib
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
+from jax.sharding import Mesh
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Plan(NamedTuple):
@@ -16,9 +22,15 @@ class Plan(NamedTuple):
     cuts_stages: bool
     flattens: bool
     selects: bool
+    # Whether work on scalars is worth moving into other kernels.
+    merges_scalars: bool
 
-    # Whether running sums and shuffles go one element at a time, in a loop.
+    # Whether running sums, shuffles and recurrences go one piece after another, in a loop.
     sequential: bool
+    # Whether a branch, or the test of a loop, costs little beside the work that it saves.
+    decides_cheaply: bool
+    # How many light steps to write out in one turn of a loop.
+    unroll: int
 
     # A round of retries takes one element from each group of this many, a multiple of 32. With
     # None it goes over the whole array.
@@ -29,6 +41,8 @@ class Plan(NamedTuple):
     recurrence_block: int
     # The Mersenne Twister steps over this many words in about the time of one jump.
     twister_jump: int
+    # The most stretches of the Mersenne Twister to make side by side.
+    twister_lanes: int
     # Entries that one lane merges while an alias table is built.
     merge_run: int
     # Uniforms in a block of candidates for rejection.
@@ -57,6 +71,8 @@ class Plan(NamedTuple):
     queue_elements: int
     # With up to this many steps between snapshots, every replica of a chunk has a lane.
     short_leg: int
+    # Steps between two refills of the lanes. With None they follow the rate at which runs end.
+    burst: int | None
     # Up to this many bins, a histogram compares each value with every edge.
     few_bins: int
 
@@ -68,11 +84,15 @@ CPU = Plan(
     cuts_stages=True,
     flattens=True,
     selects=True,
+    merges_scalars=False,
     sequential=True,
+    decides_cheaply=True,
+    unroll=1,
     retry_group=32,
     rare_retry_group=1024,
     recurrence_block=1024,
     twister_jump=2**20,
+    twister_lanes=1,
     merge_run=32,
     rejection_block=2**16,
     tile=2**15,
@@ -89,17 +109,124 @@ CPU = Plan(
     queue=2**17,
     queue_elements=2**21,
     short_leg=6,
+    burst=None,
     few_bins=16,
 )
 
+# Each kernel and each decision of the host costs microseconds, so work comes in few, wide pieces.
+ACCELERATOR = Plan(
+    compiler_options=(),
+    stores_shared=False,
+    cuts_stages=False,
+    flattens=False,
+    selects=False,
+    merges_scalars=True,
+    sequential=False,
+    decides_cheaply=False,
+    unroll=4,
+    retry_group=None,
+    rare_retry_group=1024,
+    recurrence_block=4096,
+    twister_jump=2**14,
+    twister_lanes=1024,
+    merge_run=8,
+    rejection_block=2**24,
+    tile=2**25,
+    walk_chunk=2**24,
+    wealth_chunk=2**23,
+    unsliced_draws=2**35,
+    chunk_elements=2**25,
+    least_chunk=2**14,
+    round_operations=2**42,
+    round_chunks=32,
+    brief_operations=2**32,
+    stepped_chunk=2**22,
+    lanes=2**18,
+    queue=2**23,
+    queue_elements=2**25,
+    short_leg=32,
+    burst=32,
+    few_bins=64,
+)
+# Those sizes are for a device with at least this much memory, of which they need a quarter.
+_AMPLE = 2**33
+_BY_MEMORY = (
+    "rejection_block", "tile", "walk_chunk", "wealth_chunk", "chunk_elements", "stepped_chunk",
+    "queue", "queue_elements", "twister_lanes",
+)  # fmt: skip
+
 # Part of the key of JAX's caches, so a program traced under one plan is never used for another.
+# So are the default device and the mesh in effect.
 _chosen = jax.make_user_context(None)
 
 
+def for_memory(size: int) -> Plan:
+    """The plan for an accelerator with `size` bytes."""
+    shift = ((_AMPLE - 1) // size).bit_length()
+    sizes: dict[str, Any] = {x: max(getattr(ACCELERATOR, x) >> shift, 64) for x in _BY_MEMORY}
+    return ACCELERATOR._replace(**sizes)
+
+
+@functools.cache
+def _for_device(device: Any) -> Plan:
+    if device.platform == "cpu":
+        return CPU
+    try:
+        return for_memory(device.memory_stats()["bytes_limit"])
+    except Exception:  # not every back end tells, and each refuses in its own way
+        return ACCELERATOR
+
+
+@functools.cache
+def _for_platform(name: str) -> Plan:
+    if name == "cpu":
+        return CPU
+    try:
+        return _for_device(jax.local_devices(backend=name)[0])
+    except RuntimeError:  # a program may be lowered for a device that is not here
+        return ACCELERATOR
+
+
 def current() -> Plan:
-    return _chosen.value or CPU
+    """The plan in use, or that for the mesh in effect, the default device or the back end."""
+    if _chosen.value is not None:
+        return _chosen.value
+    default = jax.default_device.value or jax.default_backend()
+    usual = _for_platform(default) if isinstance(default, str) else _for_device(default)
+    if (device := jax.sharding.get_abstract_mesh().abstract_device) is None:
+        return usual
+    return CPU if device.device_kind == "cpu" else ACCELERATOR if usual is CPU else usual
 
 
 def using(plan: Plan) -> contextlib.AbstractContextManager[None]:
     """Trace and run under `plan`, in this thread."""
     return _chosen(plan)
+
+
+def following(mesh: Any) -> contextlib.AbstractContextManager[None]:
+    """Use the plan for the devices of `mesh`, if it is one and no plan has been chosen."""
+    if not isinstance(mesh, Mesh) or _chosen.value is not None:
+        return contextlib.nullcontext()
+    # The same on every host, since all must cut the work alike.
+    if mesh.is_multi_process and mesh.devices.flat[0].platform != "cpu":
+        return using(ACCELERATOR)
+    return using(_for_device(mesh.devices.flat[0]))
+
+
+def follows_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, under the plan for its keyword argument `mesh`."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with following(kwargs.get("mesh")):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def on_the_host() -> contextlib.AbstractContextManager[Any]:
+    """Make the CPU the default device, for set-up in float64. JAX may be told to have none."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return contextlib.nullcontext()

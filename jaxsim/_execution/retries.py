@@ -1,10 +1,13 @@
 """Redo the few elements of an array that a fast method left unfinished."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._core import checks
@@ -17,6 +20,31 @@ _ATTEMPTS = 64
 
 
 Solve = Callable[[Any, Array, Array], tuple[Array, Array]]
+
+_STEPS_A_TURN = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """A `Solve` that takes many light steps. A `step` keeps a place that has `ended`."""
+
+    start: Callable[[Any], Any]
+    step: Callable[[Any, Any], Any]
+    ended: Callable[[Any], Array]
+    result: Callable[[Any], Array]
+
+    def stride(self, inputs: Any, place: Any) -> Any:
+        for _ in range(1 if plan.current().decides_cheaply else _STEPS_A_TURN):
+            place = self.step(inputs, place)
+        return place
+
+    def __call__(self, inputs: Any, attempt: Array, active: Array) -> tuple[Array, Array]:
+        place = control.while_loop(
+            lambda place: active & ~self.ended(place),
+            functools.partial(self.stride, inputs),
+            self.start(inputs),
+        )
+        return self.result(place), jnp.ones_like(active)
 
 
 def _repair_all(value: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
@@ -56,6 +84,8 @@ def repair(
 
     @jax.custom_batching.custom_vmap
     def mend(values: Array, pending: Array, inputs: Any) -> Array:
+        if isinstance(solve, Search) and not plan.current().decides_cheaply:
+            return _search_groups(values, pending, inputs, solve, group or 1)
         if values.size == 1 or group is None:
             return _repair_all(values, pending, inputs, solve)
         return _repair_groups(values, pending, inputs, solve, group // _WORD)
@@ -79,6 +109,43 @@ def repair(
     return mend(values, pending, jax.tree.map(jnp.asarray, inputs))
 
 
+def _picker(inputs: Any, shape: tuple[int, ...]) -> Callable[[Array], Any]:
+    """A function from places in a flattened array of `shape` to the inputs there."""
+    flat = jax.tree.map(
+        lambda x: x.reshape(()) if x.size == 1 else jnp.broadcast_to(x, shape).ravel(), inputs
+    )
+    return lambda index: jax.tree.map(
+        lambda x: x.at[index].get(mode="promise_in_bounds") if x.ndim else jnp.full(len(index), x),
+        flat,
+    )
+
+
+def _search_groups(values: Array, pending: Array, inputs: Any, search: Search, group: int) -> Array:
+    """In a single loop, where each group works through its pending elements at its own pace."""
+    size, inputs_at = values.size, _picker(inputs, values.shape)
+    groups = -(-size // group)
+    group = -(-size // groups)
+    waiting = jnp.pad(pending.ravel(), (0, groups * group - size)).reshape(groups, group)
+    places = jnp.arange(groups * group, dtype=jnp.uint32).reshape(groups, group)
+
+    def first_from(place: Array) -> Array:
+        return jnp.where(waiting & (places >= place[:, None]), places, np.uint32(size)).min(1)
+
+    def turn(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        flat, index, place = carry
+        own = inputs_at(jnp.minimum(index, size - 1))
+        place = jax.tree.map(
+            functools.partial(jnp.where, search.ended(place)), search.start(own), place
+        )
+        place = search.stride(own, place)
+        flat = flat.at[index].set(search.result(place), mode="drop")  # the last one stands
+        return flat, first_from(index + search.ended(place).astype(jnp.uint32)), place
+
+    index = first_from(places[:, 0])
+    start = (values.ravel(), index, search.start(inputs_at(jnp.minimum(index, size - 1))))
+    return control.while_loop(lambda carry: carry[1] < size, turn, start)[0].reshape(values.shape)
+
+
 def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve, words: int) -> Array:
     """One element of each group in a round, which costs far less than all, or than compacting."""
     size = values.size
@@ -90,10 +157,7 @@ def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve, wor
     rows = jnp.pad(pending.ravel(), (0, height * columns - size)).reshape(height, columns)
     masks = sum(rows[bit].astype(jnp.uint32) << bit for bit in range(height))
     group = jnp.arange(groups, dtype=jnp.int32)
-    inputs = jax.tree.map(
-        lambda x: x.reshape(()) if x.size == 1 else jnp.broadcast_to(x, values.shape).ravel(),
-        inputs,
-    )
+    inputs_at = _picker(inputs, values.shape)
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         flat, masks, attempt = carry
@@ -102,11 +166,7 @@ def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve, wor
         active, lowest = mask != 0, mask & -mask
         row = lax.population_count(lowest - 1).astype(jnp.int32)
         index = jnp.where(active, row * columns + word * groups + group, 0)
-        chosen = jax.tree.map(
-            lambda x: x.at[index].get(mode="promise_in_bounds") if x.ndim else jnp.full(groups, x),
-            inputs,
-        )
-        found, final = solve(chosen, attempt, active)
+        found, final = solve(inputs_at(index), attempt, active)
         final |= attempt >= _ATTEMPTS
         flat = flat.at[jnp.where(active, index, size)].set(found, mode="drop")
         done = (jnp.arange(words, dtype=jnp.int32)[:, None] == word[None]) & final[None]

@@ -15,7 +15,7 @@ from jax import Array, lax
 from .._core import limbs
 from .._core.checks import count_dtype
 from .._execution import control, layout
-from .._execution.retries import repair
+from .._execution.retries import Search, repair
 from . import coefficients, normal
 from .elementary import polynomial
 
@@ -73,8 +73,8 @@ def _by_table(folded: Array, terms: _Terms) -> Array:
 
     one, k = jnp.ones_like(terms.growth(0)), np.arange(_term_count(folded.dtype) - 1)
     steps = np.stack([k, 1 / (k + 1)], 1).astype(folded.dtype)
-    (last, _), (masses, below) = control.scan(rise, (one, one), steps)
-    rest, above = control.scan(lambda total, mass: (total + mass,) * 2, 0 * one, masses[::-1])
+    (last, _), (masses, below) = control.short_scan(rise, (one, one), steps)
+    rest, above = control.short_scan(lambda total, mass: (total + mass,) * 2, 0 * one, masses[::-1])
     target, upper = abs(folded) * (rest + 1), folded < 0
 
     def order(tail: Array, upper: Array) -> Array:
@@ -105,37 +105,46 @@ def _by_series(folded: Array, whole: Array, fraction: Array, variance: Array, d:
     return jnp.where(doubt, _doubtful(), whole + steps.astype(signed).astype(whole.dtype))
 
 
-def _by_walking(
-    inputs: tuple[Array, _Terms, Array], _: Array, active: Array
-) -> tuple[Array, Array]:
-    """Walk from the mode to both ends for the total, then back from u's end to its step."""
-    folded, terms, mode = inputs
-    upper, tail = folded < 0, abs(folded)
+class _Walker(NamedTuple):
+    """On lap 0 and 1 it walks from the mode to each end for the total, and on lap 2 back from u's
+    end to its step."""
 
-    def walk(start: tuple[Array, ...], up: Array, goes_on: Any) -> tuple[Array, ...]:
-        def moving(carry: tuple[Array, ...]) -> Array:
-            k, term, total = carry
-            return active & (abs(k - mode) < _MAX_STEPS) & goes_on(term * terms.ratio(k, up), total)
+    lap: Array
+    k: Array
+    term: Array
+    total: Array
+    target: Array
 
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            k, term, total = carry
-            term = term * terms.ratio(k, up)
-            moved = (jnp.where(up, k + 1, k - 1), term, total + term)
-            return limbs.where(moving(carry), moved, carry)
 
-        return control.while_loop(moving, step, start)
+def _set_out(inputs: tuple[Array, _Terms, Array]) -> _Walker:
+    folded, _, mode = inputs
+    peak = jnp.full_like(folded, _MODE_TERM)
+    return _Walker(jnp.zeros(folded.shape, jnp.int32), mode, peak, peak, abs(folded) * peak)
 
-    peak = jnp.full_like(tail, _MODE_TERM)
-    negligible = lax.optimization_barrier(tail * _MODE_TERM) * (np.finfo(tail.dtype).eps / 16)
-    *_rest, half = walk((mode, peak, peak), ~upper, lambda term, _: term > negligible)
-    end, term, total = walk((mode, peak, half), upper, lambda term, _: term > negligible)
-    target = tail * total
-    k, *_rest = walk(
-        (end, term, term),
-        ~upper,
-        lambda term, mass: (term > 0) & jnp.where(upper, mass < target, mass <= target),
+
+def _walk_on(inputs: tuple[Array, _Terms, Array], walker: _Walker) -> _Walker:
+    (folded, terms, mode), (lap, k, term, total, target) = inputs, walker
+    upper = folded < 0
+    up = upper == (lap == 1)
+    following = term * terms.ratio(k, up)
+    short = (following > 0) & jnp.where(upper, total < target, total <= target)
+    matters = following > target * (np.finfo(folded.dtype).eps / 16)
+    goes_on = jnp.where(lap < 2, matters, short) & (abs(k - mode) < _MAX_STEPS) & (lap < 3)
+    moved = (lap, jnp.where(up, k + 1, k - 1), following, total + following, target)
+    turned = limbs.where(
+        lap == 0,
+        (lap + 1, mode, jnp.full_like(term, _MODE_TERM), total, target),
+        (jnp.minimum(lap + 1, 3), k, term, term, abs(folded) * total),
     )
-    return k.astype(count_dtype()), jnp.ones_like(active)
+    return _Walker(*limbs.where(goes_on, moved, turned))
+
+
+_BY_WALKING = Search(
+    _set_out,
+    _walk_on,
+    lambda walker: walker.lap == 3,
+    lambda walker: walker.k.astype(count_dtype()),
+)
 
 
 def _quantile(
@@ -143,7 +152,7 @@ def _quantile(
 ) -> Array:
     small = whole < int(SMALL_MEAN)
     search = _by_table if small.size < folded.size else _by_sums
-    count = control.branch(
+    count = control.shortcut(
         small,
         lambda: search(folded, terms._replace(odds=jnp.where(small, terms.odds, 0))),
         lambda: jnp.zeros(folded.shape, count_dtype()),
@@ -153,9 +162,9 @@ def _quantile(
         large = _by_series(folded, whole, fraction, variance, d)
         return jnp.where(small, count, jnp.where(folded == 0, 0, large))
 
-    count = control.branch(~small, series, lambda: count)
+    count = control.shortcut(~small, series, lambda: count)
     inputs = (folded, terms, whole.astype(folded.dtype))
-    return repair(count, count == _doubtful(), inputs, _by_walking, rare=True)
+    return repair(count, count == _doubtful(), inputs, _BY_WALKING, rare=True)
 
 
 def poisson(folded: Array, rate: Array) -> Array:

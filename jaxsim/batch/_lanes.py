@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._execution import control, layout
+from .._execution import control, layout, plan
 from ..generators._state import State
 from ._model import Model
 
-_SHORTEST, _LONGEST = 2, 256  # bursts of steps between two refills
+_SHORTEST, _FIRST, _LONGEST = 2, 8, 256  # bursts of steps between two refills
 _AS_GIVEN: Any = {"wrap_negative_indices": False}
 
 
@@ -50,19 +50,27 @@ def _stepper(model: Model, start: Runs) -> Callable[[Runs], Runs]:
     return step
 
 
-def run_together(model: Model, runs: Runs, wanted: Array, turns: Array | None) -> tuple[Runs, Any]:
-    """As `run_in_lanes`, with a lane for every run. That suits a few steps, or a wide device."""
-    own = runs._replace(left=jnp.where(wanted, runs.left, 0))
-    step = _stepper(model, own)
+def _burst(model: Model, runs: Runs, most: Array, unroll: int) -> tuple[Runs, Any]:
+    """Some steps, and how many: up to `most`, unless the plan fixes their number."""
+    count = plan.current().burst or jnp.clip(runs.left.max(), 0, most)
+    return _ended(model, control.repeat(count, _stepper(model, runs), runs, unroll)), count
+
+
+def run_together(
+    model: Model, runs: Runs, wanted: Array, turns: Array | None, unroll: int
+) -> tuple[Runs, Any]:
+    """As `run_in_lanes`, with a lane for every run. That suits a few steps, or a few runs."""
 
     def working(carry: tuple[Runs, Any]) -> Array:
         return (carry[0].left > 0).any() & (True if turns is None else carry[1] > 0)
 
     def turn(carry: tuple[Runs, Any]) -> tuple[Runs, Any]:
-        return step(carry[0]), None if turns is None else carry[1] - 1
+        own, count = _burst(model, carry[0], jnp.int32(_FIRST), unroll)
+        return own, None if turns is None else carry[1] - count
 
+    own = runs._replace(left=jnp.where(wanted, runs.left, 0))
     own, turns = control.while_loop(working, turn, (own, turns))
-    return own._replace(left=jnp.where(wanted, _ended(model, own).left, runs.left)), turns
+    return own._replace(left=jnp.where(wanted, own.left, runs.left)), turns
 
 
 class _Loop(NamedTuple):
@@ -76,13 +84,15 @@ class _Loop(NamedTuple):
 
 
 def run_in_lanes(
-    model: Model, runs: Runs, wanted: Array, turns: Array | None, lanes: int
+    model: Model, runs: Runs, wanted: Array, turns: Array | None, unroll: int, lanes: int
 ) -> tuple[Runs, Array]:
     """Step the `wanted` runs until they have no steps left, or the lanes have had `turns`.
 
     The turns that remain come back too. Without `turns` there is no limit.
     """
-    size, lanes = len(wanted), min(lanes, len(wanted))
+    if (size := len(wanted)) <= lanes and plan.current().burst:
+        return run_together(model, runs, wanted, turns, unroll)
+    lanes = min(lanes, size)
     waiting = wanted & (runs.left > 0)
     rank = layout.running_sum(waiting.astype(jnp.int32))
     queue = jnp.full(size + 1, size, jnp.int32)
@@ -100,8 +110,7 @@ def run_in_lanes(
         own = jax.tree.map(lambda x: x.at[held].get(mode="clip", **_AS_GIVEN), loop.runs)
         own = own._replace(left=jnp.where(held < size, own.left, 0))
         # Under vmap each member of the batch has its own lanes, and all take the longest burst.
-        count = jnp.clip(own.left.max(), 0, jnp.minimum(loop.burst, loop.turns))
-        own = _ended(model, control.repeat(count, _stepper(model, own), own))
+        own, count = _burst(model, own, jnp.minimum(loop.burst, loop.turns), unroll)
         runs = jax.tree.map(
             lambda x, new: x.at[held].set(new, mode="drop", **_AS_GIVEN), loop.runs, own
         )
@@ -115,5 +124,7 @@ def run_in_lanes(
 
     held, busy = jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, bool)
     limit = jnp.int32(_LONGEST) if turns is None else turns
-    loop = control.while_loop(working, turn, _Loop(runs, held, busy, held[0], held[0] + 8, limit))
+    loop = control.while_loop(
+        working, turn, _Loop(runs, held, busy, held[0], held[0] + _FIRST, limit)
+    )
     return loop.runs, loop.turns

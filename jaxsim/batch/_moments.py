@@ -57,7 +57,7 @@ def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Mo
     deviation = jnp.where(used, deviation if low is None else deviation + low * unit, 0)
     error = deviation.sum(0) * share
     spread = (jnp.where(used, deviation - error[None], 0) ** 2).sum(0) * share
-    invalid = control.branch(
+    invalid = control.shortcut(
         ~jnp.isfinite(total),
         lambda: (~jnp.isfinite(fixed)).sum(0, dtype=checks.int_dtype()),
         lambda: jnp.zeros(rough.shape, checks.int_dtype()),

@@ -6,6 +6,8 @@ from .._execution import plan
 from ._program import extent
 from ._tolerance import FIRST_CHECK
 
+_LIGHT = 1000  # operations
+
 
 class Pace(NamedTuple):
     """The most replicas to run at a time, and the most such chunks between visits to Python."""
@@ -48,6 +50,12 @@ def lanes_for(step: Any, longest_leg: int) -> int | None:
     if longest_leg <= sizes.short_leg:
         return None
     return _power_below(min(sizes.lanes, sizes.tile // extent(step)[0]))
+
+
+def unroll_for(step: Any) -> int:
+    """Only a light step is worth compiling several times over."""
+    widest, work = extent(step)
+    return plan.current().unroll if work <= _LIGHT * widest else 1
 
 
 def uneven_pace(step: Any, held: int, lanes: int | None) -> Pace:

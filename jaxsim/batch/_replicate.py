@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from .._core import checks
 from .._core.limbs import Limbs
+from .._execution import plan
 from ..generators._operations import stream
 from ..generators._state import State, check_state
 from . import _engine
@@ -25,6 +26,7 @@ def _kernel(fn: Partial, replicas: Replicas, first: Limbs, size: int) -> Any:
     return replicas.map(lambda state: checked_result("fn", fn(state)), first, size)
 
 
+@plan.follows_mesh
 def replicate(
     state: State,
     fn: Callable[[State], Any],

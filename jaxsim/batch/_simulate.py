@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from .._core import checks, limbs
 from .._core.pytree import pytree
 from .._core.tracing import traced, tracing
-from .._execution import control
+from .._execution import control, plan
 from ..generators._operations import stream
 from ..generators._state import State, check_state
 from . import _engine
@@ -22,9 +22,9 @@ from ._identity import Identity, describe
 from ._job import PROBES, Job, sample_of
 from ._methods import Replicas, whole_groups
 from ._model import Model, checked_model
-from ._pace import even_pace, lanes_for, uneven_pace
+from ._pace import even_pace, lanes_for, uneven_pace, unroll_for
 from ._program import certain_outputs, digest, extent
-from ._snapshots import legs_of, snapshot_times
+from ._snapshots import common_gap, legs_of, snapshot_times
 from ._stepping import Stepping
 from ._summary import Summary, edges_by_leaf, goal_for, summary_fields
 from ._tolerance import limits_by_leaf
@@ -105,10 +105,11 @@ def _report_unfinished(unfinished: int, count: int, steps: int) -> int:
             f"{unfinished:,} of {count:,} replicas were unfinished after {steps:,} steps, and "
             "count with the x that they had reached"
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
     return unfinished
 
 
+@plan.follows_mesh
 def simulate(
     state: State,
     start: Callable[[State], tuple[State, Any]],
@@ -181,7 +182,7 @@ def simulate(
     lanes = lanes_for(one_step, legs.length.max())
     job = Job.giving(
         example,
-        Stepping(model, source, times, legs, steps, lanes),
+        Stepping(model, source, times, legs, steps, lanes, unroll_for(one_step), common_gap(times)),
         edges=edges_by_leaf(histogram, example),
         keep=checks.flag("keep", keep),
         method=method,

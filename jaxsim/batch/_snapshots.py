@@ -49,3 +49,8 @@ def legs_of(steps: int, times: np.ndarray | None) -> Legs:
         np.append(np.searchsorted(stops, ends), len(stops)).astype(np.int32),
         np.append(steps - ends, 0).astype(np.float32),
     )
+
+
+def common_gap(times: np.ndarray | None) -> int | None:
+    gaps = set() if times is None else set(np.diff(times[times > 0], prepend=0).tolist())
+    return gaps.pop() if len(gaps) == 1 else None

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
-from .._execution import control
+from .._execution import control, plan
 from ..generators._state import State
 from ._lanes import Runs, run_in_lanes, run_together, where_rows
 from ._methods import Replicas
@@ -34,6 +34,9 @@ class Stepping:
     legs: Legs
     steps: int = static()
     lanes: int | None = static()
+    unroll: int = static()
+    # The steps between snapshots, if they are evenly spaced from the start.
+    gap: int | None = static()
 
     def __call__(self, first: Limbs, size: int) -> Any:
         if self.model.until is None:
@@ -50,15 +53,27 @@ class Stepping:
         """One replica of a fixed number of steps, in a loop that has a derivative."""
         model, times = self.model, self.times
         state, x = model.begin(state)
+
+        def stretch(at: Any, count: int) -> tuple[Any, Any]:
+            at = control.repeat(count, lambda at: model.move(*at), at, self.unroll)
+            return at, model.look(at[1])
+
         if times is None:
-            return model.look(control.repeat(self.steps, lambda at: model.move(*at), (state, x))[1])
+            return stretch((state, x), self.steps)[1]
+        if gap := self.gap:
+            _, later = control.scan(
+                lambda at, _: stretch(at, gap), (state, x), length=self.steps // gap
+            )
+            if len(times) == self.steps // gap:
+                return later
+            return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), model.look(x), later)
 
         def noted(time: Array, x: list[Array], taken: Array, history: Any) -> tuple[Array, Any]:
-            def note() -> Any:
+            def note() -> Any:  # if it comes early, it is overwritten
                 return jax.tree.map(lambda all, new: all.at[taken].set(new), history, model.look(x))
 
             due = time == times[taken]
-            return taken + due.astype(jnp.int32), control.branch(due, note, lambda: history)
+            return taken + due.astype(jnp.int32), control.shortcut(due, note, lambda: history)
 
         def step(carry: Any) -> Any:
             time, state, x, *record = carry
@@ -83,14 +98,20 @@ class Stepping:
     def _look(self, runs: Runs) -> Any:
         return jax.vmap(self.model.look, axis_size=len(runs.left))(runs.x)
 
+    def _move(self, at: Any, count: int | Array) -> Any:
+        return control.repeat(count, lambda at: jax.vmap(self.model.move)(*at), at, self.unroll)
+
     def _run(self, runs: Runs, chosen: Array, turns: Array | None) -> tuple[Runs, Array]:
         if self.model.until is not None and self.lanes is None:
-            return run_together(self.model, runs, chosen, turns)
+            return run_together(self.model, runs, chosen, turns, self.unroll)
         if self.model.until is not None and self.lanes is not None:
-            return run_in_lanes(self.model, runs, chosen, turns, self.lanes)
+            return run_in_lanes(self.model, runs, chosen, turns, self.unroll, self.lanes)
         assert turns is not None
         count = jnp.minimum(turns, runs.left[0])  # all stand at one time
-        state, x = control.repeat(count, lambda at: jax.vmap(self.model.move)(*at), runs[:2])
+        at = runs[:2]
+        if burst := plan.current().burst:
+            at = control.repeat(count // burst, lambda at: self._move(at, burst), at)
+        state, x = self._move(at, count % burst if burst else count)
         return Runs(state, x, runs.left - count), turns - count
 
     def advance(self, rows: Rows, wanted: Array, turns: Array | None) -> Rows:

@@ -77,7 +77,7 @@ def edges_by_leaf(histogram: Any, example: Any) -> tuple[Array | None, ...]:
     return tuple(map(_edges, parts))
 
 
-def report_invalid(name: str, invalid: Any, count: int, stacklevel: int = 4) -> None:
+def report_invalid(name: str, invalid: Any, count: int, stacklevel: int = 5) -> None:
     for at, leaf in jax.tree.leaves_with_path(invalid):
         where = f"{name}{jax.tree_util.keystr(at)} is NaN, infinite or invalid"
         if traced(leaf):
@@ -121,5 +121,5 @@ def summary_fields(name: str, job: Job, totals: Totals, count: int) -> tuple[Any
     invalid = job.structure.unflatten(
         [moments.invalid for moments in job.structure.flatten_up_to(totals.moments)]
     )
-    report_invalid(name, invalid, count, stacklevel=5)
+    report_invalid(name, invalid, count, stacklevel=6)
     return count, mean, variance, stderr, invalid, totals.histogram, totals.values

@@ -18,6 +18,7 @@ from ..laws._integers import below
 
 # A sample of at least one in this many starts a whole shuffle. Seeded results depend on it.
 _DENSE = 32
+_HOP_BITS = 4
 
 
 def _neighbours(targets: Array) -> tuple[Array, Array]:
@@ -32,7 +33,15 @@ def _neighbours(targets: Array) -> tuple[Array, Array]:
 
 def _roots(links: Array) -> Array:
     """Where each chain of links ends, by pointer jumping."""
-    return control.while_loop(lambda x: x[x] != x, lambda x: x[x], links)
+    if plan.current().decides_cheaply:
+        return control.while_loop(lambda x: x[x] != x, lambda x: x[x], links)
+    # Enough rounds for any chain. Nearly all hops stay at a root, which is then in cache.
+    for _ in range(-(-(len(links) - 1).bit_length() // _HOP_BITS)):
+        ends = links
+        for _ in range(2**_HOP_BITS - 1):
+            ends = links.at[ends].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        links = ends
+    return links
 
 
 def _insert_in_turn(places: Array) -> Array:

@@ -132,4 +132,4 @@ def locate(units: Array, row: Array, u: Array) -> Array:
     count = jnp.zeros(u.shape, np.uint32)
     target = (u * at(count + (size - 1)).astype(np.float64)).astype(np.int64)
     steps = (1 << np.arange((size - 1).bit_length())[::-1]).astype(np.uint32)
-    return control.scan(halve, count, steps)[0].astype(np.int32)
+    return control.short_scan(halve, count, steps)[0].astype(np.int32)

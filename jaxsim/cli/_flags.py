@@ -99,6 +99,9 @@ def make_state(flags: argparse.Namespace) -> tuple[State, dict[str, Any]]:
 def add_running(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     group.add_argument("--devices", type=whole, metavar="N", help="every core or GPU unless given")
+    group.add_argument(
+        "--chunk", type=whole, metavar="N", help="replicas that a device runs at a time"
+    )
     group.add_argument("--checkpoint", type=Path, metavar="FILE", help="save to and resume from")
     group.add_argument(
         "--progress", action=argparse.BooleanOptionalAction, help="a bar; on at a terminal"
@@ -120,12 +123,15 @@ def running(flags: argparse.Namespace, replicas: int) -> dict[str, Any]:
     """An experiment's last arguments. Call it before any array is made, to get CPU devices."""
     if flags.devices is not None:
         checks.integer("--devices", flags.devices, 1, 1024)
+    if flags.chunk is not None:
+        checks.integer("--chunk", flags.chunk, 1)
     _ask_for_devices(flags.devices)
     devices = jax.local_devices()
     if (flags.devices or 0) > len(devices):
         raise ValueError(f"--devices is {flags.devices}, but there are only {len(devices)}")
     devices = devices[: flags.devices][: max(replicas, 1)]
     return {
+        "chunk": flags.chunk,
         "mesh": Mesh(np.array(devices), "devices") if len(devices) > 1 else None,
         "progress": sys.stderr.isatty() if flags.progress is None else flags.progress,
         "checkpoint": flags.checkpoint,

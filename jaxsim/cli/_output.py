@@ -7,9 +7,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from .._core.files import check_writable, replacing
+from ..plot._style import counted
 
 _ENDINGS = {"plot": (".png", ".svg", ".pdf", ".jpg", ".jpeg"), "out": (".npz", ".csv")}
 _ROWS = 2**16
@@ -103,17 +106,20 @@ def report(
     settings: dict[str, Any],
     rows: dict[str, Row],
     note: str,
+    mesh: Mesh | None = None,
     **extra: Any,
 ) -> None:
+    devices = [x.device_kind for x in (jax.local_devices()[:1] if mesh is None else mesh.devices)]
     if flags.json:
         names = ("value", "stderr", "deviation", "theory")
         figures = {key: {x: float(getattr(row, x)) for x in names} for key, row in rows.items()}
-        print_json({"settings": settings, "figures": figures, **extra})
+        print_json({"settings": settings, "figures": figures, "devices": devices, **extra})
         return
     print(f"{title}\n{settings['generator']}, seed {settings['seed']}\n")
     header = ["", "simulated", "std. error", "deviation", "theory"]
     print_table([header, *([row.label, *_cells(row)] for row in rows.values())])
-    print(f"\n{note}")
+    kinds = (counted(devices.count(kind), f"{kind} device") for kind in dict.fromkeys(devices))
+    print(f"\n{note}\nRan on {' and '.join(kinds)}.")
 
 
 def save_figure(path: Path | None, draw: Callable[[], Any]) -> None:

@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 
+from .._execution import plan
 from ..batch._progress import bar
 from ..generators._state import State
 from . import _flags
 from ._output import Average
 
-_NUMBERS = 2**21  # in one slab's result
+_NUMBERS = 2**21  # in one slab's result, unless a chunk holds more
 _ENDLESS = 2**60
 
 
@@ -30,7 +31,8 @@ def run(
     `experiment(state, count, **how)` gives `width` numbers for each replica. Where a file needs
     every replica, there is one slab.
     """
-    size = count if keeps_all(flags) else max(_NUMBERS // max(width, 1), 1)
+    numbers = max(_NUMBERS, plan.current().wealth_chunk)
+    size = count if keeps_all(flags) else max(numbers // max(width, 1), flags.chunk or 1)
     averages: dict[str, Average] = {}
     start, whole = state, size >= count
     with (

@@ -101,4 +101,5 @@ def run(flags: argparse.Namespace) -> None:
         return plot.walk(result, experiments.walk(state, **few, paths=True)[1].paths)
 
     _output.save_figure(flags.plot, draw)
-    _output.report(flags, title, model | source, rows, "The deviation is that of one walk.")
+    note = "The deviation is that of one walk."
+    _output.report(flags, title, model | source, rows, note, how["mesh"])

@@ -108,4 +108,4 @@ def run(flags: argparse.Namespace) -> None:
         axes = ("replica", "", "agent")
         _output.save_data(flags.out, arrays, axes, minute=minute[:, None], wealth=history)
     _output.save_figure(flags.plot, lambda: plot.wealth(result))
-    _output.report(flags, title, model | source, rows, note)
+    _output.report(flags, title, model | source, rows, note, how["mesh"])

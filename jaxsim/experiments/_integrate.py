@@ -16,6 +16,7 @@ from .._core.limbs import Limbs
 from .._core.parameters import numeric
 from .._core.pytree import pytree, static
 from .._core.tracing import tracing
+from .._execution import plan
 from ..batch import _engine
 from ..batch._identity import Identity
 from ..batch._job import Job, Totals
@@ -106,6 +107,7 @@ def _estimate(
         return mean * volume, Precision(*(x * abs(volume) for x in errors))
 
 
+@plan.follows_mesh
 def integrate(
     state: State,
     f: Callable[[Array], Any],

@@ -46,6 +46,7 @@ def step_to_a_neighbour(choice: Array, axis: Array) -> Array:
     return (choice == 2 * axis).astype(jnp.int32) - (choice == 2 * axis + 1).astype(jnp.int32)
 
 
+@plan.follows_mesh
 def walk(
     state: State,
     *,

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# The longest run that a stride can hold.
-from .._execution import control
+from .._execution import control, plan
 
+# The longest run that a stride can hold.
 MAX_STEPS = 2**14
 
 
@@ -25,11 +25,12 @@ def follow(first: Array, second: Array) -> Array:
 
 def chain(strides: Array) -> Array:
     """The stride made of those along the first axis, whose length is a power of two."""
+    unroll = plan.current().unroll ** 2
     while len(strides) > 1:
         group = min(len(strides), 32)
         parts = jnp.moveaxis(strides.reshape(-1, group, *strides.shape[1:]), 1, 0)
         strides, _ = control.scan(
-            lambda a, b: (follow(a, b), None), jnp.zeros_like(parts[0]), parts
+            lambda a, b: (follow(a, b), None), jnp.zeros_like(parts[0]), parts, unroll=unroll
         )
     return strides[0]
 

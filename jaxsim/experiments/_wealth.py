@@ -81,6 +81,7 @@ def minute(income: Array, paid: Array, chosen: Array, own: Array, gift: Array, d
     return income.at[recipient].add(gift, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@plan.follows_mesh
 def wealth(
     state: State,
     *,

@@ -92,7 +92,8 @@ class Exchanges:
                 return done + 1, income, history
 
             fits &= wealth <= np.iinfo(wealth.dtype).max - minutes * agents
-            _, income, history = control.repeat(minutes, one_minute, (zero, wealth, history))
+            start = (zero, wealth, history)
+            _, income, history = control.repeat(minutes, one_minute, start, plan.current().unroll)
             return states, time + minutes, income - minutes, history, fits
 
         def side_by_side(x: Array) -> Array:

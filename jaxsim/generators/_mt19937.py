@@ -74,14 +74,17 @@ class MT19937(State):
 
     def blocks(self, count: int, length: int) -> Self:
         stride = length * self.outputs_per_uniform
+        lanes = min(plan.current().twister_lanes, count)
 
-        def block(state: Self, _: None) -> tuple[Self, Self]:
+        def block(window: Array, _: None) -> tuple[Array, Array]:
+            starts = _twister.spaced(window, stride, lanes)
             if stride <= plan.current().twister_jump:
-                return state.outputs(stride)[0], state
-            polynomial = _twister.jump_polynomials(stride, 1)[0]
-            return state.replace(window=_twister.jump(state.window, polynomial)), state
+                return _twister.extend(starts[-1], stride)[stride:], starts
+            return _twister.jump(starts[-1], _twister.jump_polynomials(stride, 1)[0]), starts
 
-        return control.scan(block, self, length=count)[1]
+        windows = control.scan(block, self.window, length=-(-count // lanes))[1]
+        valid = jnp.broadcast_to(self.valid, count)
+        return self.replace(window=windows.reshape(-1, WORDS)[:count], valid=valid)
 
     def cycle(self) -> tuple[int, int]:
         return 0, 2**_twister.DEGREE - 1

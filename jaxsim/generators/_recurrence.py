@@ -56,6 +56,19 @@ class Recurrence:
     def _apply(self, matrix: Array | np.ndarray, x: Vector) -> Vector:
         return tuple(self._combine(row, x) for row in matrix)
 
+    def _spaced(self, x: Vector, stride: int, count: int) -> Vector:
+        """`count` states on a new axis, `stride` steps apart and starting with `x`."""
+        block = plan.current().recurrence_block
+        if plan.current().sequential:
+            leap = self._encode(self._power(stride))
+            return control.scan(lambda x, _: (self._apply(leap, x), x), x, length=count)[1]
+        if count <= block:
+            return self._apply(_multiples(self, stride, count), x)
+        outer = self._spaced(x, stride * block, -(-count // block))
+        table = _multiples(self, stride, block)[..., None, :]
+        states = self._apply(table, jax.tree.map(lambda limb: limb[:, None], outer))
+        return jax.tree.map(lambda limb: limb.ravel()[:count], states)
+
     def run(self, x: Vector, count: int) -> tuple[Vector, Limbs]:
         """The state after `count` steps, and the outputs on the way."""
         block = plan.current().recurrence_block
@@ -63,10 +76,7 @@ class Recurrence:
         if count <= block:
             return after, self._combine(_output_rows(self, count), x)
 
-        leap = self._encode(self._power(block))
-        _, starts = control.scan(
-            lambda start, _: (self._apply(leap, start), start), x, length=-(-count // block)
-        )
+        starts = self._spaced(x, block, -(-count // block))
         starts = jax.tree.map(lambda limb: limb[:, None], starts)
         rows = _output_rows(self, block)[:, :, None, :]
         # A coordinate that never changes adds the same to every block.
@@ -101,6 +111,15 @@ def _output_rows(recurrence: Recurrence, count: int) -> np.ndarray:
     for _ in range(count - 1):
         rows += recurrence._compose((rows[-1],), recurrence.rows)
     return np.moveaxis(recurrence._encode(tuple(rows)), 0, -1)
+
+
+@functools.lru_cache(maxsize=64)
+def _multiples(recurrence: Recurrence, stride: int, count: int) -> np.ndarray:
+    """The maps of 0, `stride`, 2 `stride`, ... steps, as [row, column, limb, multiple]."""
+    leap, powers = recurrence._power(stride), [recurrence._power(0)]
+    for _ in range(count - 1):
+        powers.append(recurrence._compose(leap, powers[-1]))
+    return np.stack([recurrence._encode(power) for power in powers], -1)
 
 
 @functools.lru_cache(maxsize=64)

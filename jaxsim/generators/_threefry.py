@@ -13,6 +13,7 @@ from .._core.cipher import encrypt
 from .._core.limbs import Limbs
 from .._core.pytree import pytree
 from .._core.tracing import traced
+from .._execution import layout
 from ._bits import Bits
 from ._operations import advance_far
 from ._state import State
@@ -45,12 +46,12 @@ class Threefry(State):
         return f"key {limbs.to_int(self.key)}, position {limbs.to_int(self.position)}"
 
     def _take(self, offsets: Array) -> tuple[Self, Bits]:
-        key, position = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, offsets.shape), (self.key, self.position)
-        )
+        key, position = layout.in_each_element((self.key, self.position), offsets)
         bits = block_at(key, limbs.add(position, (offsets,)))
-        count = limbs.constant(offsets.size // self.valid.size)
-        return self.replace(position=limbs.add(self.position, count)), bits
+        count = offsets.size // self.valid.size
+        after = limbs.add(self.position, limbs.constant(count))
+        key, valid = layout.passed_on((self.key, self.valid), after[1], count)
+        return self.replace(key=key, position=after, valid=valid), bits
 
     def fractions(self, count: int) -> tuple[Self, Bits]:
         return self._take(jnp.arange(count, dtype=jnp.uint32))

@@ -5,11 +5,12 @@ A state is the window of the last 624 untempered words, so no index needs keepin
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._execution import control
+from .._execution import control, plan
 
 WORDS = 624
 DEGREE = 19937
@@ -32,13 +33,28 @@ def _slide(window: Array, count: int) -> Array:
     return words[WORDS:]
 
 
-def extend(window: Array, count: int) -> Array:
-    """The window followed by the next `count` words."""
+def _in_turn(window: Array, count: int) -> Array:
     if count <= WORDS:
         return jnp.concatenate([window, _slide(window, count)])
     blocks = -(-count // WORDS) + 1
-    _, words = control.scan(lambda old, _: (_slide(old, WORDS), old), window, length=blocks)
+    _, words = control.scan(
+        lambda old, _: (_slide(old, WORDS), old),
+        window,
+        length=blocks,
+        unroll=plan.current().unroll,
+    )
     return words.ravel()[: WORDS + count]
+
+
+def extend(window: Array, count: int) -> Array:
+    """The window followed by the next `count` words."""
+    # Each jump starts by making 32 windows, so shorter stretches would gain nothing.
+    lanes = min(plan.current().twister_lanes, count // (32 * WORDS))
+    if lanes < 4:
+        return _in_turn(window, count)
+    length = WORDS * -(-count // (lanes * WORDS))
+    words = jax.vmap(lambda start: _in_turn(start, length))(spaced(window, length, lanes))
+    return jnp.concatenate([window, words[:, WORDS:].ravel()[:count]])
 
 
 def temper(y: Array) -> Array:
@@ -92,9 +108,50 @@ def jump_polynomials(stride: int, count: int) -> np.ndarray:
     return np.array(rows, np.uint32)
 
 
+@functools.lru_cache(maxsize=16)
+def _multiples(stride: int, count: int) -> np.ndarray:
+    """The jump polynomials of 0, `stride`, 2 `stride`, ... steps, as words."""
+    size = 64 * WORDS
+
+    def spectrum(words: np.ndarray) -> np.ndarray:
+        return np.fft.rfft(
+            np.unpackbits(words.astype("<u4").view(np.uint8), bitorder="little"), size
+        )
+
+    rows = [jump_polynomials(0, 1)[0]]
+    leap = spectrum(jump_polynomials(stride, 1)[0])
+    for _ in range(count - 1):
+        terms = np.rint(np.fft.irfft(leap * spectrum(rows[-1]), size)).astype(int) % 2
+        product = int.from_bytes(np.packbits(terms, bitorder="little").tobytes(), "little")
+        rows.append(np.frombuffer(_reduce(product).to_bytes(4 * WORDS, "little"), "<u4"))
+    return np.array(rows, np.uint32)
+
+
+def _jump_at_once(words: Array, polynomial: Array) -> Array:
+    at = 32 * jnp.arange(WORDS, dtype=jnp.int32)[:, None] + jnp.arange(WORDS, dtype=jnp.int32)[None]
+    terms = jnp.zeros(at.shape, jnp.uint32)
+    for bit in range(32):
+        chosen = words.at[at + bit].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        terms ^= chosen * (polynomial[:, None] >> bit & 1)
+    return lax.reduce(terms, np.uint32(0), lax.bitwise_xor, (0,))
+
+
+def spaced(window: Array, stride: int, count: int) -> Array:
+    """`count` windows, `stride` words apart. Each round of jumps gives 32 times as many."""
+    if count == 1:
+        return window[None]
+    width = min(count, 32)
+    starts = spaced(window, stride * width, -(-count // width))
+    polynomials = jnp.asarray(_multiples(stride, width))
+    windows = jax.vmap(jax.vmap(jump, (None, 0)), (0, None))(starts, polynomials)
+    return windows.reshape(-1, WORDS)[:count]
+
+
 def jump(window: Array, polynomial: Array | np.ndarray) -> Array:
     """The sum over GF(2) of the windows that the polynomial's terms select."""
-    words = extend(window, 32 * WORDS)
+    words = _in_turn(window, 32 * WORDS)
+    if not plan.current().sequential:
+        return _jump_at_once(words, jnp.asarray(polynomial))
 
     def add_terms(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
         start, coefficients = item

@@ -47,7 +47,7 @@ def _noncentral_parts(bits: Bits, df: Array, noncentrality: Array) -> tuple[Arra
     """
     bits, second = bits.pair()
     few = df < 2
-    wait = control.branch(
+    wait = control.shortcut(
         few,
         lambda: jnp.where(few, hazard(positive(second.rehash(_rehash.PARTNER), df.dtype)), 0),
         lambda: jnp.zeros(bits.shape, df.dtype),

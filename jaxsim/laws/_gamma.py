@@ -51,7 +51,7 @@ def gamma_parts(bits: Bits, concentration: Array) -> tuple[Array, Array]:
         decay = hazard(bits.rehash(_rehash.BOOST).folded(a.dtype)) / a
         return jnp.where(a < 1, jnp.fmin(decay, np.finfo(a.dtype).max), 0)
 
-    decay = control.branch(a < 1, boost, lambda: jnp.zeros_like(factor)).reshape(shape)
+    decay = control.shortcut(a < 1, boost, lambda: jnp.zeros_like(factor)).reshape(shape)
     return standard_gamma.tie(_or_one(concentration), factor.reshape(shape), decay), decay
 
 

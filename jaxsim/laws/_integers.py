@@ -75,7 +75,7 @@ def _below(bits: Bits, span: Array) -> Array:
     if span.dtype.itemsize == 4:
         return _scale(fraction, span)
     wide = span >> 32 > 0
-    return control.branch(
+    return control.shortcut(
         wide,
         lambda: _scale(
             limbs.where(wide, bits.rehash(_rehash.WIDE_RANGE).words, limbs.constant(0)) + fraction,

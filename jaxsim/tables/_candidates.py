@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from .._core import checks
 from .._core.tracing import traced, tracing
+from .._execution import plan
 from ..generators._bits import Bits
 from ..generators._replay import Replay
 from ..generators._state import State
@@ -58,8 +59,8 @@ def check_single_precision(pdf: Partial, proposal: Partial, log: bool) -> None:
     with jax.debug_nans(False), jax.debug_infs(False):
         if tracing() and traced(jax.make_jaxpr(lambda: _lost_share(pdf, proposal, log))().consts):
             return
-        with jax.core.eval_context():
-            share = float(_lost_share(pdf, proposal, log))
+        with jax.core.eval_context(), plan.on_the_host():
+            share = float(_lost_share(*jax.device_get((pdf, proposal)), log))
     if share > 1e-6:
         raise ValueError(
             f"a term of pdf overflows or underflows float32, which loses {share:.1g} of "

@@ -12,7 +12,7 @@ from .._core import checks, labels, parameters
 from .._core.checks import Shape
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
-from .._execution.compiling import compiled
+from .._execution.compiling import compiled, set_up
 from ..generators._state import State, check_state
 from ..laws._drawing import Draws
 from . import _alias, _weights
@@ -99,7 +99,7 @@ def discrete_table(
     table = None if values is None else _weights.check_values(values, array.shape)
     batch = array.shape[:-1]
     valid, lost = jnp.broadcast_to(ok, batch), jnp.full(batch, neglected, array.dtype)
-    return DiscreteTable(_build(array), table, valid, lost, array.shape[-1])
+    return DiscreteTable(set_up(_build, array), table, valid, lost, array.shape[-1])
 
 
 @compiled("shape", "dtype")

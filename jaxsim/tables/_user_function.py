@@ -13,6 +13,7 @@ from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 
 from .._core import checks
 from .._core.tracing import traced
+from .._execution import plan
 
 HostFunction = Callable[[np.ndarray], np.ndarray]
 # Operations a point, past which a function is evaluated sparingly.
@@ -28,6 +29,7 @@ def _in_float64() -> Iterator[None]:
     """The scan reaches where formulas overflow, which is neither the user's fault nor news."""
     with (
         jax.core.eval_context(),
+        plan.on_the_host(),
         jax.enable_x64(),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),

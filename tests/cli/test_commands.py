@@ -55,7 +55,7 @@ def test_wealth(run):
     with np.load("a.npz") as file:
         np.testing.assert_array_equal(file["final"], expected)
         assert file["times"].tolist() == [100, 200, 300]
-    run(f"{flags} --devices 1 --checkpoint c.npz --out a.csv")
+    run(f"{flags} --devices 1 --chunk 2 --checkpoint c.npz --out a.csv")
     table = np.genfromtxt("a.csv", int, delimiter=",", names=True)
     np.testing.assert_array_equal(
         table["wealth"], np.asarray(expected)[table["replica"], table["agent"]]
@@ -174,6 +174,7 @@ def test_bits_ends_quietly_on_a_closed_pipe():
         ("wealth --generator lcg --a 5", "--m"),
         ("wealth --digits 4", "does not apply"),
         ("wealth --devices 0", "--devices"),
+        ("walk --chunk 0", "--chunk"),
         ("walk --p nan", "p must"),
         ("walk --walkers 1e9 --steps 1e6 --paths", "memory"),
         ("sample zeta", "LAW"),

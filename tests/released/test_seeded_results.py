@@ -94,12 +94,16 @@ def outline(values):
     return [*x[:4].tolist(), float(np.arcsinh(x) @ np.sin(np.arange(len(x)) ** 2.0))]
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_seeded_results_are_stable(name):
+def check_pin(name):
     found = outline(CASES[name]())
     assert name in PINNED, "add its pin: python -m tests.released.test_seeded_results"
     np.testing.assert_allclose(found[:-1], PINNED[name][:-1], rtol=2e-6, atol=1e-6)
     assert found[-1] == pytest.approx(PINNED[name][-1], abs=2e-4)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_seeded_results_are_stable(name):
+    check_pin(name)
 
 
 if __name__ == "__main__":
