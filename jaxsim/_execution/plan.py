@@ -148,8 +148,8 @@ ACCELERATOR = Plan(
     burst=32,
     few_bins=64,
 )
-# Those sizes are for a device with at least this much memory, of which they need a quarter.
-_AMPLE = 2**33
+# Those sizes are for a device with at least this much memory, of which they need up to a third.
+_AMPLE = 2**34
 _BY_MEMORY = (
     "rejection_block", "tile", "walk_chunk", "wealth_chunk", "chunk_elements", "stepped_chunk",
     "queue", "queue_elements", "twister_lanes",

@@ -135,7 +135,7 @@ def test_a_small_device_gets_smaller_chunks():
         device = Device(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30})
         return plan._for_device(device).chunk_elements
 
-    assert [elements(x) for x in (80, 8, 6, 2)] == [2**25, 2**25, 2**24, 2**23]
+    assert [elements(x) for x in (80, 16, 12, 4)] == [2**25, 2**25, 2**24, 2**23]
 
 
 def test_tables_are_set_up_on_the_cpu_whatever_the_default_device():
