@@ -14,6 +14,7 @@ from .._execution.compiling import compiled
 from ..generators._mt19937 import MT19937
 from ..generators._operations import split
 from ..generators._pcg64 import PCG64
+from ..generators._splitmix import SplitMix
 from ..generators._state import State
 from . import _flags
 
@@ -32,7 +33,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def _words(state: State, count: int) -> tuple[State, Array]:
     """Outputs that fill whole words as they are; otherwise the top 32 bits of each uniform."""
-    if isinstance(state, MT19937 | PCG64):
+    if isinstance(state, MT19937 | PCG64 | SplitMix):
         after, outputs = state.outputs(count)
         return after, jnp.stack(outputs, 1).ravel()
     state, bits = state.draw((count,))

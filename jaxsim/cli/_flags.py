@@ -22,6 +22,7 @@ from ..generators._state import State
 # The function, its usual seed, and its own flags.
 _GENERATORS: dict[str, tuple[Callable[..., State], int, tuple[str, ...]]] = {
     "threefry": (generators.threefry, 0, ()),
+    "splitmix": (generators.splitmix, 0, ()),
     "pcg64": (generators.pcg64, 0, ()),
     "mrg32k3a": (generators.mrg32k3a, 12345, ()),
     "mt19937": (generators.mt19937, 5489, ("like",)),

@@ -12,6 +12,7 @@ import jax
 
 from .._core.signals import unwinding_on_sigterm
 from . import _bits, _inspect, _sample, _walk, _wealth
+from ._cache import kept_programs
 
 _COMMANDS = {
     "wealth": _wealth,
@@ -70,7 +71,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit code: 2 for bad input, 1 for a failed write."""
     try:
         flags = _parse(sys.argv[1:] if arguments is None else arguments)
-        with unwinding_on_sigterm(), jax.enable_x64(flags.x64 or jax.config.read("jax_enable_x64")):
+        with (
+            unwinding_on_sigterm(),
+            kept_programs(),
+            jax.enable_x64(flags.x64 or jax.config.read("jax_enable_x64")),
+        ):
             flags.run(flags)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -9,6 +9,7 @@ from ._middle_square import MiddleSquare, middle_square
 from ._mrg32k3a import MRG32k3a, mrg32k3a
 from ._mt19937 import MT19937, mt19937
 from ._pcg64 import PCG64, pcg64
+from ._splitmix import SplitMix, splitmix
 from ._threefry import Threefry, threefry
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Congruential",
     "MRG32k3a",
     "MiddleSquare",
+    "SplitMix",
     "Threefry",
     "lcg",
     "middle_square",
@@ -25,6 +27,7 @@ __all__ = [
     "mt19937",
     "pcg64",
     "randu",
+    "splitmix",
     "threefry",
 ]
 publish(globals())

@@ -9,6 +9,7 @@ from jax import Array
 from .._core import limbs
 from .._core.cipher import encrypt
 from .._core.limbs import Limbs
+from .._core.mixer import GOLDEN, mixed
 from .._core.pytree import pytree, static
 from .._execution import layout
 from . import _rehash
@@ -21,13 +22,15 @@ class Bits:
     """The uniforms (high * 2**32 + low) / 2**64.
 
     `resolution` is how many equally spaced values the generator can give. `double` is set in
-    x64 mode by generators whose float64 uniform is not this fraction rounded.
+    x64 mode by generators whose float64 uniform is not this fraction rounded. A generator
+    that is `cheap` has its bits rehashed by its own hash, and not by the cipher.
     """
 
     high: Array
     low: Array
     double: Array | None = None
     resolution: int = static(default=2**64)
+    cheap: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -39,7 +42,7 @@ class Bits:
 
     def __getitem__(self, index: Any) -> "Bits":
         double = None if self.double is None else self.double[index]
-        return Bits(self.high[index], self.low[index], double, self.resolution)
+        return Bits(self.high[index], self.low[index], double, self.resolution, self.cheap)
 
     def uniform(self, dtype: np.dtype) -> Array:
         """The nearest float in [0, 1)."""
@@ -70,6 +73,12 @@ class Bits:
         index: Any = np.uint32(use.start)
         if attempt is not None:
             index = use.stride * attempt + index
+        if self.cheap:
+            step, count = limbs.constant(GOLDEN), (jnp.asarray(index + 1),)
+            low, high = mixed(
+                self.words, step, tuple(jnp.broadcast_to(x, self.shape) for x in count)
+            )
+            return Bits(high, low, cheap=True)
         return Bits(*encrypt((jnp.asarray(index), _REHASH_KEY), (self.high, self.low)))
 
     def pair(self) -> tuple["Bits", "Bits"]:

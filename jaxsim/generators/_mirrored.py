@@ -39,7 +39,9 @@ class Mirrored(State):
     def fractions(self, count: int) -> tuple[Self, Bits]:
         source, bits = self.source.fractions(count)
         low, high = bits.filled()  # or a coarse generator's images would lie off its grid
-        return self.replace(source=source), Bits(high ^ self.mask, low ^ self.mask)
+        return self.replace(source=source), Bits(
+            high ^ self.mask, low ^ self.mask, cheap=bits.cheap
+        )
 
     def outputs(self, count: int) -> tuple[Self, Limbs]:
         source, words = self.source.outputs(count)

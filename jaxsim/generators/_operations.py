@@ -85,7 +85,7 @@ def check_streams(state: State, name: str, count: int) -> None:
     if count > limit:
         raise ValueError(
             f"{name} must be at most {limit}, the number of streams that {state.describe()} "
-            f"keeps apart, got {count}; use threefry, pcg64 or mrg32k3a"
+            f"keeps apart, got {count}; use threefry, splitmix, pcg64 or mrg32k3a"
         )
 
 

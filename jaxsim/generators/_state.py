@@ -71,7 +71,8 @@ class State(abc.ABC):
     def stream_limit(self) -> int:
         """How many streams there are. Raises, with the reason, if there are none."""
         raise ValueError(
-            f"{self.describe()} has no independent streams; use threefry, pcg64 or mrg32k3a"
+            f"{self.describe()} has no independent streams; "
+            "use threefry, splitmix, pcg64 or mrg32k3a"
         )
 
     def stream(self, index: Limbs) -> Self:
@@ -135,7 +136,7 @@ def check_state(state: Any) -> None:
         if isinstance(state, tuple):
             hint = "a function that draws returns (state, result): unpack it"
         raise TypeError(f"state must be a jaxsim state, got {type(state).__name__}; {hint}")
-    if jnp.ndim(state.valid):
+    if getattr(state.valid, "ndim", 0):
         raise ValueError(
             f"state must be a single state, got a batch of shape {state.valid.shape}; "
             "use jax.vmap, or index it"

@@ -1,9 +1,11 @@
 """What a law's file states about its law, and the sampler and transform that follow from it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,14 +13,16 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.parameters import FINITE, NON_NEGATIVE, Parameters, Rule
+from .._core.tracing import tracing
 from .._execution.compiling import compiled
 from .._special.rounding import narrow
 from ..generators._bits import Bits
-from ..generators._state import State
-from ._drawing import Draws, check_fit, finish, positive, sample, saturate
+from ..generators._state import State, check_state
+from ._drawing import Drawing, Draws, Repeated, check_fit, drawing, finish, positive, saturate
 from ._given_uniforms import fold, uniform_dtype
 
 LOCATION_SCALE = {"loc": FINITE, "scale": NON_NEGATIVE}
+_PLAIN = {int, float, bool, type(None), np.float64, np.float32, np.int64, np.int32}
 _LEAST = float(np.finfo(np.float32).tiny)
 
 
@@ -75,9 +79,9 @@ class Law:
             parameters.event = parameters.values[name].shape[-1:]
         return parameters
 
-    def sample(
-        self, state: State, shape: checks.Shape | None, dtype: DTypeLike | None, **arguments: Any
-    ) -> Draws:
+    def drawing(
+        self, shape: checks.Shape | None, dtype: DTypeLike | None, **arguments: Any
+    ) -> Drawing:
         dtype = self.dtypes(dtype)
         parameters = self.parameters(dtype, **arguments)
         kernel = self.kernel or _Inversion(self, parameters.dtype)
@@ -85,8 +89,21 @@ class Law:
             kernel = _Rounded(kernel, self, parameters.dtype)
             if dtype == np.float16:
                 _check_range(kernel, parameters)
-            return sample(state, kernel, parameters, shape, dtype, bounded=True)
-        return sample(state, kernel, parameters, shape, dtype, bounded=self.bounded)
+            return drawing(kernel, parameters, shape, dtype, bounded=True)
+        return drawing(kernel, parameters, shape, dtype, self.bounded)
+
+    def sample(
+        self, state: State, shape: checks.Shape | None, dtype: DTypeLike | None, **arguments: Any
+    ) -> Draws:
+        check_state(state)
+        sizes = shape if type(shape) is tuple else (shape,)
+        plain = _PLAIN.issuperset(map(type, (*sizes, *arguments.values())))
+        if not plain or tracing() or not jax.sharding.get_abstract_mesh().empty:
+            return self.drawing(shape, dtype, **arguments)(state)
+        # Checking the numbers would be most of a small call. As keys, a size of 1 equals True.
+        setting = checks.x64(), jax.default_device.value, tuple(map(type, sizes))
+        dtype = dtype if dtype is None else self.dtypes(dtype)
+        return _remembered(self, shape, dtype, setting, **arguments)(state)
 
     def transform(self, u: ArrayLike, dtype: DTypeLike | None = None, **arguments: Any) -> Array:
         """The quantile of `u`. A continuous law takes its dtype from `u`."""
@@ -96,6 +113,11 @@ class Law:
         values, ok = parameters.aligned(len(parameters.shape))
         result, fits = _transform(values, ok, self, parameters.shape, dtype)
         return check_fit(result, fits)
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _remembered(law: Law, shape: Any, dtype: Any, setting: Any, **arguments: Any) -> Repeated:
+    return Repeated(law.drawing(shape, dtype, **arguments))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """The one path from a state and checked parameters to draws."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,9 +13,10 @@ from jax import Array
 from .._core import checks
 from .._core.checks import largest_count
 from .._core.parameters import Parameters
+from .._core.tracing import traced
 from .._execution.compiling import compiled
 from ..generators._bits import Bits
-from ..generators._state import State, check_state
+from ..generators._state import State
 
 Draws = tuple[State, Array]
 
@@ -33,50 +36,84 @@ def finish(values: Array, dtype: np.dtype, ok: Any) -> tuple[Array, Array | None
 
 
 def check_fit(draws: Array, fits: Array | None) -> Array:
-    if fits is None:
+    if fits is None or (not traced(fits) and np.asarray(fits).all()):
         return draws
     message = f"a count passed {largest_count(draws.dtype)}, the most that {draws.dtype} holds here"
     ok = checks.require(fits, message + "; use dtype=int64 in x64 mode")
     return draws if ok is True else checks.mark(draws, ok)
 
 
-def sample(
-    state: State,
+def _changes(before: State, after: State) -> State | list[Array | None]:
+    """The new leaves, with None for those that stay: each result adds to the cost of a call."""
+    (old, structure), (new, other) = map(jax.tree.flatten, (before, after))
+    if len({structure, other}) > 1:
+        return after
+    return [None if a is b else b for a, b in zip(old, new, strict=True)]
+
+
+@functools.lru_cache(maxsize=1024)
+def _program(
+    kernel: Callable[..., Array], uniforms: tuple[int, ...], dtype: np.dtype, bounded: bool
+) -> Callable[..., Any]:
+    @compiled()
+    def _sample(state: State, values: dict[str, Any], ok: Array | None) -> Any:
+        after, bits = state.draw(uniforms)
+        moved = _changes(state, after)
+        draws = kernel(bits, dtype, **values)
+        ok = after.valid if ok is None else ok & after.valid
+        if bounded:
+            return moved, checks.mark(draws, ok), None
+        return moved, *finish(draws, dtype, ok)
+
+    return _sample
+
+
+class Drawing(NamedTuple):
+    """A call of a sampler that lacks only the state. `ok` is None if all parameters are valid."""
+
+    program: Callable[..., Any]
+    values: dict[str, Any]
+    ok: Array | None
+
+    def __call__(self, state: State) -> Draws:
+        moved, draws, fits = self.program(state, self.values, self.ok)
+        if type(moved) is list:
+            leaves, structure = jax.tree_util.tree_flatten(state)
+            moved = jax.tree_util.tree_unflatten(
+                structure, [a if b is None else b for a, b in zip(leaves, moved, strict=True)]
+            )
+        return moved, check_fit(draws, fits)
+
+
+class Repeated:
+    """A `Drawing` outside jit, whose parameters move to the device when it is called again."""
+
+    def __init__(self, first: Drawing) -> None:
+        self.drawing, self.calls = first, 0
+
+    def __call__(self, state: State) -> Draws:
+        self.calls += 1
+        if self.calls == 2:
+            self.drawing = self.drawing._replace(values=jax.device_put(self.drawing.values))
+        return self.drawing(state)
+
+
+def drawing(
     kernel: Callable[..., Array],
     parameters: Parameters,
     shape: checks.Shape | None,
     dtype: np.dtype,
-    *,
-    bounded: bool = False,
-) -> Draws:
-    """Call `kernel(bits, dtype, **parameters)`, compiled, and mark the draws that are invalid.
+    bounded: bool,
+) -> Drawing:
+    """It calls `kernel(bits, dtype, **parameters)`, compiled, and marks the draws that are invalid.
 
     Each draw gets one uniform, or one for each of its components. A `bounded` kernel gives
     results in `dtype` that cannot overflow.
     """
-    check_state(state)
     shape = checks.shape(shape, parameters.shape, math.prod(parameters.event))
     values, ok = parameters.aligned(len(shape))
-    uniforms = shape + parameters.event
-    state, draws, fits = _sample(state, values, ok, kernel, uniforms, dtype, bounded)
-    return state, check_fit(draws, fits)
-
-
-@compiled("kernel", "uniforms", "dtype", "bounded")
-def _sample(
-    state: State,
-    values: dict[str, Any],
-    ok: Array,
-    kernel: Callable[..., Array],
-    uniforms: tuple[int, ...],
-    dtype: np.dtype,
-    bounded: bool,
-) -> tuple[State, Array, Array | None]:
-    state, bits = state.draw(uniforms)
-    draws, ok = kernel(bits, dtype, **values), ok & state.valid
-    if bounded:
-        return state, checks.mark(draws, ok), None
-    return state, *finish(draws, dtype, ok)
+    program = _program(kernel, shape + parameters.event, dtype, bounded)
+    return Drawing(program, values, None if parameters.ok is True else ok)
 
 
 def positive(bits: Bits, dtype: np.dtype) -> Array:

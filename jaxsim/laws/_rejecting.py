@@ -19,7 +19,7 @@ def laid_out(bits: Bits, setup: Any) -> tuple[Bits, Any]:
     """The draws' bits, and a pytree of arrays that broadcast to them, for `first_accepted`."""
     leaves, structure = jax.tree.flatten(setup)
     (low, high), leaves = layout.elementwise(bits.shape, bits.words, *leaves)
-    return Bits(high, low, resolution=bits.resolution), jax.tree.unflatten(structure, leaves)
+    return Bits(high, low, None, bits.resolution, bits.cheap), jax.tree.unflatten(structure, leaves)
 
 
 def first_accepted(bits: Bits, setup: Any, attempt: Attempt, rejected: Rejected) -> Array:

@@ -19,7 +19,7 @@ from .._special.elementary import polynomial
 from .._special.rounding import narrow
 from ..generators._bits import Bits
 from ..generators._state import State, check_state
-from ..laws._drawing import Draws, sample
+from ..laws._drawing import Draws, drawing
 from ..laws._given_uniforms import fold
 from . import _interpolation
 from ._interpolation import CELL_BITS, CELLS, LEAST
@@ -110,15 +110,15 @@ def inverse(
     A function gets u in (0, 1) as a plain float, so in float32 its upper tail ends at 1 - 2**-24.
     A table of it keeps both tails.
     """
+    check_state(state)
     if isinstance(table, InverseTable):
-        check_state(state)
         dtype = _dtype_of(table) if dtype is None else checks.float_dtype(dtype)
         return _draw(state, table, checks.shape(shape), dtype)
     if not callable(table):
         raise TypeError(f"table must come from inverse_table or be a function, got {table!r}")
     dtype = checks.float_dtype(dtype)
     parameters = Parameters(checks.working_dtype(dtype))
-    state, u = sample(state, _open_uniform, parameters, shape, parameters.dtype, bounded=True)
+    state, u = drawing(_open_uniform, parameters, shape, parameters.dtype, bounded=True)(state)
     checks.traceable("the quantile function", table, u)
     x = jnp.asarray(table(u))
     if x.shape[: u.ndim] != u.shape:

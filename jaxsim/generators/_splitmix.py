@@ -1,0 +1,104 @@
+"""SplitMix64 (Steele, Lea and Flood, 2014): a cheap hash of a counter that moves by an odd step."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core import checks, limbs
+from .._core.limbs import Limbs
+from .._core.mixer import GOLDEN, mixed
+from .._core.pytree import pytree
+from .._execution import layout
+from ._bits import Bits
+from ._operations import advance_far
+from ._state import State
+
+# Odd multipliers that keep apart the hashes that derive streams: fractions of roots of 2, 3 and 5.
+_TWEAKS = [limbs.constant(x) for x in (0x6A09E667F3BCC909, 0xBB67AE8584CAA73B, 0x3C6EF372FE94F82B)]
+
+
+def _good_step(words: Limbs) -> Limbs:
+    """Odd, and with at least 24 changes from bit to bit: a plainer step mixes badly."""
+    step = (words[0] | 1, words[1])
+    changes = sum(lax.population_count(a ^ b) for a, b in zip(step, limbs.halve(step), strict=True))
+    return limbs.where(jnp.less(changes, 24), tuple(x ^ np.uint32(0xAAAAAAAA) for x in step), step)
+
+
+@pytree
+class SplitMix(State):
+    x: Limbs
+    step: Limbs
+    valid: Array
+
+    @property
+    def divisible(self) -> bool:
+        return True
+
+    def describe(self) -> str:
+        return "splitmix"
+
+    def details(self) -> str:
+        return f"x = {limbs.to_int(self.x)}, step {limbs.to_int(self.step):#x}"
+
+    def _take(self, offsets: Array) -> tuple[Self, Bits]:
+        x, step = layout.in_each_element((self.x, self.step), offsets)
+        low, high = mixed(x, step, (offsets + 1,))
+        count = offsets.size // self.valid.size
+        after = self.jump(limbs.constant(count), 1).x
+        step, valid = layout.passed_on((self.step, self.valid), after[1], count)
+        return self.replace(x=after, step=step, valid=valid), Bits(high, low, cheap=True)
+
+    def fractions(self, count: int) -> tuple[Self, Bits]:
+        return self._take(jnp.arange(count, dtype=jnp.uint32))
+
+    def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
+        offsets = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
+        return self._take(jnp.broadcast_to(offsets, (*shape, len(self.valid))))
+
+    def outputs(self, count: int) -> tuple[Self, Limbs]:
+        state, bits = self.fractions(count)
+        return state, bits.words
+
+    def jump(self, count: Limbs, stride: int) -> Self:
+        leap = self.step if stride == 1 else limbs.multiply(self.step, limbs.constant(stride), 2)
+        return self.replace(x=limbs.add(self.x, limbs.multiply(leap, count, 2)))
+
+    def cycle(self) -> tuple[int, int]:
+        return 0, 2**64
+
+    def stream_limit(self) -> int:
+        return 2**64
+
+    def stream(self, index: Limbs) -> Self:
+        # Two words that tell every parent apart, so that cousins share a stream only by a chance
+        # of 2**-127. The hash is a bijection, so siblings never share a start.
+        first = mixed(self.x, _TWEAKS[0], self.step)
+        second = mixed(self.step, _TWEAKS[1], first)
+        step = _good_step(mixed(second, _TWEAKS[2], index))
+        return self.replace(x=mixed(first, _TWEAKS[1], index), step=step)
+
+    def after_streams(self, count: int) -> Self:
+        return advance_far(self, 1)
+
+
+def splitmix(seed: Any) -> State:
+    """SplitMix64, the fastest generator here. A seed below 2**64 gives the reference outputs.
+
+    The seed may be traced. A wider integer or a `numpy.random.SeedSequence` is hashed.
+
+    >>> import jaxsim as js
+    >>> round(float(js.uniform(js.generators.splitmix(1234567))[1]), 6)
+    0.35008
+    """
+    if isinstance(seed, int) and seed >= 2**64:
+        seed = np.random.SeedSequence(seed)
+    if isinstance(seed, np.random.SeedSequence):
+        words = jax.device_put(tuple(seed.generate_state(4)))
+        return SplitMix(words[:2], _good_step(words[2:]), jax.device_put(np.True_))
+    x, ok = checks.wide_integer("seed", seed, 0, 2**64 - 1)
+    step = tuple(jnp.full_like(x[0], limb) for limb in limbs.constant(GOLDEN))
+    return SplitMix(x, step, ok)
