@@ -7,6 +7,11 @@ from timing import OURS, Row, jitted
 
 import jaxsim as js
 
+try:
+    import numba_models
+except ImportError:
+    numba_models = None
+
 DECAY, NOISE = 0.9, 0.5
 
 
@@ -35,6 +40,17 @@ def plain_filter(key, particles, observations):
         return (key, particles), particles.mean()
 
     return lax.scan(step, (key, particles), observations)[1]
+
+
+def numpy_filter(rng, particles, observations):
+    means = []
+    for y in observations:
+        particles = DECAY * particles + rng.standard_normal(len(particles))
+        logits = -(((y - particles) / NOISE) ** 2) / 2
+        chosen = systematic(np, np.exp(logits - logits.max()), rng.random())
+        particles = particles[chosen.clip(max=len(particles) - 1)]
+        means.append(particles.mean())
+    return means
 
 
 def rows(n):
@@ -85,10 +101,14 @@ def rows(n):
 
     def particle_filter():
         given = np.zeros(million // 10), rng.standard_normal(20)
-        return {
+        contenders = {
             OURS: jitted(our_filter, state, *given),
             "plain JAX": jitted(plain_filter, key, *given),
+            "NumPy": lambda: numpy_filter(rng, *given),
         }
+        if numba_models:
+            contenders["Numba"] = lambda: numba_models.particle_filter(*given, DECAY, NOISE)
+        return contenders
 
     return [
         categorical(8),

@@ -1,10 +1,13 @@
 """Generators and samplers, each beside `jax.random`, NumPy and, if installed, MKL."""
 
+import functools
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from timing import OURS, Row, jitted
+from timing import OURS, SPLITMIX, Row, jitted
 
 import jaxsim as js
 
@@ -12,6 +15,17 @@ try:
     import mkl_random
 except ImportError:
     mkl_random = None
+
+
+def jax_at_its_best(draw, n, parameters):
+    """Philox keys, or the approximate method, where this version of JAX has them."""
+    if "method" in inspect.signature(draw).parameters:
+        rough = functools.partial(draw, shape=(n,), method="approximate")
+        return {"jax.random, approximate": jitted(rough, random.key(0), *parameters)}
+    if draw in (random.gamma, random.poisson, random.binomial):
+        return {}
+    key = random.key(0, impl="philox4x32")
+    return {"Philox": jitted(functools.partial(draw, shape=(n,)), key, *parameters)}
 
 
 def sampler_rows(n):
@@ -28,6 +42,12 @@ def sampler_rows(n):
                 ),
                 "NumPy": lambda: numpy(*parameters),
             }
+            if not any(map(np.ndim, parameters)):
+                fastest = js.generators.splitmix(0)
+                contenders[SPLITMIX] = jitted(
+                    lambda s, *p: ours(s, *p, shape=(n,)), fastest, *parameters
+                )
+            contenders |= jax_at_its_best(theirs, n, parameters)
             return contenders | ({"MKL": lambda: vector(*parameters)} if mkl and vector else {})
 
         return Row(name, n, make)
@@ -156,6 +176,20 @@ def small_rows(n):
             "jax.random": jitted(with_key, random.key(0), *parameters),
         }
 
+    def new_each_step(name, *fixed):
+        def ours(state, x):
+            return getattr(js, name)(state, *fixed, x)
+
+        def theirs(key, x):
+            key, own = random.split(key)
+            return key, getattr(random, name)(own, *fixed, x)
+
+        values = rng.uniform(0, 1, steps) * (1 if fixed else 40)
+        return lambda: {
+            OURS: jitted(functools.partial(lax.scan, ours), js.seed(0), values),
+            "jax.random": jitted(functools.partial(lax.scan, theirs), random.key(0), values),
+        }
+
     def outside():
         state, key = js.seed(0), jax.random.key(0)
         return {
@@ -185,6 +219,7 @@ def small_rows(n):
         Row("a call of a step with 300 arrays", 1, host_step(300)),
         Row("one normal in a scan", steps, in_scan(js.normal, random.normal)),
         Row("one gamma(2.5) in a scan", steps, in_scan(js.gamma, random.gamma, 2.5)),
-        Row("one Poisson(5) in a scan", steps, in_scan(js.poisson, random.poisson, 5.0)),
+        Row("one Poisson in a scan, rates 0 to 40", steps, new_each_step("poisson")),
+        Row("one binomial(100, p) in a scan", steps, new_each_step("binomial", 100)),
         Row("a call for 100 normals, outside jit", 1, outside),
     ]

@@ -63,3 +63,19 @@ def option(replicas):
             total += np.exp(log_price)
         totals[replica] = total
     return totals.mean()
+
+
+@numba.njit
+def particle_filter(particles, observations, decay, noise):
+    size, means = len(particles), np.zeros(len(observations))
+    for time, y in enumerate(observations):
+        moved = decay * particles + np.random.standard_normal(size)
+        logits = -(((y - moved) / noise) ** 2) / 2
+        sums = np.cumsum(np.exp(logits - logits.max()))
+        particles, source, u = np.empty(size), 0, np.random.random()
+        for slot in range(size):
+            while source < size - 1 and sums[source] < (slot + u) * (sums[-1] / size):
+                source += 1
+            particles[slot] = moved[source]
+        means[time] = particles.mean()
+    return means

@@ -48,17 +48,17 @@ def main():
     import stand_ins
     import stepped
     import user_laws
-    from timing import OURS, measure, reuse_freed_memory
+    from timing import OURS, SPLITMIX, measure, reuse_freed_memory
 
     reuse_freed_memory()
     groups = (
+        stepped.rows,
+        simulations.rows,
         draws.sampler_rows,
         draws.direct_rows,
         catalogue.rows,
         choosing.rows,
         user_laws.rows,
-        simulations.rows,
-        stepped.rows,
         draws.generator_rows,
         draws.small_rows,
         stand_ins.rows,
@@ -72,12 +72,18 @@ def main():
         if flags.only and not any(word in row.name for word in flags.only):
             continue
         results[row.name] = found = measure(row, flags.rounds)
-        ratios = {name: peer["ratio"] for name, peer in found.items() if name != OURS}
-        peers = (
-            f"{k} {figure(x)}" if x >= 1 else f"**{k} {figure(x)}**" for k, x in ratios.items()
-        )
-        ours = f"{duration(found[OURS]['ns'])} | {found[OURS]['compile']:.1f} s"
-        print(f"| {row.name} | {ours} | {', '.join(peers)} |", flush=True)
+        rivals = {name: peer for name, peer in found.items() if name not in (OURS, SPLITMIX)}
+        for own, ending in ((OURS, ""), (SPLITMIX, ", splitmix")):
+            if own in found:
+                ratios = {
+                    name: peer["ratio"] / found[own]["ratio"] for name, peer in rivals.items()
+                }
+                peers = (
+                    f"{k} {figure(x)}" if x >= 1 else f"**{k} {figure(x)}**"
+                    for k, x in ratios.items()
+                )
+                ours = f"{duration(found[own]['ns'])} | {found[own]['compile']:.1f} s"
+                print(f"| {row.name}{ending} | {ours} | {', '.join(peers)} |", flush=True)
     if flags.json:
         flags.json.write_text(json.dumps(results, indent=1))
     if flags.chart:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from timing import OURS, Row, jitted
+from timing import OURS, SPLITMIX, Row, jitted
 
 import jaxsim as js
 
@@ -88,6 +88,7 @@ def rows(n):
         model = {"replicas": replicas, "steps": minutes, "debt": False, "mesh": mesh}
         contenders = {
             OURS: lambda: js.experiments.wealth(state, **model),
+            SPLITMIX: lambda: js.experiments.wealth(js.generators.splitmix(0), **model),
             "NumPy": lambda: numpy_wealth(rng, replicas, minutes),
             "plain JAX": jitted(lambda key: jax_wealth(key, replicas, minutes), key),
         }

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 
-OURS = "jaxsim"
+OURS, SPLITMIX = "jaxsim", "jaxsim on splitmix"
 
 
 class Row(NamedTuple):

@@ -8,6 +8,7 @@ import itertools
 from collections import defaultdict
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -52,6 +53,8 @@ def _unless_cut_off(count: Array, upper: Array, target: Array, last: Array) -> A
     return jnp.where(upper & (target * (16 * np.finfo(last.dtype).eps) < last), _doubtful(), count)
 
 
+# Under jit, this and the series are traced once however often a program draws.
+@jax.jit
 def _by_sums(folded: Array, terms: _Terms) -> Array:
     """Count the steps of the cdf up to u. Each tail is summed from its own end."""
     masses = [jnp.ones_like(terms.growth(0))]
@@ -88,6 +91,7 @@ def _by_table(folded: Array, terms: _Terms) -> Array:
     return _unless_cut_off(count, upper, target, last)
 
 
+@jax.jit
 def _by_series(folded: Array, whole: Array, fraction: Array, variance: Array, d: Any) -> Array:
     """For a mean of whole + fraction. Only the distance from `whole` is ever a float."""
     sigma = jnp.sqrt(jnp.maximum(variance, 1))

@@ -13,6 +13,7 @@ from .._core import checks, limbs
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._core.tracing import traced
+from .._execution import layout, plan
 from ._bits import Bits
 from ._modular import Modulus
 from ._recurrence import Recurrence
@@ -29,6 +30,24 @@ _STRIDES = (
 )
 
 
+def _output(low: Array, high: Array) -> Array:
+    """XSL-RR, of a state's two halves. Like the next function, it needs x64 mode."""
+    word, rotation = low ^ high, high >> 58
+    return word >> rotation | word << (-rotation & 63)
+
+
+def _output_after(a: Limbs, x: Limbs, c: Limbs) -> Array:
+    """The output of the state a x + c. In 64-bit words the products need few carries."""
+    a, x, c = (tuple(jnp.asarray(limb).astype(jnp.uint64) for limb in y[:4]) for y in (a, x, c))
+    half = np.uint64(2**32 - 1)
+    first = a[0] * x[0] + c[0]
+    second = a[0] * x[1] + c[1] + (first >> 32)
+    middle = a[1] * x[0] + (second & half)
+    third = a[0] * x[2] + a[1] * x[1] + a[2] * x[0] + c[2] + (second >> 32) + (middle >> 32)
+    fourth = a[0] * x[3] + a[1] * x[2] + a[2] * x[1] + a[3] * x[0] + c[3]
+    return _output(middle << 32 | first & half, third + (fourth << 32))
+
+
 @pytree
 class PCG64(Spaced):
     increment: Limbs
@@ -43,12 +62,17 @@ class PCG64(Spaced):
         return f"x = {limbs.to_int(self.x):#x}, increment {limbs.to_int(self.increment):#x}"
 
     def outputs(self, count: int) -> tuple[Self, Limbs]:
-        (_, after), x = _RECURRENCE.run((self.increment, self.x), count)
-        low, high, rotation = x[0] ^ x[2], x[1] ^ x[3], x[3] >> 26
-        low, high = limbs.where(rotation >= 32, (high, low), (low, high))
-        shift = rotation & 31
-        rotated = ((a >> shift) | (b << 1 << (31 - shift)) for a, b in ((low, high), (high, low)))
-        return self.replace(x=after), tuple(rotated)
+        vector = (self.increment, self.x)
+        if count <= plan.current().recurrence_block:
+            (_, after), x = _RECURRENCE.run(vector, count)
+            with jax.enable_x64():
+                outputs = limbs.from_array(_output(limbs.to_array(x[:2]), limbs.to_array(x[2:])))
+            return self.replace(x=after), outputs
+        (_, starts), rows, addend = _RECURRENCE.in_blocks(vector, count)
+        with jax.enable_x64():
+            words = layout.shared(lambda: _output_after(tuple(rows[1]), starts, addend))
+            outputs = limbs.from_array(words.ravel()[:count])
+        return self.replace(x=_RECURRENCE.after(vector, count)[1]), outputs
 
     def fractions(self, count: int) -> tuple[Self, Bits]:
         state, (low, high) = self.outputs(count)

@@ -69,26 +69,35 @@ class Recurrence:
         states = self._apply(table, jax.tree.map(lambda limb: limb[:, None], outer))
         return jax.tree.map(lambda limb: limb.ravel()[:count], states)
 
+    def after(self, x: Vector, count: int) -> Vector:
+        return self._apply(self._encode(self._power(count)), x)
+
+    def in_blocks(self, x: Vector, count: int) -> tuple[Vector, np.ndarray, Limbs]:
+        """For `count` outputs as [block, place]: each block's state, the rows that give each
+        place's output from it, and what its constants and unchanging coordinates add."""
+        block = plan.current().recurrence_block
+        starts = self._spaced(x, block, -(-count // block))
+        rows = _output_rows(self, block)[:, :, None, :]
+        fixed = [j for j in range(len(x)) if j not in self._moving]
+        shared = layout.shared(lambda: self._combine(rows, x, (), fixed)) if fixed else ()
+        return jax.tree.map(lambda limb: limb[:, None], starts), rows, shared
+
+    @property
+    def _moving(self) -> list[int]:
+        return [j for j, row in enumerate(self.rows) if row != self._power(0)[j]]
+
     def run(self, x: Vector, count: int) -> tuple[Vector, Limbs]:
         """The state after `count` steps, and the outputs on the way."""
-        block = plan.current().recurrence_block
-        after = self._apply(self._encode(self._power(count)), x)
-        if count <= block:
-            return after, self._combine(_output_rows(self, count), x)
-
-        starts = self._spaced(x, block, -(-count // block))
-        starts = jax.tree.map(lambda limb: limb[:, None], starts)
-        rows = _output_rows(self, block)[:, :, None, :]
-        # A coordinate that never changes adds the same to every block.
-        moving = [j for j, row in enumerate(self.rows) if row != self._power(0)[j]]
-        fixed = [j for j in range(len(x)) if j not in moving]
-        shared = layout.shared(lambda: self._combine(rows, x, (), fixed)) if fixed else ()
+        if count <= plan.current().recurrence_block:
+            return self.after(x, count), self._combine(_output_rows(self, count), x)
+        starts, rows, shared = self.in_blocks(x, count)
 
         def blocks() -> Limbs:
-            outputs = self._combine(rows, starts, shared, moving)
-            return tuple(jnp.broadcast_to(limb, (len(starts[0][0]), block)) for limb in outputs)
+            outputs = self._combine(rows, starts, shared, self._moving)
+            shape = len(starts[0][0]), rows.shape[-1]
+            return tuple(jnp.broadcast_to(limb, shape) for limb in outputs)
 
-        return after, tuple(limb.ravel()[:count] for limb in layout.shared(blocks))
+        return self.after(x, count), tuple(limb.ravel()[:count] for limb in layout.shared(blocks))
 
     def jump(self, x: Vector, count: Limbs, stride: int) -> Vector:
         """The state after `count` times `stride` steps, by the binary digits of `count`."""

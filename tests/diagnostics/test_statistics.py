@@ -9,7 +9,8 @@ from tests.oracles import LEVEL
 
 
 @pytest.mark.parametrize(
-    "make", [js.seed, generators.mt19937, generators.mrg32k3a, generators.pcg64]
+    "make",
+    [js.seed, generators.splitmix, generators.mt19937, generators.mrg32k3a, generators.pcg64],
 )
 def test_good_generators_pass(make):
     assert battery(make(1)).passed

@@ -502,6 +502,7 @@ SAMPLERS = {
 
 GENERATORS = {
     "threefry": lambda: js.seed(1),
+    "splitmix": lambda: js.generators.splitmix(1),
     "minstd": lambda: js.generators.minstd(12345),
     "wide lcg": lambda: js.generators.lcg(6364136223846793005, 1442695040888963407, 2**64, 1),
     "middle_square": lambda: js.generators.middle_square(653217894310, digits=12),
@@ -512,8 +513,8 @@ GENERATORS = {
 
 
 def kinds(*names):
-    """Generators as test parameters. Those that compile slowly are left to `pytest -m thorough`."""
-    slow = ("wide lcg", "mrg32k3a", "pcg64")
+    """Generators as test parameters. Most are left to `pytest -m thorough`."""
+    slow = ("splitmix", "wide lcg", "mrg32k3a", "pcg64")
     return [
         pytest.param(x, marks=pytest.mark.thorough if x in slow else ())
         for x in names or GENERATORS

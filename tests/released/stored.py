@@ -24,6 +24,7 @@ NAMESPACES = (js, g, js.transforms, experiments, diagnostics, js.plot)
 def states():
     roots = {
         "threefry": js.seed(2**40 + 1),
+        "splitmix": g.splitmix(9),
         "minstd": g.minstd(7),
         "wide lcg": g.lcg(6364136223846793005, 1442695040888963407, 2**64, 1),
         "mrg32k3a": g.mrg32k3a(12345),

@@ -56,7 +56,7 @@ def by_method(method):
 CASES = {name: functools.partial(draws, name) for name in SAMPLERS}
 CASES |= {
     f"streams of {kind}": functools.partial(streams, kind)
-    for kind in ("threefry", "minstd", "mrg32k3a", "pcg64")
+    for kind in ("threefry", "splitmix", "minstd", "mrg32k3a", "pcg64")
 }
 CASES |= {
     "permutation": lambda: js.permutation(js.seed(1), 500)[1],
@@ -68,6 +68,8 @@ CASES |= {
     },
     **{f"random.{name}": functools.partial(stand_in, name) for name in SAME_LAW},
     "small poisson": lambda: draws("poisson", 3.0),
+    "gamma on splitmix": lambda: draws("gamma", 0.5, "splitmix"),
+    "wealth on splitmix": lambda: wealth(GENERATORS["splitmix"](), steps=50)[1].final,
     "large gamma": lambda: draws("gamma", 2.5),
     "wide integers on minstd": lambda: draws("integers", 2e9, "minstd") % 1024,
     "fair walk": lambda: walk(js.seed(1), walkers=9, steps=100)[1].maximum,
