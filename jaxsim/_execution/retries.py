@@ -86,6 +86,9 @@ def repair(
     def mend(values: Array, pending: Array, inputs: Any) -> Array:
         if isinstance(solve, Search) and not plan.current().decides_cheaply:
             return _search_groups(values, pending, inputs, solve, group or 1)
+        if isinstance(solve, Search) and values.size == 1:
+            own = jax.tree.map(lambda x: jnp.broadcast_to(x, values.shape), inputs)
+            return jnp.where(pending, solve(own, jnp.uint32(1), pending)[0], values)
         if values.size == 1 or group is None:
             return _repair_all(values, pending, inputs, solve)
         return _repair_groups(values, pending, inputs, solve, group // _WORD)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
@@ -32,7 +32,12 @@ def choices_per_uniform(state: State, options: int, most: int) -> int:
 def choices(bits: Bits, options: int, count: int) -> list[Array]:
     """The first `count` digits of each uniform in base `options`."""
     number = below(bits, jnp.uint32(options**count - 1))
-    return [number // np.uint32(options**place) % options for place in reversed(range(count))]
+    digits = []
+    for _ in range(count - 1):
+        quotient = lax.div(number, np.uint32(options))
+        digits.append(number - quotient * np.uint32(options))
+        number = quotient
+    return [number, *digits[::-1]]
 
 
 def blocks_to_run(steps: int, time: Array, block: int, turns: Array | None) -> int | Array:
