@@ -21,12 +21,12 @@ for name, f, upper, exact in [
     ("y^x on the unit square", lambda x: x[1] ** x[0], [1, 1], math.log(2)),
     ("a cube of side 1/2", lambda x: (x < 0.5).all(), [1, 1, 1], 0.125),
 ]:
-    state, result = integrate(state, f, 0, upper, n=size(10**8, 10**5))
+    state, result = integrate(state, f, 0, upper, n=size(2 * 10**7, 10**5))
     print(f"{name:23} {result.value:.6f} +- {result.stderr:.6f}, exact {exact:.6f}")
 
 results = []
 for method in ("plain", "antithetic", "sobol"):
-    for power in range(10, size(23, 15), 4):
+    for power in range(10, size(21, 16), 5):
         state, result = integrate(state, bell, 0, 1, n=2**power, method=method)
         results.append(result)
 save(js.plot.convergence(results, exact=BELL), "convergence")

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import jaxsim as js
 from jaxsim.experiments import gini, wealth
 
-replicas, initial = size(200, 16), size(100, 10)
+replicas, initial = size(100, 16), size(60, 10)
 
 # Is there a formula? With debt, wealth is a shifted binomial that spreads for ever.
 state, result = wealth(js.seed(0), replicas=replicas)
