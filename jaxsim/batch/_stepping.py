@@ -102,10 +102,9 @@ class Stepping:
         return control.repeat(count, lambda at: jax.vmap(self.model.move)(*at), at, self.unroll)
 
     def _run(self, runs: Runs, chosen: Array, turns: Array | None) -> tuple[Runs, Array]:
-        if self.model.until is not None and self.lanes is None:
-            return run_together(self.model, runs, chosen, turns, self.unroll)
-        if self.model.until is not None and self.lanes is not None:
-            return run_in_lanes(self.model, runs, chosen, turns, self.unroll, self.lanes)
+        if self.model.until is not None:
+            given = self.model, runs, chosen, turns, self.unroll
+            return run_together(*given) if self.lanes is None else run_in_lanes(*given, self.lanes)
         assert turns is not None
         count = jnp.minimum(turns, runs.left[0])  # all stand at one time
         at = runs[:2]
