@@ -35,7 +35,8 @@ def publish(namespace: dict[str, Any]) -> None:
     for name in namespace["__all__"]:
         if inspect.isfunction(plain := namespace[name]):
             namespace[name] = with_explicit_transfers(plain)
-            plain.__globals__[plain.__name__] = namespace[name]  # where old pickles look for it
+            home = inspect.unwrap(plain).__globals__
+            home[plain.__name__] = namespace[name]  # where old pickles look for it
         if callable(value := namespace[name]):
             value.__module__ = namespace["__name__"]
             value.__name__ = value.__qualname__ = name

@@ -11,7 +11,7 @@ from ..generators._state import State
 from . import _flags
 from ._output import Average
 
-_NUMBERS = 2**21  # in one slab's result, unless a chunk holds more
+_NUMBERS = 2**21  # in one slab's result; an accelerator takes a whole chunk
 _ENDLESS = 2**60
 
 
@@ -31,7 +31,7 @@ def run(
     `experiment(state, count, **how)` gives `width` numbers for each replica. Where a file needs
     every replica, there is one slab.
     """
-    numbers = max(_NUMBERS, plan.current().wealth_chunk)
+    numbers = _NUMBERS if plan.current().decides_cheaply else plan.current().wealth_chunk
     size = count if keeps_all(flags) else max(numbers // max(width, 1), flags.chunk or 1)
     averages: dict[str, Average] = {}
     start, whole = state, size >= count

@@ -27,6 +27,7 @@ from tests.batch.calls import (
 )
 from tests.batch.worker import model, run
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 HERE = Path(__file__).parent
 
 
@@ -55,6 +56,7 @@ def start(*arguments):
     return subprocess.Popen(command, cwd=HERE.parents[1])
 
 
+@pytest.mark.thorough
 def test_kill_9(tmp_path):
     path = tmp_path / "run.npz"
     with start(200_001, path, tmp_path / "out.npz") as process:
@@ -79,6 +81,7 @@ def on_two_hosts(folder, job=1001):
             host.wait()
 
 
+@pytest.mark.thorough
 def test_every_host_hears_of_a_failed_save(tmp_path, monkeypatch):
     monkeypatch.setenv("DISK_IS_FULL", "1")
     on_two_hosts(tmp_path)
@@ -114,6 +117,7 @@ def test_two_hosts_resume_from_the_first_hosts_file(tmp_path):
     assert done(tmp_path / "0.npz") == 1001 and not (tmp_path / "1.npz").exists()
 
 
+@pytest.mark.thorough
 def test_two_hosts_take_up_replicas_under_way(tmp_path):
     with short_slices(), ctrl_c_after(0, "fly"):
         LONG["wealth"](checkpoint=tmp_path / "0.npz")

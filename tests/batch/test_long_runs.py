@@ -41,7 +41,7 @@ def slow(*names):
     return [pytest.param(x, marks=pytest.mark.thorough if x in names else ()) for x in LONG]
 
 
-@pytest.mark.parametrize("name", slow("even", "sobol"))
+@pytest.mark.parametrize("name", slow("walk", "even", "uneven", "sobol"))
 def test_replicas_under_way_resume_in_any_layout(name, tmp_path, mesh):
     path = tmp_path / "run.npz"
     with short_slices():
@@ -67,6 +67,7 @@ def test_a_version_2_file_resumes(name, tmp_path):
     assert seen[0].done and seen[0].flights
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["walk", "wealth", "even"])
 def test_work_under_way_is_not_done_again(name, tmp_path):
     path = tmp_path / "run.npz"
@@ -114,6 +115,7 @@ def test_reopening_runs_no_replica(call, tmp_path):
     assert compiled and not re.search("run_round|_advance|_probe", " ".join(compiled))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("call", "other"),
     [
@@ -144,6 +146,7 @@ def test_a_function_that_calls_out_is_recognised_by_its_results(tmp_path):
         run(100, fn, checkpoint=tmp_path / "run.npz")
 
 
+@pytest.mark.thorough
 def test_resuming_takes_no_more_memory_than_running(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxsim.batch._archive._PIECE", 2**20)
 
@@ -181,7 +184,7 @@ COMMAND = "-m jaxsim wealth --replicas 1 --agents 1e5 --steps 1e6 --checkpoint"
     ("command", "number", "code"),
     [
         (["-c", LIBRARY], signal.SIGTERM, -signal.SIGTERM),
-        (COMMAND.split(), signal.SIGINT, 130),
+        pytest.param(COMMAND.split(), signal.SIGINT, 130, marks=pytest.mark.thorough),
         pytest.param(COMMAND.split(), signal.SIGTERM, -signal.SIGTERM, marks=pytest.mark.thorough),
     ],
 )

@@ -77,9 +77,8 @@ def many_ways(state):
     return gamma, hat, count, arrivals, normals.sum(), streams.sum()
 
 
-@pytest.mark.parametrize(
-    "method", [pytest.param("antithetic", marks=pytest.mark.thorough), "sobol"]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["antithetic", "sobol"])
 def test_every_way_of_drawing_keeps_its_law(method):
     """A Sobol sample fits better than chance, so the test is on the safe side for it."""
     values = kept(many_ways, 2**16, method).values
@@ -96,6 +95,7 @@ def test_every_way_of_drawing_keeps_its_law(method):
         assert fit(x, right) > LEVEL > fit(x, wrong)
 
 
+@pytest.mark.thorough
 def test_one_sobol_replica_has_independent_uniforms():
     def point(state):
         return kept(lambda s: js.uniform(s, shape=4)[1], 256, "sobol", state).values[-32:]
@@ -103,6 +103,16 @@ def test_one_sobol_replica_has_independent_uniforms():
     cells = (np.asarray(jax.jit(jax.vmap(point))(js.split(js.seed(0), 600))) * 4).astype(int)
     counts = np.bincount((cells @ 4 ** np.arange(4)).ravel(), minlength=256)
     assert stats.chisquare(counts).pvalue > LEVEL
+
+
+def test_rejection_keeps_its_law_on_sobol_points():
+    def hat(state):
+        return js.rejection(state, lambda x: 1 - abs(x), (-1, 1), 1)[1]
+
+    values = kept(hat, 2**15, "sobol").values
+    assert (
+        fit(values, stats.triang(0.5, -1, 2)) > LEVEL > fit(values, stats.triang(0.5, -1.06, 2.12))
+    )
 
 
 def smooth_and_rough(state):
@@ -123,6 +133,7 @@ def test_the_interval_covers_as_often_as_it_should(method):
         assert [stats.binomtest(n, 4000, 0.95).pvalue > LEVEL for n in hits] == [passes] * 3
 
 
+@pytest.mark.thorough
 def test_sobol_cuts_the_variance_of_an_options_price_a_hundredfold():
     def payoff(state):
         moves = js.normal(state, 0.03 / 12, 0.2 / 12**0.5, shape=12)[1]

@@ -85,6 +85,7 @@ def test_moments_stay_right_in_float32(traced):
     assert_summarises(summary, summary.values)
 
 
+@pytest.mark.thorough
 def test_a_billion_values_do_not_drift():
     summary = js.replicate(js.seed(0), lambda s: 1e4 + js.rademacher(s, dtype=float)[1], 10**9)[1]
     assert abs(summary.mean - 1e4) < 4 * 10**-4.5

@@ -83,6 +83,7 @@ def test_each_replica_is_the_plain_loop(stops, devices, chunk, how, times, mesh)
     same(result.stderr["time"], stats.sem(expected["time"].astype(float)))
 
 
+@pytest.mark.thorough
 def test_slices_on_an_explicit_mesh():
     mesh = jax.make_mesh((2, 2), ("a", "b"))
     with jax.set_mesh(mesh), plan.using(NARROW), pytest.warns(RuntimeWarning, match="unfinished"):
@@ -152,6 +153,7 @@ def test_a_replica_that_ends_on_its_last_step_is_finished(steps, left):
     assert (result.mean, result.unfinished) == (steps, left)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("snapshots", [None, 200])
 def test_step_never_sees_an_x_that_is_over(snapshots):
     def start(state):
@@ -231,6 +233,7 @@ def test_a_stopping_time_has_no_derivative_but_what_is_observed_has():
     assert jax.grad(by_power)(2.0) == pytest.approx(float(difference), rel=2e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("until", [None, extinct])
 def test_memory_grows_with_neither_steps_nor_replicas(until):
     def call(state, steps, replicas):

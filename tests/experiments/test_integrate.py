@@ -45,6 +45,7 @@ def test_sobol_beats_plain_a_hundredfold(dtype):
     assert error("plain") > 100 * error("sobol")
 
 
+@pytest.mark.thorough
 def test_a_billion_points_in_float32():
     result = integrate(js.seed(0), bell, 0, 1, n=10**9)[1]
     assert abs(result.value - BELL) < 4 * result.stderr

@@ -122,7 +122,7 @@ def test_draws_are_differentiable(name):
 # Samplers see only uniforms, so each generator meets `uniform` and one other way of using them.
 # `pytest -m thorough` runs every other pair.
 CLASSICAL = [kind for kind in GENERATORS if kind != "threefry"]
-WAYS = ("gamma", "integers", "poisson", "rejection", "discrete", "normal")
+WAYS = ("beta", "gamma", "integers", "poisson", "rejection", "discrete", "normal")
 DEALT = {*zip(WAYS, CLASSICAL, strict=True), *itertools.product(["uniform"], CLASSICAL)}
 PAIRS = [
     pytest.param(*pair, marks=() if pair in DEALT else pytest.mark.thorough)
