@@ -27,7 +27,6 @@ from tests.batch.calls import (
 )
 from tests.batch.worker import model, run
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 HERE = Path(__file__).parent
 
 
@@ -107,6 +106,7 @@ def test_two_runs_on_one_checkpoint_are_told_apart(tmp_path, monkeypatch):
     assert path.read_text() == "theirs"
 
 
+@pytest.mark.thorough
 def test_two_hosts_resume_from_the_first_hosts_file(tmp_path):
     with ctrl_c_after(300):
         run(1001, checkpoint=tmp_path / "0.npz")

@@ -132,6 +132,7 @@ def test_another_release_recognises_a_function_by_its_results(call, other, tmp_p
         call(checkpoint=path, **other)
 
 
+@pytest.mark.thorough
 def test_a_function_that_calls_out_is_recognised_by_its_results(tmp_path):
     factor = [1]
 

@@ -151,9 +151,8 @@ def mixed(state):
     return {"large": 2**30 + 77 + (z > 0.5).astype(jnp.int32), "offset": 100 + jnp.exp(z)}
 
 
-@pytest.mark.parametrize(
-    "method", ["antithetic", pytest.param("sobol", marks=pytest.mark.thorough)]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["antithetic", "sobol"])
 def test_errors_come_from_the_groups_however_they_are_run(method, mesh):
     whole = kept(mixed, 4096, method)
     parts = jax.jit(lambda: kept(mixed, 4096, method, chunk=77, mesh=mesh(2)))()

@@ -59,7 +59,7 @@ def test_the_first_replicas_are_those_of_a_python_loop():
     ("devices", "chunk", "how", "times"),
     [
         (0, None, "usual", None),
-        (4, 50, "usual", TIMES),
+        pytest.param(4, 50, "usual", TIMES, marks=pytest.mark.thorough),
         (2, None, "narrow", TIMES),
         (2, 100, "jit", TIMES),
         pytest.param(0, 1, "narrow", None, marks=pytest.mark.thorough),
@@ -102,6 +102,7 @@ def test_methods_give_what_they_give_under_replicate(method):
     jax.tree.map(same, result.values, at_times(paths(False, method), -1))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", kinds("minstd", "mrg32k3a", "pcg64"))
 def test_other_generators_and_the_returned_state(kind):
     def far(x):
@@ -134,6 +135,7 @@ def test_ruin_follows_theory_with_no_practical_limit_on_steps():
     assert abs(result.mean[1] - (10 - 20 * wins(0.49)) / 0.02) < 4 * result.stderr[1]
 
 
+@pytest.mark.thorough
 def test_a_run_crosses_the_ends_of_short_legs(monkeypatch):
     monkeypatch.setattr("jaxsim.batch._snapshots._LONGEST", 6)
     with plan.using(NARROW), unfinished((paths(True)["size"][:, -1] > 0).sum()):
@@ -172,6 +174,7 @@ def test_step_never_sees_an_x_that_is_over(snapshots):
     assert error.get() is None and left == 0
 
 
+@pytest.mark.thorough
 def test_x_may_hold_keys_states_and_python_numbers():
     def start(state):
         state, (own,) = js.spawn(state, 1)
@@ -265,6 +268,7 @@ def test_a_new_seed_does_not_compile_but_a_changed_function_does():
     assert ends(1) == {4} and not compiled
 
 
+@pytest.mark.thorough
 def test_steps_may_draw_from_streams_of_a_state_that_stands_still():
     def step(state, x):
         return state, (x[0] + js.normal(js.stream(state, x[1]))[1], x[1] + 1)

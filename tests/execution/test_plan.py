@@ -88,6 +88,7 @@ def test_every_generator_gives_the_same_words(kind, x64):
         np.testing.assert_array_equal(words(), expected)
 
 
+@pytest.mark.thorough
 def test_a_chain_as_long_as_the_permutation_is_followed():
     def order():
         return js.permutation(replay([2**64 - 2**64 // i - 2**40 for i in range(2, 5002)]), 5000)[1]
@@ -97,9 +98,8 @@ def test_a_chain_as_long_as_the_permutation_is_followed():
         np.testing.assert_array_equal(order(), expected)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=() if x == "uneven" else pytest.mark.thorough) for x in LONG]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", LONG)
 def test_a_checkpoint_goes_from_one_plan_to_the_other_and_back(name, tmp_path):
     path = tmp_path / "run.npz"
     with short_slices(), ctrl_c_after(0, "fly"):

@@ -68,7 +68,7 @@ def test_convergence():
     "figure", [js.plot.wealth, js.plot.trajectories, js.plot.walk, js.plot.convergence]
 )
 def test_a_result_that_is_not_unpacked_is_named(figure):
-    with pytest.raises(TypeError, match="must come from|results of experiments"):
+    with pytest.raises(TypeError, match=r"must come from|results of experiments"):
         figure((js.seed(0), None))
 
 
