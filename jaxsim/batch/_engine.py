@@ -16,7 +16,6 @@ from .._core.tracing import tracing
 from ._checkpoint import Checkpoint
 from ._identity import Identity
 from ._job import Job, Totals
-from ._methods import GROUPS
 from ._pace import Pace
 from ._progress import bar
 from ._rounds import Round, devices, in_one_round, in_rounds, spans_hosts
@@ -89,8 +88,8 @@ def _runner(
     usual = brief = _rounds(job, count, how, pace)
     if stopping and how.chunk is None:
         # Checks come at multiples of powers of two, which rounds of such widths fit.
-        usual = Round(_in_groups(job, pace.chunk), 1 << pace.turns.bit_length() - 1, how.mesh)
-        brief = Round(_in_groups(job, min(pace.brief or pace.chunk, brief.size)), 1, how.mesh)
+        usual = Round(job.in_groups(pace.chunk), 1 << pace.turns.bit_length() - 1, how.mesh)
+        brief = Round(job.in_groups(min(pace.brief or pace.chunk, brief.size)), 1, how.mesh)
 
     @functools.cache
     def slicer(size: int) -> Slicer:
@@ -109,14 +108,10 @@ def _runner(
     return rounds
 
 
-def _in_groups(job: Job, size: int) -> int:
-    return size + -size % GROUPS[job.method]
-
-
 def _rounds(job: Job, count: int, how: Options, pace: Pace) -> Round:
     share = -(-count // devices(how.mesh))
     if how.chunk is not None:
-        return Round(_in_groups(job, min(how.chunk, share)), 1, how.mesh)
+        return Round(job.in_groups(min(how.chunk, share)), 1, how.mesh)
     # Equal rounds and chunks, so that the last is not mostly padding.
     chunks = -(-share // pace.chunk)
     rounds = -(-chunks // pace.turns)
@@ -124,4 +119,4 @@ def _rounds(job: Job, count: int, how: Options, pace: Pace) -> Round:
     size = -(-share // (rounds * turns))
     # Four significant bits, so that similar counts share a compiled program.
     step = 1 << max(size.bit_length() - 4, 0)
-    return Round(_in_groups(job, -(-size // step) * step), turns, how.mesh)
+    return Round(job.in_groups(-(-size // step) * step), turns, how.mesh)

@@ -13,7 +13,6 @@ from .._core import checks
 from ..generators._state import State
 from . import _program
 from ._job import Job
-from ._methods import GROUPS
 from ._rounds import Round, run_round
 
 
@@ -62,7 +61,7 @@ def header_of(identity: Identity, job: Job) -> dict[str, Any]:
 
 
 def _rerun(job: Job, count: int) -> Any:
-    size = count + -count % GROUPS[job.method]
+    size = job.in_groups(count)
     job = dataclasses.replace(job, edges=(), summarise=False, keep=False)
     rounds = Round(size, 1, None)
     sample = run_round(job, rounds.place(0, size), rounds).sample

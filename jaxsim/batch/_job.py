@@ -52,6 +52,10 @@ class Job:
     def example(self) -> Any:
         return jax.tree.unflatten(self.structure, self.leaves)
 
+    def in_groups(self, size: int) -> int:
+        """`size`, rounded up to whole groups of the method."""
+        return size + -size % GROUPS[self.method]
+
 
 class Totals(NamedTuple):
     """What is known of some replicas. A field that the job does not call for is None.

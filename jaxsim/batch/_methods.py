@@ -13,10 +13,10 @@ from .._core.pytree import pytree, static
 from .._execution import layout
 from ..generators._mirrored import mirrored_pairs
 from ..generators._operations import check_streams, streams
-from ..generators._scrambled import Scrambled, scrambled_points
+from ..generators._scrambled import scrambled_points
 from ..generators._sobol import SCRAMBLES
 from ..generators._state import State
-from ._moments import Moments, estimates, measure
+from ._moments import Moments, estimates, measure, root
 
 # Replicas come in groups: a pair, or one point of each scramble.
 GROUPS = {"plain": 1, "antithetic": 2, "sobol": SCRAMBLES}
@@ -65,7 +65,7 @@ class Replicas:
         """`function` of the states of `size` replicas from `first` on, in whole groups."""
 
         def one(state: State) -> Any:
-            if self.method == "sobol" and isinstance(state, Scrambled):
+            if self.method == "sobol":
                 # Known to be common to all, it lets them share each look-up of directions.
                 state = state.replace(dimension=jnp.uint32(0))
             return function(state)
@@ -86,9 +86,7 @@ def across_scrambles(moments: Moments, xp: Any) -> tuple[Any, Any]:
     gaps = (moments.mean - moments.mean[:1]) + moments.mean_error
     scale = moments.scale.max(0)
     spread = (gaps / scale[None]).var(0, ddof=1) / len(gaps)
-    # The square root has no derivative at 0.
-    root = xp.where(spread == 0, 0, xp.sqrt(xp.where(spread == 0, 1, spread)))
-    return moments.mean[0] + gaps.mean(0), root * scale
+    return moments.mean[0] + gaps.mean(0), root(spread, xp) * scale
 
 
 def error_of_groups(method: str, groups: Moments, count: int, xp: Any) -> Any:

@@ -90,11 +90,18 @@ def merge(old: Moments, new: Moments, weight: Any, xp: Any) -> Moments:
     )
 
 
+def root(spread: Any, xp: Any) -> Any:
+    """The square root has no derivative at 0, where an error stays 0."""
+    return xp.where(spread == 0, 0, xp.sqrt(xp.where(spread == 0, 1, spread)))
+
+
 def estimates(moments: Moments, count: int, xp: Any) -> tuple[Any, Any, Any]:
     """The mean, the unbiased variance and the mean's standard error."""
     spread = xp.maximum(moments.spread + moments.spread_error, 0)
     spread = spread * (count / (count - 1) if count > 1 else np.nan)
-    # The square root has no derivative at 0, where the error stays 0.
-    root = xp.where(spread == 0, 0, xp.sqrt(xp.where(spread == 0, 1, spread)))
     variance = spread * moments.scale * moments.scale
-    return moments.mean + moments.mean_error, variance, root * count**-0.5 * moments.scale
+    return (
+        moments.mean + moments.mean_error,
+        variance,
+        root(spread, xp) * count**-0.5 * moments.scale,
+    )

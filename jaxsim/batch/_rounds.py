@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -82,29 +82,39 @@ def _on_device(job: Job, place: Array, rounds: Round) -> Totals:
     )
 
 
-def stacked(tree: Any, mesh: Mesh | None, gather: bool) -> Any:
-    """A device's part of a result with a new first axis, or with `gather` all the parts."""
-    if mesh is not None and gather:
-        return jax.lax.all_gather(tree, mesh.axis_names)
-    return jax.tree.map(lambda leaf: leaf[None], tree)
+def on_devices(
+    function: Callable[..., Any], mesh: Mesh | None, traced: bool = False
+) -> Callable[..., Any]:
+    """`function(common, rows) -> (rows, report)`, with rows split and the reports stacked.
+
+    Across hosts or in a `traced` round, every device gets all the reports.
+    """
+    gather = traced or spans_hosts(mesh)
+
+    def on_device(common: Any, rows: Any) -> Any:
+        rows, report = function(common, rows)
+        if mesh is not None and gather:
+            return rows, jax.lax.all_gather(report, mesh.axis_names)
+        return rows, jax.tree.map(lambda leaf: leaf[None], report)
+
+    if mesh is None:
+        return on_device
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    out = (split, whole if gather else split)
+    # Unchecked, so that a user's loop may start from a constant, as it can under vmap.
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split), out_specs=out, check_vma=False
+    )
 
 
 @compiled("rounds")
 def run_round(job: Job, place: Array, rounds: Round) -> Totals:
     """Each device's totals, along a new first axis."""
-    mesh, gather = rounds.mesh, rounds.traced or spans_hosts(rounds.mesh)
 
-    def on_device(job: Job, place: Array) -> Totals:
-        return stacked(_on_device(job, place, rounds), mesh, gather)
+    def run(common: tuple[Job, Array], _: None) -> Any:
+        return None, _on_device(*common, rounds)
 
-    if mesh is None:
-        return on_device(job, place)
-    whole = PartitionSpec()
-    out = whole if gather else PartitionSpec(mesh.axis_names)
-    # Unchecked, so that a user's loop may start from a constant, as it can under vmap.
-    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=out, check_vma=False)(
-        job, place
-    )
+    return on_devices(run, rounds.mesh, rounds.traced)((job, place), None)[1]
 
 
 def in_rounds(job: Job, tally: Tally, end: int, rounds: Round) -> Iterator[None]:

@@ -50,9 +50,8 @@ def _briefly(model: Model, state: State, steps: int) -> Any:
     def step(at: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
         state, x = model.move(*at)
         if model.until is not None:
-            x = [
-                jnp.where(model.is_over(at[1]), old, new) for old, new in zip(at[1], x, strict=True)
-            ]
+            over = model.is_over(at[1])
+            x = [jnp.where(over, old, new) for old, new in zip(at[1], x, strict=True)]
         return state, x
 
     at = model.begin(state)
@@ -190,8 +189,10 @@ def simulate(
         digest=digest(program),
     )
     held = max(extent(program)[0], *(leaf.size for leaf in job.leaves))
-    pace = even_pace(one_step, held, steps, count, how.chunk)
-    pace = uneven_pace(one_step, held, lanes) if job.stops else pace
+    if job.stops:
+        pace = uneven_pace(one_step, held, lanes)
+    else:
+        pace = even_pace(one_step, held, steps, count, how.chunk)
     goal = None
     if tolerance is not None:
         certain = _certain(model, own, program, times)[: len(job.leaves)]

@@ -17,7 +17,7 @@ from .._core.limbs import Limbs
 from .._execution.compiling import compiled
 from ._job import Job, Totals, totals_of
 from ._methods import GROUPS
-from ._rounds import Round, device_number, devices, spans_hosts, stacked
+from ._rounds import Round, device_number, devices, on_devices, spans_hosts
 from ._tally import Flight, Tally
 
 _SECONDS = 0.4
@@ -46,23 +46,6 @@ def stages(job: Job) -> Stages:
     return cast(Stages, job.kernel)
 
 
-def _on_devices(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
-    """`function(common, rows) -> (rows, report)`, with rows split and the reports stacked."""
-    gather = spans_hosts(mesh)
-
-    def on_device(common: Any, rows: Any) -> Any:
-        rows, report = function(common, rows)
-        return rows, stacked(report, mesh, gather)
-
-    if mesh is None:
-        return on_device
-    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    out = (split, whole if gather else split)
-    return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, split), out_specs=out, check_vma=False
-    )
-
-
 def _used(place: Array, mesh: Mesh | None) -> Array:
     """`place` has the limbs of the first replica, a device's share and the count of all."""
     share, count = place[2:].astype(jnp.int32)
@@ -76,7 +59,7 @@ def _start(job: Job, place: Array, rounds: Round) -> Any:
         first = limbs.add((place[0], place[1]), (device_number(rounds.mesh) * place[2],))
         return stages(job).start(first, rounds.size), None
 
-    return _on_devices(start, rounds.mesh)((job, place), None)[0]
+    return on_devices(start, rounds.mesh)((job, place), None)[0]
 
 
 @compiled("rounds", by_shard_map=True)
@@ -87,7 +70,7 @@ def _advance(job: Job, place: Array, turns: Array, rows: Any, rounds: Round) -> 
         rows = stages(job).advance(rows, wanted, turns)
         return rows, jnp.where(wanted, stages(job).left(rows), 0).sum(dtype=checks.float_dtype())
 
-    return _on_devices(advance, rounds.mesh)((job, place, turns), rows)
+    return on_devices(advance, rounds.mesh)((job, place, turns), rows)
 
 
 @compiled("rounds", by_shard_map=True)
@@ -96,7 +79,7 @@ def _finish(job: Job, place: Array, rows: Any, rounds: Round) -> Totals:
         job, place = common
         return None, totals_of(job, stages(job).finish(rows), _used(place, rounds.mesh))
 
-    return _on_devices(finish, rounds.mesh)((job, place), rows)[1]
+    return on_devices(finish, rounds.mesh)((job, place), rows)[1]
 
 
 def row_shapes(job: Job) -> Any:

@@ -74,10 +74,8 @@ class Bits:
         if attempt is not None:
             index = use.stride * attempt + index
         if self.cheap:
-            step, count = limbs.constant(GOLDEN), (jnp.asarray(index + 1),)
-            low, high = mixed(
-                self.words, step, tuple(jnp.broadcast_to(x, self.shape) for x in count)
-            )
+            count = jnp.broadcast_to(index + 1, self.shape)
+            low, high = mixed(self.words, limbs.constant(GOLDEN), (count,))
             return Bits(high, low, cheap=True)
         return Bits(*encrypt((jnp.asarray(index), _REHASH_KEY), (self.high, self.low)))
 

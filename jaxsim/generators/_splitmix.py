@@ -1,6 +1,5 @@
 """SplitMix64 (Steele, Lea and Flood, 2014): a cheap hash of a counter that moves by an odd step."""
 
-import math
 from typing import Any, Self
 
 import jax
@@ -14,7 +13,7 @@ from .._core.mixer import GOLDEN, mixed
 from .._core.pytree import pytree
 from .._execution import layout
 from ._bits import Bits
-from ._operations import advance_far
+from ._counted import Counted
 from ._state import State
 
 # Odd multipliers that keep apart the hashes that derive streams: fractions of roots of 2, 3 and 5.
@@ -29,14 +28,10 @@ def _good_step(words: Limbs) -> Limbs:
 
 
 @pytree
-class SplitMix(State):
+class SplitMix(Counted):
     x: Limbs
     step: Limbs
     valid: Array
-
-    @property
-    def divisible(self) -> bool:
-        return True
 
     def describe(self) -> str:
         return "splitmix"
@@ -52,13 +47,6 @@ class SplitMix(State):
         step, valid = layout.passed_on((self.step, self.valid), after[1], count)
         return self.replace(x=after, step=step, valid=valid), Bits(high, low, cheap=True)
 
-    def fractions(self, count: int) -> tuple[Self, Bits]:
-        return self._take(jnp.arange(count, dtype=jnp.uint32))
-
-    def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
-        offsets = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
-        return self._take(jnp.broadcast_to(offsets, (*shape, len(self.valid))))
-
     def outputs(self, count: int) -> tuple[Self, Limbs]:
         state, bits = self.fractions(count)
         return state, bits.words
@@ -67,12 +55,6 @@ class SplitMix(State):
         leap = self.step if stride == 1 else limbs.multiply(self.step, limbs.constant(stride), 2)
         return self.replace(x=limbs.add(self.x, limbs.multiply(leap, count, 2)))
 
-    def cycle(self) -> tuple[int, int]:
-        return 0, 2**64
-
-    def stream_limit(self) -> int:
-        return 2**64
-
     def stream(self, index: Limbs) -> Self:
         # Two words that tell every parent apart, so that cousins share a stream only by a chance
         # of 2**-127. The hash is a bijection, so siblings never share a start.
@@ -80,9 +62,6 @@ class SplitMix(State):
         second = mixed(self.step, _TWEAKS[1], first)
         step = _good_step(mixed(second, _TWEAKS[2], index))
         return self.replace(x=mixed(first, _TWEAKS[1], index), step=step)
-
-    def after_streams(self, count: int) -> Self:
-        return advance_far(self, 1)
 
 
 def splitmix(seed: Any) -> State:

@@ -1,6 +1,5 @@
 """The default generator: Threefry applied to a 64-bit counter."""
 
-import math
 from typing import Any, Self
 
 import jax
@@ -15,7 +14,7 @@ from .._core.pytree import pytree
 from .._core.tracing import traced
 from .._execution import layout
 from ._bits import Bits
-from ._operations import advance_far
+from ._counted import Counted
 from ._state import State
 
 # These keep the cipher calls that derive streams apart from those that make outputs.
@@ -30,14 +29,10 @@ def block_at(key: Limbs, position: Limbs) -> Bits:
 
 
 @pytree
-class Threefry(State):
+class Threefry(Counted):
     key: Limbs
     position: Limbs
     valid: Array
-
-    @property
-    def divisible(self) -> bool:
-        return True
 
     def describe(self) -> str:
         return "threefry"
@@ -53,14 +48,6 @@ class Threefry(State):
         key, valid = layout.passed_on((self.key, self.valid), after[1], count)
         return self.replace(key=key, position=after, valid=valid), bits
 
-    def fractions(self, count: int) -> tuple[Self, Bits]:
-        return self._take(jnp.arange(count, dtype=jnp.uint32))
-
-    def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
-        # XLA would keep the transposition that vmap leaves.
-        offsets = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
-        return self._take(jnp.broadcast_to(offsets, (*shape, len(self.valid))))
-
     def outputs(self, count: int) -> tuple[Self, Limbs]:
         state, bits = self.fractions(count)
         return state, (bits.high,)
@@ -68,12 +55,6 @@ class Threefry(State):
     def jump(self, count: Limbs, stride: int) -> Self:
         distance = limbs.multiply(count, limbs.constant(stride), 2)
         return self.replace(position=limbs.add(self.position, distance))
-
-    def cycle(self) -> tuple[int, int]:
-        return 0, 2**64
-
-    def stream_limit(self) -> int:
-        return 2**64
 
     def stream(self, index: Limbs) -> Self:
         # The cipher is a bijection, so siblings never share a key. Cousins that happen to
@@ -85,9 +66,6 @@ class Threefry(State):
             key=encrypt(family, (index[0], index[1])),
             position=encrypt((low, high ^ _POSITION_TWEAK), position),
         )
-
-    def after_streams(self, count: int) -> Self:
-        return advance_far(self, 1)
 
 
 def threefry(seed: Any) -> State:
