@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import operator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -19,22 +20,40 @@ def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it with JAX."""
     default_repr = cls.__repr__ is object.__repr__
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr=default_repr)(cls)
-    jax.tree_util.register_dataclass(frozen)
-    _register_for_export(frozen)
+    _register(frozen)
     return frozen
 
 
-def _register_for_export(cls: Any) -> None:
-    """Serialised functions hold this name and the static fields in order, so neither may change."""
+def _register(cls: Any) -> None:
+    """Not by `register_dataclass`, whose structures are equal for any two classes of one layout.
+
+    JAX's caches would now and then run the program of one generator on the state of another.
+    """
     fields = dataclasses.fields(cls)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
+    keys, names = [jax.tree_util.GetAttrKey(name) for name in leaves], leaves + fixed
+    read, count = operator.attrgetter(*names), len(leaves)
+
+    def flatten(node: Any) -> tuple[Any, tuple[Any, ...]]:
+        values = read(node)
+        return values[:count], values[count:]
+
+    def flatten_with_keys(node: Any) -> tuple[Any, tuple[Any, ...]]:
+        children, values = flatten(node)
+        return list(zip(keys, children, strict=True)), values
+
+    def unflatten(values: tuple[Any, ...], children: Any) -> Any:
+        node = object.__new__(cls)  # far quicker than a frozen class's __init__
+        node.__dict__.update(zip(names, (*children, *values), strict=True))
+        return node
+
+    assert len(names) > 1, "attrgetter gives a tuple only for several names"
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    # Serialised functions hold this name and the static fields in order, so neither may change.
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jaxsim.{cls.__name__}",
         serialize_auxdata=lambda values: json.dumps(values).encode(),
         deserialize_auxdata=lambda data: tuple(json.loads(data)),
-        from_children=lambda values, children: cls(
-            **dict(zip(fixed, values, strict=True)), **dict(zip(leaves, children, strict=True))
-        ),
     )

@@ -207,7 +207,7 @@ def checked_model(state: State, start: Any, step: Any, until: Any, observe: Any)
             return model.step(state, model.unpacked(x))
 
         after, _, structure, forms = _traced("step", stepped, state, x)
-        if len({jax.tree.structure(after), jax.tree.structure(state)}) > 1:
+        if jax.tree.structure(after) != jax.tree.structure(state):  # type: ignore[operator]
             raise TypeError(
                 "step must return the kind of state that it was given: use spawn, and return "
                 "the parent and not one of its streams"

@@ -46,7 +46,7 @@ def check_fit(draws: Array, fits: Array | None) -> Array:
 def _changes(before: State, after: State) -> State | list[Array | None]:
     """The new leaves, with None for those that stay: each result adds to the cost of a call."""
     (old, structure), (new, other) = map(jax.tree.flatten, (before, after))
-    if len({structure, other}) > 1:
+    if structure != other:  # type: ignore[operator]
         return after
     return [None if a is b else b for a, b in zip(old, new, strict=True)]
 
