@@ -24,6 +24,9 @@ class Plan(NamedTuple):
     selects: bool
     # Whether work on scalars is worth moving into other kernels.
     merges_scalars: bool
+    # Neighbours whose steps alternate in a long formula, 1 or even, from this many elements on.
+    lockstep: int
+    lockstep_from: int
 
     # Whether running sums, shuffles and recurrences go one piece after another, in a loop.
     sequential: bool
@@ -85,6 +88,8 @@ CPU = Plan(
     flattens=True,
     selects=True,
     merges_scalars=False,
+    lockstep=4,
+    lockstep_from=2**16,
     sequential=True,
     decides_cheaply=True,
     unroll=1,
@@ -121,6 +126,8 @@ ACCELERATOR = Plan(
     flattens=False,
     selects=False,
     merges_scalars=True,
+    lockstep=1,
+    lockstep_from=2**16,
     sequential=False,
     decides_cheaply=False,
     unroll=4,

@@ -1,6 +1,8 @@
 """Uniforms as 64-bit fractions: the one form in which generators reach samplers."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from .._core.cipher import encrypt
 from .._core.limbs import Limbs
 from .._core.mixer import GOLDEN, mixed
 from .._core.pytree import pytree, static
-from .._execution import layout
+from .._execution import layout, lockstep
 from . import _rehash
 
 _REHASH_KEY = np.uint32(0x243F6A88)  # the fraction of pi; any constant would do
@@ -31,6 +33,8 @@ class Bits:
     double: Array | None = None
     resolution: int = static(default=2**64)
     cheap: bool = static(default=False)
+    # See `made_by`. Not a field, so that whatever is derived from these bits is without it.
+    source: ClassVar[Any] = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,6 +47,24 @@ class Bits:
     def __getitem__(self, index: Any) -> "Bits":
         double = None if self.double is None else self.double[index]
         return Bits(self.high[index], self.low[index], double, self.resolution, self.cheap)
+
+    @staticmethod
+    def made_by(source: Callable[[Array, Any], "Bits"], shape: tuple[int, ...]) -> "Bits":
+        """Bits in row-major order, where `source(indices, shift)` gives those at the sum."""
+        indices = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        bits = source(indices, np.uint32(0))
+        object.__setattr__(bits, "source", source)
+        return bits
+
+    def anew(self) -> "Bits":
+        """These bits for use in a branch, which would else have them written to memory."""
+        return self if self.source is None else Bits.made_by(self.source, self.shape)
+
+    def through(self, formula: Callable[["Bits"], Array]) -> Array:
+        """`formula(self)`, faster for many bits. It must suit `lockstep.tabulated`."""
+        if self.source is None:
+            return formula(self)
+        return lockstep.tabulated(lambda *place: formula(self.source(*place)), self.shape)
 
     def uniform(self, dtype: np.dtype) -> Array:
         """The nearest float in [0, 1)."""

@@ -7,6 +7,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from .._execution import lockstep
 from ._bits import Bits
 from ._operations import advance_far
 from ._state import State
@@ -25,6 +26,12 @@ class Counted(State):
 
     def fractions(self, count: int) -> tuple[Self, Bits]:
         return self._take(jnp.arange(count, dtype=jnp.uint32))
+
+    def draw(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
+        state, bits = super().draw(shape)
+        if lockstep.suits(shape):
+            bits = Bits.made_by(lambda at, shift: self.jump((shift,), 1)._take(at)[1], shape)
+        return state, bits
 
     def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         # XLA would keep the transposition that vmap leaves.

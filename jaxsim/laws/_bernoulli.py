@@ -22,7 +22,7 @@ _FAIR = float("0.5")
 
 def is_below(bits: Bits, p: Array, q: Array) -> Array:
     """u < p, as exact near 1 as near 0, given q = 1 - p too."""
-    folded = bits.folded(p.dtype)
+    folded = bits.through(lambda bits: bits.folded(p.dtype))
     return jnp.where(folded < 0, -q > folded, folded < p) | (q == 0)
 
 

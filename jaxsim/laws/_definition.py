@@ -26,6 +26,10 @@ _PLAIN = {int, float, bool, type(None), np.float64, np.float32, np.int64, np.int
 _LEAST = float(np.finfo(np.float32).tiny)
 
 
+def moved_and_scaled(x: Array, loc: Array, scale: Array) -> Array:
+    return loc + scale * x
+
+
 def above_zero(**_: Array) -> tuple[float, float]:
     return _LEAST, np.inf
 
@@ -40,6 +44,9 @@ class Law:
 
     # quantile(folded, **parameters), for u below one half and -(1 - u) from there on.
     quantile: Callable[..., Array] | None = None
+    # A first part of it without parameters, whose result the quantile gets in place of `folded`.
+    # It must suit `lockstep.tabulated`.
+    standard: Callable[[Array], Array] = lambda folded: folded
     # Whether the quantile can take u = 0.
     takes_zero: bool = False
     # kernel(bits, dtype, **parameters).
@@ -128,7 +135,8 @@ class _Inversion:
     def __call__(self, bits: Bits, dtype: np.dtype, **values: Array) -> Array:
         assert self.law.quantile is not None
         folding = Bits.folded if self.law.takes_zero else positive
-        return self.law.quantile(folding(bits, self.precision), **values)
+        x = bits.through(lambda bits: self.law.standard(folding(bits, self.precision)))
+        return self.law.quantile(x, **values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,4 +178,4 @@ def _transform(
     folded = jnp.broadcast_to(values.pop("u"), shape)
     if not law.takes_zero:
         folded = jnp.where(folded == 0, np.finfo(folded.dtype).tiny, folded)
-    return finish(law.quantile(folded, **values), dtype, ok)
+    return finish(law.quantile(law.standard(folded), **values), dtype, ok)

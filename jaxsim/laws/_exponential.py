@@ -11,11 +11,12 @@ from ._definition import Law
 from ._drawing import Draws
 
 
-def quantile(folded: Array, rate: Array) -> Array:
-    return hazard(folded) / rate
+def quantile(x: Array, rate: Array) -> Array:
+    return x / rate
 
 
 EXPONENTIAL = Law(
+    standard=hazard,
     quantile=quantile,
     rules={"rate": POSITIVE_OR_INFINITE},
     takes_zero=True,

@@ -6,16 +6,17 @@ from jax.typing import ArrayLike, DTypeLike
 from .._core.checks import Shape
 from .._special.elementary import hazard, log
 from ..generators._state import State
-from ._definition import LOCATION_SCALE, Law
+from ._definition import LOCATION_SCALE, Law, moved_and_scaled
 from ._drawing import Draws
 
 
-def quantile(folded: Array, loc: Array, scale: Array) -> Array:
-    return loc + scale * -log(hazard(-folded))
+def standard(folded: Array) -> Array:
+    return -log(hazard(-folded))
 
 
 GUMBEL = Law(
-    quantile=quantile,
+    standard=standard,
+    quantile=moved_and_scaled,
     rules=LOCATION_SCALE,
     twin=lambda stats, loc, scale: stats.gumbel_r(loc, scale),
 )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,8 +34,17 @@ def _span(low: Array, last: Array) -> Array:
     return last.astype(wide) - low.astype(wide)
 
 
+@jax.jit
+def _scale_narrow(fraction: Limbs, span: Array) -> Array:
+    with jax.enable_x64():
+        low, high, span = (x.astype(jnp.uint64) for x in (*fraction, span))
+        return (high * span + high + (low * span + low >> 32) >> 32).astype(jnp.uint32)
+
+
 def _scale(fraction: Limbs, span: Array) -> Array:
     """floor((span + 1) fraction), exactly."""
+    if span.dtype.itemsize == 4 and len(fraction) == 2:
+        return _scale_narrow(fraction, span)
     digits = limbs.from_array(span)[: span.dtype.itemsize // 4]
     product = limbs.multiply(fraction, digits, len(fraction) + len(digits))
     return limbs.to_array(limbs.add(product, fraction)[len(fraction) :])
@@ -68,20 +78,29 @@ def _mixed(values: Array, n: Array) -> Array:
     return values
 
 
-def _below(bits: Bits, span: Array) -> Array:
+def _scaled(bits: Bits, span: Array, finer: Array | None = None) -> Array:
+    """`_scale` of the uniforms, which go on for 64 more bits where they are to be `finer`."""
     fraction = bits.words
     if bits.resolution < 2**64:  # or a wide range would have holes
         fraction = limbs.where(span >= _PLAIN_RANGE, bits.filled(), fraction)
+    if finer is not None:
+        more = bits.rehash(_rehash.WIDE_RANGE).words
+        fraction = limbs.where(finer, more, limbs.constant(0)) + fraction
+    return _scale(fraction, span)
+
+
+def _below(bits: Bits, span: Array) -> Array:
+    def narrow() -> Array:
+        short = span.astype(jnp.uint32)
+        if span.size != 1 or bits.cheap:  # a cheap hash and a product make a short loop
+            return _scaled(bits.anew(), short)
+        return bits.through(lambda bits: _scaled(bits, short.reshape(())))
+
     if span.dtype.itemsize == 4:
-        return _scale(fraction, span)
+        return narrow()
     wide = span >> 32 > 0
     return control.shortcut(
-        wide,
-        lambda: _scale(
-            limbs.where(wide, bits.rehash(_rehash.WIDE_RANGE).words, limbs.constant(0)) + fraction,
-            span,
-        ),
-        lambda: _scale(fraction, span.astype(jnp.uint32)).astype(span.dtype),
+        wide, lambda: _scaled(bits.anew(), span, wide), lambda: narrow().astype(span.dtype)
     )
 
 

@@ -6,16 +6,17 @@ from jax.typing import ArrayLike, DTypeLike
 from .._core.checks import Shape
 from .._special.elementary import log, signed
 from ..generators._state import State
-from ._definition import LOCATION_SCALE, Law
+from ._definition import LOCATION_SCALE, Law, moved_and_scaled
 from ._drawing import Draws
 
 
-def quantile(folded: Array, loc: Array, scale: Array) -> Array:
-    return loc + scale * signed(folded, -log(2 * abs(folded)))
+def standard(folded: Array) -> Array:
+    return signed(folded, -log(2 * abs(folded)))
 
 
 LAPLACE = Law(
-    quantile=quantile,
+    standard=standard,
+    quantile=moved_and_scaled,
     rules=LOCATION_SCALE,
     twin=lambda stats, loc, scale: stats.laplace(loc, scale),
 )

@@ -16,8 +16,8 @@ from ._definition import Law, above_zero
 from ._drawing import Draws
 
 
-def quantile(folded: Array, loc: Array, scale: Array) -> Array:
-    return capped_exp(loc + scale * normal.quantile(folded))
+def quantile(z: Array, loc: Array, scale: Array) -> Array:
+    return capped_exp(loc + scale * z)
 
 
 def _prepare(parameters: Parameters, dtype: np.dtype, loc: Any, scale: Any) -> None:
@@ -28,6 +28,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype, loc: Any, scale: Any) -> N
 
 
 LOGNORMAL = Law(
+    standard=normal.quantile,
     quantile=quantile,
     prepare=_prepare,
     support=above_zero,

@@ -6,16 +6,14 @@ from jax.typing import ArrayLike, DTypeLike
 from .._core.checks import Shape
 from .._special import normal as standard_normal
 from ..generators._state import State
-from ._definition import LOCATION_SCALE, Law
+from ._definition import LOCATION_SCALE, Law, moved_and_scaled
 from ._drawing import Draws
 
-
-def quantile(folded: Array, loc: Array, scale: Array) -> Array:
-    return loc + scale * standard_normal.quantile(folded)
-
-
 NORMAL = Law(
-    quantile=quantile, rules=LOCATION_SCALE, twin=lambda stats, loc, scale: stats.norm(loc, scale)
+    standard=standard_normal.quantile,
+    quantile=moved_and_scaled,
+    rules=LOCATION_SCALE,
+    twin=lambda stats, loc, scale: stats.norm(loc, scale),
 )
 
 

@@ -14,8 +14,8 @@ from ._definition import Law
 from ._drawing import Draws
 
 
-def quantile(folded: Array, concentration: Array, scale: Array) -> Array:
-    return scale * capped_exp(hazard(folded) / concentration)
+def quantile(exponential: Array, concentration: Array, scale: Array) -> Array:
+    return scale * capped_exp(exponential / concentration)
 
 
 def _prepare(parameters: Parameters, dtype: np.dtype, concentration: Any) -> None:
@@ -25,6 +25,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype, concentration: Any) -> Non
 
 
 PARETO = Law(
+    standard=hazard,
     quantile=quantile,
     rules={"scale": NON_NEGATIVE},
     prepare=_prepare,

@@ -17,7 +17,8 @@ from ._given_uniforms import uniform_dtype, with_complements
 
 
 def _kernel(bits: Bits, dtype: np.dtype, concentration: Array) -> Array:
-    x = capped_exp(-hazard(-positive(bits, dtype)) / concentration)
+    exponential = bits.through(lambda bits: hazard(-positive(bits, dtype)))
+    x = capped_exp(-exponential / concentration)
     return jnp.minimum(x, 1 - np.finfo(dtype).epsneg)
 
 

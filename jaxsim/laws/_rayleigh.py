@@ -15,8 +15,8 @@ from ._definition import Law, above_zero
 from ._drawing import Draws, positive
 
 
-def quantile(folded: Array, scale: Array) -> Array:
-    return scale * jnp.sqrt(2 * hazard(folded))
+def quantile(exponential: Array, scale: Array) -> Array:
+    return scale * jnp.sqrt(2 * exponential)
 
 
 def _maxwell(bits: Bits, dtype: np.dtype, scale: Array) -> Array:
@@ -26,6 +26,7 @@ def _maxwell(bits: Bits, dtype: np.dtype, scale: Array) -> Array:
 
 
 RAYLEIGH = Law(
+    standard=hazard,
     quantile=quantile,
     rules={"scale": NON_NEGATIVE},
     support=above_zero,

@@ -37,7 +37,8 @@ def stretch(u: Array, low: Array, high: Array) -> Array:
 
 
 def _kernel(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> Array:
-    return stretch(bits.uniform(dtype), low, high)
+    # Negated and back: a pass that leaves most values as they are gets slow masked stores.
+    return stretch(-bits.through(lambda bits: -bits.uniform(dtype)), low, high)
 
 
 UNIFORM = Law(

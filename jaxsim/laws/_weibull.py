@@ -11,11 +11,12 @@ from ._definition import Law, above_zero
 from ._drawing import Draws
 
 
-def quantile(folded: Array, concentration: Array, scale: Array) -> Array:
-    return scale * capped_exp(log(hazard(folded)) / concentration)
+def quantile(exponential: Array, concentration: Array, scale: Array) -> Array:
+    return scale * capped_exp(log(exponential) / concentration)
 
 
 WEIBULL = Law(
+    standard=hazard,
     quantile=quantile,
     rules={"concentration": POSITIVE_OR_INFINITE, "scale": NON_NEGATIVE},
     support=above_zero,

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._core import checks
 from .._core.cipher import encrypt
+from .._execution import lockstep
 from ..generators._bits import Bits
 
 
@@ -34,15 +35,36 @@ class Call(NamedTuple):
             else checks.float_dtype()
         )
 
+    def _at(self, indices: Array, shift: Any) -> tuple[Array, Array]:
+        return encrypt(self.key, (np.uint32(0), indices + shift))
+
     def blocks(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """The cipher of 0, 1, 2, ... in row-major order."""
-        index = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
-        return encrypt(self.key, (np.uint32(0), index))
+        return encrypt(
+            self.key, (np.uint32(0), jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape))
+        )
+
+    def words(self, dtype: np.dtype) -> Array:
+        """JAX's random bits."""
+
+        def joined(x: Array, y: Array) -> Array:
+            wide = dtype.itemsize == 8
+            return x.astype(dtype) << 32 | y.astype(dtype) if wide else x ^ y
+
+        if lockstep.suits(self.shape):
+            return lockstep.tabulated(lambda *at: joined(*self._at(*at)), self.shape).astype(dtype)
+        return joined(*self.blocks(self.shape)).astype(dtype)
 
     def bits(self, shape: tuple[int, ...] | None = None) -> Bits:
         """Uniforms whose leading bits are those of JAX's uniforms in the working dtype."""
-        x, y = self.blocks(self.shape if shape is None else shape)
-        return Bits(x if self.real == np.float64 else x ^ y, y)
+
+        def joined(x: Array, y: Array) -> Bits:
+            return Bits(x if self.real == np.float64 else x ^ y, y)
+
+        shape = self.shape if shape is None else shape
+        if lockstep.suits(shape):
+            return Bits.made_by(lambda *at: joined(*self._at(*at)), shape)
+        return joined(*self.blocks(shape))
 
     def floats(self, *values: Any) -> list[Array]:
         """Parameters in the working dtype, with the result's rank unless they are scalars."""

@@ -15,26 +15,28 @@ from .._special import normal as standard_normal
 from .._special.elementary import hazard, log, unfold
 from ..laws import _cauchy, _geometry, _gumbel, _laplace, _logistic, _truncated_normal
 from ..laws._bernoulli import is_below
+from ..laws._definition import Law
 from ..laws._drawing import positive
 from ._call import Call, setting
-from ._keys import words
 from ._standing_in import stands_in
 
 # Deviations out to which a tail times the least uniform is a normal float32.
 _NEAR = 7.0
 
 
-def _invert(call: Call, quantile: Callable[[Array], Array]) -> Array | None:
-    """In half precision JAX's uniforms come from other bits, so those calls are left to it."""
+def _invert(
+    call: Call, quantile: Callable[[Array], Array], standard: Callable[[Array], Array] = lambda x: x
+) -> Array | None:
+    """The two parts of a `Law`, on JAX's uniforms. In half precision those are left to JAX."""
     if not call.native or call.dtype != call.real:
         return None
-    return quantile(positive(call.bits(), call.real))
+    return quantile(call.bits().through(lambda bits: standard(positive(bits, call.real))))
 
 
 def _of_normal(call: Call, function: Callable[[Array], Array]) -> Array | None:
     if setting("jax_random_normal_mode", "low") != "low":
         return None
-    return _invert(call, lambda folded: function(standard_normal.quantile(folded)))
+    return _invert(call, function, standard_normal.quantile)
 
 
 def _is_promoted(call: Call, dtype: Any) -> bool:
@@ -48,7 +50,7 @@ def uniform(call: Call, minval: Any = 0.0, maxval: Any = 1.0) -> Array | None:
         return None
     size = 8 * call.dtype.itemsize
     kept = np.finfo(call.dtype).nmant + (not setting("jax_legacy_random_uniform", True))
-    whole = (words(call, np.dtype(f"uint{size}")) >> size - kept).astype(f"int{size}")
+    whole = (call.words(np.dtype(f"uint{size}")) >> size - kept).astype(f"int{size}")
     low, high = call.floats(minval, maxval)
     return jnp.maximum(low, whole.astype(call.dtype) * 2.0**-kept * (high - low) + low)
 
@@ -65,12 +67,12 @@ def lognormal(call: Call, sigma: Any = 1.0) -> Array | None:
 
 @stands_in()
 def exponential(call: Call) -> Array | None:
-    return _invert(call, hazard)
+    return _invert(call, lambda x: x, hazard)
 
 
 @stands_in("b")
 def pareto(call: Call, b: Any) -> Array | None:
-    return _invert(call, lambda folded: jnp.exp(hazard(folded) / call.floats(b)[0]))
+    return _invert(call, lambda x: jnp.exp(x / call.floats(b)[0]), hazard)
 
 
 @stands_in("scale")
@@ -85,32 +87,38 @@ def weibull_min(
     if shape != call.shape or _is_promoted(call, dtype):
         return None
     scale, concentration = call.floats(scale, concentration)
-    return _invert(call, lambda folded: scale * jnp.exp(log(hazard(folded)) / concentration))
+    return _invert(call, lambda x: scale * jnp.exp(log(x) / concentration), hazard)
 
 
-def _standard(call: Call, law: Any, mirrored: bool = False) -> Array | None:
-    return _invert(call, lambda folded: law.quantile(-folded if mirrored else folded, 0.0, 1.0))
+def _standard(call: Call, law: Law, mirrored: bool = False) -> Array | None:
+    quantile = law.quantile
+    assert quantile is not None
+    return _invert(
+        call,
+        lambda x: quantile(x, 0.0, 1.0),
+        lambda folded: law.standard(-folded if mirrored else folded),
+    )
 
 
 @stands_in()
 def gumbel(call: Call, mode: str | None = None) -> Array | None:
     high = setting("jax_high_dynamic_range_gumbel", False) if mode is None else mode != "low"
-    return _standard(call, _gumbel, mirrored=high)
+    return _standard(call, _gumbel.GUMBEL, mirrored=high)
 
 
 @stands_in()
 def laplace(call: Call) -> Array | None:
-    return _standard(call, _laplace, mirrored=True)
+    return _standard(call, _laplace.LAPLACE, mirrored=True)
 
 
 @stands_in()
 def logistic(call: Call) -> Array | None:
-    return _standard(call, _logistic)
+    return _standard(call, _logistic.LOGISTIC)
 
 
 @stands_in()
 def cauchy(call: Call) -> Array | None:
-    return _standard(call, _cauchy)
+    return _standard(call, _cauchy.CAUCHY)
 
 
 @stands_in("left", "mode", "right")

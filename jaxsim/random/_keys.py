@@ -32,11 +32,6 @@ def fold_in(call: Call, data: Any) -> Array | None:
     return _as_keys(call, lambda: encrypt(call.key, (np.uint32(0), jnp.asarray(data, np.uint32))))
 
 
-def words(call: Call, dtype: np.dtype) -> Array:
-    x, y = call.blocks(call.shape)
-    return x.astype(dtype) << 32 | y.astype(dtype) if dtype.itemsize == 8 else (x ^ y).astype(dtype)
-
-
 @stands_in()
 def bits(call: Call) -> Array | None:
-    return words(call, call.dtype) if call.native else None
+    return call.words(call.dtype) if call.native else None
