@@ -70,11 +70,11 @@ def _step(equation: core.JaxprEqn, inputs: list[Any], never: Array, steps: Itera
 
 def suits(shape: tuple[int, ...]) -> bool:
     """Whether so many elements repay the longer compilation."""
-    return plan.current().lockstep > 1 and math.prod(shape) >= plan.current().lockstep_from
+    return math.prod(shape) >= plan.current().lockstep_draws
 
 
 def tabulated(formula: Callable[[Array, Any], Array], shape: tuple[int, ...]) -> Array:
-    """The values of `formula` at 0, 1, 2, ... in row-major order, for a `shape` that `suits`.
+    """The values of `formula` at 0, 1, 2, ... in row-major order.
 
     `formula(indices, shift)` is the value at the sum of a uint32 array and a scalar. It is
     elementwise, with no other array, loop, branch or derivative, and uses a quotient only once.

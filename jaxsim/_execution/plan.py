@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -24,9 +25,11 @@ class Plan(NamedTuple):
     selects: bool
     # Whether work on scalars is worth moving into other kernels.
     merges_scalars: bool
-    # Neighbours whose steps alternate in a long formula, 1 or even, from this many elements on.
+    # Neighbours whose steps alternate in a long formula, an even number; see `lockstep`. It
+    # serves from so many draws in an array, and gifts in a run of the wealth model.
     lockstep: int
-    lockstep_from: int
+    lockstep_draws: float
+    lockstep_gifts: float
 
     # Whether running sums, shuffles and recurrences go one piece after another, in a loop.
     sequential: bool
@@ -89,7 +92,8 @@ CPU = Plan(
     selects=True,
     merges_scalars=False,
     lockstep=4,
-    lockstep_from=2**16,
+    lockstep_draws=2**16,
+    lockstep_gifts=2**27,
     sequential=True,
     decides_cheaply=True,
     unroll=1,
@@ -126,8 +130,9 @@ ACCELERATOR = Plan(
     flattens=False,
     selects=False,
     merges_scalars=True,
-    lockstep=1,
-    lockstep_from=2**16,
+    lockstep=2,
+    lockstep_draws=math.inf,
+    lockstep_gifts=math.inf,
     sequential=False,
     decides_cheaply=False,
     unroll=4,

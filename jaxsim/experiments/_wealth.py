@@ -124,7 +124,8 @@ def wealth(
         )
     start, times = jnp.broadcast_to(amounts, (agents,)), snapshot_times(snapshots, steps)
 
-    exchange = Exchanges(minute, steps, minutes_per_uniform(state, agents), debt)
+    long = replicas * agents * steps >= plan.current().lockstep_gifts
+    exchange = Exchanges(minute, steps, minutes_per_uniform(state, agents), debt, long)
     history = None if times is None else jax.ShapeDtypeStruct((len(times), agents), dtype)
     state, (final, history, fits) = run_stretches(
         state,

@@ -27,11 +27,13 @@ class Counted(State):
     def fractions(self, count: int) -> tuple[Self, Bits]:
         return self._take(jnp.arange(count, dtype=jnp.uint32))
 
+    def many(self, shape: tuple[int, ...]) -> Bits:
+        """The next uniforms, which `Bits.through` makes in lockstep."""
+        return Bits.made_by(lambda at, shift: self.jump((shift,), 1)._take(at)[1], shape)
+
     def draw(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         state, bits = super().draw(shape)
-        if lockstep.suits(shape):
-            bits = Bits.made_by(lambda at, shift: self.jump((shift,), 1)._take(at)[1], shape)
-        return state, bits
+        return state, self.many(shape) if lockstep.suits(shape) else bits
 
     def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         # XLA would keep the transposition that vmap leaves.

@@ -11,11 +11,12 @@ from jax.sharding import PartitionSpec
 
 import jaxsim as js
 from jaxsim._execution import lockstep, plan
-from tests.laws.cases import SAMPLERS
+from tests.laws.cases import GENERATORS, SAMPLERS, kinds
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
-ALWAYS, NEVER = plan.CPU._replace(lockstep_from=2), plan.CPU._replace(lockstep=1)
+ALWAYS = plan.CPU._replace(lockstep_draws=2, lockstep_gifts=0)
+NEVER = plan.CPU._replace(lockstep_draws=np.inf, lockstep_gifts=np.inf)
 USUAL = ["uniform", "normal", "integers"]
 OTHERS = [
     "bernoulli", "cauchy", "exponential", "gumbel", "laplace", "logistic", "lognormal", "pareto",
@@ -76,6 +77,14 @@ def test_a_wide_range_takes_the_other_branch(x64):
     both_ways(run, js.seed(0))
 
 
+@pytest.mark.parametrize("kind", kinds("threefry", "splitmix"))
+def test_economies_are_the_same(kind):
+    def run(state):
+        return js.experiments.wealth(state, initial=2, steps=333, replicas=3, debt=False)[1].final
+
+    both_ways(run, GENERATORS[kind]())
+
+
 @pytest.mark.thorough
 def test_stand_ins_are_the_same(dtype):
     def run(key):
@@ -110,7 +119,7 @@ def test_transformations_see_no_difference(way, mesh):
 @pytest.mark.parametrize("name", ONE_KERNEL)
 def test_no_copy_is_written_to_memory(name):
     """If XLA cut the formula in two, it would store every copy and run ten times as slowly."""
-    case, count = SAMPLERS[name], plan.CPU.lockstep_from
+    case, count = SAMPLERS[name], plan.CPU.lockstep_draws
     draw = jax.jit(lambda state: case.draw(state, case.good, shape=count))
     lowered = draw.lower(js.seed(0))
     assert f"{count // 4}x4x" in lowered.as_text()
