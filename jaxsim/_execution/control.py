@@ -5,11 +5,27 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from . import plan
 
 T = TypeVar("T")
+_UNSPLIT = 32
+
+
+def least(x: Array) -> Array:
+    """The minimum of unsigned integers or booleans, in one kernel.
+
+    XLA's CPU back end splits a longer reduction than `_UNSPLIT` into a tree of slow kernels,
+    unless it has two operands. So the maximum of the complements is taken too.
+    """
+    zero = np.zeros((), x.dtype)
+    lower, higher = (lax.bitwise_and, lax.bitwise_or) if x.dtype == bool else (lax.min, lax.max)
+    low, high = lax.reduce(
+        (x, ~x), (~zero, zero), lambda a, b: (lower(a[0], b[0]), higher(a[1], b[1])), range(x.ndim)
+    )
+    return lower(low, ~high)
 
 
 @jax.custom_batching.custom_vmap
@@ -19,7 +35,9 @@ def any_lane(mask: Array) -> Array:
     A branch on it stays a branch under vmap and a loop on it stays legal under checkify.
     The guarded code must leave lanes that did not ask for it unchanged.
     """
-    return jnp.any(mask)
+    if mask.size <= _UNSPLIT or not plan.current().sequential:
+        return jnp.any(mask)
+    return ~least(~mask)
 
 
 @any_lane.def_vmap

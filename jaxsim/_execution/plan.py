@@ -38,10 +38,10 @@ class Plan(NamedTuple):
     # How many light steps to write out in one turn of a loop.
     unroll: int
 
-    # A round of retries takes one element from each group of this many, a multiple of 32. With
-    # None it goes over the whole array.
-    retry_group: int | None
-    rare_retry_group: int | None
+    # Whether a round of retries takes one element from each group of 32, and not the whole array.
+    retries_in_groups: bool
+    # Elements that are looked through at a time for the next that needs a `Search`.
+    search_window: int
 
     # Outputs of a linear recurrence that are made from one state.
     recurrence_block: int
@@ -97,8 +97,8 @@ CPU = Plan(
     sequential=True,
     decides_cheaply=True,
     unroll=1,
-    retry_group=32,
-    rare_retry_group=1024,
+    retries_in_groups=True,
+    search_window=2**13,
     recurrence_block=1024,
     twister_jump=2**20,
     twister_lanes=1,
@@ -136,8 +136,8 @@ ACCELERATOR = Plan(
     sequential=False,
     decides_cheaply=False,
     unroll=4,
-    retry_group=None,
-    rare_retry_group=1024,
+    retries_in_groups=False,
+    search_window=1024,
     recurrence_block=4096,
     twister_jump=2**14,
     twister_lanes=1024,

@@ -64,34 +64,30 @@ def _repair_all(value: Array, pending: Array, inputs: Any, solve: Solve) -> Arra
     return control.while_loop(lambda carry: carry[1], one_round, start)[0]
 
 
-def repair(
-    values: Array,
-    pending: Array,
-    inputs: Any,
-    solve: Solve,
-    rare: bool = False,
-) -> Array:
+def repair(values: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
     """`values` with each `pending` element replaced by what `solve` finds for it.
 
     `solve(inputs, attempt, active)` gets those elements of `inputs`, a pytree that broadcasts to
     `values`, and returns new values and whether each is final. An element's attempts count from
-    1, so its result does not depend on its neighbours. `rare` says that far fewer than one element
-    in a hundred is pending.
+    1, so its result does not depend on its neighbours. A `Search` is for far fewer than one element
+    in a hundred.
     """
     if not values.size:
         return values
-    group = plan.current().rare_retry_group if rare else plan.current().retry_group
+    grouped = plan.current().retries_in_groups
 
     @jax.custom_batching.custom_vmap
     def mend(values: Array, pending: Array, inputs: Any) -> Array:
         if isinstance(solve, Search) and not plan.current().decides_cheaply:
-            return _search_groups(values, pending, inputs, solve, group or 1)
+            return _search_groups(values, pending, inputs, solve)
         if isinstance(solve, Search) and values.size == 1:
             own = jax.tree.map(lambda x: jnp.broadcast_to(x, values.shape), inputs)
             return jnp.where(pending, solve(own, jnp.uint32(1), pending)[0], values)
-        if values.size == 1 or group is None:
+        if isinstance(solve, Search):
+            return _search_in_turn(values, pending, inputs, solve)
+        if values.size == 1 or not grouped:
             return _repair_all(values, pending, inputs, solve)
-        return _repair_groups(values, pending, inputs, solve, group // _WORD)
+        return _repair_groups(values, pending, inputs, solve)
 
     @mend.def_vmap
     @jax.enable_x64(checks.x64())  # vmap may come after a law has left that mode
@@ -106,27 +102,56 @@ def repair(
 
         values, pending, inputs = jax.tree.map(widen, arguments, tuple(batched))
         values, pending = (jnp.broadcast_to(x, shape) for x in (values, pending))
-        whole = leaving_layout_to_xla(repair, ("solve", "rare"))
-        return whole(values, pending, inputs, solve, rare), True
+        whole = leaving_layout_to_xla(repair, ("solve",))
+        return whole(values, pending, inputs, solve), True
 
     return mend(values, pending, jax.tree.map(jnp.asarray, inputs))
 
 
-def _picker(inputs: Any, shape: tuple[int, ...]) -> Callable[[Array], Any]:
-    """A function from places in a flattened array of `shape` to the inputs there."""
-    flat = jax.tree.map(
+def _flattened(inputs: Any, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(
         lambda x: x.reshape(()) if x.size == 1 else jnp.broadcast_to(x, shape).ravel(), inputs
     )
+
+
+def _picker(inputs: Any, shape: tuple[int, ...]) -> Callable[[Array], Any]:
+    """A function from places in a flattened array of `shape` to the inputs there."""
+    flat = _flattened(inputs, shape)
     return lambda index: jax.tree.map(
         lambda x: x.at[index].get(mode="promise_in_bounds") if x.ndim else jnp.full(len(index), x),
         flat,
     )
 
 
-def _search_groups(values: Array, pending: Array, inputs: Any, search: Search, group: int) -> Array:
+def _search_in_turn(values: Array, pending: Array, inputs: Any, search: Search) -> Array:
+    """One pending element after another. A CPU compiles a loop on scalars as a single kernel."""
+    size, window = np.uint32(values.size), min(values.size, plan.current().search_window)
+    pending, places = pending.ravel(), jnp.arange(window, dtype=jnp.uint32)
+    flat = _flattened(inputs, values.shape)
+
+    def first_from(at: Array) -> Array:
+        """The next pending place, or else the first that lies past the window."""
+        start = jnp.minimum(at, size - np.uint32(window))
+        seen = lax.dynamic_slice_in_dim(pending, start, window) & (places >= at - start)
+        return start + control.least(jnp.where(seen, places, window))
+
+    def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, at = carry
+        own, old, active = jax.tree.map(
+            lambda x: lax.dynamic_index_in_dim(x, at, keepdims=False) if x.ndim else x,
+            (flat, found, pending),
+        )
+        new = jnp.where(active, search(own, jnp.uint32(1), active)[0], old)
+        return lax.dynamic_update_index_in_dim(found, new, at, 0), first_from(at + 1)
+
+    start = (values.ravel(), first_from(jnp.uint32(0)))
+    return control.while_loop(lambda carry: carry[1] < size, turn, start)[0].reshape(values.shape)
+
+
+def _search_groups(values: Array, pending: Array, inputs: Any, search: Search) -> Array:
     """In a single loop, where each group works through its pending elements at its own pace."""
     size, inputs_at = values.size, _picker(inputs, values.shape)
-    groups = -(-size // group)
+    groups = -(-size // plan.current().search_window)
     group = -(-size // groups)
     waiting = jnp.pad(pending.ravel(), (0, groups * group - size)).reshape(groups, group)
     places = jnp.arange(groups * group, dtype=jnp.uint32).reshape(groups, group)
@@ -149,33 +174,27 @@ def _search_groups(values: Array, pending: Array, inputs: Any, search: Search, g
     return control.while_loop(lambda carry: carry[1] < size, turn, start)[0].reshape(values.shape)
 
 
-def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve, words: int) -> Array:
+def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
     """One element of each group in a round, which costs far less than all, or than compacting."""
     size = values.size
     height = min(_WORD, size)
-    words = min(words, -(-size // height))
-    groups = -(-size // (height * words))
-    columns = groups * words
+    groups = -(-size // height)
     # Rows of a wide matrix merge by vector operations, which a reduction along rows would not.
-    rows = jnp.pad(pending.ravel(), (0, height * columns - size)).reshape(height, columns)
+    rows = jnp.pad(pending.ravel(), (0, height * groups - size)).reshape(height, groups)
     masks = sum(rows[bit].astype(jnp.uint32) << bit for bit in range(height))
-    group = jnp.arange(groups, dtype=jnp.int32)
     inputs_at = _picker(inputs, values.shape)
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         flat, masks, attempt = carry
-        word = lax.argmax(masks, 0, jnp.int32)
-        mask = masks.max(0)
-        active, lowest = mask != 0, mask & -mask
+        active, lowest = masks != 0, masks & -masks
         row = lax.population_count(lowest - 1).astype(jnp.int32)
-        index = jnp.where(active, row * columns + word * groups + group, 0)
+        index = jnp.where(active, row * groups + jnp.arange(groups, dtype=jnp.int32), 0)
         found, final = solve(inputs_at(index), attempt, active)
         final |= attempt >= _ATTEMPTS
         flat = flat.at[jnp.where(active, index, size)].set(found, mode="drop")
-        done = (jnp.arange(words, dtype=jnp.int32)[:, None] == word[None]) & final[None]
-        masks = jnp.where(done, masks ^ lowest[None], masks)
+        masks = jnp.where(final, masks ^ lowest, masks)
         return flat, masks, jnp.where(final | ~active, 1, attempt + 1)
 
-    start = (values.ravel(), jnp.reshape(masks, (words, groups)), jnp.ones(groups, jnp.uint32))
+    start = (values.ravel(), jnp.asarray(masks), jnp.ones(groups, jnp.uint32))
     flat, *_ = control.while_loop(lambda carry: carry[1] != 0, one_round, start)
     return flat.reshape(values.shape)

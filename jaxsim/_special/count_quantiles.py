@@ -168,7 +168,7 @@ def _quantile(
 
     count = control.shortcut(~small, series, lambda: count)
     inputs = (folded, terms, whole.astype(folded.dtype))
-    return repair(count, count == _doubtful(), inputs, _BY_WALKING, rare=True)
+    return repair(count, count == _doubtful(), inputs, _BY_WALKING)
 
 
 def poisson(folded: Array, rate: Array) -> Array:

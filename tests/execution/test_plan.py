@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 # The accelerator's ways, in pieces so small that these runs need several.
 OTHER = plan.ACCELERATOR._replace(
-    rare_retry_group=64, recurrence_block=11, twister_jump=50, twister_lanes=4, merge_run=5,
+    search_window=64, recurrence_block=11, twister_jump=50, twister_lanes=4, merge_run=5,
     rejection_block=100, tile=2**9, walk_chunk=100, wealth_chunk=20, chunk_elements=2**5,
     least_chunk=2, stepped_chunk=16, lanes=8, queue=32, short_leg=2, burst=3, few_bins=0,
 )  # fmt: skip
