@@ -75,14 +75,24 @@ def staged_quotient(numerator: Array, divisor: Array, nonzero: Array) -> Array:
     return numerator / divisor
 
 
-def elementwise(shape: tuple[int, ...], words: T, *parameters: Array) -> tuple[T, list[Array]]:
-    """Arrays of `shape` and parameters that broadcast to it, laid out for long elementwise work.
+def staged(x: Array, nonzero: Array) -> Array:
+    """`x` as the last step of a stage, like `staged_quotient`, even if it has only one use."""
+    if not plan.current().cuts_stages:
+        return x
+    x /= jnp.where(nonzero == 0, 2, 1).astype(x.dtype)
+    return jnp.where(x == x, x, -x)
+
+
+def elementwise(
+    shape: tuple[int, ...], words: Callable[[], T], *parameters: Array
+) -> tuple[T, list[Array]]:
+    """`words()` of `shape` and parameters that broadcast to it, laid out for long elementwise work.
 
     Reshape the results to `shape`. On a CPU a short last axis would not vectorise.
     """
     if math.prod(shape) <= 1 or not plan.current().flattens:
-        return words, list(parameters)
-    flat = shared(lambda: jax.tree.map(jnp.ravel, words))
+        return words(), list(parameters)
+    flat = shared(lambda: jax.tree.map(jnp.ravel, words()))
     return flat, [
         x.reshape(())
         if x.size == 1

@@ -38,7 +38,7 @@ class Plan(NamedTuple):
     # How many light steps to write out in one turn of a loop.
     unroll: int
 
-    # Whether a round of retries takes one element from each group of 32, and not the whole array.
+    # Whether a round of retries takes one element from each small group, and not the whole array.
     retries_in_groups: bool
     # Elements that are looked through at a time for the next that needs a `Search`.
     search_window: int

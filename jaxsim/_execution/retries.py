@@ -15,6 +15,7 @@ from . import control, plan
 from .compiling import leaving_layout_to_xla
 
 _WORD = 32
+_FEWEST_GROUPS, _MOST_WORDS = 1024, 4
 # One draw rarely needs five attempts. The bound only keeps a broken input from hanging.
 _ATTEMPTS = 64
 
@@ -178,23 +179,31 @@ def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve) -> 
     """One element of each group in a round, which costs far less than all, or than compacting."""
     size = values.size
     height = min(_WORD, size)
-    groups = -(-size // height)
+    # Larger groups take more rounds, but leave fewer lanes idle in each.
+    words = min(max(size // (_WORD * _FEWEST_GROUPS), 1), _MOST_WORDS)
+    groups = -(-size // (height * words))
+    columns = groups * words
     # Rows of a wide matrix merge by vector operations, which a reduction along rows would not.
-    rows = jnp.pad(pending.ravel(), (0, height * groups - size)).reshape(height, groups)
+    rows = jnp.pad(pending.ravel(), (0, height * columns - size)).reshape(height, columns)
     masks = sum(rows[bit].astype(jnp.uint32) << bit for bit in range(height))
+    group = jnp.arange(groups, dtype=jnp.int32)
     inputs_at = _picker(inputs, values.shape)
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         flat, masks, attempt = carry
-        active, lowest = masks != 0, masks & -masks
+        word, mask = jnp.zeros_like(group), masks[0]
+        for k in range(1, words):
+            word, mask = jnp.where(mask == 0, k, word), jnp.where(mask == 0, masks[k], mask)
+        active, lowest = mask != 0, mask & -mask
         row = lax.population_count(lowest - 1).astype(jnp.int32)
-        index = jnp.where(active, row * groups + jnp.arange(groups, dtype=jnp.int32), 0)
+        index = jnp.where(active, row * columns + word * groups + group, 0)
         found, final = solve(inputs_at(index), attempt, active)
         final |= attempt >= _ATTEMPTS
         flat = flat.at[jnp.where(active, index, size)].set(found, mode="drop")
-        masks = jnp.where(final, masks ^ lowest, masks)
+        done = (jnp.arange(words, dtype=jnp.int32)[:, None] == word[None]) & final[None]
+        masks = jnp.where(done, masks ^ lowest[None], masks)
         return flat, masks, jnp.where(final | ~active, 1, attempt + 1)
 
-    start = (values.ravel(), jnp.asarray(masks), jnp.ones(groups, jnp.uint32))
+    start = (values.ravel(), jnp.reshape(masks, (words, groups)), jnp.ones(groups, jnp.uint32))
     flat, *_ = control.while_loop(lambda carry: carry[1] != 0, one_round, start)
     return flat.reshape(values.shape)

@@ -5,18 +5,20 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from .._execution import layout
 from . import coefficients
 from .elementary import log_pair, rational
 
 
-def from_tail(centred: Array, tail: Array) -> Array:
+def from_tail(centred: Array, tail: Array, in_stages: bool = False) -> Array:
     """The quantile, given both 2u - 1 and the lesser of u and 1 - u."""
     r = jnp.sqrt(4 - log_pair(4 * tail * (1 - tail), -centred * centred)) - 2
-    return centred * rational(coefficients.NORMAL, r)
+    return centred * rational(coefficients.NORMAL, layout.staged(r, tail) if in_stages else r)
 
 
-def quantile(folded: Array) -> Array:
-    return from_tail(2 * folded + jnp.where(folded < 0, 1, -1).astype(folded.dtype), abs(folded))
+def quantile(folded: Array, in_stages: bool = False) -> Array:
+    centred = 2 * folded + jnp.where(folded < 0, 1, -1).astype(folded.dtype)
+    return from_tail(centred, abs(folded), in_stages)
 
 
 def mills(x: Array) -> Array:

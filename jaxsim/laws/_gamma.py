@@ -19,7 +19,14 @@ from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law, above_zero
 from ._drawing import Draws, positive
-from ._rejecting import first_accepted, laid_out
+from ._rejecting import first_accepted, laid_out, squeezed, suits_squeezing
+
+# More than rounding can move the chance of acceptance in float32.
+_ROUNDING = 1e-4
+
+
+def _cube(x: Array, d: Array) -> Array:
+    return jnp.where(x > -0.25, d + d * (x * (3 + x * (3 + x))), d * (1 + x) ** 3)
 
 
 def _attempt(candidate: Bits, test: Bits, d: Array) -> Array:
@@ -28,8 +35,21 @@ def _attempt(candidate: Bits, test: Bits, d: Array) -> Array:
     x = layout.staged_quotient(normal.quantile(folded), 3 * jnp.sqrt(d), nonzero=folded)
     # The published test with its large terms cancelled by hand, as float32 needs at large d.
     accept = (x > -1) & (test.uniform(d.dtype) < jnp.exp(3 * (d * log1p_remainder(x))))
-    value = jnp.where(x > -0.25, d + d * (x * (3 + x * (3 + x))), d * (1 + x) ** 3)
-    return jnp.where(accept, value, 0)
+    return jnp.where(accept, _cube(x, d), 0)
+
+
+def _squeeze(candidate: Bits, test: Bits, d: Array) -> Array:
+    """`_attempt` without its logarithm and exponential, or -1 where bounds cannot tell.
+
+    It accepts with chance exp(-w E[1 / (1 + x T)]), for w = 3 d x**4 / 4 and T of law beta(4, 1).
+    The mean lies between the value at E[T] = 0.8 and the chord, and 1 - y < exp(-y) < 1 / (1 + y).
+    """
+    folded = positive(candidate, d.dtype)
+    x = layout.staged_quotient(normal.quantile(folded, True), 3 * jnp.sqrt(d), nonzero=folded)
+    w, v = 0.75 * d * x**4, 1 - (test.high >> 8).astype(jnp.int32).astype(d.dtype) * 2.0**-24
+    accept = (x > -1) & ((v - _ROUNDING) * (1 + x) > w * (1 + 0.2 * x))
+    reject = (x <= -1) | ((v + _ROUNDING) * (1 + 0.8 * x + w) < w)
+    return layout.staged(jnp.where(accept, _cube(x, d), jnp.where(reject, 0, -1)), folded)
 
 
 def _or_one(x: Array) -> Array:
@@ -37,22 +57,32 @@ def _or_one(x: Array) -> Array:
     return jnp.where((x > 0) & (x < np.inf), x, 1)
 
 
+def _parts(bits: Bits, concentration: Array) -> tuple[Array, Array, Array]:
+    """`gamma_parts`, and exp(-decay)."""
+    shape = bits.shape
+    bits, a = laid_out(bits, lax.stop_gradient(concentration))
+    d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
+    if suits_squeezing(bits):
+        factor = squeezed(bits, d, _attempt, _squeeze)
+    else:
+        factor = first_accepted(bits, d, _attempt, lambda x: x == 0)
+
+    def boost() -> tuple[Array, Array]:
+        decay = hazard(bits.rehash(_rehash.BOOST).folded(a.dtype)) / a
+        decay = jnp.where(a < 1, jnp.fmin(decay, np.finfo(a.dtype).max), 0)
+        return decay, jnp.exp(-decay)
+
+    boosts = control.shortcut(a < 1, boost, lambda: (jnp.zeros_like(factor), jnp.ones_like(factor)))
+    factor, decay, shrinkage = (x.reshape(shape) for x in (factor, *boosts))
+    return standard_gamma.tie(_or_one(concentration), factor, decay), decay, shrinkage
+
+
 def gamma_parts(bits: Bits, concentration: Array) -> tuple[Array, Array]:
     """A standard gamma draw as factor * exp(-decay), since a small shape underflows.
 
     The factor carries the whole derivative in the concentration, which may be 0.
     """
-    shape = bits.shape
-    bits, a = laid_out(bits, lax.stop_gradient(concentration))
-    d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
-    factor = first_accepted(bits, d, _attempt, lambda x: x == 0)
-
-    def boost() -> Array:
-        decay = hazard(bits.rehash(_rehash.BOOST).folded(a.dtype)) / a
-        return jnp.where(a < 1, jnp.fmin(decay, np.finfo(a.dtype).max), 0)
-
-    decay = control.shortcut(a < 1, boost, lambda: jnp.zeros_like(factor)).reshape(shape)
-    return standard_gamma.tie(_or_one(concentration), factor.reshape(shape), decay), decay
+    return _parts(bits, concentration)[:2]
 
 
 def _vanishes(concentration: Array, rate: Array) -> Array:
@@ -60,8 +90,8 @@ def _vanishes(concentration: Array, rate: Array) -> Array:
 
 
 def _gamma(bits: Bits, dtype: np.dtype, concentration: Array, rate: Array) -> Array:
-    factor, decay = gamma_parts(bits, concentration)
-    x = jnp.maximum(factor * jnp.exp(-decay) / _or_one(rate), np.finfo(dtype).tiny)
+    factor, _, shrinkage = _parts(bits, concentration)
+    x = jnp.maximum(factor * shrinkage / _or_one(rate), np.finfo(dtype).tiny)
     return jnp.where(_vanishes(concentration, rate), 0, x)
 
 

@@ -56,7 +56,7 @@ def _ball(bits: Bits, dtype: np.dtype, p: Array) -> Array:
     extra = layout.shared(lambda: hazard(positive(first.rehash(_rehash.RADIUS), dtype)))[..., None]
     total = extra + powers.sum(-1, keepdims=True)
     # A little short, so that rounding leaves the point inside.
-    (v, gamma), (total, p) = layout.elementwise(bits.shape, (v, gamma), total, p)
+    (v, gamma), (total, p) = layout.elementwise(bits.shape, lambda: (v, gamma), total, p)
     inside = 1 - 4 * np.finfo(dtype).eps
     return layout.shared(lambda: v * jnp.exp(log(gamma / total) / p) * inside).reshape(bits.shape)
 

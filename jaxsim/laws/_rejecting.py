@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from .._execution import layout
+from .._execution import layout, lockstep
 from .._execution.retries import repair
 from ..generators import _rehash
 from ..generators._bits import Bits
@@ -18,7 +19,7 @@ Rejected = Callable[[Array], Array]
 def laid_out(bits: Bits, setup: Any) -> tuple[Bits, Any]:
     """The draws' bits, and a pytree of arrays that broadcast to them, for `first_accepted`."""
     leaves, structure = jax.tree.flatten(setup)
-    (low, high), leaves = layout.elementwise(bits.shape, bits.words, *leaves)
+    (low, high), leaves = layout.elementwise(bits.shape, lambda: bits.anew().words, *leaves)
     return Bits(high, low, None, bits.resolution, bits.cheap), jax.tree.unflatten(structure, leaves)
 
 
@@ -33,6 +34,30 @@ def first_accepted(bits: Bits, setup: Any, attempt: Attempt, rejected: Rejected)
 
     first = attempt(bits, bits.rehash(_rehash.TEST), setup)
     return repair(first, rejected(first), (bits, setup), retry)
+
+
+def suits_squeezing(bits: Bits) -> bool:
+    """Whether the draws are many, and their bits can stand among rehashed ones."""
+    return lockstep.suits(bits.shape) and bits.resolution == 2**64
+
+
+def squeezed(bits: Bits, setup: Any, attempt: Attempt, squeeze: Attempt) -> Array:
+    """`first_accepted`, for an `attempt` that gives a positive value or rejects with 0.
+
+    `squeeze` is a cheaper form of it, which gives -1 where it cannot tell. Those draws make their
+    first attempt again among the retries.
+    """
+
+    def retry(inputs: tuple[Bits, Any, Array], number: Array, active: Array) -> tuple[Array, Array]:
+        bits, setup, undecided = inputs
+        number -= undecided.astype(number.dtype)
+        later = bits.rehash(_rehash.RETRY_CANDIDATE, number)
+        candidate = jax.tree.map(lambda a, b: jnp.where(number == 0, a, b), bits, later)
+        value = attempt(candidate, bits.rehash(_rehash.RETRY_TEST, number), setup)  # 0 is TEST
+        return value, value != 0
+
+    first = squeeze(bits, bits.rehash(_rehash.TEST), setup)
+    return repair(first, first <= 0, (bits, setup, first < 0), retry)
 
 
 def until_accepted(bits: Bits, attempt: Attempt, rejected: Rejected, setup: Any) -> Array:

@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec
 
 import jaxsim as js
 from jaxsim._execution import lockstep, plan
+from jaxsim.laws import _gamma
 from tests.laws.cases import GENERATORS, SAMPLERS, kinds
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -124,3 +125,31 @@ def test_no_copy_is_written_to_memory(name):
     lowered = draw.lower(js.seed(0))
     assert f"{count // 4}x4x" in lowered.as_text()
     assert lowered.compile().memory_analysis().temp_size_in_bytes < 9 * count
+
+
+def squeezed_and_plain(kind, dtype):
+    """Enough gamma draws that hundreds are undecided, and thousands rejected."""
+    shapes = np.array([0.01, 0.7, 1.0, 2.5, 30.0, 900.0, 1e7, 1e30], dtype)
+
+    def run(way):
+        with plan.using(way):
+            state = GENERATORS[kind]()
+            return np.asarray(js.loggamma(state, shapes, shape=(20_000, 8), dtype=dtype)[1])
+
+    return run(ALWAYS), run(NEVER)
+
+
+@pytest.mark.parametrize("kind", kinds("threefry", "splitmix"))
+def test_the_squeeze_accepts_what_the_exact_test_does(kind, dtype):
+    room = 100 * np.finfo(dtype).eps
+    np.testing.assert_allclose(*squeezed_and_plain(kind, dtype), rtol=room, atol=room)
+
+
+@pytest.mark.thorough
+def test_a_squeeze_that_is_a_little_too_eager_is_seen(monkeypatch):
+    monkeypatch.setattr(_gamma, "_ROUNDING", -1e-3)
+    jax.clear_caches()
+    try:
+        assert not np.allclose(*squeezed_and_plain("splitmix", np.float32), rtol=1e-3, atol=1e-3)
+    finally:
+        jax.clear_caches()
