@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,10 +13,11 @@ from .._core import checks, labels, parameters
 from .._core.checks import Shape
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
+from .._core.tracing import traced
 from .._execution.compiling import compiled, set_up
 from ..generators._state import State, check_state
 from ..laws._drawing import Draws
-from . import _alias, _weights
+from . import _alias, _alias_on_host, _weights
 from ._user_function import on_host
 
 _MAX_TERMS = 2**24
@@ -97,9 +99,13 @@ def discrete_table(
         values = start + np.arange(len(weights)) if start else None
     array, ok = _weights.check_weights(weights)
     table = None if values is None else _weights.check_values(values, array.shape)
-    batch = array.shape[:-1]
+    *batch, count = array.shape
+    if not traced(array) and not batch and count <= _alias_on_host.MOST_CATEGORIES:
+        parts = (_alias_on_host.build(array), np.True_, array.dtype.type(neglected))
+        entries, valid, lost = jax.device_put(parts)
+        return DiscreteTable(entries, table, valid, lost, count)
     valid, lost = jnp.broadcast_to(ok, batch), jnp.full(batch, neglected, array.dtype)
-    return DiscreteTable(set_up(_build, array), table, valid, lost, array.shape[-1])
+    return DiscreteTable(set_up(_build, array), table, valid, lost, count)
 
 
 @compiled("shape", "dtype")

@@ -119,8 +119,12 @@ class _Compiled(UserFunction):
         self.compiled = jax.jit(jax.vmap(lambda x: jaxpr_as_fun(self.program)(x)[0]))
 
     def _on_vector(self, x: np.ndarray) -> np.ndarray:
-        padded = np.resize(x, (-(-x.size // self.chunk), self.chunk))
-        return np.array([self.compiled(row) for row in padded], np.float64).ravel()[: x.size]
+        values = np.empty(x.size)
+        for start in range(0, x.size, self.chunk):
+            part = x[start : start + self.chunk]
+            row = part if part.size == self.chunk else np.resize(part, self.chunk)
+            values[start : start + part.size] = np.asarray(self.compiled(row))[: part.size]
+        return values
 
     def leaves_the_format(self, inside: float, outside: float) -> bool:
         with _in_float64():

@@ -45,7 +45,7 @@ RUNS = {
     "other snapshots": stepped(snapshots=[0, 1, 30]),
     "until": stepped(snapshots=[0, 1, 30], until=lambda x: x[1] == 4),
     "minstd": lambda s: js.raw(js.generators.minstd(1), 1500)[1],
-    "discrete": lambda s: js.discrete(s, js.discrete_table(np.arange(50.0)), shape=500)[1],
+    "discrete": lambda s: js.discrete(s, js.discrete_table(jnp.arange(50.0)), shape=500)[1],
     "rejection": lambda s: js.rejection(s, abs, (-1, 1), 1, shape=500)[1],
     "walk": lambda s: walk(s, walkers=30, steps=700, dim=2)[1].maximum,
     "twister": lambda s: walk(js.generators.mt19937(1), walkers=6, steps=20)[1].final,
@@ -142,8 +142,10 @@ def test_tables_are_set_up_on_the_cpu_whatever_the_default_device():
     """There is no GPU here, so any work on the default device would raise."""
 
     def draws(state):
-        weights = js.discrete_table([1, 2, 3.5])
-        return js.discrete(state, weights, shape=9)[1], js.rejection(state, jnp.cos, (-1, 1), 1)[1]
+        weights = js.discrete_table([[1, 2, 3.5]])
+        return js.discrete(state, weights, shape=(9, 1))[1], js.rejection(
+            state, jnp.cos, (-1, 1), 1
+        )[1]
 
     def points():
         return on_host("pdf", jnp.cos, np.zeros(2))(np.arange(3.0))

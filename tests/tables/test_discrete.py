@@ -11,6 +11,8 @@ from scipy import stats
 import jaxsim as js
 from tests.oracles import LEVEL, fit, frequencies_fit
 
+THOROUGH = pytest.mark.thorough
+
 
 def masses(table):
     """What each category gets of the 2**64 fractions, read from the table."""
@@ -38,6 +40,19 @@ def test_the_table_holds_the_exact_probabilities(weights):
         assert abs(mass - Fraction(weight) / total * 2**64) <= (
             2 * len(weights) + 4 if weight else 0
         )
+
+
+@pytest.mark.parametrize(
+    "count", [99, *(pytest.param(k, marks=THOROUGH) for k in (1, 5, 64, 70_000))]
+)
+def test_concrete_and_traced_weights_give_the_same_bits(count, dtype):
+    rng, build = np.random.default_rng(count), jax.jit(lambda w: js.discrete_table(w).entries)
+    for _ in range(300 if count < 100 else 3):
+        spread = 2.0 ** rng.uniform(-70, 0, count)
+        for weights in (rng.random(count), rng.integers(0, 3, count), spread, np.ones(count)):
+            weights = weights.astype(dtype)
+            weights[rng.integers(count)] += not weights.any()
+            np.testing.assert_array_equal(js.discrete_table(weights).entries, build(weights))
 
 
 def test_weights_twelve_orders_apart():
