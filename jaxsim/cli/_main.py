@@ -1,6 +1,7 @@
 """Dispatch to a subcommand, and turn every expected failure into one line."""
 
 import argparse
+import gc
 import os
 import re
 import sys
@@ -69,6 +70,9 @@ def _fail(message: object, code: int) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit code: 2 for bad input, 1 for a failed write."""
+    if arguments is None:
+        # The process is ours. Collecting would go through all of JAX's objects, and again at exit.
+        gc.freeze()
     try:
         flags = _parse(sys.argv[1:] if arguments is None else arguments)
         with (
