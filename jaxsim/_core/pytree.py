@@ -24,6 +24,19 @@ def pytree(cls: type[T]) -> type[T]:
     return frozen
 
 
+def children(node: Any) -> dict[str, Any]:
+    """The fields of a `pytree` that are not static."""
+    fields = dataclasses.fields(node)
+    return {x.name: getattr(node, x.name) for x in fields if not x.metadata.get("static")}
+
+
+def replaced(node: T, changes: dict[str, Any]) -> T:
+    """`dataclasses.replace` for a `pytree`, in a fraction of the time."""
+    new = object.__new__(type(node))
+    new.__dict__.update(node.__dict__, **changes)
+    return new
+
+
 def _register(cls: Any) -> None:
     """Not by `register_dataclass`, whose structures are equal for any two classes of one layout.
 

@@ -65,9 +65,15 @@ def compiled(
         def call(*args: Any, **kwargs: Any) -> T:
             return (inner if tracing() else outer(plan.current().compiler_options))(*args, **kwargs)
 
+        vars(call)["outer"] = outer
         return call
 
     return decorate
+
+
+def outermost(function: Callable[..., T]) -> Callable[..., T]:
+    """What a `compiled` function would call at present, outside any transformation."""
+    return vars(function)["outer"](plan.current().compiler_options)
 
 
 def set_up(function: Callable[..., T], *arguments: Any) -> T:

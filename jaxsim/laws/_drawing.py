@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +14,9 @@ from jax import Array
 from .._core import checks
 from .._core.checks import largest_count
 from .._core.parameters import Parameters
+from .._core.pytree import children, replaced
 from .._core.tracing import traced
-from .._execution.compiling import compiled
+from .._execution.compiling import compiled, outermost
 from ..generators._bits import Bits
 from ..generators._state import State
 
@@ -43,12 +45,12 @@ def check_fit(draws: Array, fits: Array | None) -> Array:
     return draws if ok is True else checks.mark(draws, ok)
 
 
-def _changes(before: State, after: State) -> State | list[Array | None]:
-    """The new leaves, with None for those that stay: each result adds to the cost of a call."""
-    (old, structure), (new, other) = map(jax.tree.flatten, (before, after))
-    if structure != other:  # type: ignore[operator]
+def _changes(before: State, after: State) -> State | dict[str, Any]:
+    """Only the fields that are new, where that will do: each result adds to the cost of a call."""
+    if jax.tree.structure(before) != jax.tree.structure(after):  # type: ignore[operator]
         return after
-    return [None if a is b else b for a, b in zip(old, new, strict=True)]
+    old, new, leaves = children(before), children(after), jax.tree.leaves
+    return {x: new[x] for x in new if any(map(operator.is_not, leaves(old[x]), leaves(new[x])))}
 
 
 @functools.lru_cache(maxsize=1024)
@@ -77,16 +79,11 @@ class Drawing(NamedTuple):
 
     def __call__(self, state: State) -> Draws:
         moved, draws, fits = self.program(state, self.values, self.ok)
-        if type(moved) is list:
-            leaves, structure = jax.tree_util.tree_flatten(state)
-            moved = jax.tree_util.tree_unflatten(
-                structure, [a if b is None else b for a, b in zip(leaves, moved, strict=True)]
-            )
-        return moved, check_fit(draws, fits)
+        return replaced(state, moved) if type(moved) is dict else moved, check_fit(draws, fits)
 
 
 class Repeated:
-    """A `Drawing` outside jit, whose parameters move to the device when it is called again."""
+    """A `Drawing` outside jit, which takes the shortest way from its second call on."""
 
     def __init__(self, first: Drawing) -> None:
         self.drawing, self.calls = first, 0
@@ -94,7 +91,8 @@ class Repeated:
     def __call__(self, state: State) -> Draws:
         self.calls += 1
         if self.calls == 2:
-            self.drawing = self.drawing._replace(values=jax.device_put(self.drawing.values))
+            program, values, ok = self.drawing
+            self.drawing = Drawing(outermost(program), jax.device_put(values), ok)
         return self.drawing(state)
 
 
