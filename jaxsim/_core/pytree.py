@@ -37,6 +37,17 @@ def replaced(node: T, changes: dict[str, Any]) -> T:
     return new
 
 
+def for_each_leaf(given: Any, single: bool, example: Any, wanted: str) -> list[Any]:
+    """`given` for each leaf of `example` if it is `single` or a leaf, and else its part there."""
+    structure: Any = jax.tree.structure(example)
+    if single or jax.tree_util.all_leaves([given]):
+        return [given] * structure.num_leaves
+    try:
+        return structure.flatten_up_to(given)
+    except ValueError:
+        raise ValueError(f"{wanted}, or have the structure {structure}") from None
+
+
 def _register(cls: Any) -> None:
     """Not by `register_dataclass`, whose structures are equal for any two classes of one layout.
 

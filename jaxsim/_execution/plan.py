@@ -58,6 +58,8 @@ class Plan(NamedTuple):
     # Positions in a chunk of walkers, and gifts in one minute of a chunk of economies.
     walk_chunk: int
     wealth_chunk: int
+    # Numbers in the results that the command line holds at a time.
+    slab: int
     # The most uniforms or gifts in a chunk that runs without a visit to Python.
     unsliced_draws: int
     # For a user's function: elements in a chunk's largest array, the fewest replicas worth a
@@ -107,6 +109,7 @@ CPU = Plan(
     tile=2**15,
     walk_chunk=2**18,
     wealth_chunk=6400,
+    slab=2**21,
     unsliced_draws=2**27,
     chunk_elements=2**19,
     least_chunk=64,
@@ -146,6 +149,7 @@ ACCELERATOR = Plan(
     tile=2**25,
     walk_chunk=2**24,
     wealth_chunk=2**23,
+    slab=2**23,
     unsliced_draws=2**35,
     chunk_elements=2**25,
     least_chunk=2**14,
@@ -164,7 +168,7 @@ ACCELERATOR = Plan(
 _AMPLE = 2**34
 _BY_MEMORY = (
     "rejection_block", "tile", "walk_chunk", "wealth_chunk", "chunk_elements", "stepped_chunk",
-    "queue", "queue_elements", "twister_lanes",
+    "queue", "queue_elements", "twister_lanes", "slab",
 )  # fmt: skip
 
 # Part of the key of JAX's caches, so a program traced under one plan is never used for another.

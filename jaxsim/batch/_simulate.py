@@ -1,7 +1,6 @@
 """A model given as a start, a step and a reason to stop, run for any number of replicas."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from jax.sharding import Mesh
 from .._core import checks, limbs
 from .._core.pytree import pytree
 from .._core.tracing import traced, tracing
+from .._core.warning import warn
 from .._execution import control, plan
 from ..generators._operations import stream
 from ..generators._state import State, check_state
@@ -104,7 +104,7 @@ def _report_unfinished(unfinished: int, count: int, steps: int) -> int:
             f"{unfinished:,} of {count:,} replicas were unfinished after {steps:,} steps, and "
             "count with the x that they had reached"
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
+        warn(message)
     return unfinished
 
 

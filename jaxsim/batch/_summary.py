@@ -1,6 +1,5 @@
 """What many replicas give: from a job's totals to means, errors and histograms."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -10,8 +9,9 @@ from jax import Array
 
 from .._core import checks
 from .._core.parameters import numeric
-from .._core.pytree import pytree, static
+from .._core.pytree import for_each_leaf, pytree, static
 from .._core.tracing import traced, tracing
+from .._core.warning import warn
 from ..generators._state import State
 from ._job import Job, Totals
 from ._methods import error_of_groups
@@ -62,29 +62,21 @@ def _edges(given: Any) -> Array | None:
 
 
 def edges_by_leaf(histogram: Any, example: Any) -> tuple[Array | None, ...]:
-    structure: Any = jax.tree.structure(example)
     if histogram is None:
         return ()
     listed = isinstance(histogram, list | tuple | range) and all(map(np.isscalar, histogram))
-    if listed or jax.tree_util.all_leaves([histogram]):
-        return (_edges(histogram),) * structure.num_leaves
-    try:
-        parts = structure.flatten_up_to(histogram)
-    except ValueError:
-        raise ValueError(
-            f"histogram must be one vector of edges, or have the structure {structure}"
-        ) from None
+    parts = for_each_leaf(histogram, listed, example, "histogram must be one vector of edges")
     return tuple(map(_edges, parts))
 
 
-def report_invalid(name: str, invalid: Any, count: int, stacklevel: int = 5) -> None:
+def report_invalid(name: str, invalid: Any, count: int) -> None:
     for at, leaf in jax.tree.leaves_with_path(invalid):
         where = f"{name}{jax.tree_util.keystr(at)} is NaN, infinite or invalid"
         if traced(leaf):
             checks.require(leaf == 0, where.replace("{", "{{").replace("}", "}}"))
         elif np.any(leaf):
             message = f"{where} in {np.max(leaf):,} of {count:,} cases, so its mean is NaN"
-            warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
+            warn(message)
 
 
 def _estimates(job: Job, totals: Totals, count: int) -> list[tuple[Any, Any, Any, Any]]:
@@ -121,5 +113,5 @@ def summary_fields(name: str, job: Job, totals: Totals, count: int) -> tuple[Any
     invalid = job.structure.unflatten(
         [moments.invalid for moments in job.structure.flatten_up_to(totals.moments)]
     )
-    report_invalid(name, invalid, count, stacklevel=6)
+    report_invalid(name, invalid, count)
     return count, mean, variance, stderr, invalid, totals.histogram, totals.values

@@ -1,6 +1,5 @@
 """When a run is precise enough to stop."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -8,7 +7,9 @@ import jax
 import numpy as np
 
 from .._core.parameters import numeric
+from .._core.pytree import for_each_leaf
 from .._core.tracing import tracing
+from .._core.warning import warn
 from ._job import Totals
 
 FIRST_CHECK = 256
@@ -32,15 +33,9 @@ def limits_by_leaf(tolerance: Any, example: Any) -> list[np.ndarray]:
         raise ValueError(
             "tolerance works only outside jit, vmap and grad, since it decides the count"
         )
-    leaves = jax.tree.leaves(example)
-    structure: Any = jax.tree.structure(example)
-    try:
-        single = jax.tree_util.all_leaves([tolerance])
-        parts = [tolerance] * len(leaves) if single else structure.flatten_up_to(tolerance)
-    except ValueError:
-        raise ValueError(f"tolerance must be a number, or have the structure {structure}") from None
+    parts = for_each_leaf(tolerance, False, example, "tolerance must be a number")
     limits = []
-    for part, leaf in zip(parts, leaves, strict=True):
+    for part, leaf in zip(parts, jax.tree.leaves(example), strict=True):
         limit = np.asarray(numeric("tolerance", np.inf if part is None else part), np.float64)
         if isinstance(part, bool) or not (limit > 0).all():
             raise ValueError(f"tolerance must be positive, got {part!r}")
@@ -100,4 +95,4 @@ class Goal(NamedTuple):
         few = "one replica has no standard error" if count == 1 else None
         if (reason := next(self._shortfalls(totals, done, 1), few)) is not None:
             message = f"the cap of {count:,} came before the tolerance was met: {reason}"
-            warnings.warn(message, RuntimeWarning, stacklevel=6)
+            warn(message)

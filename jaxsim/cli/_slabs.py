@@ -11,7 +11,6 @@ from ..generators._state import State
 from . import _flags
 from ._output import Average
 
-_NUMBERS = 2**21  # in one slab's result; an accelerator takes a whole chunk
 _ENDLESS = 2**60
 
 
@@ -31,7 +30,7 @@ def run(
     `experiment(state, count, **how)` gives `width` numbers for each replica. Where a file needs
     every replica, there is one slab.
     """
-    numbers = _NUMBERS if plan.current().decides_cheaply else plan.current().wealth_chunk
+    numbers = plan.current().slab
     size = count if keeps_all(flags) else max(numbers // max(width, 1), flags.chunk or 1)
     averages: dict[str, Average] = {}
     start, whole = state, size >= count

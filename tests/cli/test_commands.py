@@ -10,7 +10,8 @@ import pytest
 from matplotlib import image
 
 import jaxsim as js
-from jaxsim.cli import _sample, _slabs, main
+from jaxsim._execution import plan
+from jaxsim.cli import _sample, main
 from jaxsim.cli._output import Average
 from tests.laws.cases import SAMPLERS, typical
 from tests.oracles import LEVEL
@@ -240,10 +241,11 @@ def test_theory_is_right_or_a_dash(run, flags):
 @pytest.mark.parametrize("line", ["wealth --agents 8 --replicas 100", "walk --dim 2 --walkers 400"])
 def test_slabs_give_the_figures_of_the_whole_run(run, monkeypatch, line):
     whole = run(f"{line} --steps 9 --json")["figures"]
-    monkeypatch.setattr(_slabs, "_NUMBERS", 240)
     sizes, add = [], Average.add
     monkeypatch.setattr(Average, "add", lambda self, x: (sizes.append(len(x)), add(self, x)))
-    for name, figure in run(f"{line} --steps 9 --json")["figures"].items():
+    with plan.using(plan.CPU._replace(slab=240)):
+        parts = run(f"{line} --steps 9 --json")["figures"]
+    for name, figure in parts.items():
         for key in ("value", "stderr", "deviation"):
             assert figure[key] == pytest.approx(whole[name][key], rel=1e-6)
     assert max(sizes) in (30, 120)
