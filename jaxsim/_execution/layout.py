@@ -30,6 +30,17 @@ def shared(compute: Callable[[], T]) -> T:
     return control.branch(lax.optimization_barrier(jnp.asarray(True)), compute, lambda: blank)
 
 
+@jax.custom_batching.custom_vmap
+def stored(words: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Integer `words`, `shared` if they are many. The lanes of any vmap count."""
+    return shared(lambda: words) if words[0].size >= _LONG_AXIS else words
+
+
+@stored.def_vmap
+def _stored_batched(size: int, batched: Any, words: tuple[Array, ...]) -> tuple[Any, Any]:
+    return stored(words), batched[0]
+
+
 def in_each_element(words: T, offsets: Array) -> T:
     """Unsigned `words`, broadcast against `offsets` that are below 2**31.
 

@@ -1,6 +1,7 @@
 """Many economies at once, side by side in one vector, with their recipients drawn in blocks."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -47,6 +48,8 @@ class Exchanges:
     # Whether the run repays the compilation of draws in lockstep.
     long: bool
 
+    # Under jit, so that the loops around it trace it once.
+    @functools.partial(jax.jit, static_argnums=(0, 2, 3))
     def _draw(self, states: State, rows: int, agents: int) -> tuple[State, Array]:
         """Words [rows, agents, replicas], each packed with one agent's choices."""
 

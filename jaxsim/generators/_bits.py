@@ -106,6 +106,12 @@ class Bits:
         first = layout.shared(lambda: self)
         return first, first.rehash(_rehash.PARTNER)
 
+    def stored(self) -> Limbs:
+        """`filled`, for a table. Without AVX-512, indexing would cost the cipher its vectors."""
+        if self.source is not None:
+            return self.through(lambda bits: bits.low), self.through(lambda bits: bits.high)
+        return layout.stored(self.filled())
+
     def filled(self) -> Limbs:
         """The fractions, spread over the gap up to the generator's next value."""
         if self.resolution == 2**64:

@@ -61,7 +61,9 @@ def test_a_formula_is_tabulated_in_order(width, shape):
     assert found.ravel().tolist() == [expected(i) for i in range(found.size)]
 
 
-@pytest.mark.parametrize("name", [*ONE_KERNEL, pytest.param("poisson", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize(
+    "name", [*ONE_KERNEL, "discrete", pytest.param("poisson", marks=pytest.mark.thorough)]
+)
 def test_draws_are_the_same_across_a_carry_of_the_counter(name, dtype):
     case = SAMPLERS[name]
 
