@@ -6,6 +6,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 from jaxsim.generators._bits import Bits
@@ -13,6 +14,11 @@ from jaxsim.generators._replay import Replay
 
 # A right sampler fails one check in 100,000.
 LEVEL = 1e-5
+
+
+def thorough(*values):
+    """Test parameters that are left to `pytest -m thorough`."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def fit(draws, law, bins=64):

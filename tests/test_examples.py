@@ -10,6 +10,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from tests.oracles import thorough
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -103,25 +105,20 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_benchmark_runs(tmp_path):
-    rows = [
-        "integers",
-        "hat density",
-        "MINSTD",
-        "integrand point, all",
-        "rows of 8",
-        "a step of ruin",
-        "patched: a scan",
-    ]
-    files = ["--json", tmp_path / "a.json"]
-    command = [
-        sys.executable,
-        ROOT / "benchmarks" / "run.py",
-        *rows,
-        "--draws",
-        "4096",
-        "--rounds",
-        "1",
-    ]
-    subprocess.run([*command, *files], check=True)
-    assert len(json.loads(files[1].read_text())) == len(rows)
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["integers", "MINSTD", "patched: a scan"],
+        thorough(["hat density", "integrand point, all", "rows of 8", "a step of ruin"]),
+    ],
+)
+def test_the_benchmark_runs(rows, tmp_path):
+    options = ["--draws", "4096", "--rounds", "1", "--json", tmp_path / "a.json"]
+    subprocess.run([sys.executable, ROOT / "benchmarks" / "run.py", *rows, *options], check=True)
+    assert len(json.loads(options[-1].read_text())) == len(rows)
+
+
+@pytest.mark.thorough
+def test_the_waits_are_timed():
+    command = [sys.executable, ROOT / "benchmarks" / "waiting.py", "--rounds", "1"]
+    assert "gamma" in subprocess.run(command, check=True, capture_output=True, text=True).stdout

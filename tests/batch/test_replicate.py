@@ -12,7 +12,7 @@ from jaxsim.batch._methods import Replicas
 from jaxsim.batch._replicate import _kernel
 from jaxsim.batch._rounds import Round, run_round
 from tests.laws.cases import GENERATORS, kinds
-from tests.oracles import compilations, host_calls
+from tests.oracles import compilations, host_calls, thorough
 
 EDGES = [-1.0, 0.0, 0.5, 1.0, 4.0]
 
@@ -35,7 +35,13 @@ def assert_summarises(summary, values, rtol=1e-5):
 
 @pytest.mark.parametrize(
     ("devices", "chunk", "traced"),
-    [(0, None, False), (1, 64, False), (2, 100, True), (4, 7, False), (4, None, True)],
+    [
+        (0, None, False),
+        thorough(1, 64, False),
+        (2, 100, True),
+        (4, 7, False),
+        thorough(4, None, True),
+    ],
 )
 def test_replica_i_is_stream_i_however_it_is_run(devices, chunk, traced, mesh):
     def run(state):

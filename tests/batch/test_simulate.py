@@ -20,7 +20,7 @@ from tests.batch.models import (
     wander,
 )
 from tests.laws.cases import GENERATORS, kinds
-from tests.oracles import LEVEL, compilations, fit, host_calls, same
+from tests.oracles import LEVEL, compilations, fit, host_calls, same, thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -220,7 +220,7 @@ def diffusion(scale, power=2, **options):
     )[1].mean  # fmt: skip
 
 
-@pytest.mark.parametrize("snapshots", [None, [0, 2, 9]])
+@pytest.mark.parametrize("snapshots", [thorough(None), [0, 2, 9]])
 def test_gradients_pass_through_a_fixed_number_of_steps(snapshots):
     value, slope = jax.value_and_grad(lambda x: diffusion(x, snapshots=snapshots).sum())(3.0)
     assert slope == pytest.approx(2 * float(value) / 3, rel=1e-5)

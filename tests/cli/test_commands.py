@@ -16,6 +16,8 @@ from jaxsim.cli._output import Average
 from tests.laws.cases import SAMPLERS, typical
 from tests.oracles import LEVEL
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):

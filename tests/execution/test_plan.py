@@ -15,7 +15,7 @@ from jaxsim.tables._user_function import on_host
 from tests.batch.calls import LONG, assert_alike, ctrl_c_after, header, short_slices
 from tests.batch.models import origin, wander
 from tests.laws.cases import GENERATORS
-from tests.oracles import replay, same
+from tests.oracles import replay, same, thorough
 from tests.released.test_seeded_results import CASES, check_pin
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -56,7 +56,7 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", [thorough(x) if x in ("binomial", "twister") else x for x in RUNS])
 def test_another_plan_gives_the_same(name):
     def run():
         lowered = jax.jit(RUNS[name]).lower(js.seed(0))

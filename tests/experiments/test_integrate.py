@@ -10,10 +10,11 @@ import jaxsim as js
 from jaxsim.experiments import integrate
 from jaxsim.generators import _sobol
 from tests.laws.cases import GENERATORS, kinds
-from tests.oracles import host_calls
+from tests.oracles import host_calls, thorough
 
 BELL = 0.7468241328124271
 every_method = pytest.mark.parametrize("method", ["plain", "antithetic", "sobol"])
+two_methods = pytest.mark.parametrize("method", ["plain", thorough("antithetic"), "sobol"])
 
 
 def bell(x):
@@ -60,7 +61,7 @@ def test_the_basis_spans_scipys_sequence():
     )
 
 
-@every_method
+@two_methods
 def test_jit_chunks_and_devices_change_nothing(method, mesh):
     def run(state, **options):
         return integrate(state, several, [0.1, 0], [2, 3], n=10_001, method=method, **options)
@@ -74,7 +75,7 @@ def test_jit_chunks_and_devices_change_nothing(method, mesh):
     assert not host_calls(run, js.seed(0))
 
 
-@every_method
+@two_methods
 def test_gradients_in_the_integrand_and_the_limits(method):
     def area(rate, top):
         def f(x):
@@ -132,7 +133,7 @@ def gaussian(x):
     return jnp.exp(-(x**2).sum() / 2) / (2 * np.pi) ** (len(x) / 2)
 
 
-@pytest.mark.parametrize("method", ["plain", "antithetic", "sobol"])
+@two_methods
 def test_limits_may_be_reversed_or_infinite(method):
     def run(lower, upper):
         return integrate(js.seed(0), gaussian, lower, upper, n=2**15, method=method)[1]

@@ -31,7 +31,7 @@ def overlap(states):
     return pairs.size - np.unique(pairs).size
 
 
-@pytest.mark.parametrize("kind", ["threefry", "minstd", "pcg64", "mrg32k3a", *kinds("wide lcg")])
+@pytest.mark.parametrize("kind", ["threefry", "minstd", "pcg64", *kinds("mrg32k3a", "wide lcg")])
 def test_spawning_again_gives_fresh_streams(kind, x64):
     def generation(state, _):
         state, children = js.spawn(state, 3)

@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxsim as js
 from tests.laws.cases import GENERATORS, SAMPLERS, in_both_dtypes, typical
-from tests.oracles import compilations, host_calls, replay, same
+from tests.oracles import compilations, host_calls, replay, same, thorough
 
 N = 40
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -183,7 +183,7 @@ def test_common_slips_are_named(call, error, text):
 
 
 @pytest.mark.parametrize(
-    "name", ["gamma", "multivariate_normal", "discrete", "categorical", "hypergeometric"]
+    "name", ["gamma", "multivariate_normal", "discrete", "categorical", thorough("hypergeometric")]
 )
 @pytest.mark.parametrize(
     "axis", [pytest.param(AxisType.Auto, marks=pytest.mark.thorough), AxisType.Explicit]

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxsim as js
 from tests.laws.cases import SAMPLERS, in_both_dtypes, typical, urn
-from tests.oracles import LEVEL, fit, frequencies_fit
+from tests.oracles import LEVEL, fit, frequencies_fit, thorough
 
 N = 2**18
 
@@ -50,7 +50,14 @@ def test_the_check_fails_a_slightly_wrong_sampler(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["gamma", "poisson", "binomial", "truncated_normal", "von_mises", "noncentral_chi_square"],
+    [
+        "gamma",
+        "poisson",
+        "binomial",
+        "truncated_normal",
+        thorough("von_mises"),
+        thorough("noncentral_chi_square"),
+    ],
 )
 def test_parameters_may_differ_per_element(name):
     sampler, law, grid = LAWS[name]

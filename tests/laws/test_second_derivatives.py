@@ -6,6 +6,7 @@ from scipy import special, stats
 
 import jaxsim as js
 from jaxsim import transforms as t
+from tests.oracles import thorough
 
 INF = np.inf
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -48,7 +49,7 @@ def by_differences(function, x, h=2e-4):
     ) / (4 * h * h)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [thorough(x) if x == "truncated_normal" else x for x in CASES])
 def test_the_hessian_of_a_quantile(name):
     transform, oracle, points = CASES[name]
     hessian = jax.jit(jax.hessian(lambda x: transform(*x)))
@@ -66,7 +67,7 @@ def test_the_hessian_of_a_quantile(name):
             -0.5,
         ),
         (lambda s, a, **o: js.loggamma(s, a, **o)[1], special.digamma, 0.8),
-        (lambda s, a, **o: js.beta(s, a, 2.0, **o)[1], lambda a: a / (a + 2), 1.5),
+        thorough(lambda s, a, **o: js.beta(s, a, 2.0, **o)[1], lambda a: a / (a + 2), 1.5),
     ],
 )
 def test_second_derivatives_of_draws_are_unbiased(draw, mean, x):

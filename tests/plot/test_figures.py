@@ -9,6 +9,8 @@ from scipy import stats
 import jaxsim as js
 from jaxsim.experiments import Integral
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 def heights(panel):
     return panel.patches[0].get_data().values

@@ -11,7 +11,7 @@ from scipy import stats
 
 from jaxsim import random
 from jaxsim.random._standing_in import STAND_INS
-from tests.oracles import LEVEL, fit, frequencies_fit, host_calls
+from tests.oracles import LEVEL, fit, frequencies_fit, host_calls, thorough
 from tests.random.calls import CALLS, SAME_BITS, SAME_LAW, TO_ROUNDING, P
 
 INF, NAN, N = np.inf, np.nan, 2**15
@@ -126,10 +126,10 @@ PAIRS = np.stack([BAD[:3], np.float32([1, 1, 0])], 1)
     ("name", "arguments"),
     [
         ("gamma", (BAD,)),
-        ("loggamma", (BAD,)),
-        ("beta", (BAD, 2.0)),
-        ("dirichlet", (PAIRS,)),
-        ("t", (BAD[:3],)),
+        thorough("loggamma", (BAD,)),
+        thorough("beta", (BAD, 2.0)),
+        thorough("dirichlet", (PAIRS,)),
+        thorough("t", (BAD[:3],)),
         ("wald", (BAD[[0, 2, 3]],)),
         ("poisson", (BAD[:3],)),
         ("geometric", (np.float32([NAN, 0, 1, 1.5]),)),
@@ -180,7 +180,7 @@ def test_calls_that_are_left_to_jax():
     assert exported(jax.ShapeDtypeStruct((size,), np.float32)).call(P).shape == (4,)
 
 
-@pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+@pytest.mark.parametrize("half", [jnp.bfloat16, thorough(jnp.float16)])
 def test_half_precision(half):
     key = jax.random.key(0)
     x = random.gamma(key, 2.0, (N,), half)

@@ -7,7 +7,7 @@ import pytest
 from scipy import interpolate, special, stats
 
 import jaxsim as js
-from tests.oracles import LEVEL, fit, replay
+from tests.oracles import LEVEL, fit, replay, thorough
 
 INF = np.inf
 TAILS = np.geomspace(1e-15, 0.01, 2000)
@@ -233,7 +233,7 @@ def test_a_likelihood_is_evaluated_sparingly():
     [
         ({"cdf": lambda x: 1 - 1 / (jnp.floor(x) + 1), "support": (0, INF)}, 1, 0),
         ({"cdf": lambda x: 1 - (jnp.floor(2 * x + 0.5) + 1) ** -2, "support": (0, INF)}, 0.5, 0.25),
-        ({"cdf": lambda x: jnp.arctan(jnp.floor(x)) / np.pi + 0.5}, 1, 0),
+        thorough({"cdf": lambda x: jnp.arctan(jnp.floor(x)) / np.pi + 0.5}, 1, 0),
         ({"quantile": lambda u: jnp.floor(1 / (1 - u))}, 1, 0),
     ],
 )

@@ -7,6 +7,7 @@ from jaxsim import transforms as t
 from tests.oracles import LEVEL, fit
 
 GRID = (np.arange(1000) + 0.5) / 1000
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 
 def uniforms(*shape):
