@@ -176,15 +176,14 @@ def small_rows(n):
             "jax.random": jitted(with_key, random.key(0), *parameters),
         }
 
-    def new_each_step(name, *fixed):
+    def new_each_step(name, values, *fixed):
         def ours(state, x):
-            return getattr(js, name)(state, *fixed, x)
+            return getattr(js, name)(state, *fixed, *x)
 
         def theirs(key, x):
             key, own = random.split(key)
-            return key, getattr(random, name)(own, *fixed, x)
+            return key, getattr(random, name)(own, *fixed, *x)
 
-        values = rng.uniform(0, 1, steps) * (1 if fixed else 40)
         return lambda: {
             OURS: jitted(functools.partial(lax.scan, ours), js.seed(0), values),
             "jax.random": jitted(functools.partial(lax.scan, theirs), random.key(0), values),
@@ -214,12 +213,14 @@ def small_rows(n):
             "jax.random": jitted(with_key, random.key(0), arrays),
         }
 
+    p, trials = rng.uniform(0, 1, steps), rng.integers(0, 200, steps)
     return [
         Row("a call of a step with 3 arrays", 1, host_step(3)),
         Row("a call of a step with 300 arrays", 1, host_step(300)),
         Row("one normal in a scan", steps, in_scan(js.normal, random.normal)),
         Row("one gamma(2.5) in a scan", steps, in_scan(js.gamma, random.gamma, 2.5)),
-        Row("one Poisson in a scan, rates 0 to 40", steps, new_each_step("poisson")),
-        Row("one binomial(100, p) in a scan", steps, new_each_step("binomial", 100)),
+        Row("one Poisson in a scan, rates 0 to 40", steps, new_each_step("poisson", (40 * p,))),
+        Row("one binomial(100, p) in a scan", steps, new_each_step("binomial", (p,), 100)),
+        Row("one binomial(n, p) in a scan", steps, new_each_step("binomial", (trials, p))),
         Row("a call for 100 normals, outside jit", 1, outside),
     ]
