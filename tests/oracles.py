@@ -6,7 +6,6 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy import stats
 
 from jaxsim.generators._bits import Bits
@@ -14,11 +13,6 @@ from jaxsim.generators._replay import Replay
 
 # A right sampler fails one check in 100,000.
 LEVEL = 1e-5
-
-
-def thorough(*values):
-    """Test parameters that are left to `pytest -m thorough`."""
-    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def fit(draws, law, bins=64):

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from tests.oracles import thorough
+from tests.marks import thorough
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

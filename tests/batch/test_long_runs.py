@@ -27,6 +27,7 @@ from tests.batch.calls import (
     watching,
 )
 from tests.batch.worker import model, run
+from tests.marks import thorough, with_thorough
 from tests.oracles import compilations
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -37,11 +38,7 @@ def unbroken(name):
     return LONG[name]()
 
 
-def slow(*names):
-    return [pytest.param(x, marks=pytest.mark.thorough if x in names else ()) for x in LONG]
-
-
-@pytest.mark.parametrize("name", slow("walk", "even", "uneven", "sobol"))
+@pytest.mark.parametrize("name", with_thorough(LONG, "walk", "even", "uneven", "sobol"))
 def test_replicas_under_way_resume_in_any_layout(name, tmp_path, mesh):
     path = tmp_path / "run.npz"
     with short_slices():
@@ -58,7 +55,7 @@ def test_replicas_under_way_resume_in_any_layout(name, tmp_path, mesh):
     assert len(seen[0].flights) in (1, 2) and header(path)["flights"] == []
 
 
-@pytest.mark.parametrize("name", slow("sobol"))
+@pytest.mark.parametrize("name", with_thorough(LONG, "sobol"))
 def test_a_version_2_file_resumes(name, tmp_path):
     """Each file in version_2 was stopped within its second chunk."""
     path = shutil.copy(Path(__file__).with_name("version_2") / f"{name}.npz", tmp_path)
@@ -92,7 +89,7 @@ def test_a_finished_run_extends(name, tmp_path):
         SHORT[name](130, checkpoint=path)
 
 
-@pytest.mark.parametrize("method", ["plain", pytest.param("sobol", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("method", ["plain", thorough("sobol")])
 def test_a_run_extends_to_a_tighter_tolerance(method, tmp_path):
     call = functools.partial(run, method=method, chunk=256, checkpoint=tmp_path / "run.npz")
     tight = 0.02 if method == "plain" else 1e-3
@@ -185,8 +182,8 @@ COMMAND = "-m jaxsim wealth --replicas 1 --agents 1e5 --steps 1e6 --checkpoint"
     ("command", "number", "code"),
     [
         (["-c", LIBRARY], signal.SIGTERM, -signal.SIGTERM),
-        pytest.param(COMMAND.split(), signal.SIGINT, 130, marks=pytest.mark.thorough),
-        pytest.param(COMMAND.split(), signal.SIGTERM, -signal.SIGTERM, marks=pytest.mark.thorough),
+        thorough(COMMAND.split(), signal.SIGINT, 130),
+        thorough(COMMAND.split(), signal.SIGTERM, -signal.SIGTERM),
     ],
 )
 def test_a_signal_saves_and_ends_an_endless_replica(command, number, code, tmp_path):

@@ -12,7 +12,8 @@ from jaxsim.batch._methods import Replicas
 from jaxsim.batch._replicate import _kernel
 from jaxsim.batch._rounds import Round, run_round
 from tests.laws.cases import GENERATORS, kinds
-from tests.oracles import compilations, host_calls, thorough
+from tests.marks import thorough
+from tests.oracles import compilations, host_calls
 
 EDGES = [-1.0, 0.0, 0.5, 1.0, 4.0]
 

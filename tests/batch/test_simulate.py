@@ -20,7 +20,8 @@ from tests.batch.models import (
     wander,
 )
 from tests.laws.cases import GENERATORS, kinds
-from tests.oracles import LEVEL, compilations, fit, host_calls, same, thorough
+from tests.marks import thorough
+from tests.oracles import LEVEL, compilations, fit, host_calls, same
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -59,11 +60,11 @@ def test_the_first_replicas_are_those_of_a_python_loop():
     ("devices", "chunk", "how", "times"),
     [
         (0, None, "usual", None),
-        pytest.param(4, 50, "usual", TIMES, marks=pytest.mark.thorough),
+        thorough(4, 50, "usual", TIMES),
         (2, None, "narrow", TIMES),
         (2, 100, "jit", TIMES),
-        pytest.param(0, 1, "narrow", None, marks=pytest.mark.thorough),
-        pytest.param(0, None, "jit", None, marks=pytest.mark.thorough),
+        thorough(0, 1, "narrow", None),
+        thorough(0, None, "jit", None),
     ],
 )
 def test_each_replica_is_the_plain_loop(stops, devices, chunk, how, times, mesh):

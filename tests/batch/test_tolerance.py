@@ -7,10 +7,11 @@ from scipy import stats
 import jaxsim as js
 from jaxsim.experiments import integrate
 from tests.batch.models import origin, wander
+from tests.marks import thorough
 from tests.oracles import LEVEL, same
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
-METHODS = ["plain", *(pytest.param(x, marks=pytest.mark.thorough) for x in ("antithetic", "sobol"))]
+METHODS = ["plain", *(thorough(x) for x in ("antithetic", "sobol"))]
 
 
 def two(state):

@@ -8,6 +8,7 @@ import pytest
 from jax.experimental import checkify
 
 import jaxsim as js
+from tests.marks import thorough
 from tests.oracles import LEVEL, frequencies_fit, replay
 
 METHODS = ("systematic", "stratified", "residual", "multinomial")
@@ -59,9 +60,7 @@ def hard_weights(size):
     return np.full(size, 0.1), uneven, one_heavy
 
 
-@pytest.mark.parametrize(
-    "size", [1000, pytest.param(10**7, id="ten million", marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize("size", [1000, thorough(10**7, id="ten million")])
 def test_a_systematic_count_is_the_floor_or_the_ceiling(size):
     draw = jax.jit(js.resample)
     for word, weights in zip((0, 2**63, 2**64 - 1), hard_weights(size), strict=True):

@@ -13,6 +13,7 @@ import jaxsim as js
 from jaxsim._execution import lockstep, plan
 from jaxsim.laws import _gamma
 from tests.laws.cases import GENERATORS, SAMPLERS, kinds
+from tests.marks import thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -23,7 +24,7 @@ OTHERS = [
     "bernoulli", "cauchy", "exponential", "gumbel", "laplace", "logistic", "lognormal", "pareto",
     "power", "rayleigh", "triangular", "weibull",
 ]  # fmt: skip
-ONE_KERNEL = USUAL + [pytest.param(name, marks=pytest.mark.thorough) for name in OTHERS]
+ONE_KERNEL = USUAL + [thorough(name) for name in OTHERS]
 
 
 def both_ways(run, *arguments):
@@ -61,9 +62,7 @@ def test_a_formula_is_tabulated_in_order(width, shape):
     assert found.ravel().tolist() == [expected(i) for i in range(found.size)]
 
 
-@pytest.mark.parametrize(
-    "name", [*ONE_KERNEL, "discrete", pytest.param("poisson", marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize("name", [*ONE_KERNEL, "discrete", thorough("poisson")])
 def test_draws_are_the_same_across_a_carry_of_the_counter(name, dtype):
     case = SAMPLERS[name]
 

@@ -15,7 +15,8 @@ from jaxsim.tables._user_function import on_host
 from tests.batch.calls import LONG, assert_alike, ctrl_c_after, header, short_slices
 from tests.batch.models import origin, wander
 from tests.laws.cases import GENERATORS
-from tests.oracles import replay, same, thorough
+from tests.marks import with_thorough
+from tests.oracles import replay, same
 from tests.released.test_seeded_results import CASES, check_pin
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -56,7 +57,7 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", [thorough(x) if x in ("binomial", "twister") else x for x in RUNS])
+@pytest.mark.parametrize("name", with_thorough(RUNS, "binomial", "twister"))
 def test_another_plan_gives_the_same(name):
     def run():
         lowered = jax.jit(RUNS[name]).lower(js.seed(0))

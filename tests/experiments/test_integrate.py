@@ -10,7 +10,8 @@ import jaxsim as js
 from jaxsim.experiments import integrate
 from jaxsim.generators import _sobol
 from tests.laws.cases import GENERATORS, kinds
-from tests.oracles import host_calls, thorough
+from tests.marks import thorough
+from tests.oracles import host_calls
 
 BELL = 0.7468241328124271
 every_method = pytest.mark.parametrize("method", ["plain", "antithetic", "sobol"])

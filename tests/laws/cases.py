@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from tests.marks import with_thorough
 
 INF = np.inf
 
@@ -514,11 +515,7 @@ GENERATORS = {
 
 def kinds(*names):
     """Generators as test parameters. Most are left to `pytest -m thorough`."""
-    slow = ("splitmix", "wide lcg", "mrg32k3a", "pcg64")
-    return [
-        pytest.param(x, marks=pytest.mark.thorough if x in slow else ())
-        for x in names or GENERATORS
-    ]
+    return with_thorough(names or GENERATORS, "splitmix", "wide lcg", "mrg32k3a", "pcg64")
 
 
 # One sampler for each way of drawing.

@@ -14,7 +14,8 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxsim as js
 from tests.laws.cases import GENERATORS, SAMPLERS, in_both_dtypes, typical
-from tests.oracles import compilations, host_calls, replay, same, thorough
+from tests.marks import thorough
+from tests.oracles import compilations, host_calls, replay, same
 
 N = 40
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -185,9 +186,7 @@ def test_common_slips_are_named(call, error, text):
 @pytest.mark.parametrize(
     "name", ["gamma", "multivariate_normal", "discrete", "categorical", thorough("hypergeometric")]
 )
-@pytest.mark.parametrize(
-    "axis", [pytest.param(AxisType.Auto, marks=pytest.mark.thorough), AxisType.Explicit]
-)
+@pytest.mark.parametrize("axis", [thorough(AxisType.Auto), AxisType.Explicit])
 def test_sharded_parameters_change_nothing(name, axis):
     mesh = jax.make_mesh((2,), ("devices",), axis_types=(axis,))
     x = np.full(N, SAMPLERS[name].good, np.float32)

@@ -10,7 +10,8 @@ from scipy import stats
 
 import jaxsim as js
 from tests.laws.cases import SAMPLERS, in_both_dtypes, typical, urn
-from tests.oracles import LEVEL, fit, frequencies_fit, thorough
+from tests.marks import thorough
+from tests.oracles import LEVEL, fit, frequencies_fit
 
 N = 2**18
 

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import jaxsim as js
 from jaxsim import transforms as t
+from tests.marks import thorough
 from tests.oracles import LEVEL, fit, replay, same
 
 INF, N = np.inf, 2**16
@@ -41,7 +42,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
         ("pareto", {"concentration": INF, "scale": 2.0}, 2),
     ],
 )
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("traced", [False, thorough(True)])
 def test_a_limit_gives_its_constant(name, given, expected, traced):
     def draws(given):
         return getattr(js, name)(js.seed(0), **given, shape=50)[1]

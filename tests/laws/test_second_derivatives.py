@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import jaxsim as js
 from jaxsim import transforms as t
-from tests.oracles import thorough
+from tests.marks import thorough, with_thorough
 
 INF = np.inf
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -49,7 +49,7 @@ def by_differences(function, x, h=2e-4):
     ) / (4 * h * h)
 
 
-@pytest.mark.parametrize("name", [thorough(x) if x == "truncated_normal" else x for x in CASES])
+@pytest.mark.parametrize("name", with_thorough(CASES, "truncated_normal"))
 def test_the_hessian_of_a_quantile(name):
     transform, oracle, points = CASES[name]
     hessian = jax.jit(jax.hessian(lambda x: transform(*x)))

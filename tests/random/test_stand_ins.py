@@ -11,7 +11,8 @@ from scipy import stats
 
 from jaxsim import random
 from jaxsim.random._standing_in import STAND_INS
-from tests.oracles import LEVEL, fit, frequencies_fit, host_calls, thorough
+from tests.marks import thorough
+from tests.oracles import LEVEL, fit, frequencies_fit, host_calls
 from tests.random.calls import CALLS, SAME_BITS, SAME_LAW, TO_ROUNDING, P
 
 INF, NAN, N = np.inf, np.nan, 2**15

@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsim as js
+from tests.marks import thorough
 from tests.oracles import LEVEL, fit, frequencies_fit
-
-THOROUGH = pytest.mark.thorough
 
 
 def masses(table):
@@ -42,9 +41,7 @@ def test_the_table_holds_the_exact_probabilities(weights):
         )
 
 
-@pytest.mark.parametrize(
-    "count", [99, *(pytest.param(k, marks=THOROUGH) for k in (1, 5, 64, 70_000))]
-)
+@pytest.mark.parametrize("count", [99, *(thorough(k) for k in (1, 5, 64, 70_000))])
 def test_concrete_and_traced_weights_give_the_same_bits(count, dtype):
     rng, build = np.random.default_rng(count), jax.jit(lambda w: js.discrete_table(w).entries)
     for _ in range(300 if count < 100 else 3):

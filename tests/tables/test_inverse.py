@@ -7,7 +7,8 @@ import pytest
 from scipy import interpolate, special, stats
 
 import jaxsim as js
-from tests.oracles import LEVEL, fit, replay, thorough
+from tests.marks import thorough
+from tests.oracles import LEVEL, fit, replay
 
 INF = np.inf
 TAILS = np.geomspace(1e-15, 0.01, 2000)
