@@ -1,5 +1,6 @@
 """A user's values to draw from, which a narrower dtype must not turn into others."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -20,11 +21,13 @@ def _survive(given: np.ndarray, dtype: np.dtype, axis: int) -> np.ndarray:
     span = np.fmax.reduce(exact, axis, keepdims=True) - np.fmin.reduce(exact, axis, keepdims=True)
     blur = max(1e-3, 8 * float(jnp.finfo(dtype).eps))
     ok = (error < np.inf) & ~((error > blur * span) & (span > 1e-12 * abs(exact)))
-    if (exact == np.floor(exact))[finite].all():
-        # A round number such as 1e11 is still known by its digits.
-        changed = (error > 0) & (abs(exact) < 2**53)
-        digits = np.array([float(str(x)) for x in rounded[changed][:1000]])
-        ok[changed] &= np.array_equal(digits, exact[changed][:1000])
+    # A column holds labels if all of its numbers that are too large to count by ones are whole.
+    large = (abs(exact) > 2 ** (jnp.finfo(dtype).nmant + 1)) & (abs(exact) < 2**53)
+    is_label = ~(large & (exact != np.floor(exact))).any(axis, keepdims=True)
+    changed = is_label & large & (error > 0)
+    # A round number such as 1e11 is still known by its digits.
+    distinct = np.unique(exact[changed])[:1000]
+    ok[changed] &= np.array_equal([float(str(x)) for x in distinct.astype(dtype)], distinct)
     return ok
 
 
@@ -43,6 +46,18 @@ def check_rounding(given: Any, dtype: np.dtype, axis: int) -> Any:
     back = lax.optimization_barrier(given.astype(dtype)).astype(given.dtype)
     kept = jnp.isinf(back) == jnp.isinf(given) if checks.is_float(given.dtype) else back == given
     return jnp.all(checks.require(kept, message, value=given))
+
+
+def check_integers_kept(name: str, listed: Any, array: Any) -> None:
+    """Insist that `array` holds the integers of a list that mixes them with floats."""
+    if isinstance(listed, list | tuple) and not traced(array) and array.dtype == float:
+        long = abs(array) >= 2**53
+        for x in np.array(listed, object)[long] if long.any() else ():
+            if isinstance(x, numbers.Integral) and int(float(x)) != int(x):
+                raise ValueError(
+                    f"{name} mixes floats with the integer {x}, which a float would change; "
+                    "draw indices and look the values up"
+                )
 
 
 def as_device_values(given: Any, axis: int) -> Any:

@@ -1,6 +1,7 @@
 """What a law's parameters may be, and their conversion to arrays."""
 
 import functools
+import numbers
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import checks
+from .resources import check_memory
 from .tracing import traced
 
 
@@ -28,6 +30,7 @@ FINITE = Rule("finite", lambda x: abs(x) < np.inf)
 NOT_NAN = Rule("a number", lambda x: x == x)
 POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < np.inf))
 NON_NEGATIVE = Rule("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
+NON_NEGATIVE_OR_INFINITE = Rule("non-negative", lambda x: x >= 0)
 POSITIVE_OR_INFINITE = Rule("positive", lambda x: x > 0)
 PROBABILITY = Rule("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 POSITIVE_PROBABILITY = Rule("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5)
@@ -37,10 +40,34 @@ POSITIVE_PROBABILITY = Rule("in (0, 1]", lambda x: (x > 0) & (x <= 1), 0.5)
 _NEAR_ONE = 1 / 16
 
 
+def _as_numpy(value: Any) -> np.ndarray:
+    """`np.asarray`, without its rounding of a list of integers that int64 cannot hold."""
+    array = np.asarray(value)
+    if isinstance(value, list | tuple) and array.dtype == float and (abs(array) >= 2**53).any():
+        exact = np.array(value, object)
+        if all(isinstance(x, numbers.Integral) for x in exact.flat):
+            exact = np.vectorize(int, [object])(exact)
+            return exact.astype(np.uint64) if exact.min() >= 0 else exact
+    return array
+
+
+def _has_masked_entries(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_has_masked_entries(x) for x in value if type(x) not in (int, float))
+    return bool(np.ma.is_masked(value))
+
+
 def numeric(name: str, value: Any) -> Any:
     """`value` as a JAX array if traced and a NumPy array if not, of real numbers."""
+    if isinstance(value, range) and max(abs(value.start), abs(value.stop)) < 2**62:
+        check_memory(f"the range given as {name}", 8 * len(value))
+        return np.arange(value.start, value.stop, value.step)  # np.asarray would make a list first
+    if _has_masked_entries(value):
+        raise ValueError(
+            f"{name} has masked entries; leave them out with compressed(), or fill them"
+        )
     try:
-        array = jnp.asarray(value) if traced(value) else np.asarray(value)
+        array = jnp.asarray(value) if traced(value) else _as_numpy(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a real number or array, got {value!r}") from error
     huge = array.dtype == object and all(isinstance(x, int) for x in array.ravel())

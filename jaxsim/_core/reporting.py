@@ -1,21 +1,29 @@
-"""A check that speaks under `checkify` and costs nothing elsewhere.
+"""What `checkify` sees of jaxsim: its checks of parameters, and nothing of its inner arithmetic.
 
 `checkify.debug_check` gives the caller's whole program an effect, which takes it off JAX's fast
 dispatch path. Here the check is an identity without effects, with a rule for checkify. JAX has no
 public way to add such a rule, so this is the one file that uses its private modules.
 """
 
+import contextlib
 import functools
 import importlib
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import checkify
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, primitives
 from jax.interpreters import batching, mlir, partial_eval
+
+from .publishing import current_function
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_INTERNAL = "jaxsim_"
 
 
 def _debug_check(ok: Array, *values: Array, message: str, names: tuple[str, ...]) -> None:
@@ -29,24 +37,25 @@ def _debug_check(ok: Array, *values: Array, message: str, names: tuple[str, ...]
 def _batched(operands: Any, axes: Any, **text: Any) -> tuple[Array, int]:
     size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
     leading = (batching.bdim_at_front(x, a, size) for x, a in zip(operands, axes, strict=True))
-    return _check.bind(*leading, **text), 0
+    return check_p.bind(*leading, **text), 0
 
 
 # Its operands are the mask and the values for the message.
-_check = Primitive("jaxsim_check")
-_check.def_impl(lambda ok, *values, **_: ok)
-_check.def_abstract_eval(lambda ok, *values, **_: ok)
-mlir.register_lowering(_check, lambda context, ok, *values, **_: [ok])
-batching.primitive_batchers[_check] = _batched
+check_p = Primitive("jaxsim_check")
+check_p.def_impl(lambda ok, *values, **_: ok)
+check_p.def_abstract_eval(lambda ok, *values, **_: ok)
+mlir.register_lowering(check_p, lambda context, ok, *values, **_: [ok])
+batching.primitive_batchers[check_p] = _batched
 
 
 @functools.cache
 def _hooked() -> bool:
     """Give checkify its rule, and say whether that works in this version of JAX."""
+    rules = {}
     try:
         private = importlib.import_module("jax._src.checkify")
 
-        def rule(*arguments: Any, message: str, names: tuple[str, ...]) -> Any:
+        def rule(*arguments: Any, message: str, names: tuple[str, ...], sampler: str) -> Any:
             # Newer versions put a context in front.
             *context, error, enabled = arguments[: -1 - len(names)]
             operands = arguments[-1 - len(names) :]
@@ -55,21 +64,57 @@ def _hooked() -> bool:
             error, _ = private.checkify_jaxpr(*context, program, enabled, error, *operands)
             return error, operands[0]
 
-        private.error_checks[_check] = rule
+        rules = private.error_checks
+        rules[check_p] = rule
         # Keep a check whose result is not used, as in a gradient. The call is the last argument.
-        partial_eval.dce_rules[_check] = lambda *given: ([True] * len(given[-1].invars), given[-1])
-        trial = functools.partial(_check.bind, message="", names=())
+        partial_eval.dce_rules[check_p] = lambda *given: ([True] * len(given[-1].invars), given[-1])
+        trial = functools.partial(check_p.bind, message="", names=(), sampler="")
         with jax.core.eval_context():
             partial_eval.dce_jaxpr(jax.make_jaxpr(trial)(np.True_).jaxpr, [False])
             return bool(jax.tree.leaves(jax.eval_shape(checkify.checkify(trial), np.True_)[0]))
     except Exception:  # private code may change in any way
+        rules.pop(check_p, None)
         return False
 
 
 def report(ok: Array, message: str, values: dict[str, Any]) -> Array:
     """`ok`. Under checkify, its first false element gives `message`, formatted with `values`."""
     shown = [jnp.broadcast_to(lax.stop_gradient(jnp.asarray(x)), ok.shape) for x in values.values()]
-    if _hooked():
-        return _check.bind(ok, *shown, message=message, names=tuple(values))
-    _debug_check(ok, *shown, message=message, names=tuple(values))
-    return ok
+    if not _hooked():
+        _debug_check(ok, *shown, message=message, names=tuple(values))
+    sampler = current_function()
+    return check_p.bind(ok, *shown, message=message, names=tuple(values), sampler=sampler)
+
+
+@functools.cache
+def _exempt_internal_functions() -> None:
+    """Have checkify run only explicit checks inside the jitted functions that are `internal`."""
+    with contextlib.suppress(ImportError, AttributeError, KeyError):
+        rules = importlib.import_module("jax._src.checkify").error_checks
+        usual = rules[primitives.jit_p]
+
+        def rule(*arguments: Any, **params: Any) -> Any:
+            if str(params.get("name")).startswith(_INTERNAL):
+                # The enabled kinds of error are the only set among the arguments.
+                arguments = tuple(
+                    x & checkify.user_checks if isinstance(x, frozenset | set) else x
+                    for x in arguments
+                )
+            return usual(*arguments, **params)
+
+        rules[primitives.jit_p] = rule
+
+
+def internal(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, named for jit so that checkify's automatic checks stay out of it.
+
+    Our arithmetic divides by zero and indexes out of bounds on purpose, and discards the results.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        _exempt_internal_functions()
+        return function(*args, **kwargs)
+
+    call.__name__ = _INTERNAL + function.__name__.lstrip("_")
+    return call

@@ -2,13 +2,14 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
+from .._core.reporting import internal
 from .._core.tracing import traced, tracing
 from . import plan
 
@@ -19,6 +20,15 @@ def _spec_like(model: Any, result: Any) -> PartitionSpec:
     """Split `result` as `model` is, along the axes that have the same place and length."""
     axes = zip(model.sharding.spec, model.shape, result.shape, strict=False)
     return PartitionSpec(*(name if a == b else None for name, a, b in axes))
+
+
+def explicitly_sharded(types: Iterable[Any]) -> Any:
+    """One of these array types that is split over explicit mesh axes or may be, or None.
+
+    A type under vmap does not show how the mapped axis is split, so any on such a mesh may be.
+    """
+    on_mesh = [x for x in types if x.sharding.mesh.explicit_axes]
+    return max(on_mesh, key=lambda x: any(x.sharding.spec), default=None)
 
 
 def leaving_layout_to_xla(function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:
@@ -46,15 +56,17 @@ def leaving_layout_to_xla(function: Callable[..., T], static: tuple[str, ...]) -
 
 
 def compiled(
-    *static: str, by_shard_map: bool = False
+    *static: str, by_shard_map: bool = False, runs_user_code: bool = False
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with these static arguments, for a function that may lay out its own work.
 
+    `checkify` looks for NaN and bad indices inside it only if it `runs_user_code`.
     JAX accepts compiler options only on the outermost jit, hence the two versions.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         shardable = function if by_shard_map else leaving_layout_to_xla(function, static)
+        shardable = shardable if runs_user_code else internal(shardable)
         inner = jax.jit(shardable, static_argnames=static)
 
         @functools.cache

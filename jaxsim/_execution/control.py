@@ -77,10 +77,7 @@ def scan(
     unroll: int = 1,
 ) -> tuple[T, Any]:
     """`lax.scan` whose carry may start replicated inside shard_map."""
-    if length == 0 or any(not len(x) for x in jax.tree.leaves(xs)):
-        with jax.disable_jit(False):  # JAX cannot run an empty scan in Python
-            return lax.scan(body, carry, xs, length)
-    if _in_shard_map():
+    if _in_shard_map() and all(map(len, jax.tree.leaves(xs))):
         carry = vary_like(carry, body(carry, jax.tree.map(lambda x: x[0], xs))[0])
     return lax.scan(body, carry, xs, length, unroll=unroll)
 

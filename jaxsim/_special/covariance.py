@@ -34,7 +34,8 @@ def _square_root(matrix: Any, xp: Any) -> Any:
 @jax.custom_jvp
 def _smooth_square_root(matrix: Array) -> Array:
     """It has a derivative where eigenvalues repeat, though the eigenvectors have none."""
-    return _square_root(matrix, jnp)
+    with jax.default_matmul_precision("highest"):
+        return _square_root(matrix, jnp)
 
 
 @_smooth_square_root.defjvp
@@ -42,7 +43,8 @@ def _square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     roots, vectors = _spectrum(primals[0], jnp)
     sums = roots[..., :, None] + roots[..., None, :]
     weights = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
-    change = vectors @ (vectors.mT @ tangents[0] @ vectors * weights) @ vectors.mT
+    with jax.default_matmul_precision("highest"):
+        change = vectors @ (vectors.mT @ tangents[0] @ vectors * weights) @ vectors.mT
     return _smooth_square_root(*primals), change
 
 
@@ -55,7 +57,7 @@ def _singular_factor(cov: Any, eps: float, xp: Any) -> Any:
         return cov / xp.sqrt(variance)[..., :, None] / xp.sqrt(variance)[..., None, :]
 
     def sound(matrix: Any, tolerance: float) -> Any:
-        values = xp.linalg.eigvalsh(matrix)
+        values = xp.linalg.eigvalsh(matrix if xp is np else lax.stop_gradient(matrix))
         return values[..., :1] >= -max(tolerance, eps) * values[..., -1:]
 
     # Correlations keep a small variance beside a large one. But a matrix that comes from a
@@ -96,7 +98,6 @@ def traced_factor(cov: Array, eps: float) -> Array:
     factor = _as_cholesky(jnp.where(definite, cov, identity), known)
 
     def mend() -> Array:
-        with jax.default_matmul_precision("highest"):
-            return jnp.where(definite, factor, _singular_factor(cov, eps, jnp))
+        return jnp.where(definite, factor, _singular_factor(cov, eps, jnp))
 
     return control.branch(~definite, mend, lambda: factor)

@@ -156,7 +156,10 @@ def _check_state_moves(name: str, program: Any, leaves: int) -> None:
     jaxpr = program.jaxpr
     if any(a is not b for a, b in zip(jaxpr.invars[:leaves], jaxpr.outvars, strict=False)):
         return
-    if calls(program) & {"_stream", "_jump"}:  # as in stream(state, time), which needs no more
+    if calls(program) & {
+        "jaxsim_stream",
+        "jaxsim_jump",
+    }:  # as in stream(state, time), which needs no more
         return
     if any(any(inputs_of(program, i)[:leaves]) for i in range(leaves, len(jaxpr.outvars))):
         raise ValueError(

@@ -107,7 +107,7 @@ def on_devices(
     )
 
 
-@compiled("rounds")
+@compiled("rounds", runs_user_code=True)
 def run_round(job: Job, place: Array, rounds: Round) -> Totals:
     """Each device's totals, along a new first axis."""
 

@@ -52,7 +52,7 @@ def _used(place: Array, mesh: Mesh | None) -> Array:
     return jnp.clip(count - device_number(mesh).astype(jnp.int32) * share, 0, share)
 
 
-@compiled("rounds", by_shard_map=True)
+@compiled("rounds", runs_user_code=True, by_shard_map=True)
 def _start(job: Job, place: Array, rounds: Round) -> Any:
     def start(common: tuple[Job, Array], _: None) -> Any:
         job, place = common
@@ -62,7 +62,7 @@ def _start(job: Job, place: Array, rounds: Round) -> Any:
     return on_devices(start, rounds.mesh)((job, place), None)[0]
 
 
-@compiled("rounds", by_shard_map=True)
+@compiled("rounds", runs_user_code=True, by_shard_map=True)
 def _advance(job: Job, place: Array, turns: Array, rows: Any, rounds: Round) -> tuple[Any, Array]:
     def advance(common: tuple[Job, Array, Array], rows: Any) -> Any:
         job, place, turns = common
@@ -73,7 +73,7 @@ def _advance(job: Job, place: Array, turns: Array, rows: Any, rounds: Round) -> 
     return on_devices(advance, rounds.mesh)((job, place, turns), rows)
 
 
-@compiled("rounds", by_shard_map=True)
+@compiled("rounds", runs_user_code=True, by_shard_map=True)
 def _finish(job: Job, place: Array, rows: Any, rounds: Round) -> Totals:
     def finish(common: tuple[Job, Array], rows: Any) -> Any:
         job, place = common

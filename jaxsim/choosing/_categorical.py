@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks, limbs
 from .._core.checks import Shape
+from .._core.discreteness import mark_discrete
 from .._execution import layout
 from .._execution.compiling import compiled
 from ..generators._state import State, check_state
@@ -43,6 +44,8 @@ def _by_blocks(weights: Weights, row: Array, u: Array) -> tuple[Array, Array]:
     """Find the block and then the entry, so that no running sum over a whole row is stored."""
     if weights.categories <= _BLOCK:
         return _directly(weights.each(lambda x: x[row]), u)
+    if not checks.is_float(weights.values.dtype):  # the padding may be -inf
+        weights = weights.each(lambda x: x.astype(np.float64))
     top, blocks = weights.top(), -(-weights.categories // _BLOCK)
     nothing = np.array(-np.inf if weights.log else 0, weights.values.dtype)
     ends = ((0, 0), (0, blocks * _BLOCK - weights.categories))
@@ -84,6 +87,7 @@ def draw_categories(
 ) -> tuple[State, Array, Array]:
     """Indices, and where they are valid. The weights are logits if `name` says so."""
     weights = weights_from(name, given, log=name == "logits")
+    mark_discrete(weights)
     state, index = _draw(state, weights, checks.shape(shape, weights.values.shape[:-1]))
     return state, index, report(name, weights.log, index >= 0) & state.valid
 

@@ -10,12 +10,13 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape
-from .._core.labels import as_device_values
+from .._core.discreteness import mark_discrete
+from .._core.labels import as_device_values, check_integers_kept
 from .._core.parameters import NON_NEGATIVE, numeric
 from .._core.resources import check_memory
 from .._core.tracing import traced
 from .._execution.compiling import compiled
-from .._special import elementary
+from .._special import elementary, subnormal
 from ..generators._state import State, check_state
 from ..laws._drawing import Draws
 from ..laws._integers import INTEGERS
@@ -33,6 +34,7 @@ class _Population:
         self.axis = checks.integer("axis", axis, -rank, rank - 1) % rank
         self.array, self.size = None, a
         if given.ndim:
+            check_integers_kept("a", a, given)
             held = isinstance(given, Array) or given.dtype.kind == "b" or not given.size
             self.array = jnp.asarray(given if held else as_device_values(given, self.axis))
             self.size, self.dtype = given.shape[self.axis], checks.int_dtype()
@@ -70,13 +72,14 @@ def _distinct_by_weight(
     """Also whether the weights are valid, and whether enough are positive."""
     state, bits = state.draw(p.shape)
     p = lax.stop_gradient(p).astype(checks.float_dtype())
-    logs = p if log else jnp.where(p == 0, -np.inf, elementary.log(p))
-    sound = log or NON_NEGATIVE.test(p)
+    logs = p if log else subnormal.logarithm(p, elementary.log)
+    sound = log or NON_NEGATIVE.test(p) & ~jnp.isnan(logs)
     index, keys = _orders.first_by_weight(bits, jnp.where(sound, logs, np.inf), max(count, 1))
     return state, index[:count], jnp.isfinite(keys[0]), keys[-1] > -np.inf
 
 
 def _without_replacement(state: State, p: Any, count: int) -> tuple[State, Array, Any]:
+    mark_discrete(p)
     on_host = not isinstance(p, Array)
     if on_host:  # logarithms keep weights that float32 could not hold
         with np.errstate(divide="ignore"):

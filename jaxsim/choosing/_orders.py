@@ -49,6 +49,7 @@ def _insert_in_turn(places: Array) -> Array:
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
     def insert(i: Array, order: Array) -> Array:
+        i = i.astype(np.int32)  # in x64 mode the loop counts in int64
         place = get(places, i, keepdims=False)
         return put(put(order, get(order, place), i), i, place)
 

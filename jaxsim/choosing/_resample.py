@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
+from .._core.discreteness import mark_discrete
 from .._execution import layout
 from .._execution.compiling import compiled
 from ..generators._state import State, check_state
@@ -112,5 +113,6 @@ def resample(
     n = given.categories if n is None else checks.integer("n", n, 0, checks.MAX_DRAWS - 1)
     checks.shape((*given.values.shape[:-1], n))
     dtype = index_dtype(dtype, given.categories)
+    mark_discrete(given)
     state, index, ok = _draw(state, given, n, method)
     return state, checks.mark(index.astype(dtype), report(name, given.log, ok) & state.valid)

@@ -16,6 +16,7 @@ from .._core import checks
 from .._core.parameters import NON_NEGATIVE, numeric
 from .._core.pytree import pytree, static
 from .._execution import control, layout
+from .._special import subnormal
 
 
 @pytree
@@ -39,11 +40,14 @@ class Weights:
         if self.log:
             dtype = np.float64 if precise or values.dtype != np.float32 else np.float32
             return jnp.exp(values.astype(dtype) - top.astype(dtype)).astype(np.float64)
-        mass = values.astype(np.float64)
+        if values.dtype == np.float64:  # scaled, so that sums and their reciprocals are in range
+            mass = jnp.where(top > 1, values * 2.0**-500, subnormal.scaled(values, 500))
+        elif values.dtype == np.float32:
+            mass = subnormal.scaled(values, 0, np.float64)
+        else:
+            mass = values.astype(np.float64)
         if self.rest is not None:
             mass += self.rest.astype(np.float64)
-        if values.dtype == np.float64:  # so that sums and their reciprocals are in range
-            mass *= jnp.where(top > 1, 2.0**-500, 2.0**500)
         return jnp.where(mass < 0, np.nan, mass)
 
     def top(self) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import checks
+from .._core import checks, signals
 from .._execution.compiling import compiled
 from ..generators._mt19937 import MT19937
 from ..generators._operations import split
@@ -59,3 +59,4 @@ def run(flags: argparse.Namespace) -> None:
         words = np.asarray(block, "<u4").ravel()[: int(min(left, block.size))]
         sys.stdout.buffer.write(words.data)
         left -= len(words)
+        signals.stop_if_terminated()

@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .._core import checks
+from .._core.guest import as_guest
 from .._core.parameters import numeric, whole
-from .._core.publishing import with_explicit_transfers
 from .._core.pytree import pytree, static
 from .._execution import plan
 from ..batch import _engine
@@ -38,34 +38,34 @@ class Wealth:
     debt: bool = static()
 
     @property
-    @with_explicit_transfers
+    @as_guest
     def above_start(self) -> Array:
         """The share of agents who end with more than they had."""
         return share_above(self.final, self.initial)
 
     @property
-    @with_explicit_transfers
+    @as_guest
     def top_10(self) -> Array:
         return top_share(self.final, 0.1)
 
     @property
-    @with_explicit_transfers
+    @as_guest
     def top_20(self) -> Array:
         return top_share(self.final, 0.2)
 
     @property
-    @with_explicit_transfers
+    @as_guest
     def in_debt(self) -> Array:
         """The number of agents below zero."""
         return count_in_debt(self.final)
 
     @property
-    @with_explicit_transfers
+    @as_guest
     def gini(self) -> Array:
         return gini(self.final)
 
     @property
-    @with_explicit_transfers
+    @as_guest
     def theory(self) -> WealthLaw:
         """The law of one agent's wealth, and the figures that it predicts. Not under jit."""
         return wealth_law(np.asarray(self.initial), self.steps, self.debt)

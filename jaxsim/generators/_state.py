@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import limbs
+from .._core.guest import as_guest
 from .._core.limbs import Limbs
-from .._core.publishing import with_explicit_transfers
 from .._core.tracing import traced
 from ._bits import Bits
 
@@ -105,7 +105,7 @@ class State(abc.ABC):
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
-    @with_explicit_transfers
+    @as_guest
     def __getitem__(self, index: Any) -> Self:
         if not jnp.ndim(self.valid):
             raise TypeError("this is a single state; only a batch from split can be indexed")
@@ -118,7 +118,7 @@ class State(abc.ABC):
             raise TypeError("this is a single state; only a batch from split can be unpacked")
         return (self[i] for i in range(len(self.valid)))
 
-    @with_explicit_transfers
+    @as_guest
     def __repr__(self) -> str:
         if traced(self) or not hasattr(self.valid, "__array__"):
             where = "abstract"

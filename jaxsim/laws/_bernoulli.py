@@ -9,6 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape
+from .._core.discreteness import mark_discrete
 from .._core.parameters import Parameters
 from ..generators._bits import Bits
 from ..generators._state import State
@@ -29,6 +30,7 @@ def is_below(bits: Bits, p: Array, q: Array) -> Array:
 def trials(u: ArrayLike, parameters: Parameters) -> tuple[Array, Any]:
     """`is_below` for a user's uniforms and a chance in `parameters`, and where both are valid."""
     values, ok = with_complements(u, parameters)
+    mark_discrete(values)
     u, v, p, q = (values[name] for name in "uvpq")
     return jnp.where(p > 0.5, v > q, u < p) | (q == 0), ok
 

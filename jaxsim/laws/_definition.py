@@ -12,13 +12,24 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
+from .._core.discreteness import mark_discrete
 from .._core.parameters import FINITE, NON_NEGATIVE, Parameters, Rule
 from .._core.tracing import tracing
 from .._execution.compiling import compiled
 from .._special.rounding import narrow
 from ..generators._bits import Bits
 from ..generators._state import State, check_state
-from ._drawing import Drawing, Draws, Repeated, check_fit, drawing, finish, positive, saturate
+from ._drawing import (
+    WIDER_DTYPE,
+    Drawing,
+    Draws,
+    Repeated,
+    check_fit,
+    drawing,
+    finish,
+    positive,
+    saturate,
+)
 from ._given_uniforms import fold, uniform_dtype
 
 LOCATION_SCALE = {"loc": FINITE, "scale": NON_NEGATIVE}
@@ -51,8 +62,10 @@ class Law:
     takes_zero: bool = False
     # kernel(bits, dtype, **parameters).
     kernel: Callable[..., Array] | None = None
-    # Whether the kernel's results have the dtype already, and cannot overflow.
+    # Whether the results have the dtype already, and need no saturation or check for overflow.
     bounded: bool = False
+    # What to do about a count that does not fit the dtype.
+    overflow_advice: str = WIDER_DTYPE
     # What each plain real parameter may be.
     rules: Mapping[str, Rule] = dataclasses.field(default_factory=dict)
     # support(**parameters) gives the least and greatest draws, for rounding to half precision.
@@ -84,6 +97,8 @@ class Law:
             self.prepare(parameters, dtype, **arguments)
         for name in list(self.axes)[:1]:
             parameters.event = parameters.values[name].shape[-1:]
+        if not self.continuous:
+            mark_discrete(parameters.given, arguments)
         return parameters
 
     def drawing(
@@ -97,7 +112,8 @@ class Law:
             if dtype == np.float16:
                 _check_range(kernel, parameters)
             return drawing(kernel, parameters, shape, dtype, bounded=True)
-        return drawing(kernel, parameters, shape, dtype, self.bounded)
+        call = drawing(kernel, parameters, shape, dtype, self.bounded)
+        return call._replace(overflow_advice=self.overflow_advice)
 
     def sample(
         self, state: State, shape: checks.Shape | None, dtype: DTypeLike | None, **arguments: Any
@@ -117,9 +133,11 @@ class Law:
         dtype = uniform_dtype(u) if self.continuous else self.dtypes(dtype)
         parameters = self.parameters(dtype, **arguments)
         fold(u, parameters)
+        if not self.continuous:
+            mark_discrete(u)
         values, ok = parameters.aligned(len(parameters.shape))
         result, fits = _transform(values, ok, self, parameters.shape, dtype)
-        return check_fit(result, fits)
+        return check_fit(result, fits, self.overflow_advice)
 
 
 @functools.lru_cache(maxsize=256, typed=True)
@@ -178,4 +196,5 @@ def _transform(
     folded = jnp.broadcast_to(values.pop("u"), shape)
     if not law.takes_zero:
         folded = jnp.where(folded == 0, np.finfo(folded.dtype).tiny, folded)
-    return finish(law.quantile(law.standard(folded), **values), dtype, ok)
+    x = law.quantile(law.standard(folded), **values)
+    return (checks.mark(x, ok), None) if law.bounded else finish(x, dtype, ok)

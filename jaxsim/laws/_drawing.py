@@ -21,6 +21,7 @@ from ..generators._bits import Bits
 from ..generators._state import State
 
 Draws = tuple[State, Array]
+WIDER_DTYPE = "use dtype=int64 in x64 mode"
 
 
 def saturate(values: Array) -> Array:
@@ -37,11 +38,11 @@ def finish(values: Array, dtype: np.dtype, ok: Any) -> tuple[Array, Array | None
     return checks.mark(checks.mark(values.astype(dtype), fits), ok), fits
 
 
-def check_fit(draws: Array, fits: Array | None) -> Array:
+def check_fit(draws: Array, fits: Array | None, advice: str) -> Array:
     if fits is None or (not traced(fits) and np.asarray(fits).all()):
         return draws
     message = f"a count passed {largest_count(draws.dtype)}, the most that {draws.dtype} holds here"
-    ok = checks.require(fits, message + "; use dtype=int64 in x64 mode")
+    ok = checks.require(fits, f"{message}; {advice}")
     return draws if ok is True else checks.mark(draws, ok)
 
 
@@ -76,10 +77,12 @@ class Drawing(NamedTuple):
     program: Callable[..., Any]
     values: dict[str, Any]
     ok: Array | None
+    overflow_advice: str = WIDER_DTYPE
 
     def __call__(self, state: State) -> Draws:
         moved, draws, fits = self.program(state, self.values, self.ok)
-        return replaced(state, moved) if type(moved) is dict else moved, check_fit(draws, fits)
+        state = replaced(state, moved) if type(moved) is dict else moved
+        return state, check_fit(draws, fits, self.overflow_advice)
 
 
 class Repeated:
@@ -91,8 +94,8 @@ class Repeated:
     def __call__(self, state: State) -> Draws:
         self.calls += 1
         if self.calls == 2:
-            program, values, ok = self.drawing
-            self.drawing = Drawing(outermost(program), jax.device_put(values), ok)
+            program, values, *rest = self.drawing
+            self.drawing = Drawing(outermost(program), jax.device_put(values), *rest)
         return self.drawing(state)
 
 

@@ -1,12 +1,14 @@
 """The F law and the noncentral F and chi-square laws, as sums and ratios of gammas."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import NON_NEGATIVE, POSITIVE, POSITIVE_OR_INFINITE
+from .._core.parameters import NON_NEGATIVE, POSITIVE_OR_INFINITE
 from .._execution import control
 from .._special import normal
 from .._special.elementary import capped_exp, hazard
@@ -17,6 +19,7 @@ from ..generators._state import State
 from ._definition import Law, above_zero
 from ._drawing import Draws, positive
 from ._gamma import gamma_parts
+from ._twins import Twin
 
 
 def _slope(factor: Array, noncentrality: Array, df: Array, decay: Array) -> Array:
@@ -35,7 +38,8 @@ def _slope(factor: Array, noncentrality: Array, df: Array, decay: Array) -> Arra
     rest, _ = control.scan(deeper, jnp.zeros_like(z), terms)
     # For small z the fraction cancels, and the series does not.
     series = df + squared / (df + 2 + squared / (df + 4 + squared / (df + 6)))
-    return factor / jnp.where(z < 0.05, series, df + z - rest)
+    divisor = jnp.where(z < 0.05, series, df + z - rest)
+    return factor / jnp.where(divisor > 0, divisor, np.inf)  # it is 0 at the atom that df = 0 has
 
 
 def _noncentral_parts(bits: Bits, df: Array, noncentrality: Array) -> tuple[Array, Array]:
@@ -93,7 +97,22 @@ def _noncentral_f(
 
 def _noncentral_chi_square(bits: Bits, dtype: np.dtype, df: Array, noncentrality: Array) -> Array:
     factor, decay = _noncentral_parts(bits, df, noncentrality)
-    return jnp.maximum(2 * factor * jnp.exp(-decay), np.finfo(dtype).tiny)
+    x = jnp.maximum(2 * factor * jnp.exp(-decay), np.finfo(dtype).tiny)
+    return jnp.where((df == 0) & (decay > 0), 0, x)  # only a draw with no arrival has a decay
+
+
+def _noncentral_twin(stats: Any, df: float, noncentrality: float) -> Any:
+    if df:
+        return stats.ncx2(df, noncentrality)
+    # SciPy refuses df = 0. Two more degrees of freedom lower the cdf by twice their density.
+    law = stats.ncx2(2, noncentrality)
+    return Twin(
+        lambda x: law.cdf(x) + 2 * law.pdf(np.maximum(x, 1e-300)),
+        0.0,
+        float(law.isf(1e-15)),
+        noncentrality,
+        4 * noncentrality,
+    )
 
 
 _DEGREES = {"df1": POSITIVE_OR_INFINITE, "df2": POSITIVE_OR_INFINITE}
@@ -102,9 +121,9 @@ F = Law(
 )
 NONCENTRAL_CHI_SQUARE = Law(
     kernel=_noncentral_chi_square,
-    rules={"df": POSITIVE, "noncentrality": NON_NEGATIVE},
+    rules={"df": NON_NEGATIVE, "noncentrality": NON_NEGATIVE},
     support=above_zero,
-    twin=lambda stats, df, noncentrality: stats.ncx2(df, noncentrality),
+    twin=_noncentral_twin,
 )
 NONCENTRAL_F = Law(
     kernel=_noncentral_f,
@@ -134,7 +153,10 @@ def noncentral_chi_square(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The sum of `df` squared unit normals whose squared means sum to `noncentrality`."""
+    """The sum of `df` squared unit normals whose squared means sum to `noncentrality`.
+
+    With `df` = 0 the draw is 0 with probability exp(-noncentrality / 2).
+    """
     return NONCENTRAL_CHI_SQUARE.sample(state, shape, dtype, df=df, noncentrality=noncentrality)
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import NON_NEGATIVE, POSITIVE_OR_INFINITE
+from .._core.parameters import NON_NEGATIVE, NON_NEGATIVE_OR_INFINITE
 from .._execution import control, layout
 from .._special import gamma as standard_gamma
 from .._special import normal
@@ -18,7 +18,7 @@ from ..generators import _rehash
 from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law, above_zero
-from ._drawing import Draws, positive
+from ._drawing import Draws, positive, saturate
 from ._rejecting import first_accepted, laid_out, squeezed, suits_squeezing
 
 # More than rounding can move the chance of acceptance in float32.
@@ -85,19 +85,21 @@ def gamma_parts(bits: Bits, concentration: Array) -> tuple[Array, Array]:
     return _parts(bits, concentration)[:2]
 
 
-def _vanishes(concentration: Array, rate: Array) -> Array:
-    return (concentration == 0) | (rate == np.inf)
+def _at_limits(x: Array, concentration: Array, rate: Array, least: float = 0) -> Array:
+    """`x`, except where the law has all of its mass at `least` or at infinity."""
+    vanishes = (concentration == 0) | (rate == np.inf)
+    return jnp.where(vanishes, least, jnp.where(rate == 0, np.inf, x))
 
 
 def _gamma(bits: Bits, dtype: np.dtype, concentration: Array, rate: Array) -> Array:
     factor, _, shrinkage = _parts(bits, concentration)
     x = jnp.maximum(factor * shrinkage / _or_one(rate), np.finfo(dtype).tiny)
-    return jnp.where(_vanishes(concentration, rate), 0, x)
+    return _at_limits(saturate(x), concentration, rate)
 
 
 def _loggamma(bits: Bits, dtype: np.dtype, concentration: Array, rate: Array) -> Array:
     factor, decay = gamma_parts(bits, concentration)
-    return jnp.where(_vanishes(concentration, rate), -np.inf, log(factor) - decay - log(rate))
+    return _at_limits(log(factor) - decay - log(_or_one(rate)), concentration, rate, -np.inf)
 
 
 def _chi_square(bits: Bits, dtype: np.dtype, df: Array) -> Array:
@@ -106,13 +108,14 @@ def _chi_square(bits: Bits, dtype: np.dtype, df: Array) -> Array:
 
 def quantile(folded: Array, concentration: Array, rate: Array) -> Array:
     x = standard_gamma.quantile(folded, _or_one(concentration)) / _or_one(rate)
-    return jnp.where(_vanishes(concentration, rate), 0, x)
+    return _at_limits(saturate(x), concentration, rate)
 
 
-_RULES = {"concentration": NON_NEGATIVE, "rate": POSITIVE_OR_INFINITE}
+_RULES = {"concentration": NON_NEGATIVE, "rate": NON_NEGATIVE_OR_INFINITE}
 GAMMA = Law(
     kernel=_gamma,
     quantile=quantile,
+    bounded=True,
     support=above_zero,
     rules=_RULES,
     twin=lambda stats, concentration, rate: stats.gamma(concentration, 0, 1 / rate),
@@ -142,7 +145,7 @@ def gamma(
     """Density proportional to x**(concentration - 1) exp(-rate x).
 
     A draw too small for the dtype becomes its least normal value; `loggamma` keeps those apart.
-    A concentration of 0 or an infinite rate gives 0.
+    A concentration of 0 or an infinite rate gives 0. Otherwise a rate of 0 gives infinity.
     """
     return GAMMA.sample(state, shape, dtype, concentration=concentration, rate=rate)
 

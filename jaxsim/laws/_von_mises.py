@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
-from .._core.parameters import FINITE, Parameters, Rule
+from .._core.parameters import FINITE, NON_NEGATIVE_OR_INFINITE, Parameters
 from .._core.tracing import traced
 from .._execution import control
 from .._special import circular
@@ -99,7 +99,7 @@ def _twin(stats: Any, loc: float, concentration: float) -> Any:
 
 VON_MISES = Law(
     kernel=_kernel,
-    rules={"concentration": Rule("non-negative", lambda x: x >= 0)},
+    rules={"concentration": NON_NEGATIVE_OR_INFINITE},
     prepare=_prepare,
     support=lambda **_: (-math.pi, math.pi),
     twin=_twin,

@@ -13,12 +13,12 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape, count_dtype, largest_count
-from .._core.parameters import Parameters, Rule
+from .._core.parameters import NON_NEGATIVE_OR_INFINITE, Parameters, Rule
 from .._special.elementary import log1p, log_pair, unfold
 from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law
-from ._drawing import Draws, positive
+from ._drawing import WIDER_DTYPE, Draws, positive
 from ._rejecting import until_accepted
 from ._twins import Twin
 
@@ -79,7 +79,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype, exponent: Any, n: Any) -> 
         parameters.real("exponent", exponent, Rule("above 1 unless n is given", lambda x: x > 1, 2))
         parameters.add("n", np.zeros((), count_dtype()))
     else:
-        parameters.real("exponent", exponent, Rule("non-negative", lambda x: x >= 0))
+        parameters.real("exponent", exponent, NON_NEGATIVE_OR_INFINITE)
         parameters.whole("n", n, 1, largest_count(dtype), count_dtype())
 
 
@@ -107,7 +107,13 @@ def _twin(stats: Any, exponent: float, n: int | None) -> Any:
     )
 
 
-ZIPF = Law(kernel=_kernel, prepare=_prepare, dtypes=checks.int_dtype, twin=_twin)
+ZIPF = Law(
+    kernel=_kernel,
+    prepare=_prepare,
+    dtypes=checks.int_dtype,
+    overflow_advice=f"give n= to end the law at a largest count, or {WIDER_DTYPE}",
+    twin=_twin,
+)
 
 
 def zipf(

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._core import checks
+from .._core.parameters import numeric
 from ..diagnostics import spectral
 from ..diagnostics._concrete import check_concrete, uniforms
 from ..diagnostics._fit import rounding_range
@@ -27,7 +28,7 @@ def histogram(
     draws: ArrayLike, *, cdf: Callable[[Any], Any] | None = None, title: str = ""
 ) -> Figure:
     """The draws against the density of `cdf`. A heavy tail is left out of the picture."""
-    given = np.asarray(draws).ravel()
+    given = np.asarray(numeric("draws", draws)).ravel()
     x = given.astype(float)
     checks.integer("the number of draws", x.size, 1)
     checks.require(np.isfinite(x), "draws must be finite, got {x}", x=x)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._core import checks
 from .._execution import control
+from .._special import subnormal
 from ..choosing import _orders
 from ..choosing._categorical import invert
 from ..choosing._weights import Weights
@@ -26,7 +27,7 @@ def _categories(call: Call, values: Array, log: bool, shape: tuple[int, ...]) ->
         return invert(Weights(values, None, log), bits.precise())
 
 
-@stands_in("logits")
+@stands_in("logits", discrete=["logits"])
 def categorical(
     call: Call, logits: Any, axis: int = -1, replace: bool = True, mode: Any = None
 ) -> Array | None:
@@ -42,7 +43,7 @@ def categorical(
     return control.branch(index < 0, mend, lambda: index)
 
 
-@stands_in("a", "p", count="a")
+@stands_in("a", "p", count="a", discrete=["p"])
 def choice(
     call: Call,
     a: Any,
@@ -62,7 +63,7 @@ def choice(
     elif replace:
         index = _categories(call, p, False, shape)
     else:
-        logs = jnp.log(p.astype(checks.float_dtype()))
+        logs = subnormal.logarithm(p.astype(checks.float_dtype()), jnp.log)
         index, _ = _orders.first_by_weight(call.bits((size,)), logs, count)
     index = index.astype(np.int32).reshape(shape)
     chosen = (

@@ -33,7 +33,7 @@ def _clipped(bound: Array, dtype: np.dtype) -> tuple[Array, Array]:
     return jnp.clip(bound, low, high).astype(dtype), bound > high
 
 
-@stands_in("minval", "maxval")
+@stands_in("minval", "maxval", discrete=["minval", "maxval"])
 def randint(call: Call, minval: Any, maxval: Any) -> Array | None:
     if call.dtype.kind not in "iu":
         return None
@@ -43,7 +43,7 @@ def randint(call: Call, minval: Any, maxval: Any) -> Array | None:
     return draw_integers(call.bits(), call.dtype, low, last)
 
 
-@stands_in("lam")
+@stands_in("lam", discrete=["lam"])
 def poisson(call: Call, lam: Any) -> Array:
     (lam,) = call.floats(lam)
     ok = (lam >= 0) & (lam < np.inf)
@@ -51,7 +51,7 @@ def poisson(call: Call, lam: Any) -> Array:
     return jnp.where(ok, _saturated(counts, call.dtype), np.array(-1).astype(call.dtype))
 
 
-@stands_in("p")
+@stands_in("p", discrete=["p"])
 def geometric(call: Call, p: Any) -> Array:
     dtype, call = call.dtype, call._replace(dtype=jnp.result_type(p))
     (p,) = lax.stop_gradient(call.floats(p))
@@ -101,14 +101,14 @@ def _binomial(folded: Array, n: Array, p: Array, q: Array) -> Array:
     return jnp.where(finite, counts, jnp.where(ok, np.inf, np.nan).astype(counts.dtype))
 
 
-@stands_in("n", "p")
+@stands_in("n", "p", discrete=["n", "p"])
 def binomial(call: Call, n: Any, p: Any) -> Array:
     call = call._replace(dtype=checks.float_dtype())
     n, p = call.floats(n, p)
     return _binomial(positive(call.bits(), call.real), n, p, 1 - p)
 
 
-@stands_in("n", "p")
+@stands_in("n", "p", discrete=["n", "p"])
 def multinomial(call: Call, n: Any, p: Any, unroll: Any = 1) -> Array | None:
     call = call._replace(dtype=checks.float_dtype())
     if not call.shape[-1] or jnp.shape(p)[-1:] != call.shape[-1:]:

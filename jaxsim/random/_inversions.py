@@ -134,7 +134,7 @@ def triangular(call: Call, left: Any, mode: Any, right: Any) -> Array | None:
     return _invert(call, quantile)
 
 
-@stands_in("p")
+@stands_in("p", discrete=["p"])
 def bernoulli(call: Call, p: Any = 0.5, mode: str = "low") -> Array:
     call = call._replace(dtype=jnp.result_type(p))
     (p,) = lax.stop_gradient(call.floats(p))
@@ -196,7 +196,8 @@ def multivariate_normal(
     def correlate(z: Array) -> Array:
         factor = jnp.linalg.cholesky(cov.astype(call.real))
         with jax.numpy_rank_promotion("allow"):
-            return mean.astype(call.real) + jnp.einsum("...ij,...j->...i", factor, z)
+            spread = jnp.einsum("...ij,...j->...i", factor, z, precision=lax.Precision.HIGHEST)
+            return mean.astype(call.real) + spread
 
     return _of_normal(call, correlate)
 

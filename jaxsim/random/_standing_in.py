@@ -7,7 +7,7 @@ dtype and sharding in any version of JAX. A call that ours does not cover goes t
 import functools
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,12 +16,26 @@ import numpy as np
 from jax import Array
 
 from .._core import checks
+from .._core.discreteness import mark_discrete
+from .._core.guest import as_guest
+from .._core.reporting import internal
+from .._core.tracing import tracing
+from .._execution.compiling import explicitly_sharded
 from ._call import Call
 
 ORIGINALS = {name: value for name, value in vars(jax.random).items() if name[0] != "_"}
 STAND_INS: dict[str, Callable[..., Any]] = {}
 THREEFRY = "threefry2x32"
 _FLOATS = ("float16", "bfloat16", "float32", "float64")
+# These change what JAX's functions do, but jit does not trace again when they change.
+_SETTINGS = (
+    "jax_legacy_prng_key",
+    "jax_default_prng_impl",
+    "jax_enable_custom_prng",
+    "jax_high_dynamic_range_gumbel",
+    "jax_legacy_random_uniform",
+    "jax_random_normal_mode",
+)
 _ARRAY = Array | np.ndarray | np.generic | int | float
 
 
@@ -38,11 +52,17 @@ def _threefry_key(key: Array) -> tuple[Array, bool]:
     return ORIGINALS["wrap_key_data"](ORIGINALS["bits"](key, (2,), np.uint32), impl=THREEFRY), False
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@internal
 def _run(
-    ours: Callable[..., Any], fixed: tuple[Any, ...], key: Array, arrays: dict[str, Any]
+    ours: Callable[..., Any],
+    fixed: tuple[Any, ...],
+    settings: tuple[Any, ...],
+    key: Array,
+    arrays: dict[str, Any],
 ) -> Any:
-    options = {label: value for label, value, _ in fixed}
+    """`settings` only keeps the programs for different values of JAX's settings apart."""
+    options = {label: value for label, _, value in fixed}
 
     def by_jax(key: Array, arrays: dict[str, Any]) -> Any:
         return ORIGINALS[ours.__name__](key, **options, **arrays)
@@ -72,9 +92,9 @@ def _run(
         return draws if is_key else draws.astype(result.dtype)
 
     try:
-        if not any(any(x.sharding.spec) for x in types):
+        if (model := explicitly_sharded([*types, jax.typeof(key)])) is None:
             return by_us(typed, arrays)
-        with jax.sharding.use_abstract_mesh(result.sharding.mesh):
+        with jax.sharding.use_abstract_mesh(model.sharding.mesh):
             return jax.sharding.auto_axes(by_us, out_sharding=result.sharding.spec)(typed, arrays)
     except _NotCovered:
         return by_jax(key, arrays)
@@ -103,11 +123,13 @@ def _array(name: str, value: Any) -> Any:
     return value
 
 
-def stands_in(*arrays: str, count: str | None = None) -> Callable[[Callable[..., Any]], Any]:
+def stands_in(
+    *arrays: str, count: str | None = None, discrete: Sequence[str] = ()
+) -> Callable[[Callable[..., Any]], Any]:
     """Register `ours(call, **arguments)` for the function of its name; None leaves a call to JAX.
 
     It gets those of the caller's arguments that it names, and `arrays` may be traced. `count` is
-    the one that is static if it is a number.
+    the one that is static if it is a number. The draws jump as the `discrete` ones change.
     """
 
     def register(ours: Callable[..., Any]) -> Callable[..., Any]:
@@ -117,19 +139,21 @@ def stands_in(*arrays: str, count: str | None = None) -> Callable[[Callable[...,
         covered = {*inspect.signature(ours).parameters, "shape", "dtype", "out_sharding"}
 
         def sort(given: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+            # The type comes first, so that jit never compares a tuple with a NumPy scalar.
             fixed, traced = [], {}
             for label, value in given.items():
                 if label == count and not np.ndim(value):
-                    fixed.append((label, operator.index(value), type(value)))
+                    fixed.append((label, type(value), operator.index(value)))
                 elif label in arrays and value is not None:
                     traced[label] = _array(name, value)
                 elif label in covered or value == parameters[label].default:
-                    fixed.append((label, _fixed(value), type(value)))
+                    fixed.append((label, type(value), _fixed(value)))
                 else:
                     raise TypeError(label)
             return tuple(fixed), traced
 
         @functools.wraps(original)
+        @as_guest
         def stand_in(*args: Any, **kwargs: Any) -> Any:
             try:
                 given = dict(**dict(zip(places[: len(args)], args, strict=True)), **kwargs)
@@ -139,7 +163,12 @@ def stands_in(*arrays: str, count: str | None = None) -> Callable[[Callable[...,
                 key = None
             if not isinstance(key, Array | np.ndarray):
                 return original(*args, **kwargs)
-            return _run(ours, fixed, key, traced)
+            settings = tuple(getattr(jax.config, setting, None) for setting in _SETTINGS)
+            if settings[0] != "allow":  # JAX may warn of a legacy key at every call
+                jax.eval_shape(lambda: original(*args, **kwargs))
+            if discrete and tracing():
+                mark_discrete([traced.get(label) for label in discrete], sampler=f"random.{name}")
+            return _run(ours, fixed, settings, key, traced)
 
         stand_in.__module__ = "jaxsim.random"
         STAND_INS[name] = stand_in

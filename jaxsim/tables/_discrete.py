@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks, labels, parameters
 from .._core.checks import Shape
+from .._core.discreteness import mark_discrete
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._core.tracing import traced
@@ -104,7 +105,8 @@ def discrete_table(
         parts = (_alias_on_host.build(array), np.True_, array.dtype.type(neglected))
         entries, valid, lost = jax.device_put(parts)
         return DiscreteTable(entries, table, valid, lost, count)
-    valid, lost = jnp.broadcast_to(ok, batch), jnp.full(batch, neglected, array.dtype)
+    # The entries are integers, so only this shows a draw whether the weights are differentiated.
+    valid, lost = jnp.broadcast_to(ok, batch), neglected + 0 * jnp.asarray(array)[..., 0]
     return DiscreteTable(set_up(_build, array), table, valid, lost, count)
 
 
@@ -131,6 +133,7 @@ def discrete(
     if not isinstance(table, DiscreteTable):
         raise TypeError(f"table must come from discrete_table, got {type(table).__name__}")
     shape = checks.shape(shape, table.valid.shape)
+    mark_discrete(table.neglected)
     if table.values is None:
         dtype = checks.int_dtype(dtype)
         checks.integer(

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.checks import Shape
+from .._core.guest import as_guest
 from .._core.parameters import Parameters
-from .._core.publishing import with_explicit_transfers
 from .._core.pytree import pytree, static
 from .._core.tracing import traced
 from .._execution.compiling import compiled
@@ -45,7 +45,7 @@ class InverseTable:
     # The draws' dtype, if it is narrower than the pieces'.
     narrowed: str | None = static(default=None)
 
-    @with_explicit_transfers
+    @as_guest
     def quantile(self, u: ArrayLike) -> Array:
         """The tabulated quantile function, which never decreases."""
         parameters = Parameters(self.knots.dtype)
@@ -53,7 +53,7 @@ class InverseTable:
         x = _evaluate(self, parameters.values["u"], _dtype_of(self))
         return checks.mark(x, parameters.ok)
 
-    @with_explicit_transfers
+    @as_guest
     def __repr__(self) -> str:
         error = "" if traced(self) or np.ndim(self.error) else f", error {float(self.error):.1e}"
         return f"<inverse table of {self.knots.shape[-1]} {self.knots.dtype} pieces{error}>"

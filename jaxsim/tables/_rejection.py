@@ -79,7 +79,7 @@ def _positions(accepted: Array) -> tuple[Array, Array]:
     return ((totals - counts)[:, None] + inside).ravel(), totals[-1]
 
 
-@compiled("count", "log")
+@compiled("count", "log", runs_user_code=True)
 def _run(
     state: State,
     pdf: Partial,

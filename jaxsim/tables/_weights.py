@@ -9,12 +9,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core import checks, limbs
-from .._core.labels import as_device_values
+from .._core.discreteness import mark_discrete
+from .._core.labels import as_device_values, check_integers_kept
 from .._core.limbs import Limbs
 from .._core.parameters import NON_NEGATIVE, Parameters, numeric
 from .._core.tracing import traced
 from .._execution import control
 from .._execution.compiling import compiled
+from .._special import subnormal
 from ..laws._given_uniforms import uniform_dtype, with_complements
 
 MAX_CATEGORIES = 2**28
@@ -31,6 +33,8 @@ def check_weights(weights: Any) -> tuple[Any, Any]:
         checks.require(NON_NEGATIVE.test(given), message, value=given)
         # A power of two changes no ratio, and brings any weights within float32's range.
         given = np.ldexp(given, -np.frexp(given.max(-1, keepdims=True))[1])
+    elif given.ndim and given.size and checks.is_float(given.dtype):
+        given = subnormal.in_normal_range(given.astype(checks.working_dtype(given.dtype)))
     parameters = Parameters(checks.float_dtype())
     array = parameters.real("weights", given, NON_NEGATIVE, axes=1)
     some = checks.require(array.max(-1) > 0, "weights must not be all zero")
@@ -40,6 +44,7 @@ def check_weights(weights: Any) -> tuple[Any, Any]:
 def check_values(values: Any, shape: tuple[int, ...]) -> Array:
     """The values of the categories, with the weights' `shape` as their leading axes."""
     given = numeric("values", values)
+    check_integers_kept("values", values, given)
     batched = given.shape[: len(shape)] == shape
     if not batched and given.shape[:1] != shape[-1:]:
         raise ValueError(
@@ -117,6 +122,7 @@ def transform(u: ArrayLike, weights: ArrayLike, values: ArrayLike | None = None)
     [1, 2, 3, 4]
     """
     array, valid = check_weights(weights)
+    mark_discrete(u, array)
     parameters = Parameters(uniform_dtype(u))
     parameters.add("weights", array, valid if valid is True else valid[..., None], axes=1)
     given, ok = with_complements(u, parameters)

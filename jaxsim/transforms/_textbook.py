@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core import checks
+from .._core.discreteness import mark_discrete
 from .._core.parameters import FINITE, NOT_NAN, Parameters, numeric
 from .._execution import control
 from ..laws._bernoulli import trials
@@ -93,6 +94,7 @@ def _add_up(
     zero = jnp.zeros(u.shape, checks.int_dtype())
     start = (jnp.zeros((), zero.dtype), zero, jnp.zeros_like(u), jnp.zeros(u.shape, bool), first)
     _, found, total, *_ = control.while_loop(searching, add_term, start)
+    mark_discrete(u, total)
     reached = ((total > u) | (total >= 1 - slack)) & (total <= 1 + slack)
     message = "the probabilities must sum to 1 within 2**20 terms, got {total}"
     return checks.mark(found, ok & checks.require(reached, message, total=total))
@@ -214,6 +216,7 @@ def accept_in_box(
     x = uniform(u, *support)
     checks.traceable("pdf", pdf, x)
     density = pdf(x)
+    mark_discrete(v, density, bound)
     message = "pdf must lie between 0 and bound, got {density} at {x}"
     ok = checks.require(
         (density >= 0) & (density <= jnp.asarray(bound)), message, density=density, x=x

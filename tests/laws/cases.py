@@ -173,7 +173,7 @@ SAMPLERS = {
     "exponential": Case(
         by_rate,
         2.0,
-        0.0,
+        -1.0,
         "rate",
         COUNT,
         words="2",

@@ -1,0 +1,34 @@
+"""A mark on the parameters of a draw that jumps as they change.
+
+Automatic differentiation gives such a draw the derivative zero, although its mean moves. The mark
+computes nothing. `replicate` and `simulate` look for it in a traced program, and warn.
+"""
+
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .checks import is_float
+from .publishing import current_function
+
+discrete_p = Primitive("jaxsim_discrete")
+discrete_p.multiple_results = True
+discrete_p.def_impl(lambda *parameters, sampler: [])
+discrete_p.def_abstract_eval(lambda *parameters, sampler: [])
+mlir.register_lowering(discrete_p, lambda context, *parameters, sampler: [])
+
+
+def _pass_on(parameters: Any, _: Any, sampler: str) -> tuple[list[Any], list[Any]]:
+    return discrete_p.bind(*parameters, sampler=sampler), []
+
+
+ad.primitive_jvps[discrete_p] = batching.primitive_batchers[discrete_p] = _pass_on
+
+
+def mark_discrete(*parameters: Any, sampler: str | None = None) -> None:
+    """Mark the traced floats in these pytrees as parameters of a discrete draw."""
+    for x in jax.tree.leaves(parameters):
+        if isinstance(x, jax.core.Tracer) and is_float(x.dtype):
+            discrete_p.bind(x, sampler=sampler or current_function())

@@ -1,0 +1,180 @@
+"""One call of every public function, for the tests that run them all in each of JAX's modes."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsim as js
+from jaxsim import diagnostics, experiments, generators, plot, transforms
+from tests.laws.cases import SAMPLERS, hat
+from tests.random.calls import CALLS as RANDOM_CALLS
+
+
+class Call(NamedTuple):
+    """`run(seed, x)` takes an integer and a float, which may be traced if the call `traces`."""
+
+    run: Callable
+    x: float = 0.3
+    traces: bool = True
+
+
+def drawing(sampler, x=0.3):
+    return Call(lambda seed, x: sampler(js.seed(seed), x), x)
+
+
+def on_the_host(function):
+    return Call(lambda seed, x: function(), traces=False)
+
+
+def _sampler(case):
+    return drawing(lambda state, x: case.draw(state, x, shape=3)[1], case.good)
+
+
+def _rising(x, count):
+    return x * np.arange(count, dtype=np.float32).astype(x.dtype)
+
+
+def _noise(state, x, scale=1.0):
+    return js.normal(state, x, scale)
+
+
+def _simulate(state, x, **options):
+    step = functools.partial(_noise, scale=x)
+    return js.simulate(state, js.normal, step, 5, steps=12, chunk=3, **options)[1]
+
+
+def _replicate(state, x, **options):
+    return js.replicate(state, lambda s: js.poisson(s, 9 * x)[1], 70, chunk=64, **options)[1]
+
+
+def _integrate(state, x, **options):
+    return experiments.integrate(state, lambda y: jnp.exp(-x * y[0]), 0, np.inf, n=70, **options)[1]
+
+
+def _transform(name, *arguments):
+    return Call(lambda seed, u: getattr(transforms, name)(jnp.stack([u / 9, u]), *arguments))
+
+
+def _generator(make):
+    return Call(lambda seed, x: js.uniform(js.advance(make(seed), 3), shape=2)[1])
+
+
+def _random(name, arguments):
+    def run(seed, x):
+        result = getattr(js.random, name)(jax.random.key(seed), **arguments)
+        is_key = jnp.issubdtype(result.dtype, jax.dtypes.prng_key)
+        return jax.random.key_data(result) if is_key else result
+
+    return Call(run)
+
+
+def _patched(seed, x):
+    with js.random.patch():
+        return jax.random.permutation(jax.random.key(seed), 5)
+
+
+# The part of a name before any comma is the function that the row calls.
+_STATES = {
+    "seed": lambda s, x: s,
+    "from_key": lambda s, x: js.from_key(jax.random.wrap_key_data(js.raw(s, shape=2)[1])),
+    "advance": lambda s, x: js.advance(s, x.astype(int) + 2),
+    "stream": lambda s, x: js.stream(s, x.astype(int)),
+    "split": lambda s, x: js.split(s, 3),
+    "spawn": lambda s, x: js.spawn(s, 3),
+    "raw": lambda s, x: js.raw(s, shape=3),
+}
+_CHOICES = {
+    "categorical, of 49 whole logits": lambda s, x: js.categorical(s, logits=jnp.arange(49)),
+    "categorical, of 100 logits": lambda s, x: js.categorical(s, logits=_rising(x, 100)),
+    "choice, evenly": lambda s, x: js.choice(s, _rising(x, 9), shape=3),
+    "choice, most of few": lambda s, x: js.choice(s, 9, replace=False, shape=4),
+    "choice, few of many": lambda s, x: js.choice(s, 1000, replace=False, shape=4),
+    "choice, by weight": lambda s, x: js.choice(s, 9, p=_rising(x, 9), replace=False, shape=4),
+    "permutation": lambda s, x: js.permutation(s, 52),
+    "permutation, of rows": lambda s, x: js.permutation(s, _rising(x, 6).reshape(3, 2)),
+    "discrete_table": lambda s, x: js.discrete_table(_rising(x, 5)),
+    **{
+        f"resample, {method}": lambda s, x, method=method: js.resample(
+            s, _rising(x, 9), method=method
+        )
+        for method in ("systematic", "stratified", "residual", "multinomial")
+    },
+}
+_RUNS = {
+    "replicate": functools.partial(_replicate, histogram=[0, 2, 9], keep=True),
+    "replicate, antithetic": functools.partial(_replicate, method="antithetic"),
+    "replicate, sobol": functools.partial(_replicate, method="sobol"),
+    "simulate": functools.partial(_simulate, snapshots=[0, 1, 5]),
+    "simulate, until": functools.partial(_simulate, until=lambda x: x * 0 == 0),
+    "simulate, until with snapshots": lambda s, x: js.simulate(
+        s, lambda s: (s, 0.0), lambda s, y: js.uniform(s, y + x, y + 2 * x), 200, steps=20,
+        until=lambda y: y > 1, snapshots=2,
+    )[1],
+    "experiments.integrate": _integrate,
+    "experiments.integrate, sobol": functools.partial(_integrate, method="sobol"),
+    "experiments.walk": lambda s, x: experiments.walk(s, walkers=3, steps=70, p=x)[1],
+    "experiments.walk, in a plane": lambda s, x: experiments.walk(s, walkers=3, steps=9, dim=2)[1],
+    "experiments.wealth": lambda s, x: experiments.wealth(s, agents=4, steps=9, snapshots=2)[1],
+    "experiments.gini": lambda s, x: experiments.gini(_rising(x, 5)),
+    "experiments.top_share": lambda s, x: experiments.top_share(_rising(x, 5), 0.2),
+}  # fmt: skip
+_TRANSFORMS = {
+    **dict.fromkeys(["cauchy", "exponential", "gamma_by_sum", "gumbel", "laplace", "logistic"], ()),
+    **dict.fromkeys(["lognormal", "normal", "rademacher", "rayleigh", "uniform"], ()),
+    **dict.fromkeys(["gamma", "pareto", "poisson", "power", "weibull"], (2.5,)),
+    **dict.fromkeys(["bernoulli", "geometric", "negative_binomial_by_sum"], (0.2,)),
+    **dict.fromkeys(["binomial_by_trials", "geometric_by_trials"], (0.2,)),
+    **dict.fromkeys(["binomial", "binomial_by_recursion"], (9, 0.2)),
+    **dict.fromkeys(["integers", "truncated_normal"], (1, 7)),
+    "accept_in_box": (0.5, hat, (-1, 1), 1.0),
+    "discrete": ([1, 0, 3],),
+    "discrete_from_pmf": (lambda k: 0.5**k / 2,),
+    "discrete_from_ratio": (-5.0, lambda k: 5 / (k + 1)),
+    "generalized_inverse": (jax.nn.sigmoid,),
+    "triangular": (0, 1, 4),
+}
+_GENERATORS = {
+    "lcg": functools.partial(generators.lcg, 1203, 0, 2048),
+    "middle_square": lambda seed: generators.middle_square(2013 + seed),
+    **{
+        name: getattr(generators, name)
+        for name in ("minstd", "mrg32k3a", "mt19937", "pcg64", "randu", "splitmix", "threefry")
+    },
+}
+_HOST = {
+    "inverse_table": lambda: js.inverse_table(pdf=hat, support=(-1, 1)),
+    "diagnostics.battery": lambda: diagnostics.battery(js.seed(1), n=2**15),
+    "diagnostics.cycle": lambda: diagnostics.cycle(generators.middle_square(2014)),
+    "diagnostics.goodness_of_fit": lambda: diagnostics.goodness_of_fit([0.1, 0.8], cdf=jnp.abs),
+    "diagnostics.hull_dobell": lambda: diagnostics.hull_dobell(3, 2, 8),
+    "diagnostics.period": lambda: diagnostics.period(generators.randu(1)),
+    "diagnostics.spectral": lambda: diagnostics.spectral(65539, 2**31, 3),
+    "plot.convergence": lambda: plot.convergence([_integrate(js.seed(1), 1.0)], 1.0),
+    "plot.histogram": lambda: plot.histogram(jnp.arange(9.0)),
+    "plot.lattice": lambda: plot.lattice(generators.randu(1)),
+    "plot.trajectories": lambda: plot.trajectories(_simulate(js.seed(1), 1.0, snapshots=2)),
+    "plot.walk": lambda: plot.walk(experiments.walk(js.seed(1), walkers=3, steps=9)[1]),
+    "plot.wealth": lambda: plot.wealth(experiments.wealth(js.seed(1), agents=4, steps=9)[1]),
+}
+_MORE_RANDOM = {
+    "categorical, of 100 logits": {"logits": np.zeros(100, np.float32)},
+    "choice, few of many": {"a": 1000, "shape": (4,), "replace": False},
+    "choice, by weight": {"a": 3, "shape": (2,), "replace": False, "p": np.float32([1, 0, 2])},
+    "gamma, once": {"a": 2.0},
+    "permutation, of a count": {"x": 5},
+}
+
+CALLS = {
+    **{name.replace(" of ", ", of "): _sampler(case) for name, case in SAMPLERS.items()},
+    **{name: drawing(call) for name, call in (_STATES | _CHOICES | _RUNS).items()},
+    **{f"transforms.{name}": _transform(name, *rest) for name, rest in _TRANSFORMS.items()},
+    **{f"generators.{name}": _generator(make) for name, make in _GENERATORS.items()},
+    **{name: on_the_host(call) for name, call in _HOST.items()},
+    **{f"random.{name}": _random(name, given(3)) for name, given in RANDOM_CALLS.items()},
+    **{f"random.{name}": _random(name.split(",")[0], x) for name, x in _MORE_RANDOM.items()},
+    "random.patch": Call(_patched),
+}
