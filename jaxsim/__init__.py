@@ -5,9 +5,7 @@ A function that draws takes a state first and returns `(state, result)`.
 
 from . import _released_paths, diagnostics, experiments, generators, plot, random, transforms
 from ._core.publishing import publish
-from .batch._replicate import replicate
-from .batch._simulate import Simulation, simulate
-from .batch._summary import Summary
+from .batch import Simulation, Summary, replicate, simulate
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation
 from .choosing._resample import resample

@@ -15,7 +15,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def added() -> Any:
+    """Mark a field that objects from older pickles and exports lack. There it reads as None."""
+    return dataclasses.field(default=None, kw_only=True, metadata={"added": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, added))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it with JAX."""
     default_repr = cls.__repr__ is object.__repr__
@@ -55,21 +60,25 @@ def _register(cls: Any) -> None:
     """
     fields = dataclasses.fields(cls)
     fixed = [field.name for field in fields if field.metadata.get("static")]
-    leaves = [field.name for field in fields if field.name not in fixed]
-    keys, names = [jax.tree_util.GetAttrKey(name) for name in leaves], leaves + fixed
+    later = [field.name for field in fields if field.metadata.get("added")]
+    leaves = [field.name for field in fields if field.name not in fixed + later]
+    keys, names = [jax.tree_util.GetAttrKey(name) for name in leaves + later], leaves + fixed
+    fields_in_order = fixed + leaves + later
     read, count = operator.attrgetter(*names), len(leaves)
 
     def flatten(node: Any) -> tuple[Any, tuple[Any, ...]]:
         values = read(node)
-        return values[:count], values[count:]
+        # Added fields come last and only if present, so an old object keeps its old structure.
+        present = tuple(vars(node)[name] for name in later if name in vars(node)) if later else ()
+        return values[:count] + present, values[count:]
 
     def flatten_with_keys(node: Any) -> tuple[Any, tuple[Any, ...]]:
         children, values = flatten(node)
-        return list(zip(keys, children, strict=True)), values
+        return list(zip(keys, children, strict=False)), values
 
     def unflatten(values: tuple[Any, ...], children: Any) -> Any:
         node = object.__new__(cls)  # far quicker than a frozen class's __init__
-        node.__dict__.update(zip(names, (*children, *values), strict=True))
+        node.__dict__.update(zip(fields_in_order, (*values, *children), strict=False))
         return node
 
     assert len(names) > 1, "attrgetter gives a tuple only for several names"

@@ -70,12 +70,13 @@ def compiled(
         inner = jax.jit(shardable, static_argnames=static)
 
         @functools.cache
-        def outer(options: tuple[tuple[str, Any], ...]) -> Callable[..., T]:
-            return jax.jit(shardable, static_argnames=static, compiler_options=dict(options))
+        def outer(on_cpu: bool) -> Callable[..., T]:
+            options = {"xla_cpu_prefer_vector_width": 512} if on_cpu else {}
+            return jax.jit(shardable, static_argnames=static, compiler_options=options)
 
-        @functools.wraps(function)
+        @functools.wraps(shardable)
         def call(*args: Any, **kwargs: Any) -> T:
-            return (inner if tracing() else outer(plan.current().compiler_options))(*args, **kwargs)
+            return (inner if tracing() else outer(plan.on_cpu()))(*args, **kwargs)
 
         vars(call)["outer"] = outer
         return call
@@ -85,7 +86,7 @@ def compiled(
 
 def outermost(function: Callable[..., T]) -> Callable[..., T]:
     """What a `compiled` function would call at present, outside any transformation."""
-    return vars(function)["outer"](plan.current().compiler_options)
+    return vars(function)["outer"](plan.on_cpu())
 
 
 def set_up(function: Callable[..., T], *arguments: Any) -> T:
@@ -95,3 +96,13 @@ def set_up(function: Callable[..., T], *arguments: Any) -> T:
     with jax.core.eval_context(), plan.on_the_host():
         result = jax.device_get(function(*jax.device_get(arguments)))
     return jax.tree.map(jnp.asarray, result)
+
+
+def replicated(tree: T) -> T:
+    """`tree`, with a whole copy on every device of each array that is split over explicit axes."""
+
+    def whole(x: Any) -> Any:
+        sharding = jax.typeof(x).sharding
+        return jax.reshard(x, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else x
+
+    return jax.tree.map(whole, tree)

@@ -29,23 +29,50 @@ def least(x: Array) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def any_lane(mask: Array) -> Array:
+def any_member(mask: Array) -> Array:
     """`mask.any()`, taken over the axes of enclosing vmaps as well.
 
     A branch on it stays a branch under vmap and a loop on it stays legal under checkify.
     The guarded code must leave lanes that did not ask for it unchanged.
     """
-    if mask.size <= _UNSPLIT or not plan.current().sequential:
+    if mask.size <= _UNSPLIT or not plan.on_cpu():
         return jnp.any(mask)
     return ~least(~mask)
 
 
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: Any, mask: Array) -> tuple[Array, bool]:
-    return any_lane(mask), False
+@any_member.def_vmap
+def _any_member_batched(size: int, batched: Any, mask: Array) -> tuple[Array, bool]:
+    return any_member(mask), False
 
 
-def _in_shard_map() -> bool:
+@jax.custom_batching.custom_vmap
+def from_active_member(active: Array, tree: T) -> T:
+    """`tree`. Under vmap, each member that is not `active` gets the `tree` of one that is."""
+    return tree
+
+
+@from_active_member.def_vmap
+def _from_active_batched(size: int, batched: Any, active: Array, tree: T) -> tuple[T, Any]:
+    if batched[0]:
+        donor = jnp.argmax(active)
+        tree = jax.tree.map(
+            lambda x, mapped: where_rows(active, x, x[donor][None]) if mapped else x,
+            tree,
+            batched[1],
+        )
+    return from_active_member(active.any(), tree), batched[1]
+
+
+def where_rows(chosen: Array, new: T, old: Any) -> T:
+    """`jnp.where` on pytrees, with `chosen` aligned to the leading axes of each leaf."""
+
+    def select(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(chosen, range(chosen.ndim, jnp.ndim(a))), a, b)
+
+    return jax.tree.map(select, new, old)
+
+
+def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
@@ -54,7 +81,7 @@ def vary_like(tree: T, reference: Any) -> T:
 
     shard_map rejects a loop whose carry starts replicated and becomes varying.
     """
-    if not _in_shard_map():
+    if not in_shard_map():
         return tree
     never = jnp.asarray(False)
     for leaf in jax.tree.leaves(reference):
@@ -64,9 +91,9 @@ def vary_like(tree: T, reference: Any) -> T:
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop` while any element of `condition` holds in any lane."""
-    if _in_shard_map():
+    if in_shard_map():
         carry = vary_like(carry, (body(carry), condition(carry)))
-    return lax.while_loop(lambda value: any_lane(condition(value)), body, carry)
+    return lax.while_loop(lambda value: any_member(condition(value)), body, carry)
 
 
 def scan(
@@ -77,7 +104,7 @@ def scan(
     unroll: int = 1,
 ) -> tuple[T, Any]:
     """`lax.scan` whose carry may start replicated inside shard_map."""
-    if _in_shard_map() and all(map(len, jax.tree.leaves(xs))):
+    if in_shard_map() and all(map(len, jax.tree.leaves(xs))):
         carry = vary_like(carry, body(carry, jax.tree.map(lambda x: x[0], xs))[0])
     return lax.scan(body, carry, xs, length, unroll=unroll)
 
@@ -85,7 +112,7 @@ def scan(
 def short_scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any) -> tuple[T, Any]:
     """`scan` of a few light steps, which make one kernel on an accelerator if written out."""
     count = len(jax.tree.leaves(xs)[0])
-    return scan(body, carry, xs, unroll=1 if plan.current().sequential else max(count, 1))
+    return scan(body, carry, xs, unroll=1 if plan.on_cpu() else max(count, 1))
 
 
 def repeat(count: int | Array, body: Callable[[T], T], carry: T, unroll: int = 1) -> T:
@@ -97,14 +124,14 @@ def repeat(count: int | Array, body: Callable[[T], T], carry: T, unroll: int = 1
 
 def branch(mask: Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
     """Run `if_any` when any element of `mask` holds in any lane, else the cheaper `if_none`."""
-    if _in_shard_map():
+    if in_shard_map():
         both = (if_any(), if_none())
         return lax.cond(
-            any_lane(mask), lambda: vary_like(if_any(), both), lambda: vary_like(if_none(), both)
+            any_member(mask), lambda: vary_like(if_any(), both), lambda: vary_like(if_none(), both)
         )
-    return lax.cond(any_lane(mask), if_any, if_none)
+    return lax.cond(any_member(mask), if_any, if_none)
 
 
 def shortcut(mask: Array, in_general: Callable[[], T], if_none: Callable[[], T]) -> T:
     """A `branch` that saves only a little, so that it is not taken where deciding costs more."""
-    return branch(mask, in_general, if_none) if plan.current().decides_cheaply else in_general()
+    return branch(mask, in_general, if_none) if plan.on_cpu() else in_general()

@@ -16,6 +16,12 @@ T = TypeVar("T")
 _RUN = 8
 _LONG_AXIS = 64
 _MANY = 1024
+# While this is set, the `staged` functions leave their arithmetic fused. It is part of jit's key.
+unstaged = jax.make_user_context(False)
+
+
+def _cuts_stages() -> bool:
+    return plan.on_cpu() and not unstaged.value
 
 
 def shared(compute: Callable[[], T]) -> T:
@@ -24,7 +30,7 @@ def shared(compute: Callable[[], T]) -> T:
     XLA's CPU back end would repeat it inside each consumer, and lose its vectors to any reshape.
     It cannot see into a branch, so the value is written to memory.
     """
-    if not plan.current().stores_shared:
+    if not plan.on_cpu():
         return compute()
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
     return control.branch(lax.optimization_barrier(jnp.asarray(True)), compute, lambda: blank)
@@ -47,7 +53,7 @@ def in_each_element(words: T, offsets: Array) -> T:
     On an accelerator, sums of scalars would each get a kernel, so the words seem to vary.
     """
     words = jax.tree.map(lambda x: jnp.broadcast_to(x, offsets.shape), words)
-    if plan.current().merges_scalars and offsets.size >= _MANY:
+    if not plan.on_cpu() and offsets.size >= _MANY:
         return jax.tree.map(lambda x: x + (offsets >> 31), words)
     return words
 
@@ -57,7 +63,7 @@ def passed_on(unchanged: T, counter: Array, count: int) -> T:
 
     On an accelerator each would be copied by a kernel of its own, so each seems to need the last.
     """
-    if not plan.current().merges_scalars or count < _MANY or counter.ndim:
+    if plan.on_cpu() or count < _MANY or counter.ndim:
         return unchanged
     links = [counter]
     for x in jax.tree.leaves(unchanged):
@@ -71,7 +77,7 @@ def staged_sign(size: Array, negative: Array) -> Array:
     XLA's CPU back end ends a loop at a quotient that is used twice. The processor overlaps the
     iterations of two short loops better than those of one long one.
     """
-    if plan.current().cuts_stages:
+    if _cuts_stages():
         return size / jnp.where(negative, -1, 1).astype(size.dtype)
     return jnp.where(negative, -size, size)
 
@@ -81,14 +87,14 @@ def staged_quotient(numerator: Array, divisor: Array, nonzero: Array) -> Array:
 
     A divisor that seems to vary keeps XLA from multiplying by its reciprocal; see `staged_sign`.
     """
-    if plan.current().cuts_stages:
+    if _cuts_stages():
         return numerator / jnp.where(nonzero == 0, 1, divisor)
     return numerator / divisor
 
 
 def staged(x: Array, nonzero: Array) -> Array:
     """`x` as the last step of a stage, like `staged_quotient`, even if it has only one use."""
-    if not plan.current().cuts_stages:
+    if not _cuts_stages():
         return x
     x /= jnp.where(nonzero == 0, 2, 1).astype(x.dtype)
     return jnp.where(x == x, x, -x)
@@ -101,7 +107,7 @@ def elementwise(
 
     Reshape the results to `shape`. On a CPU a short last axis would not vectorise.
     """
-    if math.prod(shape) <= 1 or not plan.current().flattens:
+    if math.prod(shape) <= 1 or not plan.on_cpu():
         return words(), list(parameters)
     flat = shared(lambda: jax.tree.map(jnp.ravel, words()))
     return flat, [
@@ -121,7 +127,7 @@ def for_each_lane(compute: Callable[[Any, Array], T], given: Any, count: int) ->
     def plain(given: Any) -> T:
         return compute(given, jnp.arange(count, dtype=jnp.uint32))
 
-    if not 1 < count < _LONG_AXIS or not plan.current().flattens:
+    if not 1 < count < _LONG_AXIS or not plan.on_cpu():
         return plain(given)
 
     def lanes_last(lanes: int, batched: Any, given: Any) -> tuple[T, Any]:
@@ -137,7 +143,7 @@ def for_each_lane(compute: Callable[[Any, Array], T], given: Any, count: int) ->
 
 def running_sum(x: Array) -> Array:
     """Cumulative sums of integers along the last axis. On a CPU a loop is five times as fast."""
-    if not plan.current().sequential:
+    if not plan.on_cpu():
         return lax.cumsum(x, x.ndim - 1)
     if x.ndim > 1 or len(x) <= _RUN:
         rows = jnp.moveaxis(x, -1, 0)
@@ -160,7 +166,7 @@ def running_sum(x: Array) -> Array:
 
 def rank_among(cuts: Array, position: Array) -> Array:
     """How many of a few unsigned `cuts`, rising along the first axis, are at most `position`."""
-    if not plan.current().selects:
+    if not plan.on_cpu():
         axes = tuple(range(1, 1 + position.ndim - cuts[0].ndim))
         return (jnp.expand_dims(cuts, axes) <= position[None]).sum(0, dtype=jnp.uint32)
     # Bisection that selects among the cuts, which vectorises where indexing would not.

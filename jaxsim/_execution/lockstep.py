@@ -18,6 +18,8 @@ from jax.extend import core
 
 from . import layout, plan
 
+# How many neighbours are worked out at once, an even number.
+_COPIES = 4
 # Steps of one copy between two turns of the others.
 _TURN = 8
 # Turns come after these alone, since a costly step with two uses would end the kernel.
@@ -79,10 +81,10 @@ def tabulated(formula: Callable[[Array, Any], Array], shape: tuple[int, ...]) ->
     `formula(indices, shift)` is the value at the sum of a uint32 array and a scalar. It is
     elementwise, with no other array, loop, branch or derivative, and uses a quotient only once.
     """
-    count, width = math.prod(shape), plan.current().lockstep
+    count, width = math.prod(shape), _COPIES
     # A row holds neighbours. Each of its columns works them all out, which LLVM then does once.
     grid = (-(-count // width), width)
-    with plan.using(plan.current()._replace(cuts_stages=False)):
+    with layout.unstaged(True):
         program = jax.make_jaxpr(formula)(jax.ShapeDtypeStruct(grid, np.uint32), np.uint32(0))
 
     @jax.jit  # or each branch and loop around it would trace it again

@@ -35,7 +35,7 @@ class Search:
     result: Callable[[Any], Array]
 
     def stride(self, inputs: Any, place: Any) -> Any:
-        for _ in range(1 if plan.current().decides_cheaply else _STEPS_A_TURN):
+        for _ in range(1 if plan.on_cpu() else _STEPS_A_TURN):
             place = self.step(inputs, place)
         return place
 
@@ -75,11 +75,11 @@ def repair(values: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
     """
     if not values.size:
         return values
-    grouped = plan.current().retries_in_groups
+    grouped = plan.on_cpu()
 
     @jax.custom_batching.custom_vmap
     def mend(values: Array, pending: Array, inputs: Any) -> Array:
-        if isinstance(solve, Search) and not plan.current().decides_cheaply:
+        if isinstance(solve, Search) and not plan.on_cpu():
             return _search_groups(values, pending, inputs, solve)
         if isinstance(solve, Search) and values.size == 1:
             own = jax.tree.map(lambda x: jnp.broadcast_to(x, values.shape), inputs)

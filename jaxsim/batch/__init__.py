@@ -1,1 +1,50 @@
-"""The engine that runs many replicas: chunks, devices, progress and checkpoints."""
+"""The engine that runs many replicas. Other packages import from this file alone.
+
+To follow a run, start at `_replicate.py` or `_stepped/simulate.py`. Each builds a `Job`, which is a
+kernel and the statistics wanted of it. `_running/engine.py` runs the job chunk by chunk and
+merges the totals, and `_statistics/summary.py` turns them into a result.
+"""
+
+from ._checkpoints.identity import Identity
+from ._job import PROBES, Job, Outcome, Totals, sample_of, shapes_of
+from ._replicas import whole_groups
+from ._replicate import replicate
+from ._running.engine import run
+from ._running.options import FilePath, Options
+from ._running.pace import Pace, pace_for
+from ._statistics.counts import Failures
+from ._statistics.groups import GROUP_SIZES, group_statistics, with_rounding
+from ._statistics.moments import MeanAndVariance
+from ._statistics.summary import Summary, report_invalid
+from ._statistics.tolerance import Precision, StoppingRule
+from ._stepped.simulate import Simulation, simulate
+from ._stepped.snapshots import snapshot_times
+
+__all__ = [
+    "GROUP_SIZES",
+    "PROBES",
+    "Failures",
+    "FilePath",
+    "Identity",
+    "Job",
+    "MeanAndVariance",
+    "Options",
+    "Outcome",
+    "Pace",
+    "Precision",
+    "Simulation",
+    "StoppingRule",
+    "Summary",
+    "Totals",
+    "group_statistics",
+    "pace_for",
+    "replicate",
+    "report_invalid",
+    "run",
+    "sample_of",
+    "shapes_of",
+    "simulate",
+    "snapshot_times",
+    "whole_groups",
+    "with_rounding",
+]

@@ -1,6 +1,5 @@
-"""What the engine runs, and the totals of one chunk of it."""
+"""What the engine runs: a kernel that gives replicas, and the statistics wanted of them."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,146 +8,107 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import checks
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
-from .._execution import layout, plan
-from ._methods import GROUPS, measure_groups
-from ._moments import Moments, measure, merge
+from .._core.tracing import tracing
+from .._execution import layout
+from .._execution.compiling import compiled
+from ._statistics.groups import GROUP_SIZES
+from ._statistics.statistic import Chunk, Report, Shapes, Statistic
 
-# A function is recognised by this many replicas, and by about this many numbers of each leaf.
-PROBES, _PROBE_WIDTH = 16, 256
+# A checkpoint's probe has this many replicas and steps, and about this many elements of each leaf.
+PROBES, PROBE_STEPS, _PROBE_WIDTH = 16, 64, 256
 
 
-@pytree
-class Job:
-    """`kernel(first, size)` gives replicas first, first + 1, ... on the first axis of each leaf.
+class Outcome(NamedTuple):
+    """What a kernel gives for some replicas, which lie on the first axis of each array."""
 
-    `leaves` and `structure` describe one replica's result. `edges` has the bins of a histogram,
-    or None, for each leaf; it is empty if no histogram is wanted. If the job `stops`, its kernel
-    gives a pair: the results, and which replicas are unfinished.
-    """
-
-    kernel: Callable[[Limbs, int], Any]
-    leaves: tuple[jax.ShapeDtypeStruct, ...] = static()
-    structure: Any = static()
-    edges: tuple[Array | None, ...] = ()
-    summarise: bool = static(default=True)
-    keep: bool = static(default=False)
-    method: str = static(default="plain")
-    stops: bool = static(default=False)
-    # Whether a chunk's totals hold a sample of its first results.
-    samples: bool = static(default=False)
-    # Of a user's function, so that one whose globals have changed is compiled again.
-    digest: str | None = static(default=None)
-
-    @classmethod
-    def giving(cls, example: Any, kernel: Callable[[Limbs, int], Any], **options: Any) -> "Job":
-        leaves, structure = jax.tree.flatten(example)
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        return cls(kernel, shapes, structure, **options)
-
-    @property
-    def example(self) -> Any:
-        return jax.tree.unflatten(self.structure, self.leaves)
-
-    def in_groups(self, size: int) -> int:
-        """`size`, rounded up to whole groups of the method."""
-        return size + -size % GROUPS[self.method]
+    values: Any
+    # Which replicas ran out of steps, if they can.
+    unfinished: Array | None = None
+    # The bits of `_programs.failures`, if a draw can fail.
+    failures: Array | None = None
 
 
 class Totals(NamedTuple):
-    """What is known of some replicas. A field that the job does not call for is None.
+    """What is known of some replicas: a total for each statistic, and results that are kept."""
 
-    All but the count of the `unfinished` have the structure of a result. Checkpoints hold the
-    leaves in this order.
-    """
-
-    moments: Any
-    histogram: Any
-    values: Any
-    groups: Any = None
-    unfinished: Any = None
+    statistics: tuple[Any, ...]
+    values: Any = None
     sample: Any = None
 
 
-def map_moments(function: Callable[..., Any], *trees: Any) -> Any:
-    return jax.tree.map(function, *trees, is_leaf=lambda node: isinstance(node, Moments))
-
-
-def _histogram(values: Array, used: Array, edges: Array | None) -> Array | None:
-    """Counts on a last axis. As in NumPy, the last bin includes its upper edge."""
-    if edges is None:
-        return None
-    x = values.reshape(len(values), -1).astype(edges.dtype)
-    bins = len(edges) - 1
-    method = "compare_all" if bins <= plan.current().few_bins else "scan"
-    place = jnp.searchsorted(edges[1:-1], x, side="right", method=method)
-    place = jnp.where(used[:, None] & (x >= edges[0]) & (x <= edges[-1]), place, bins)
-    counts = jnp.zeros((x.shape[1], bins), checks.int_dtype())
-    counts = counts.at[jnp.arange(x.shape[1], dtype=jnp.int32)[None], place].add(1, mode="drop")
-    return counts.reshape(*values.shape[1:], bins)
-
-
-def sample_of(values: Any) -> Any:
+def sample_of(values: Array) -> Array:
+    """Of the first few results in `values`, some elements spread evenly over each."""
     rows = values[:PROBES].reshape(len(values[:PROBES]), values[0].size)
     return rows[:, :: max(rows.shape[1] // _PROBE_WIDTH, 1)]
 
 
-def totals_of(job: Job, outcome: Any, count: Array) -> Totals:
-    """Of the first `count` replicas in what the kernel gave."""
-    values, unfinished = outcome if job.stops else (outcome, None)
-    used = jnp.arange(len(jax.tree.leaves(values)[0]), dtype=jnp.int32) < count
-    moments = histogram = groups = None
-    if job.edges or job.method != "plain":
-        values = layout.shared(lambda: values)
-    if job.summarise:
-        moments = jax.tree.map(lambda leaf: measure(leaf, used, count), values)
-    if job.method != "plain":
-        groups = jax.tree.map(lambda leaf: measure_groups(job.method, leaf, used, count), values)
-    if job.edges:
-        leaves, structure = jax.tree.flatten(values)
-        pairs = zip(leaves, job.edges, strict=True)
-        histogram = jax.tree.unflatten(
-            structure, [_histogram(x, used, edges) for x, edges in pairs]
-        )
-    if unfinished is not None:
-        unfinished = (unfinished & used).sum(dtype=checks.int_dtype())
-    sample = jax.tree.map(sample_of, values) if job.samples else None
-    return Totals(moments, histogram, values if job.keep else None, groups, unfinished, sample)
+def shapes_of(example: Any) -> Shapes:
+    return tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(example))
 
 
-def empty_totals(job: Job, real: np.dtype, integer: np.dtype) -> Totals:
-    """The totals of no replicas."""
-
-    def no_moments(*axes: int) -> Any:
-        def of(leaf: Any) -> Moments:
-            shape = (*axes, *leaf.shape)
-            zero, least = np.zeros(shape, real), np.full(shape, np.finfo(real).tiny)
-            return Moments(zero, zero, zero, zero, least, np.zeros(shape, integer))
-
-        return jax.tree.map(of, job.example)
-
-    counts = [
-        None if edges is None else np.zeros((*leaf.shape, len(edges) - 1), integer)
-        for leaf, edges in zip(job.leaves, job.edges, strict=False)
-    ]
-    scrambles = (GROUPS["sobol"],) if job.method == "sobol" else ()
-    return Totals(
-        moments=no_moments() if job.summarise else None,
-        histogram=jax.tree.unflatten(job.structure, counts) if counts else None,
-        values=None,
-        groups=None if job.method == "plain" else no_moments(*scrambles),
-        unfinished=np.zeros((), integer) if job.stops else None,
-    )
+@compiled()
+def _measure(statistics: tuple[Statistic, ...], chunk: Chunk) -> tuple[Any, ...]:
+    return tuple(statistic.measure(chunk) for statistic in statistics)
 
 
-def combine(old: Totals, new: Totals, weight: Any, xp: Any) -> Totals:
-    """Moments and counts, where `new` has the share `weight` of the replicas."""
-    moments, groups = map_moments(
-        lambda a, b: merge(a, b, weight, xp), (old.moments, old.groups), (new.moments, new.groups)
-    )
-    histogram, unfinished = jax.tree.map(
-        operator.add, (old.histogram, old.unfinished), (new.histogram, new.unfinished)
-    )
-    return Totals(moments, histogram, None, groups, unfinished)
+@pytree
+class Job:
+    """`kernel(first, size, count)` gives `count` replicas from `first` on, padded to `size`.
+
+    `shapes` and `structure` describe one replica's result. Both `size` and `count` are whole
+    groups of the `method`. With `keep` the totals hold every result, and with `samples` a probe.
+    """
+
+    kernel: Callable[[Limbs, int, Array], Outcome]
+    statistics: tuple[Statistic, ...]
+    shapes: Shapes = static()
+    structure: Any = static()
+    method: str = static(default="plain")
+    keep: bool = static(default=False)
+    samples: bool = static(default=False)
+
+    @classmethod
+    def giving(cls, example: Any, kernel: Any, statistics: Any, **options: Any) -> "Job":
+        structure = jax.tree.structure(example)
+        return cls(kernel, tuple(statistics), shapes_of(example), structure, **options)
+
+    @property
+    def example(self) -> Any:
+        return self.structure.unflatten(self.shapes)
+
+    @property
+    def group(self) -> int:
+        return GROUP_SIZES[self.method]
+
+    def in_groups(self, size: int) -> int:
+        """`size`, rounded up to whole groups."""
+        return size + -size % self.group
+
+    def empty(self, real: Any, integer: Any) -> Totals:
+        return Totals(tuple(x.empty(np.dtype(real), np.dtype(integer)) for x in self.statistics))
+
+    def measure(self, outcome: Outcome, count: Array) -> Totals:
+        """The totals of the first `count` replicas of `outcome`."""
+        if sum(x.entry == "totals" for x in self.statistics) > 1 or self.method != "plain":
+            # XLA would otherwise repeat the kernel's last steps for each statistic.
+            outcome = layout.shared(lambda: outcome)
+        leaves = jax.tree.leaves(outcome.values)
+        used = jnp.arange(len(leaves[0]), dtype=jnp.int32) < count
+        chunk = Chunk(leaves, outcome.unfinished, outcome.failures, used, count)
+        kept = outcome.values if self.keep else None
+        sample = jax.tree.map(sample_of, outcome.values) if self.samples else None
+        return Totals(_measure(self.statistics, chunk), kept, sample)
+
+    def merge(self, old: Totals, new: Totals, share: Any, xp: Any) -> Totals:
+        """The statistics of two sets of replicas, of which `new` has this share."""
+        triples = zip(self.statistics, old.statistics, new.statistics, strict=True)
+        return Totals(tuple(statistic.merge(a, b, share, xp) for statistic, a, b in triples))
+
+    def report(self, totals: Totals, count: int) -> Report:
+        report: Report = {}
+        with np.errstate(all="ignore"):
+            for statistic, total in zip(self.statistics, totals.statistics, strict=True):
+                report |= statistic.report(total, count, report, jnp if tracing() else np)
+        return report

@@ -1,29 +1,60 @@
 """Any simulation, run for any number of replicas."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
+from jax import Array
 from jax.sharding import Mesh
-from jax.tree_util import Partial
 
 from .._core import checks
 from .._core.limbs import Limbs
+from .._core.pytree import pytree, static
 from .._execution import plan
-from ..generators._operations import stream
+from .._programs.cost import cost_of
+from .._programs.dataflow import constant_outputs
+from .._programs.failures import possible_causes, run_noting_failures
+from .._programs.program import Program
 from ..generators._state import State, check_state
-from . import _engine
-from ._identity import Identity
-from ._job import Job
-from ._methods import Replicas, whole_groups
-from ._pace import suitable_pace
-from ._program import certain_outputs, digest
-from ._summary import Summary, checked_result, edges_by_leaf, goal_for, summary_fields
-from ._tolerance import limits_by_leaf
+from ._checkpoints.identity import Identity, first_results
+from ._derivatives import may_be_differentiated, warning_of_discrete_draws
+from ._job import Job, Outcome
+from ._replicas import Replicas, whole_groups
+from ._running.engine import run
+from ._running.options import FilePath, Options
+from ._running.pace import pace_for
+from ._statistics.histogram import edges_by_leaf
+from ._statistics.summary import (
+    Summary,
+    checked_result,
+    statistics_for,
+    stopping_rule,
+    summary_fields,
+)
 
 
-def _kernel(fn: Partial, replicas: Replicas, first: Limbs, size: int) -> Any:
-    return replicas.map(lambda state: checked_result("fn", fn(state)), first, size)
+@pytree
+class _Calls:
+    """The kernel of `replicate`, which calls `fn` once for each replica."""
+
+    fn: Program
+    replicas: Replicas
+    causes: tuple[str, ...] = static()
+
+    def __call__(self, first: Limbs, size: int, count: Array) -> Outcome:
+        one = functools.partial(run_noting_failures, self.fn, self.causes)
+        values, failures = self.replicas.map(one, first, size, count)
+        return Outcome(values, failures=failures)
+
+
+def _trace(fn: Callable[[State], Any], replicas: Replicas) -> Program:
+    return Program.trace("fn", lambda state: checked_result("fn", fn(state)), replicas.example())
+
+
+def _probe(fn: Callable[[State], Any], replicas: Replicas, count: int) -> Any:
+    program = _trace(fn, replicas)
+    kernel = _Calls(program, replicas, possible_causes(program))
+    return first_results(Job.giving(program.example, kernel, (), method=replicas.method), count)
 
 
 @plan.follows_mesh
@@ -37,7 +68,7 @@ def replicate(
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
-    checkpoint: _engine.FilePath | None = None,
+    checkpoint: FilePath | None = None,
     histogram: Any = None,
     keep: bool = False,
 ) -> tuple[State, Summary]:
@@ -53,31 +84,42 @@ def replicate(
     edges. It and `tolerance` may be pytrees with one (or None) for each leaf. `keep` returns every
     replica's result as well.
 
+    A replica in which a draw has a bad parameter is counted in `failed`, with a warning.
+
     >>> import jaxsim as js
     >>> state, summary = js.replicate(js.seed(0), lambda s: js.poisson(s, 3.0)[1], 100_000)
     >>> bool(abs(summary.mean - 3) < 4 * summary.stderr)
     True
     """
     check_state(state)
+    checks.check_function("fn", fn)
     count = whole_groups("replicas", replicas, method, is_cap=tolerance is not None)
-    source = Replicas.of(state, method, count)
-    how = _engine.options(chunk, mesh, progress, checkpoint)
-    function = checks.static_function("fn", fn)
-    with checks.naming_trace_errors("fn"):
-        program, example = jax.make_jaxpr(
-            lambda state: checked_result("fn", function(stream(state, 0))), return_shape=True
-        )(state)
+    source, options = (
+        Replicas.of(state, method, count),
+        Options.of(chunk, mesh, progress, checkpoint),
+    )
+    with options.as_on_devices():
+        program = _trace(fn, source)
+    if any(map(may_be_differentiated, program.arrays)):
+        source = source.from_parent(warning_of_discrete_draws(state, program))
+
+    example, causes = program.example, possible_causes(program)
+    edges = edges_by_leaf(histogram, example)
     job = Job.giving(
         example,
-        Partial(_kernel, function, source),
-        edges=edges_by_leaf(histogram, example),
-        keep=checks.flag("keep", keep),
+        _Calls(program, source, causes),
+        statistics_for(example, method, edges, causes),
         method=method,
-        digest=digest(program),
+        keep=checks.flag("keep", keep),
     )
-    goal = None
-    if tolerance is not None:
-        goal = goal_for(job, limits_by_leaf(tolerance, example), certain_outputs(program))
-    identity = Identity(state, {"run": "replicate"}, program)
-    totals, count = _engine.run(job, count, how, suitable_pace(program), identity, goal)
-    return source.after(count), Summary(*summary_fields("fn's result", job, totals, count))
+    rule = stopping_rule(tolerance, job, lambda: constant_outputs(program))
+    identity = Identity(
+        state,
+        {"run": "replicate"},
+        edges,
+        programs=lambda: [_trace(fn, Replicas(state))],
+        probe=functools.partial(_probe, fn, source),
+        samples=True,
+    )
+    totals, count = run(job, count, options, pace_for(cost_of(program)), identity, rule)
+    return source.after(count), Summary(**summary_fields("fn's result", job, totals, count, state))

@@ -33,7 +33,7 @@ def _neighbours(targets: Array) -> tuple[Array, Array]:
 
 def _roots(links: Array) -> Array:
     """Where each chain of links ends, by pointer jumping."""
-    if plan.current().decides_cheaply:
+    if plan.on_cpu():
         return control.while_loop(lambda x: x[x] != x, lambda x: x[x], links)
     # Enough rounds for any chain. Nearly all hops stay at a root, which is then in cache.
     for _ in range(-(-(len(links) - 1).bit_length() // _HOP_BITS)):
@@ -69,7 +69,7 @@ def _insert_at_once(places: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def _insert(places: Array) -> Array:
-    return _insert_in_turn(places) if plan.current().sequential else _insert_at_once(places)
+    return _insert_in_turn(places) if plan.on_cpu() else _insert_at_once(places)
 
 
 @_insert.def_vmap

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,23 +29,21 @@ class Row(NamedTuple):
     percent: bool = False
 
 
-class Average:
-    """A running mean and sum of squared deviations."""
+class Average(NamedTuple):
+    """The mean and standard deviation of `size` values."""
 
-    def __init__(self) -> None:
-        self.count, self.mean, self.squares = 0, 0.0, 0.0
+    size: int
+    mean: float
+    deviation: float
 
-    def add(self, values: Any) -> Self:
+    @classmethod
+    def of(cls, values: Any) -> "Average":
         x = np.asarray(values, float)
-        before, gap = self.count, x.mean() - self.mean
-        self.count += x.size
-        self.mean += gap * (x.size / self.count)
-        self.squares += ((x - x.mean()) ** 2).sum() + gap**2 * before * x.size / self.count
-        return self
+        return cls(x.size, x.mean(), x.std(ddof=1) if x.size > 1 else math.nan)
 
     def row(self, label: str, theory: float, percent: bool = False) -> Row:
-        deviation = math.sqrt(self.squares / (self.count - 1)) if self.count > 1 else math.nan
-        return Row(label, self.mean, deviation / self.count**0.5, deviation, theory, percent)
+        stderr = self.deviation / self.size**0.5
+        return Row(label, self.mean, stderr, self.deviation, theory, percent)
 
 
 def add_flags(parser: argparse.ArgumentParser, data: bool = True) -> None:

@@ -38,9 +38,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def _rows(x: np.ndarray, law: Any) -> dict[str, Row]:
     rows = {
-        "mean": Average().add(x).row("mean", law.mean()),
-        "variance": Average()
-        .add((x - x.mean()) ** 2)
+        "mean": Average.of(x).row("mean", law.mean()),
+        "variance": Average.of((x - x.mean()) ** 2)
         .row("variance", law.var())
         ._replace(deviation=math.nan),
     }

@@ -1,6 +1,7 @@
 """Run simple random walks, in any dimension."""
 
 import argparse
+import functools
 import math
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from .. import experiments, plot
 from .._core.resources import check_memory
+from ..experiments._walk import prepare
 from ..plot._style import counted
 from ..plot._walk import SHOWN
-from . import _flags, _output, _slabs
+from . import _averages, _flags, _output
 
 _TERMS = 2**18
 _PLOTTED = 2**22  # coordinates in the longest path that a figure shows
@@ -44,7 +46,7 @@ def _mean_maximum(steps: int, p: float) -> float:
 
 
 def _figures(result: experiments.Walk) -> dict[str, Any]:
-    final, maximum = np.asarray(result.final, float), np.asarray(result.maximum)
+    final, maximum = result.final.astype(float), result.maximum
     return {
         "position": final[:, 0],
         "squared_distance": (final**2).sum(1),
@@ -55,23 +57,13 @@ def _figures(result: experiments.Walk) -> dict[str, Any]:
 def run(flags: argparse.Namespace) -> None:
     _output.check_paths(flags)
     positions = flags.steps + 8 if flags.paths else 6
-    kept = max(flags.walkers, 0) if _slabs.keeps_all(flags) or flags.paths else 1
+    kept = max(flags.walkers, 0) if _averages.keeps_all(flags) or flags.paths else 1
     check_memory("this run", 4 * kept * flags.dim * positions)
-    how = _flags.running(flags, flags.walkers)
+    running = _flags.running(flags, flags.walkers)
     state, source = _flags.make_state(flags)
     model = {name: getattr(flags, name) for name in ("walkers", "steps", "dim", "p")}
-    result, averages = _slabs.run(
-        flags,
-        state,
-        lambda state, n, **how: experiments.walk(
-            state, **model | {"walkers": n}, paths=flags.paths, **how
-        ),
-        _figures,
-        how,
-        count=flags.walkers,
-        width=flags.dim,
-        steps=flags.steps,
-    )
+    experiment = functools.partial(prepare, state, **model, paths=flags.paths)
+    result, averages = _averages.run(flags, experiment, _figures, running)
 
     steps, drift = flags.steps, 2 * flags.p - 1
     axis, squared = "" if flags.dim == 1 else ", first axis", steps + steps * (steps - 1) * drift**2
@@ -102,4 +94,4 @@ def run(flags: argparse.Namespace) -> None:
 
     _output.save_figure(flags.plot, draw)
     note = "The deviation is that of one walk."
-    _output.report(flags, title, model | source, rows, note, how["mesh"])
+    _output.report(flags, title, model | source, rows, note, running["mesh"])

@@ -1,15 +1,17 @@
 """Run the wealth exchange, in which every agent gives 1 to a random agent each minute."""
 
 import argparse
+import functools
 from typing import Any
 
 import numpy as np
 
 from .. import experiments, plot
 from .._core.resources import check_memory
+from ..experiments._wealth import prepare
 from ..experiments._wealth_theory import LATTICE_BIAS, biases
 from ..plot._style import counted
-from . import _flags, _output, _slabs
+from . import _averages, _flags, _output
 from ._output import Average, Row
 
 # Each figure's label, and whether it is a percentage.
@@ -51,7 +53,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def _rows(result: experiments.Wealth, averages: dict[str, Average]) -> dict[str, Row]:
     """An approximate theory is left out where the run is precise enough to show its error."""
-    initial, replicas = np.asarray(result.initial), averages["gini"].count
+    initial, replicas = np.asarray(result.initial), averages["gini"].size
     law, shares = biases(initial, result.steps, result.debt)
     lattice = LATTICE_BIAS * len(initial) ** 0.5 if law else 0
     errors = {"above_start": law + lattice, "in_debt": 0}
@@ -67,23 +69,19 @@ def run(flags: argparse.Namespace) -> None:
     listed = isinstance(flags.initial, list)
     agents = flags.agents if flags.agents is not None else len(flags.initial) if listed else 100
     times = len(flags.snapshots) if isinstance(flags.snapshots, list) else flags.snapshots or 0
-    kept = max(flags.replicas, 0) if _slabs.keeps_all(flags) else 1
+    kept = max(flags.replicas, 0) if _averages.keeps_all(flags) else 1
     check_memory("this run", 16 * kept * agents * (1 + times))  # the figures need sorted copies
-    how = _flags.running(flags, flags.replicas)
+    running = _flags.running(flags, flags.replicas)
     state, source = _flags.make_state(flags)
     model: dict[str, Any] = {"agents": agents} | {
         x: getattr(flags, x) for x in ("initial", "steps", "replicas")
     }
     model |= {"debt": not flags.no_debt, "snapshots": flags.snapshots}
-    result, averages = _slabs.run(
+    result, averages = _averages.run(
         flags,
-        state,
-        lambda state, n, **how: experiments.wealth(state, **model | {"replicas": n}, **how),
+        functools.partial(prepare, state, **model),
         lambda result: {name: getattr(result, name) for name in _FIGURES},
-        how,
-        count=flags.replicas,
-        width=agents * (1 + times),
-        steps=flags.steps,
+        running,
     )
 
     rows = _rows(result, averages)
@@ -108,4 +106,4 @@ def run(flags: argparse.Namespace) -> None:
         axes = ("replica", "", "agent")
         _output.save_data(flags.out, arrays, axes, minute=minute[:, None], wealth=history)
     _output.save_figure(flags.plot, lambda: plot.wealth(result))
-    _output.report(flags, title, model | source, rows, note, how["mesh"])
+    _output.report(flags, title, model | source, rows, note, running["mesh"])

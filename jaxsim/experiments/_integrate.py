@@ -1,5 +1,6 @@
 """Monte Carlo integration over a box."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,24 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from .._core import checks
+from .. import batch
+from .._core import checks, limbs
 from .._core.limbs import Limbs
 from .._core.parameters import numeric
 from .._core.pytree import pytree, static
-from .._core.tracing import tracing
-from .._execution import plan
-from ..batch import _engine
-from ..batch._identity import Identity
-from ..batch._job import Job, Totals
-from ..batch._methods import GROUPS, across_scrambles, whole_groups
-from ..batch._moments import Moments, estimates
-from ..batch._pace import suitable_pace
-from ..batch._program import certain_outputs, digest
-from ..batch._summary import report_invalid
-from ..batch._tolerance import Goal, Precision, limits_by_leaf
+from .._core.tracing import traced, tracing
+from .._execution import control, plan
+from .._programs.cost import cost_of
+from .._programs.dataflow import constant_outputs
+from .._programs.program import Program
 from ..generators import _sobol
 from ..generators._bits import Bits
 from ..generators._operations import advance_far, check_capacity
@@ -48,63 +43,93 @@ class Integral:
 
 
 @pytree
-class _Integrand:
-    f: Partial
+class _Evaluations:
+    """The kernel of `integrate`. Each evaluation of f is one replica.
+
+    Group i of plain or antithetic points takes row i of the uniforms of `state`. Sobol points come
+    from `basis` and the `seeds` of the scrambles.
+    """
+
+    f: Program
     box: Box
+    state: State
+    basis: Any
+    seeds: Bits | None
+    method: str = static()
 
-    def at(self, x: Array) -> Array:
-        result = numeric("f's result", self.f(x))
-        return jnp.asarray(result).astype(self.box.lower.dtype)
+    def _groups(self, first: Limbs, size: int, count: Any) -> Bits:
+        """The uniforms of `size` groups. Those after `count` repeat the first."""
+        offsets, dim = jnp.arange(size, dtype=jnp.uint32), len(self.box.lower)
+        used = offsets.astype(jnp.int32) < count
+        if self.basis is not None and self.seeds is not None:
+            return _sobol.points(self.basis, first[0] + jnp.where(used, offsets, 0), self.seeds)
+        start = self.state.jump(first, dim * self.state.outputs_per_uniform)
+        return control.where_rows(used, start.draw((size, dim))[1], start.draw((1, dim))[1])
 
-    def __call__(self, bits: Bits) -> Array:
-        """f at the points on the last axis, times their weights."""
+    def _weighted(self, bits: Bits) -> Array:
+        """f at the points on the last axis, times the Jacobian of any infinite limits."""
+        if len(bits.shape) > 1:
+            return jax.vmap(self._weighted)(bits)
+        x, weight = self.box.place(bits)
+        value = self.f(x)
+        if weight is None:
+            return value
+        return value * jnp.where(jnp.isinf(weight) & (value == 0), 0, weight)
 
-        def evaluate(bits: Bits) -> Array:
-            x, weight = self.box.place(bits)
-            value = self.at(x)
-            return (
-                value
-                if weight is None
-                else value * jnp.where(jnp.isinf(weight) & (value == 0), 0, weight)
-            )
-
-        for _ in range(len(bits.shape) - 1):
-            evaluate = jax.vmap(evaluate)
-        return evaluate(bits)
-
-
-def _uniforms(state: State, dim: int, first: Limbs, size: int) -> Bits:
-    return state.jump(first, dim * state.outputs_per_uniform).draw((size, dim))[1]
-
-
-def _plain(f: _Integrand, state: State, first: Limbs, size: int) -> Array:
-    return f(_uniforms(state, len(f.box.lower), first, size))
-
-
-def _antithetic(f: _Integrand, state: State, first: Limbs, size: int) -> Array:
-    bits = _uniforms(state, len(f.box.lower), first, size)
-    return f(bits) / 2 + f(Bits(~bits.high, ~bits.low)) / 2
-
-
-def _scrambled(f: _Integrand, basis: Array, seeds: Bits, first: Limbs, size: int) -> Array:
-    return f(_sobol.points(basis, first[0] + jnp.arange(size, dtype=jnp.uint32), seeds))
+    def __call__(self, first: Limbs, size: int, count: Any) -> batch.Outcome:
+        group = batch.GROUP_SIZES[self.method]
+        for _ in range(group.bit_length() - 1):
+            first = limbs.halve(first)
+        bits = self._groups(first, size // group, count // group)
+        values = self._weighted(bits)
+        if self.method == "antithetic":
+            values = jnp.stack([values, self._weighted(Bits(~bits.high, ~bits.low))], 1)
+        return batch.Outcome(values.reshape(size, *self.f.example.shape))
 
 
-def _estimate(
-    moments: Moments, count: int, method: str, extent: Extent, ok: Any
-) -> tuple[Any, Precision]:
-    """The integral, from the moments of `count` groups of evaluations."""
+def _trace(f: Callable[[Array], Any], box: Box, state: State) -> Program:
+    def checked(x: Array) -> Array:
+        return jnp.asarray(numeric("f's result", f(x))).astype(x.dtype)
+
+    point = jax.ShapeDtypeStruct(box.lower.shape, box.lower.dtype)
+    if control.in_shard_map() and traced((box, state)):
+        point = jax.eval_shape(
+            lambda box, state: box.place(state.draw(point.shape)[1])[0], box, state
+        )
+    return Program.trace("f", checked, point)
+
+
+@jax.jit
+def _probe(kernel: _Evaluations) -> Array:
+    size = batch.PROBES * batch.GROUP_SIZES[kernel.method]
+    values = kernel(limbs.constant(0), size, size).values
+    groups = values.reshape(batch.PROBES, -1, *values.shape[1:])
+    return batch.sample_of(groups if kernel.method == "sobol" else groups.mean(1))
+
+
+def _identity(f: Callable[[Array], Any], kernel: _Evaluations) -> batch.Identity:
+    """A checkpoint's replica is a group: the mean of a pair, or a point of every scramble."""
+    box, state, method, result = kernel.box, kernel.state, kernel.method, kernel.f.example
+    shape = [SCRAMBLES] * (method == "sobol") + list(result.shape)
+    settings = {"run": "integrate", "lower": box.lower, "upper": box.upper}
+    return batch.Identity(
+        state,
+        settings | {"method": method, "results": [f"{result.dtype}{shape}"]},
+        programs=lambda: [_trace(f, box, state)],
+        probe=lambda _: _probe(dataclasses.replace(kernel, f=_trace(f, box, state))),
+        unit=batch.GROUP_SIZES[method],
+    )
+
+
+def _estimate(report: dict[str, Any], extent: Extent, valid: Any) -> tuple[Any, batch.Precision]:
+    """The integral and its precision, from the engine's report on the mean of f."""
     xp: Any = jnp if tracing() else np
+    (mean,), (variance,), (stderr,) = report["mean"], report["variance"], report["stderr"]
     with np.errstate(all="ignore"):
-        mean, variance, error = estimates(moments, count, xp)
-        if method == "sobol":
-            mean, error = across_scrambles(moments, xp)
-            variance = variance.mean(0)
         volume = xp.prod(xp.asarray(extent.widths, mean.dtype))
-        volume = xp.where(extent.ok & ok, volume, np.nan)[()]
-        rounding = mean * (float(np.finfo(checks.float_dtype()).eps) / 4 + extent.rounding)
-        errors = error, xp.hypot(error, rounding), xp.sqrt(variance)
-        return mean * volume, Precision(*(x * abs(volume) for x in errors))
+        volume = xp.where(extent.ok & xp.asarray(valid), volume, np.nan)[()]
+        stderr = batch.with_rounding(stderr, mean, xp, extent.rounding)
+        return mean * volume, batch.Precision(stderr * abs(volume), xp.sqrt(variance) * abs(volume))
 
 
 @plan.follows_mesh
@@ -120,7 +145,7 @@ def integrate(
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
-    checkpoint: _engine.FilePath | None = None,
+    checkpoint: batch.FilePath | None = None,
 ) -> tuple[State, Integral]:
     """The integral over a box of `f`, which maps one point [d] to a number or an array.
 
@@ -137,45 +162,44 @@ def integrate(
     0.693
     """
     check_state(state)
-    n = whole_groups("n", n, method, is_cap=tolerance is not None)
-    group, how = GROUPS[method], _engine.options(chunk, mesh, progress, checkpoint)
-    count = n // group  # a group of evaluations is one replica for the engine
+    checks.check_function("f", f)
+    n = batch.whole_groups("n", n, method, is_cap=tolerance is not None)
+    group, options = batch.GROUP_SIZES[method], batch.Options.of(chunk, mesh, progress, checkpoint)
+    options = options._replace(chunk=options.chunk and min(options.chunk * group, 2**30))
     box, extent = box_between(lower, upper)
-    lower, upper = box.lower, box.upper
-    dim, integrand = len(lower), _Integrand(checks.static_function("f", f), box)
-    with checks.naming_trace_errors("f"):
-        program, result = jax.make_jaxpr(lambda x: integrand.at(x), return_shape=True)(lower)
-
+    dim, basis, seeds = len(box.lower), None, None
+    with options.as_on_devices():
+        program = _trace(f, box, state)
     if method == "sobol":
         checks.integer("the dimension, for sobol,", dim, 1, _sobol.MAX_DIM)
         check_capacity(state, SCRAMBLES * dim)
         after, seeds = state.draw((SCRAMBLES, dim))
-        basis = _sobol.basis(dim, max((count - 1).bit_length(), 1))
-        kernel = Partial(_scrambled, integrand, basis, seeds)
-        example = jax.ShapeDtypeStruct((SCRAMBLES, *result.shape), result.dtype)
+        basis = _sobol.basis(dim, max((n // group - 1).bit_length(), 1))
     else:
-        check_capacity(state, count * dim)
-        kernel = Partial(_plain if method == "plain" else _antithetic, integrand, state)
-        example = result
+        check_capacity(state, n // group * dim)
 
-    def precision(totals: Totals, count: int) -> list[Precision]:
-        return [_estimate(totals.moments, count, method, extent, np.asarray(state.valid))[1]]
-
-    goal = None
+    kernel, shapes = (
+        _Evaluations(program, box, state, basis, seeds, method),
+        batch.shapes_of(program.example),
+    )
+    plain = [batch.MeanAndVariance(shapes, "totals")]
+    statistics = plain if method == "plain" else batch.group_statistics(shapes, method)
+    job, rule = batch.Job.giving(program.example, kernel, statistics, method=method), None
     if tolerance is not None:
-        limits = limits_by_leaf(tolerance, result)
-        certain = certain_outputs(program)[0] or not np.all(extent.widths)
-        goal = Goal(result, limits, [certain], precision, method == "sobol", group)
-    settings = {"run": "integrate", "method": method, "lower": lower, "upper": upper}
-    job, pace = Job.giving(example, kernel, digest=digest(program)), suitable_pace(program, group)
-    totals, count = _engine.run(job, count, how, pace, Identity(state, settings, program), goal)
+        rule = batch.StoppingRule(
+            tolerance,
+            job,
+            lambda *progress: [_estimate(job.report(*progress), extent, state.valid)[1]],
+            lambda: [constant_outputs(program)[0] or not np.all(extent.widths)],
+        )
+    pace = batch.pace_for(cost_of(program))
+    totals, n = batch.run(job, n, options, pace, _identity(f, kernel), rule)
 
-    invalid = totals.moments.invalid
-    if method == "sobol":
-        report_invalid("f's result", invalid.sum(0), count * group)
-    else:
-        report_invalid("f's result", invalid, count)
-        after = advance_far(state, count * dim * state.outputs_per_uniform)
-    valid = state.valid if tracing() else np.asarray(state.valid)
-    value, found = _estimate(totals.moments, count, method, extent, valid)
-    return after, Integral(value, found.stderr, count * group, method)
+    report = job.report(totals, n)
+    batch.report_invalid(
+        "f's result", report["invalid"][0], n // 2 if method == "antithetic" else n
+    )
+    if method != "sobol":
+        after = advance_far(state, n // group * dim * state.outputs_per_uniform)
+    value, precision = _estimate(report, extent, state.valid)
+    return after, Integral(value, precision.stderr, n, method)

@@ -9,16 +9,16 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from .. import batch
 from .._core import checks
 from .._core.parameters import PROBABILITY, Parameters
 from .._core.pytree import pytree, static
 from .._core.tracing import traced
 from .._execution import plan
-from ..batch import _engine
 from ..generators._bits import Bits
 from ..generators._state import State, check_state
 from ..laws._bernoulli import is_below
-from ._stretches import choices_per_uniform, run_stretches
+from ._stretches import Experiment, Stretches, choices_per_uniform, draws_in_a_slice
 from ._walk_runs import Chances, Walker, Walks
 
 
@@ -46,35 +46,14 @@ def step_to_a_neighbour(choice: Array, axis: Array) -> Array:
     return (choice == 2 * axis).astype(jnp.int32) - (choice == 2 * axis + 1).astype(jnp.int32)
 
 
-@plan.follows_mesh
-def walk(
-    state: State,
-    *,
-    walkers: int,
-    steps: int,
-    dim: int = 1,
-    p: ArrayLike = 0.5,
-    paths: bool = False,
-    chunk: int | None = None,
-    mesh: Mesh | None = None,
-    progress: bool = False,
-    checkpoint: _engine.FilePath | None = None,
-) -> tuple[State, Walk]:
-    """Walks from the origin, each step to one of the 2 `dim` neighbours.
-
-    In one dimension a step is +1 with probability `p`, which may be traced. Without `paths`,
-    memory does not grow with `steps`. The last four arguments are those of `replicate`.
-
-    >>> import jaxsim as js
-    >>> state, result = js.experiments.walk(js.seed(0), walkers=3, steps=10, p=1.0)
-    >>> result.final.tolist()
-    [[10], [10], [10]]
-    """
+def prepare(
+    state: State, options: batch.Options, *, walkers: int, steps: int, dim: int, p: Any, paths: bool
+) -> Experiment:
+    """Check the arguments of `walk`, and choose how to draw its steps."""
     check_state(state)
     walkers = checks.integer("walkers", walkers, 1, checks.MAX_DRAWS)
     steps = checks.integer("steps", steps, 0, 2**30)
     dim, paths = checks.integer("dim", dim, 1, 2**20), checks.flag("paths", paths)
-    how = _engine.options(chunk, mesh, progress, checkpoint)
     given = Parameters(checks.float_dtype())
     chance = given.scalar("p", p, PROBABILITY)
     ok = given.ok
@@ -92,19 +71,44 @@ def walk(
     path: Any = jax.ShapeDtypeStruct((steps + 1, dim), ends.dtype) if paths else None
     width, sizes = dim * (steps + 1 if paths else 8), plan.current()
     # Some generators are slow to reach each walker's stretch, so long walks start fewer at a time.
-    at_once = max(16 * sizes.unsliced_draws // (dim * steps + 1), sizes.lanes)
-    state, outcome = run_stretches(
-        state,
-        simulation,
-        ((chance, given.complement("p")), ok),
+    at_once = max(16 * draws_in_a_slice() // (dim * steps + 1), sizes.slots)
+    return Experiment(
+        # The length is the same for every p, so that a traced p gives what a concrete one does.
+        Stretches(state, ((chance, given.complement("p")), ok), simulation, single.uniforms),
         walkers,
-        how,
-        # The same for every p, so that a traced p gives what a concrete one does.
-        length=single.uniforms,
+        options,
         example=(ends, ends, path),
-        chunk=max(min(sizes.walk_chunk // width, at_once), 1),
+        result=lambda values: Walk(*values, jnp.asarray(chance), steps),  # type: ignore[call-arg]
+        chunk=max(min(sizes.chunk_elements // (2 * width), at_once), 1),
         # Paths are made in one piece, and their memory keeps them short.
         draws=0 if paths else (simulation.fair or single).uniforms * dim * per_uniform,
         settings={"run": "walk", "steps": steps, "dim": dim, "p": chance},
     )
-    return state, Walk(*outcome, jnp.asarray(chance), steps)  # type: ignore[call-arg]
+
+
+@plan.follows_mesh
+def walk(
+    state: State,
+    *,
+    walkers: int,
+    steps: int,
+    dim: int = 1,
+    p: ArrayLike = 0.5,
+    paths: bool = False,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: batch.FilePath | None = None,
+) -> tuple[State, Walk]:
+    """Walks from the origin, each step to one of the 2 `dim` neighbours.
+
+    In one dimension a step is +1 with probability `p`, which may be traced. Without `paths`,
+    memory does not grow with `steps`. The last four arguments are those of `replicate`.
+
+    >>> import jaxsim as js
+    >>> state, result = js.experiments.walk(js.seed(0), walkers=3, steps=10, p=1.0)
+    >>> result.final.tolist()
+    [[10], [10], [10]]
+    """
+    options = batch.Options.of(chunk, mesh, progress, checkpoint)
+    return prepare(state, options, walkers=walkers, steps=steps, dim=dim, p=p, paths=paths).run()

@@ -59,8 +59,8 @@ class Walker:
         moves = self._moves(bits, chances)
         return strides.of_steps([jnp.where(i < left, move, 0) for i, move in enumerate(moves)])
 
-    def advance(self, walkers: Walkers, turns: Array | None, chances: Chances) -> Walkers:
-        """By `turns` blocks of steps, or with None from the start to the end."""
+    def advance(self, walkers: Walkers, budget: Array | None, chances: Chances) -> Walkers:
+        """By `budget` blocks of steps, or with None from the start to the end."""
         size = len(walkers.time)
         wanted = min(
             max(plan.current().tile // (size * self.dim), 8), strides.MAX_STEPS // self.per_uniform
@@ -77,7 +77,7 @@ class Walker:
 
         states, time, position, maximum = walkers
         start = (states, self.steps - time[0], position.T, maximum.T)
-        count = blocks_to_run(self.steps, time[0], block, turns)
+        count = blocks_to_run(self.steps, time[0], block, budget)
         states, left, position, maximum = control.repeat(count, stretch, start)
         return Walkers(states, jnp.full(size, self.steps - left), position.T, maximum.T)
 
@@ -140,8 +140,8 @@ class Walks:
     def start(self, states: State, chances: Chances, ok: Array) -> Walkers:
         return self._only.start(states)
 
-    def advance(self, walkers: Walkers, turns: Array, chances: Chances, ok: Array) -> Walkers:
-        return self._only.advance(walkers, turns, chances)
+    def advance(self, walkers: Walkers, budget: Array, chances: Chances, ok: Array) -> Walkers:
+        return self._only.advance(walkers, budget, chances)
 
     def finish(self, walkers: Walkers, chances: Chances, ok: Array) -> _Outcome:
         return _by_walker((walkers.position.T, walkers.maximum.T, None), ok & walkers.states.valid)

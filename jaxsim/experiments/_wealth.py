@@ -1,6 +1,7 @@
 """The wealth exchange: each minute every agent gives one unit to an agent chosen at random."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +10,22 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from .. import batch
 from .._core import checks
 from .._core.guest import as_guest
 from .._core.parameters import numeric, whole
 from .._core.pytree import pytree, static
 from .._execution import plan
-from ..batch import _engine
-from ..batch._snapshots import snapshot_times
 from ..generators._state import State, check_state
 from ._inequality import count_in_debt, gini, share_above, top_share
-from ._stretches import run_stretches
+from ._stretches import Experiment, Stretches
 from ._wealth_runs import Exchanges, minutes_per_uniform
 from ._wealth_theory import WealthLaw, wealth_law
+
+# The wealth of so many agents stays in a CPU's nearest cache.
+_CACHED_AGENTS = 6400
+# A run repays the compilation of lockstep if it draws as much as so many of a sampler's calls do.
+_LOCKSTEP_CALLS = 2**11
 
 
 @pytree
@@ -81,6 +86,60 @@ def minute(income: Array, paid: Array, chosen: Array, own: Array, gift: Array, d
     return income.at[recipient].add(gift, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def prepare(
+    state: State,
+    options: batch.Options,
+    *,
+    agents: int,
+    initial: Any,
+    steps: int,
+    replicas: int,
+    debt: bool,
+    snapshots: Any,
+) -> Experiment:
+    """Check the arguments of `wealth`, and choose how to draw its recipients."""
+    check_state(state)
+    agents = checks.integer("agents", agents, 1, 2**28)
+    steps = checks.integer("steps", steps, 0, 2**30 - 1)
+    replicas = checks.integer("replicas", replicas, 1, checks.MAX_DRAWS)
+    debt, dtype = checks.flag("debt", debt), checks.int_dtype()
+    if options.chunk is not None:
+        checks.integer("chunk times agents", min(options.chunk, replicas) * agents, 1, 2**28)
+    limit = np.iinfo(dtype).max // 2
+    name = "initial" if debt else "initial (without debt)"
+    amounts, ok = whole(name, numeric("initial", initial), -limit * debt, limit, dtype)
+    if amounts.shape not in ((), (agents,)):
+        raise ValueError(
+            f"initial must be one number or {agents}, one an agent, got shape {amounts.shape}"
+        )
+    start, times = jnp.broadcast_to(amounts, (agents,)), batch.snapshot_times(snapshots, steps)
+
+    sizes = plan.current()
+    long = replicas * agents * steps >= _LOCKSTEP_CALLS * sizes.lockstep_draws
+    exchange = Exchanges(minute, steps, minutes_per_uniform(state, agents), debt, long)
+    history = None if times is None else jax.ShapeDtypeStruct((len(times), agents), dtype)
+
+    def result(values: tuple[Array, Array | None, Array]) -> Wealth:
+        final, history, fits = values
+        checks.require(fits, f"an agent's wealth overflows {dtype.name}; set JAX_ENABLE_X64=1")
+        return Wealth(
+            final, start, history, None if times is None else jnp.asarray(times), steps, debt
+        )
+
+    length = -(-steps // exchange.per_uniform) * agents
+    settings = {"agents": agents, "initial": amounts, "steps": steps, "debt": debt}
+    return Experiment(
+        Stretches(state, (start, times, jnp.all(ok)), exchange, length),
+        replicas,
+        options,
+        example=(jax.ShapeDtypeStruct((agents,), dtype), history, jax.ShapeDtypeStruct((), bool)),
+        result=result,
+        chunk=max((_CACHED_AGENTS if sizes.on_cpu else sizes.chunk_elements // 4) // agents, 1),
+        draws=agents * steps,
+        settings={"run": "wealth", **settings, "snapshots": times},
+    )
+
+
 @plan.follows_mesh
 def wealth(
     state: State,
@@ -94,7 +153,7 @@ def wealth(
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
-    checkpoint: _engine.FilePath | None = None,
+    checkpoint: batch.FilePath | None = None,
 ) -> tuple[State, Wealth]:
     """Run the exchange for `steps` minutes. An agent may give to itself, and all give at once.
 
@@ -107,46 +166,6 @@ def wealth(
     >>> result.final.sum(1).tolist()
     [10000, 10000]
     """
-    check_state(state)
-    agents = checks.integer("agents", agents, 1, 2**28)
-    steps = checks.integer("steps", steps, 0, 2**30 - 1)
-    replicas = checks.integer("replicas", replicas, 1, checks.MAX_DRAWS)
-    debt, dtype = checks.flag("debt", debt), checks.int_dtype()
-    how = _engine.options(chunk, mesh, progress, checkpoint)
-    if how.chunk is not None:
-        checks.integer("chunk times agents", min(how.chunk, replicas) * agents, 1, 2**28)
-    limit = np.iinfo(dtype).max // 2
-    name = "initial" if debt else "initial (without debt)"
-    amounts, ok = whole(name, numeric("initial", initial), -limit * debt, limit, dtype)
-    if amounts.shape not in ((), (agents,)):
-        raise ValueError(
-            f"initial must be one number or {agents}, one an agent, got shape {amounts.shape}"
-        )
-    start, times = jnp.broadcast_to(amounts, (agents,)), snapshot_times(snapshots, steps)
-
-    long = replicas * agents * steps >= plan.current().lockstep_gifts
-    exchange = Exchanges(minute, steps, minutes_per_uniform(state, agents), debt, long)
-    history = None if times is None else jax.ShapeDtypeStruct((len(times), agents), dtype)
-    state, (final, history, fits) = run_stretches(
-        state,
-        exchange,
-        (start, times, jnp.all(ok)),
-        replicas,
-        how,
-        length=-(-steps // exchange.per_uniform) * agents,
-        example=(jax.ShapeDtypeStruct((agents,), dtype), history, jax.ShapeDtypeStruct((), bool)),
-        chunk=max(plan.current().wealth_chunk // agents, 1),
-        draws=agents * steps,
-        settings={
-            "run": "wealth",
-            "agents": agents,
-            "initial": amounts,
-            "steps": steps,
-            "debt": debt,
-            "snapshots": times,
-        },
-    )
-    checks.require(fits, f"an agent's wealth overflows {dtype.name}; set JAX_ENABLE_X64=1")
-    return state, Wealth(
-        final, start, history, None if times is None else jnp.asarray(times), steps, debt
-    )
+    model = {"agents": agents, "initial": initial, "steps": steps, "replicas": replicas}
+    options = batch.Options.of(chunk, mesh, progress, checkpoint)
+    return prepare(state, options, **model, debt=debt, snapshots=snapshots).run()  # type: ignore[arg-type]

@@ -81,9 +81,9 @@ class Exchanges:
         )
 
     def advance(
-        self, economies: Economies, turns: Array | None, _: Array, times: Array | None, ok: Array
+        self, economies: Economies, budget: Array | None, _: Array, times: Array | None, ok: Array
     ) -> Economies:
-        """By `turns` blocks of minutes, or with None from the start to the end."""
+        """By `budget` blocks of minutes, or with None from the start to the end."""
         states, (size, agents) = economies.states, economies.wealth.shape
         rows = max(min(plan.current().tile // (agents * size), self.steps // 64), 1)
         minutes = rows * self.per_uniform
@@ -124,7 +124,7 @@ class Exchanges:
         amounts = jax.tree.map(side_by_side, (economies.wealth, economies.history))
         carry: Any = (states, time, *amounts, jnp.tile(economies.fits, agents))
         states, time, *amounts, fits = control.repeat(
-            blocks_to_run(self.steps, time, minutes, turns), block, carry
+            blocks_to_run(self.steps, time, minutes, budget), block, carry
         )
         wealth, history = jax.tree.map(by_replica, amounts)
         return Economies(states, jnp.full(size, time), wealth, history, by_replica(fits).all(1))

@@ -74,7 +74,7 @@ class MT19937(State):
 
     def blocks(self, count: int, length: int) -> Self:
         stride = length * self.outputs_per_uniform
-        lanes = min(plan.current().twister_lanes, count)
+        lanes = min(plan.current().twister_stretches, count)
 
         def block(window: Array, _: None) -> tuple[Array, Array]:
             starts = _twister.spaced(window, stride, lanes)

@@ -13,6 +13,7 @@ from .._core.limbs import Limbs
 from .._core.tracing import traced
 from .._execution.compiling import compiled
 from .._execution.control import vary_like
+from .._programs.structure import equations
 from ._state import State, check_state
 
 S = TypeVar("S", bound=State)
@@ -78,6 +79,12 @@ def stream(state: S, index: Any) -> S:
 @compiled()
 def _stream(state: S, index: Limbs, ok: Array) -> S:
     return vary_like(state.stream(index).replace(valid=state.valid & ok), index)
+
+
+def repositions_a_state(jaxpr: Any) -> bool:
+    """Whether a traced function calls `stream`, `split` or `advance`."""
+    names = {_stream.__name__, _jump.__name__}
+    return any(equation.params.get("name") in names for equation in equations(jaxpr))
 
 
 def check_streams(state: State, name: str, count: int) -> None:

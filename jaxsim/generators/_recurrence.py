@@ -59,7 +59,7 @@ class Recurrence:
     def _spaced(self, x: Vector, stride: int, count: int) -> Vector:
         """`count` states on a new axis, `stride` steps apart and starting with `x`."""
         block = plan.current().recurrence_block
-        if plan.current().sequential:
+        if plan.on_cpu():
             leap = self._encode(self._power(stride))
             return control.scan(lambda x, _: (self._apply(leap, x), x), x, length=count)[1]
         if count <= block:

@@ -49,7 +49,7 @@ def _in_turn(window: Array, count: int) -> Array:
 def extend(window: Array, count: int) -> Array:
     """The window followed by the next `count` words."""
     # Each jump starts by making 32 windows, so shorter stretches would gain nothing.
-    lanes = min(plan.current().twister_lanes, count // (32 * WORDS))
+    lanes = min(plan.current().twister_stretches, count // (32 * WORDS))
     if lanes < 4:
         return _in_turn(window, count)
     length = WORDS * -(-count // (lanes * WORDS))
@@ -150,7 +150,7 @@ def spaced(window: Array, stride: int, count: int) -> Array:
 def jump(window: Array, polynomial: Array | np.ndarray) -> Array:
     """The sum over GF(2) of the windows that the polynomial's terms select."""
     words = _in_turn(window, 32 * WORDS)
-    if not plan.current().sequential:
+    if not plan.on_cpu():
         return _jump_at_once(words, jnp.asarray(polynomial))
 
     def add_terms(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:

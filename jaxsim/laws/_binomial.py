@@ -58,6 +58,7 @@ BINOMIAL = Law(
     prepare=_prepare_binomial,
     dtypes=checks.int_dtype,
     takes_zero=True,
+    overflow_advice=None,
     twin=lambda stats, n, p, logits: stats.binom(n, twin_chance(stats, p, logits)),
 )
 MULTINOMIAL = Law(

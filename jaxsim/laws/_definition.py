@@ -64,8 +64,9 @@ class Law:
     kernel: Callable[..., Array] | None = None
     # Whether the results have the dtype already, and need no saturation or check for overflow.
     bounded: bool = False
-    # What to do about a count that does not fit the dtype.
-    overflow_advice: str = WIDER_DTYPE
+    # What to do about a count that does not fit the dtype, or None if the parameters' checks
+    # rule that out for any generator's uniforms.
+    overflow_advice: str | None = WIDER_DTYPE
     # What each plain real parameter may be.
     rules: Mapping[str, Rule] = dataclasses.field(default_factory=dict)
     # support(**parameters) gives the least and greatest draws, for rounding to half precision.
@@ -137,7 +138,7 @@ class Law:
             mark_discrete(u)
         values, ok = parameters.aligned(len(parameters.shape))
         result, fits = _transform(values, ok, self, parameters.shape, dtype)
-        return check_fit(result, fits, self.overflow_advice)
+        return check_fit(result, fits, WIDER_DTYPE)
 
 
 @functools.lru_cache(maxsize=256, typed=True)

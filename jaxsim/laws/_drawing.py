@@ -38,8 +38,8 @@ def finish(values: Array, dtype: np.dtype, ok: Any) -> tuple[Array, Array | None
     return checks.mark(checks.mark(values.astype(dtype), fits), ok), fits
 
 
-def check_fit(draws: Array, fits: Array | None, advice: str) -> Array:
-    if fits is None or (not traced(fits) and np.asarray(fits).all()):
+def check_fit(draws: Array, fits: Array | None, advice: str | None) -> Array:
+    if fits is None or advice is None or (not traced(fits) and np.asarray(fits).all()):
         return draws
     message = f"a count passed {largest_count(draws.dtype)}, the most that {draws.dtype} holds here"
     ok = checks.require(fits, f"{message}; {advice}")
@@ -77,7 +77,7 @@ class Drawing(NamedTuple):
     program: Callable[..., Any]
     values: dict[str, Any]
     ok: Array | None
-    overflow_advice: str = WIDER_DTYPE
+    overflow_advice: str | None = WIDER_DTYPE
 
     def __call__(self, state: State) -> Draws:
         moved, draws, fits = self.program(state, self.values, self.ok)
@@ -94,8 +94,8 @@ class Repeated:
     def __call__(self, state: State) -> Draws:
         self.calls += 1
         if self.calls == 2:
-            program, values, *rest = self.drawing
-            self.drawing = Drawing(outermost(program), jax.device_put(values), *rest)
+            program, values, ok, advice = self.drawing
+            self.drawing = Drawing(outermost(program), jax.device_put(values), ok, advice)
         return self.drawing(state)
 
 

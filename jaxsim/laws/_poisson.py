@@ -28,6 +28,7 @@ POISSON = Law(
     prepare=_prepare,
     dtypes=checks.int_dtype,
     takes_zero=True,
+    overflow_advice=None,
     twin=lambda stats, rate: stats.poisson(rate),
 )
 

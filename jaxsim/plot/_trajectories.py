@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ..batch._simulate import Simulation
+from ..batch import Simulation
 from ._style import DATA, counted, panels
 
 if TYPE_CHECKING:

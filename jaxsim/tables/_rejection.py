@@ -1,7 +1,7 @@
 """Acceptance and rejection: the textbook loop, run a block of candidates at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core import checks, limbs
 from .._core.checks import Shape
+from .._core.discreteness import mark_discrete
 from .._core.limbs import Limbs
 from .._core.parameters import FINITE, POSITIVE, Parameters
 from .._core.tracing import traced
@@ -24,7 +25,7 @@ from ..generators._replay import Replay
 from ..generators._state import State, check_state
 from ..laws._drawing import Draws
 from ..laws._uniform import stretch
-from ._candidates import check_single_precision, measure
+from ._candidates import check_single_precision, measure, version_of
 
 PATIENCE = 2**22
 _EMPTY = "support needs low < high in {}, got low={{low}} and high={{high}}"
@@ -79,7 +80,7 @@ def _positions(accepted: Array) -> tuple[Array, Array]:
     return ((totals - counts)[:, None] + inside).ravel(), totals[-1]
 
 
-@compiled("count", "log", runs_user_code=True)
+@compiled("count", "log", "version", runs_user_code=True)
 def _run(
     state: State,
     pdf: Partial,
@@ -89,13 +90,10 @@ def _run(
     ok: Array,
     count: int,
     log: bool,
+    version: Hashable,
 ) -> _Loop:
+    """`version` is from `version_of`. It only has jit trace the functions again if they change."""
     width, example = measure(proposal)
-    for name, function in (("pdf", pdf), ("proposal_pdf", proposal_pdf)):
-        if function is not None:
-            result = checks.traceable(name, function, example)
-            if math.prod(getattr(result, "shape", (0,))) != 1:
-                raise ValueError(f"{name} must return one number for one candidate, got {result}")
     block = 32 * -(-min(2 * count + 16, max(plan.current().rejection_block // width, 1)) // 32)
     slack = 16 * np.finfo(bound.dtype).eps
 
@@ -130,7 +128,7 @@ def _run(
         before, found = _positions(verdict > 0)
         spent, gained = _first(before >= wanted), jnp.minimum(found, wanted)
         fault = _first(verdict < 0)
-        *_, density, ceiling = judge(bits[fault])
+        *_, density, ceiling = judge(bits[jnp.minimum(fault, block - 1)])
         place = jnp.where((verdict > 0) & (before < wanted), loop.filled + before, count)
         return _Loop(
             loop.state.skip(spent * (width + 1), block * (width + 1)),
@@ -214,10 +212,12 @@ def rejection(
         raise TypeError("give either support, or both proposal and proposal_pdf")
 
     count, density = math.prod(shape), checks.static_function("pdf", pdf)
-    loop = _run(state, density, source, envelope, limit.values["bound"], ok, count, log)
+    version = version_of(density, source, envelope)
+    loop = _run(state, density, source, envelope, limit.values["bound"], ok, count, log, version)
+    mark_discrete(loop.seen)  # it depends on the densities, which decide what is accepted
     ok = _check_verdicts(loop, dtype)
     if dtype == np.float32:
-        check_single_precision(density, source, log)
+        check_single_precision(density, source, log, version)
     draws = loop.draws.reshape(shape + loop.draws.shape[1:])
     if result != dtype and checks.is_float(draws.dtype):
         draws = narrow(draws, result, *ends)

@@ -11,12 +11,12 @@ import pytest
 
 import jaxsim as js
 from jaxsim._execution import plan
-from jaxsim.batch._tally import Tally
+from jaxsim.batch._running.accumulator import Accumulator
 from tests.batch.models import birth_or_death, extinct, founders
 from tests.batch.worker import run
 
 # Every experiment runs in slices, and those of `simulate` are a few steps long.
-SLICED = plan.CPU._replace(unsliced_draws=0, tile=64, lanes=4, round_operations=2**12)
+SLICED = plan.CPU._replace(tile=64, slots=4, round_operations=2**12)
 
 
 def _simulate(replicas=24, **options):
@@ -55,31 +55,44 @@ def header(path):
         return json.loads(file["header"].item())
 
 
+def rewrite(path, **changes):
+    with np.load(path) as file:
+        arrays = dict(file)
+    arrays["header"] = json.dumps(json.loads(arrays["header"].item()) | changes)
+    np.savez(path, **arrays)
+
+
+def on_its_probe(text, expected=True):
+    """Expects the warning that a checkpoint was accepted on its probe alone."""
+    warns = pytest.warns(RuntimeWarning, match=f"on its probe alone.*{text}")
+    return warns if expected else contextlib.nullcontext()
+
+
 def assert_alike(a, b):
     for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
         np.testing.assert_allclose(np.asarray(x, float), np.asarray(y, float), rtol=1e-5, atol=1e-7)
 
 
 @contextlib.contextmanager
-def watching(method, act=lambda tally: None):
-    """Call `act` after each call of a method of `Tally`, and list the progress before each."""
-    seen, original = [], getattr(Tally, method)
+def watching(method, act=lambda accumulator: None):
+    """Call `act` after each call of a method of `Accumulator`, and list the progress before each."""
+    seen, original = [], getattr(Accumulator, method)
 
-    def watched(tally, *given):
-        seen.append(tally.progress)
-        original(tally, *given)
-        act(tally)
+    def watched(accumulator, *given):
+        seen.append(accumulator.progress)
+        original(accumulator, *given)
+        act(accumulator)
 
-    with mock.patch.object(Tally, method, watched):
+    with mock.patch.object(Accumulator, method, watched):
         yield seen
 
 
 @contextlib.contextmanager
 def ctrl_c_after(replicas, method="add"):
-    """Once that many are done; with the method "fly", in the middle of the next ones."""
+    """Once that many are done; with the method "record_paused", in the middle of the next ones."""
 
-    def press(tally):
-        if tally.done >= replicas:
+    def press(accumulator):
+        if accumulator.done >= replicas:
             raise KeyboardInterrupt
 
     with watching(method, press), pytest.raises(KeyboardInterrupt):
@@ -88,5 +101,5 @@ def ctrl_c_after(replicas, method="add"):
 
 @contextlib.contextmanager
 def short_slices():
-    with plan.using(SLICED), mock.patch("jaxsim.batch._slices.MAX_TURNS", 8):
+    with plan.using(SLICED), mock.patch("jaxsim.batch._running.slices.MAX_BUDGET", 8):
         yield

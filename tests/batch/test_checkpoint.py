@@ -1,4 +1,3 @@
-import json
 import os
 import shutil
 import signal
@@ -14,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxsim as js
-from jaxsim.batch._tally import Tally
+from jaxsim.batch._running.accumulator import Accumulator
 from tests.batch import worker
 from tests.batch.calls import (
     LONG,
@@ -22,6 +21,8 @@ from tests.batch.calls import (
     assert_alike,
     ctrl_c_after,
     header,
+    on_its_probe,
+    rewrite,
     short_slices,
     watching,
 )
@@ -88,19 +89,19 @@ def test_every_host_hears_of_a_failed_save(tmp_path, monkeypatch):
 
 
 def test_two_runs_on_one_checkpoint_are_told_apart(tmp_path, monkeypatch):
-    path, add = tmp_path / "run.npz", Tally.add
+    path, add = tmp_path / "run.npz", Accumulator.add
 
-    def second_run(tally, *given):
-        monkeypatch.setattr(Tally, "add", add)
+    def second_run(accumulator, *given):
+        monkeypatch.setattr(Accumulator, "add", add)
         with pytest.raises(ValueError, match="in use by another run"):
             run(1001, checkpoint=path, seed=6)
-        add(tally, *given)
+        add(accumulator, *given)
 
-    monkeypatch.setattr(Tally, "add", second_run)
+    monkeypatch.setattr(Accumulator, "add", second_run)
     assert_identical(run(1001, checkpoint=path), run(1001))
 
     path.unlink()
-    monkeypatch.setattr(Tally, "add", lambda *given: (path.write_text("theirs"), add(*given)))
+    monkeypatch.setattr(Accumulator, "add", lambda *given: (path.write_text("theirs"), add(*given)))
     with pytest.raises(OSError, match="changed by another run"):  # where no lock reaches
         run(1001, checkpoint=path)
     assert path.read_text() == "theirs"
@@ -119,7 +120,7 @@ def test_two_hosts_resume_from_the_first_hosts_file(tmp_path):
 
 @pytest.mark.thorough
 def test_two_hosts_take_up_replicas_under_way(tmp_path):
-    with short_slices(), ctrl_c_after(0, "fly"):
+    with short_slices(), ctrl_c_after(0, "record_paused"):
         LONG["wealth"](checkpoint=tmp_path / "0.npz")
     on_two_hosts(tmp_path, "wealth")
     for i in (0, 1):
@@ -144,13 +145,6 @@ def test_a_failed_save_keeps_the_last_good_file(tmp_path, monkeypatch):
 def rarely_different(state):
     result = model(state)
     return result | {"x": jnp.minimum(result["x"], 9.0)}
-
-
-def rewrite(path, **changes):
-    with np.load(path) as file:
-        arrays = dict(file)
-    arrays["header"] = json.dumps(json.loads(arrays["header"].item()) | changes)
-    np.savez(path, **arrays)
 
 
 def flip_a_bit(path):
@@ -201,7 +195,8 @@ def test_an_unwritable_path_is_refused(tmp_path):
 def test_a_version_1_file_resumes(name, tmp_path):
     """Each file in version_1 was stopped after 150 replicas."""
     path = shutil.copy(HERE / "version_1" / f"{name}.npz", tmp_path)
-    with watching("add") as seen:
+    expected = on_its_probe("first 16 replicas,", name in ("replicate", "integrate"))
+    with watching("add") as seen, expected:
         resumed = SHORT[name](checkpoint=path)
-    assert seen[0].done == 150
+    assert seen[0].done == 150 * (32 if name == "integrate" else 1)
     assert_alike(resumed, SHORT[name]())

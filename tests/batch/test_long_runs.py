@@ -16,13 +16,14 @@ import pytest
 
 import jaxsim as js
 from jaxsim._core import signals
-from jaxsim.batch import _identity
 from tests.batch.calls import (
     LONG,
     SHORT,
     assert_alike,
     ctrl_c_after,
     header,
+    on_its_probe,
+    rewrite,
     short_slices,
     watching,
 )
@@ -42,26 +43,28 @@ def unbroken(name):
 def test_replicas_under_way_resume_in_any_layout(name, tmp_path, mesh):
     path = tmp_path / "run.npz"
     with short_slices():
-        with ctrl_c_after(0, "fly"):
+        with ctrl_c_after(0, "record_paused"):
             LONG[name](checkpoint=path, mesh=mesh(2))
         ((count, worth),) = header(path)["flights"]
         assert header(path)["done"] == 0 and 0 < worth < count
-        with ctrl_c_after(0, "fly"):  # a narrower round moves only some of them on
+        with ctrl_c_after(0, "record_paused"):  # a narrower round moves only some of them on
             LONG[name](checkpoint=path, chunk=2)
         first, second = header(path)["flights"]
         assert first[0] + second[0] == count and first[1] + second[1] > worth * 0.5
     with watching("add") as seen:  # under a plan that would not slice
         assert_alike(LONG[name](checkpoint=path), unbroken(name))
-    assert len(seen[0].flights) in (1, 2) and header(path)["flights"] == []
+    assert len(seen[0].paused) in (1, 2) and header(path)["flights"] == []
 
 
 @pytest.mark.parametrize("name", with_thorough(LONG, "sobol"))
 def test_a_version_2_file_resumes(name, tmp_path):
     """Each file in version_2 was stopped within its second chunk."""
     path = shutil.copy(Path(__file__).with_name("version_2") / f"{name}.npz", tmp_path)
-    with short_slices(), watching("add") as seen:
-        assert_alike(LONG[name](checkpoint=path), unbroken(name))
-    assert seen[0].done and seen[0].flights
+    expected = on_its_probe("for up to 64 steps", name not in ("walk", "wealth"))
+    with short_slices(), watching("add") as seen, expected:
+        resumed = LONG[name](checkpoint=path)
+    assert_alike(resumed, unbroken(name))
+    assert seen[0].done and seen[0].paused
 
 
 @pytest.mark.thorough
@@ -69,10 +72,10 @@ def test_a_version_2_file_resumes(name, tmp_path):
 def test_work_under_way_is_not_done_again(name, tmp_path):
     path = tmp_path / "run.npz"
     with short_slices():
-        with ctrl_c_after(0, "fly"):
+        with ctrl_c_after(0, "record_paused"):
             LONG[name](checkpoint=path)
         before = header(path)["flights"][0][1]
-        with ctrl_c_after(0, "fly"):
+        with ctrl_c_after(0, "record_paused"):
             LONG[name](checkpoint=path)
     assert header(path)["flights"][0][1] > 1.5 * before
 
@@ -83,7 +86,7 @@ def test_a_finished_run_extends(name, tmp_path):
     SHORT[name](130, checkpoint=path)
     with watching("add") as seen:
         extended = SHORT[name](checkpoint=path)
-    assert seen[0].done == 130
+    assert seen[0].done == 130 * (32 if name == "integrate" else 1)
     assert_alike(extended, SHORT[name]())
     with pytest.raises(ValueError, match="has gone further than this run would"):
         SHORT[name](130, checkpoint=path)
@@ -120,11 +123,14 @@ def test_reopening_runs_no_replica(call, tmp_path):
         (LONG["even"], {"observe": lambda x: x | {"size": 2 * x["size"]}}),
     ],
 )
-def test_another_release_recognises_a_function_by_its_results(call, other, tmp_path, monkeypatch):
+def test_another_release_recognises_a_function_by_its_results(call, other, tmp_path):
     path = tmp_path / "run.npz"
     first = call(checkpoint=path)
-    monkeypatch.setattr(_identity._program, "build", lambda: "a later one")
-    assert_alike(call(checkpoint=path), first)
+    rewrite(path, build="an earlier one")
+    assert_alike(call(checkpoint=path), first)  # the same program needs no probe
+    rewrite(path, build="an earlier one", program="another")
+    with on_its_probe("another release"):
+        assert_alike(call(checkpoint=path), first)
     with pytest.raises(ValueError, match="first replicas now give other results"):
         call(checkpoint=path, **other)
 
@@ -137,7 +143,8 @@ def test_a_function_that_calls_out_is_recognised_by_its_results(tmp_path):
         u = js.uniform(state)[1]
         return jax.pure_callback(lambda u: u * factor[0], u, u, vmap_method="expand_dims")
 
-    for _ in range(2):
+    run(100, fn, checkpoint=tmp_path / "run.npz")
+    with on_its_probe("calls code outside JAX"):
         run(100, fn, checkpoint=tmp_path / "run.npz")
     factor[0] = 2
     with pytest.raises(ValueError, match="another function"):
@@ -146,7 +153,7 @@ def test_a_function_that_calls_out_is_recognised_by_its_results(tmp_path):
 
 @pytest.mark.thorough
 def test_resuming_takes_no_more_memory_than_running(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxsim.batch._archive._PIECE", 2**20)
+    monkeypatch.setattr("jaxsim.batch._checkpoints.archive._PIECE", 2**20)
 
     def wide(state):
         return js.uniform(state, shape=256, dtype="bfloat16")[1]

@@ -7,10 +7,10 @@ from jax.experimental import checkify
 from scipy import stats
 
 import jaxsim as js
-from jaxsim.batch._job import Job
-from jaxsim.batch._methods import Replicas
-from jaxsim.batch._replicate import _kernel
-from jaxsim.batch._rounds import Round, run_round
+from jaxsim.batch import Job
+from jaxsim.batch._replicas import Replicas
+from jaxsim.batch._replicate import _Calls, _trace
+from jaxsim.batch._running.rounds import Round, run_round, span_of
 from tests.laws.cases import GENERATORS, kinds
 from tests.marks import thorough
 from tests.oracles import compilations, host_calls
@@ -103,9 +103,9 @@ def test_replicas_past_two_to_the_32(mesh):
     def word(state):
         return js.raw(state)[1]
 
-    kernel = jax.tree_util.Partial(_kernel, jax.tree_util.Partial(word), Replicas(js.seed(0)))
-    job, plan = Job.giving(np.uint32(0), kernel, keep=True), Round(3, 2, mesh(2))
-    values = run_round(job, plan.place(2**32 - 4, 12), plan).values
+    replicas = Replicas(js.seed(0))
+    job = Job.giving(np.uint32(0), _Calls(_trace(word, replicas), replicas, ()), (), keep=True)
+    values = run_round(job, span_of(2**32 - 4, 12, 3), Round(3, 2, mesh(2))).values
     expected = [word(js.stream(js.seed(0), 2**32 - 4 + i)) for i in range(12)]
     np.testing.assert_array_equal(np.ravel(values), expected)
 
@@ -114,7 +114,7 @@ def test_one_compilation_serves_a_ragged_end_and_a_new_seed():
     def draw(state):
         return js.uniform(state)[1]
 
-    js.replicate(js.seed(0), lambda s: js.uniform(s)[1], 1000, chunk=300)
+    js.replicate(js.seed(0), lambda s: 2 * js.uniform(s)[1], 1000, chunk=300)
     with compilations() as compiled:
         js.replicate(js.seed(0), draw, 1000, chunk=300)
         js.replicate(js.seed(1), draw, 1234, chunk=300)
@@ -157,7 +157,7 @@ def test_invalid_results_are_counted_and_reported():
         z = js.normal(state)[1]
         return {"fine": z, "nan": jnp.log(z), "marked": js.integers(state, 0, jnp.sign(z))[1]}
 
-    with pytest.warns(RuntimeWarning, match=r"\['(nan|marked)'\] is NaN"):
+    with pytest.warns(RuntimeWarning, match=r"\['(nan|marked)'\] is NaN|a draw failed"):
         summary = js.replicate(js.seed(0), faulty, 1000, keep=True, chunk=300)[1]
     negative = (summary.values["fine"] < 0).sum()
     assert summary.invalid == {"fine": 0, "nan": negative, "marked": negative}

@@ -26,8 +26,8 @@ from tests.oracles import LEVEL, compilations, fit, host_calls, same
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 STEPS, COUNT, TIMES = 40, 333, [0, 1, 2, 7, 30]
-# Few lanes, and slices of a few steps.
-NARROW = plan.CPU._replace(lanes=4, queue=64, stepped_chunk=64, round_operations=2**12)
+# Few slots, and slices of a few steps.
+NARROW = plan.CPU._replace(slots=4, chunk_elements=256, round_operations=2**12)
 
 
 @functools.cache
@@ -138,7 +138,7 @@ def test_ruin_follows_theory_with_no_practical_limit_on_steps():
 
 @pytest.mark.thorough
 def test_a_run_crosses_the_ends_of_short_legs(monkeypatch):
-    monkeypatch.setattr("jaxsim.batch._snapshots._LONGEST", 6)
+    monkeypatch.setattr("jaxsim.batch._stepped.snapshots._LONGEST", 6)
     with plan.using(NARROW), unfinished((paths(True)["size"][:, -1] > 0).sum()):
         result = run(js.seed(0), until=extinct, snapshots=4)
     jax.tree.map(same, result.values, at_times(paths(True), [10, 20, 30, 40]))

@@ -29,7 +29,7 @@ def every_word(*ranges):
 
 @pytest.mark.parametrize("sequential", [True, False])
 def test_each_order_comes_from_exactly_one_combination(sequential):
-    with plan.using(plan.CPU._replace(sequential=sequential)):
+    with plan.using(plan.CPU._replace(on_cpu=sequential)):
         orders = jax.vmap(lambda state: js.permutation(state, 5)[1])(every_word(1, 2, 3, 4, 5))
         long = js.permutation(js.seed(0), 10_000)[1]
     assert sorted(map(tuple, orders.tolist())) == list(itertools.permutations(range(5)))
@@ -125,7 +125,7 @@ def test_devices_x64_and_the_plan_change_nothing(mesh):
     split, expected = PartitionSpec("devices"), jax.jit(everything)(states[2], p[2])
     sharded = jax.shard_map(jax.vmap(everything), mesh=mesh(2), in_specs=split, out_specs=split)
     np.testing.assert_array_equal(jax.jit(sharded)(states, p)[2], expected)
-    with jax.enable_x64(), plan.using(plan.CPU._replace(sequential=False)):
+    with jax.enable_x64(), plan.using(plan.CPU._replace(on_cpu=False)):
         np.testing.assert_array_equal(jax.jit(everything)(states[2], p[2]), expected)
     assert not host_calls(everything, GENERATORS["minstd"](), p[0])
 

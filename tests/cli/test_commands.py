@@ -10,9 +10,7 @@ import pytest
 from matplotlib import image
 
 import jaxsim as js
-from jaxsim._execution import plan
 from jaxsim.cli import _sample, main
-from jaxsim.cli._output import Average
 from tests.laws.cases import SAMPLERS, typical
 from tests.oracles import LEVEL
 
@@ -241,16 +239,14 @@ def test_theory_is_right_or_a_dash(run, flags):
 
 
 @pytest.mark.parametrize("line", ["wealth --agents 8 --replicas 100", "walk --dim 2 --walkers 400"])
-def test_slabs_give_the_figures_of_the_whole_run(run, monkeypatch, line):
+def test_a_run_that_keeps_nothing_gives_the_same_figures(run, monkeypatch, line):
     whole = run(f"{line} --steps 9 --json")["figures"]
-    sizes, add = [], Average.add
-    monkeypatch.setattr(Average, "add", lambda self, x: (sizes.append(len(x)), add(self, x)))
-    with plan.using(plan.CPU._replace(slab=240)):
-        parts = run(f"{line} --steps 9 --json")["figures"]
+    monkeypatch.setattr("jaxsim.cli._averages.MOST_KEPT", 240)
+    monkeypatch.delattr("jaxsim.experiments._stretches.Experiment.run")
+    parts = run(f"{line} --steps 9 --chunk 30 --json")["figures"]
     for name, figure in parts.items():
         for key in ("value", "stderr", "deviation"):
             assert figure[key] == pytest.approx(whole[name][key], rel=1e-6)
-    assert max(sizes) in (30, 120)
 
 
 def test_a_users_device_count_stands():

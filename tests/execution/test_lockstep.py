@@ -17,8 +17,8 @@ from tests.marks import thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
-ALWAYS = plan.CPU._replace(lockstep_draws=2, lockstep_gifts=0)
-NEVER = plan.CPU._replace(lockstep_draws=np.inf, lockstep_gifts=np.inf)
+ALWAYS = plan.CPU._replace(lockstep_draws=2)
+NEVER = plan.CPU._replace(lockstep_draws=np.inf)
 USUAL = ["uniform", "normal", "integers"]
 OTHERS = [
     "bernoulli", "cauchy", "exponential", "gumbel", "laplace", "logistic", "lognormal", "pareto",
@@ -46,7 +46,7 @@ def both_ways(run, *arguments):
 
 @pytest.mark.parametrize("width", [2, 4])
 @pytest.mark.parametrize("shape", [(1,), (8,), (3, 7)])
-def test_a_formula_is_tabulated_in_order(width, shape):
+def test_a_formula_is_tabulated_in_order(width, shape, monkeypatch):
     def formula(indices, shift):
         x = indices + shift
         for _ in range(10):
@@ -56,8 +56,8 @@ def test_a_formula_is_tabulated_in_order(width, shape):
     def expected(x):
         return functools.reduce(lambda x, _: x * 3 + 1 if x > 5 else x ^ 9, range(10), x)
 
-    with plan.using(ALWAYS._replace(lockstep=width)):
-        found = jax.jit(lambda: lockstep.tabulated(formula, shape))()
+    monkeypatch.setattr(lockstep, "_COPIES", width)
+    found = jax.jit(lambda: lockstep.tabulated(formula, shape))()
     assert found.shape == shape
     assert found.ravel().tolist() == [expected(i) for i in range(found.size)]
 

@@ -23,9 +23,9 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 # The accelerator's ways, in pieces so small that these runs need several.
 OTHER = plan.ACCELERATOR._replace(
-    search_window=64, recurrence_block=11, twister_jump=50, twister_lanes=4, merge_run=5,
-    rejection_block=100, tile=2**9, walk_chunk=100, wealth_chunk=20, chunk_elements=2**5,
-    least_chunk=2, stepped_chunk=16, lanes=8, queue=32, short_leg=2, burst=3, few_bins=0,
+    search_window=64, recurrence_block=11, twister_jump=50, twister_stretches=4, merge_run=5,
+    rejection_block=100, tile=2**9, chunk_elements=2**7,
+    least_chunk=2, slots=8, short_segment=2, burst=3, few_bins=0,
 )  # fmt: skip
 
 
@@ -103,10 +103,10 @@ def test_a_chain_as_long_as_the_permutation_is_followed():
 @pytest.mark.parametrize("name", LONG)
 def test_a_checkpoint_goes_from_one_plan_to_the_other_and_back(name, tmp_path):
     path = tmp_path / "run.npz"
-    with short_slices(), ctrl_c_after(0, "fly"):
+    with short_slices(), ctrl_c_after(0, "record_paused"):
         LONG[name](checkpoint=path)
-    sliced = OTHER._replace(unsliced_draws=0, round_operations=2**12, tile=64)
-    with short_slices(), plan.using(sliced), ctrl_c_after(1, "fly"):
+    sliced = OTHER._replace(round_operations=2**12, tile=64)
+    with short_slices(), plan.using(sliced), ctrl_c_after(1, "record_paused"):
         LONG[name](checkpoint=path)
     assert header(path)["done"] and header(path)["flights"]
     assert_alike(LONG[name](checkpoint=path), LONG[name]())

@@ -34,9 +34,9 @@ def test_pending_elements_are_found_at_every_edge_of_a_window(way, solve):
             np.testing.assert_array_equal(mend(pending), np.where(pending, goals + 1000, -goals))
 
 
-def test_least_and_any_lane_agree_with_numpy():
+def test_least_and_any_member_agree_with_numpy():
     rng = np.random.default_rng(1)
     words = rng.integers(0, 2**32, (20, 7, 11), np.uint32)
     np.testing.assert_array_equal(jax.vmap(control.least)(words), words.min((1, 2)))
     for mask in [np.zeros((7, 11), bool), *np.eye(77, dtype=bool).reshape(-1, 7, 11)]:
-        assert jax.jit(control.any_lane)(mask) == mask.any()
+        assert jax.jit(control.any_member)(mask) == mask.any()

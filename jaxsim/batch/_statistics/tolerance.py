@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core.parameters import numeric
-from .._core.pytree import for_each_leaf
-from .._core.tracing import tracing
-from .._core.warning import warn
-from ._job import Totals
+from ..._core.parameters import numeric
+from ..._core.pytree import for_each_leaf
+from ..._core.tracing import tracing
+from ..._core.warning import warn
+from .._job import Job, Totals
 
 FIRST_CHECK = 256
 # Chunks move a standard error by rounding. This keeps one that was copied from an earlier run,
@@ -19,15 +19,13 @@ _MARGIN = 1 - 2.0**-14
 
 
 class Precision(NamedTuple):
-    """Of one leaf: its standard error before and after the allowance for rounding, and the
-    standard deviation of one replica."""
+    """For one leaf: the mean's standard error, and the standard deviation of one replica."""
 
-    sampling: np.ndarray
     stderr: np.ndarray
     deviation: np.ndarray
 
 
-def limits_by_leaf(tolerance: Any, example: Any) -> list[np.ndarray]:
+def _limits_by_leaf(tolerance: Any, example: Any) -> list[np.ndarray]:
     """One tolerance for all, or a pytree with one (or None) for each leaf, broadcast to them."""
     if tracing():
         raise ValueError(
@@ -47,35 +45,37 @@ def limits_by_leaf(tolerance: Any, example: Any) -> list[np.ndarray]:
     return limits
 
 
-class Goal(NamedTuple):
-    """Checked at fixed counts, so that chunks and devices cannot move the stop.
+class StoppingRule:
+    """Checks the errors at fixed counts, so that chunks and devices cannot move the stop.
 
-    `certain` says, for each leaf, where the program shows that no draw reaches it. The engine
-    counts in `unit`s of replicas. Sobol points are balanced only if the count `doubles`.
+    `precision` gives them from the totals and the count. `constant` says, for each leaf, where the
+    result depends on no random draw.
     """
 
-    example: Any
-    limits: list[np.ndarray]
-    certain: list[Any]
-    precision: Callable[[Totals, int], list[Precision]]
-    doubles: bool
-    unit: int = 1
+    def __init__(
+        self,
+        tolerance: Any,
+        job: Job,
+        precision: Callable[[Totals, int], list[Precision]],
+        constant: Callable[[], list[Any]],
+    ) -> None:
+        self.limits = _limits_by_leaf(tolerance, job.example)
+        self.job, self.precision, self.constant = job, precision, constant()
 
     def next_check(self, done: int) -> int:
-        """The first count above `done` to check at: there are eight for each doubling."""
-        count = done * self.unit
-        gap = max(1 << max(count.bit_length() - (1 if self.doubles else 4), 0), FIRST_CHECK)
-        return (count // gap + 1) * gap // self.unit
+        """The first count above `done` to check at.
+
+        There are eight for each doubling, or one for Sobol points, which are balanced only then.
+        """
+        significant_bits = 1 if self.job.method == "sobol" else 4
+        gap = max(1 << max(done.bit_length() - significant_bits, 0), FIRST_CHECK)
+        return (done // gap + 1) * gap
 
     def _shortfalls(self, totals: Totals, done: int, margin: float) -> Iterator[str]:
-        with np.errstate(all="ignore"):
-            found = self.precision(totals, done)
-        paths = [jax.tree_util.keystr(at) for at, _ in jax.tree.leaves_with_path(self.example)]
-        for path, limit, certain, leaf in zip(paths, self.limits, self.certain, found, strict=True):
-            # Groups that all agree may have missed a rare exception, which would add this much.
-            error = np.where(leaf.sampling == 0, leaf.deviation / (done * self.unit), 0)
-            error = np.maximum(error, leaf.stderr)
-            flat = (leaf.deviation == 0) & (limit < np.inf) & ~np.asarray(certain)
+        paths = [jax.tree_util.keystr(at) for at, _ in jax.tree.leaves_with_path(self.job.example)]
+        leaves = zip(paths, self.limits, self.constant, self.precision(totals, done), strict=True)
+        for path, limit, constant, (error, deviation) in leaves:
+            flat = (deviation == 0) & (limit < np.inf) & ~np.asarray(constant)
             # More replicas would not cure a NaN, of which there is another warning.
             for wrong in (flat, error > limit * margin):
                 if wrong.any():
@@ -91,8 +91,6 @@ class Goal(NamedTuple):
         return checked and next(self._shortfalls(totals, done, _MARGIN), None) is None
 
     def warn_unless_met(self, totals: Totals, done: int) -> None:
-        count = done * self.unit
-        few = "one replica has no standard error" if count == 1 else None
+        few = "one replica has no standard error" if done == 1 else None
         if (reason := next(self._shortfalls(totals, done, 1), few)) is not None:
-            message = f"the cap of {count:,} came before the tolerance was met: {reason}"
-            warn(message)
+            warn(f"the cap of {done:,} came before the tolerance was met: {reason}")

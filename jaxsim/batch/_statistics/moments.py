@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import checks
-from .._execution import control
+from ..._core import checks
+from ..._core.pytree import pytree
+from ..._execution import control
+from .statistic import Chunk, Report, Statistic
 
 
 class Moments(NamedTuple):
@@ -24,6 +26,19 @@ class Moments(NamedTuple):
     spread_error: Any
     scale: Any
     invalid: Any
+
+
+def no_moments(shape: tuple[int, ...], real: np.dtype, integer: np.dtype) -> Moments:
+    zero, least = np.zeros(shape, real), np.full(shape, np.finfo(real).tiny)
+    return Moments(zero, zero, zero, zero, least, np.zeros(shape, integer))
+
+
+def with_failures_marked(values: Array, failures: Array | None) -> Array:
+    """In int8 and int16 the marker is an ordinary value, unless a draw of that replica failed."""
+    if failures is None or values.dtype.kind != "i" or values.dtype.itemsize >= 4:
+        return values
+    marked = control.where_rows(failures != 0, values == checks.invalid(values.dtype), False)
+    return checks.mark(values.astype(np.int32), ~marked)
 
 
 def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Moments:
@@ -44,6 +59,7 @@ def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Mo
         x, low = jax.tree.map(lambda part: part[:, 0] / 2 + part[:, 1] / 2, (x, low))
         used = used[:, 0]
 
+    # Values are divided by a power of two, so that their squares neither overflow nor vanish.
     info, fixed = np.finfo(dtype), lax.stop_gradient(x if low is None else x + low)
     integer = np.dtype(f"int{8 * dtype.itemsize}")
     largest = jnp.clip(abs(fixed).max(0), info.tiny, 1 / info.tiny)
@@ -51,6 +67,7 @@ def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Mo
     scale = lax.bitcast_convert_type(power, dtype)
     unit, share = (1 / scale)[None], 1 / jnp.maximum(count, 1).astype(dtype)
 
+    # A rough mean comes first. The deviations from it then give its error and the spread.
     total = fixed.sum(0)
     rough = jnp.where(jnp.isfinite(total), total * share / scale, 0)
     deviation = x * unit - rough[None]
@@ -73,25 +90,25 @@ def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
     return total, (a - (total - part)) + (b - part)
 
 
-def merge(old: Moments, new: Moments, weight: Any, xp: Any) -> Moments:
-    """The moments of two sets of which `new` holds the share `weight`, in NumPy or JAX."""
+def merge(old: Moments, new: Moments, share: Any, xp: Any) -> Moments:
+    """The moments of two sets of which `new` holds this share, in NumPy or JAX."""
     scale = xp.maximum(old.scale, new.scale)
     shrink = (old.scale / scale) ** 2
     spread, spread_error = old.spread * shrink, old.spread_error * shrink
     coarse, fine = new.mean - old.mean, new.mean_error - old.mean_error
-    mean, lost = _two_sum(old.mean, coarse * weight)
+    mean, lost = _two_sum(old.mean, coarse * share)
     gap = coarse + fine
-    target = new.spread * (new.scale / scale) ** 2 + (gap / scale) ** 2 * (1 - weight)
+    target = new.spread * (new.scale / scale) ** 2 + (gap / scale) ** 2 * (1 - share)
     return Moments(
-        *_two_sum(mean, lost + (old.mean_error + fine * weight)),
-        *_two_sum(spread, spread_error + (target - spread - spread_error) * weight),
+        *_two_sum(mean, lost + (old.mean_error + fine * share)),
+        *_two_sum(spread, spread_error + (target - spread - spread_error) * share),
         scale,
         old.invalid + new.invalid,
     )
 
 
 def root(spread: Any, xp: Any) -> Any:
-    """The square root has no derivative at 0, where an error stays 0."""
+    """The square root, with the derivative 0 at 0 in place of infinity."""
     return xp.where(spread == 0, 0, xp.sqrt(xp.where(spread == 0, 1, spread)))
 
 
@@ -105,3 +122,23 @@ def estimates(moments: Moments, count: int, xp: Any) -> tuple[Any, Any, Any]:
         variance,
         root(spread, xp) * count**-0.5 * moments.scale,
     )
+
+
+@pytree
+class MeanAndVariance(Statistic):
+    """The mean, variance, standard error and invalid count of independent replicas."""
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> list[Moments]:
+        return [no_moments(leaf.shape, real, integer) for leaf in self.shapes]
+
+    def measure(self, chunk: Chunk) -> list[Moments]:
+        marked = (with_failures_marked(leaf, chunk.failures) for leaf in chunk.leaves)
+        return [measure(leaf, chunk.used, chunk.used_count) for leaf in marked]
+
+    def merge(self, old: list[Moments], new: list[Moments], share: Any, xp: Any) -> list[Moments]:
+        return [merge(a, b, share, xp) for a, b in zip(old, new, strict=True)]
+
+    def report(self, total: list[Moments], count: int, earlier: Report, xp: Any) -> Report:
+        mean, variance, stderr = zip(*(estimates(x, count, xp) for x in total), strict=True)
+        invalid = [moments.invalid for moments in total]
+        return {"mean": mean, "variance": variance, "stderr": stderr, "invalid": invalid}

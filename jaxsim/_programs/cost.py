@@ -1,0 +1,42 @@
+"""How large a traced program's arrays are, and about how much work it does."""
+
+import math
+from typing import Any, NamedTuple
+
+from jax.extend.core import jaxprs_in_params
+
+from .program import Program
+from .structure import once_per_jaxpr
+
+_WHILE_ITERATIONS = 16  # a guess
+
+
+class Cost(NamedTuple):
+    """The number of elements in the largest array, and of elements computed."""
+
+    width: int
+    operations: int
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+@once_per_jaxpr
+def _cost_inside(jaxpr: Any) -> Cost:
+    sizes = [_size(x) for equation in jaxpr.eqns for x in equation.outvars]
+    width, operations = max(sizes, default=1), sum(sizes)
+    for equation in jaxpr.eqns:
+        iterations = {"scan": equation.params.get("length"), "while": _WHILE_ITERATIONS}
+        for inner in map(_cost_inside, jaxprs_in_params(equation.params)):
+            width = max(width, inner.width)
+            operations += inner.operations * (iterations.get(equation.primitive.name) or 1)
+    return Cost(width, operations)
+
+
+def cost_of(*programs: Program | None) -> Cost:
+    """The cost of running each of these programs once."""
+    jaxprs = [program.jaxpr for program in programs if program is not None]
+    ends = [1, *(_size(x) for jaxpr in jaxprs for x in (*jaxpr.invars, *jaxpr.outvars))]
+    widths, operations = zip(*map(_cost_inside, jaxprs), strict=True)
+    return Cost(max(*widths, *ends), sum(operations) + sum(ends))

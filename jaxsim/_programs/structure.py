@@ -1,0 +1,66 @@
+"""The nesting of jaxprs, in terms that hold in every supported version of JAX."""
+
+import functools
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from jax.extend.core import jaxprs_in_params
+
+T = TypeVar("T")
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+
+
+def once_per_jaxpr(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Remember a function of a jaxpr. The jaxprs of the samplers recur in every trace."""
+    known: weakref.WeakKeyDictionary[Any, T] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def call(jaxpr: Any) -> T:
+        if jaxpr not in known:
+            known[jaxpr] = function(jaxpr)
+        return known[jaxpr]
+
+    return call
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """The equations of `jaxpr` and of all the jaxprs inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def called(equation: Any) -> Any:
+    """The jaxpr that an equation simply calls with its inputs, or None."""
+    return equation.params.get(_CALLS.get(equation.primitive.name))
+
+
+def opened(closed: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr that may be closed, and its constants."""
+    return getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))
+
+
+def _cut(values: list[T], first: int, second: int) -> tuple[list[T], list[T], list[T]]:
+    return values[:first], values[first : first + second], values[first + second :]
+
+
+def scan_inputs(equation: Any, inputs: list[T]) -> tuple[list[T], list[T], list[T]]:
+    """The constants, the carry and the scanned arrays among the inputs of a scan."""
+    params = equation.params
+    if "num_carry" in params:
+        return _cut(inputs, params["num_consts"], params["num_carry"])
+    return _cut(inputs, *map(len, params["ft_in"].unpack()[:2]))
+
+
+def while_inputs(equation: Any, inputs: list[T]) -> tuple[list[T], list[T], list[T]]:
+    """The condition's constants, the body's constants and the carry of a while loop."""
+    return _cut(inputs, equation.params["cond_nconsts"], equation.params["body_nconsts"])

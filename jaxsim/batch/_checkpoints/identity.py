@@ -1,0 +1,136 @@
+"""What tells one run from another, so that a checkpoint is resumed only by its own."""
+
+import dataclasses
+import functools
+import hashlib
+import importlib.resources
+import json
+import reprlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._core import checks
+from ..._execution import plan
+from ..._programs.digest import digest_of
+from ..._programs.program import Program
+from ...generators._state import State
+from .._job import Job
+from .._running.rounds import Round, run_round, span_of
+from .._statistics.histogram import describe_edges
+
+
+class Identity(NamedTuple):
+    """A run is known by its state, its settings, its histogram's edges and its programs.
+
+    `programs()` traces the user's functions as for plain replicas. Their lowering may differ
+    between releases, and then a sample of results decides, which `probe(count)` gives for the first
+    `count` replicas. If the run `samples` those itself, a new file needs no probe. The file counts
+    replicas in multiples of `unit`.
+    """
+
+    state: State
+    settings: dict[str, Any]
+    edges: Sequence[Any] = ()
+    programs: Callable[[], Sequence[Program | None]] | None = None
+    probe: Callable[[int], Any] | None = None
+    samples: bool = False
+    unit: int = 1
+
+
+class Verdict(NamedTuple):
+    """Why a file is not of this run, or else why it is accepted on its probe alone."""
+
+    refusal: str | None = None
+    doubt: str | None = None
+
+
+def describe(tree: Any) -> list[str]:
+    return [
+        f"{jax.tree_util.keystr(at)}{leaf.dtype}{list(leaf.shape)}"
+        for at, leaf in jax.tree.leaves_with_path(tree)
+    ]
+
+
+@functools.cache
+def _build(chosen: plan.Plan) -> str:
+    """Identifies what turns a function into a program: JAX's release, our source and the plan."""
+
+    def sources(folder: Any) -> Iterator[bytes]:
+        for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+            if entry.is_dir():
+                yield from sources(entry)
+            elif entry.name.endswith(".py"):
+                yield entry.read_bytes()
+
+    parts = [repr(chosen).encode(), *sources(importlib.resources.files("jaxsim"))]
+    return f"{jax.__version__} {hashlib.sha256(b''.join(parts)).hexdigest()}"
+
+
+def header_of(identity: Identity, job: Job) -> dict[str, Any]:
+    # A state is known by what it gives, which stays the same from release to release.
+    words = jax.jit(lambda state: state.draw((4,))[1].words)(identity.state)
+    settings = {
+        "state": np.asarray(words).tolist(),
+        "results": describe(job.example),
+        **{name: np.asarray(value).tolist() for name, value in identity.settings.items()},
+        "keep": job.keep,
+        **describe_edges(list(identity.edges), job.example),
+        "x64": bool(checks.x64()),
+    }
+    if job.method != "plain":
+        settings["method"] = job.method
+    digest = digest_of(*identity.programs()) if identity.programs else None
+    return {
+        "settings": json.loads(json.dumps(settings)),
+        "build": _build(plan.current()) + (digest.meshes if digest else ""),
+        "program": digest and digest.text,
+        "calls_out": bool(digest and digest.outside_code),
+    }
+
+
+def first_results(replicas: Job, count: int) -> Any:
+    """A sample of the first `count` results of a job whose programs were traced without a mesh."""
+    size = replicas.in_groups(count)
+    job = dataclasses.replace(replicas, statistics=(), keep=False, samples=True)
+    sample = run_round(job, span_of(0, size, size), Round(size, 1, None)).sample
+    return jax.tree.map(lambda rows: np.asarray(rows)[0], sample)
+
+
+def _agree(old: np.ndarray, new: Any) -> bool:
+    new = np.asarray(new, np.float64)[: len(old)]
+    size = abs(new[np.isfinite(new)]).max(initial=0)
+    return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-5 * size, equal_nan=True)
+
+
+def _other_settings(now: dict[str, Any], was: dict[str, Any]) -> str | None:
+    defaults = {"method": "plain"}
+    for name, value in (defaults | now).items():
+        if (stored := (defaults | was).get(name)) != value:
+            if name == "state":
+                return "comes from another seed or generator"
+            before, after = reprlib.repr(stored), reprlib.repr(value)
+            return f"comes from a run with other settings: {name} was {before} and is now {after}"
+    return None
+
+
+def judge(
+    identity: Identity, now: dict[str, Any], was: dict[str, Any], probe: list[np.ndarray]
+) -> Verdict:
+    """Whether a file with the header `was` and this `probe` is of the run with the header `now`."""
+    if (refusal := _other_settings(now["settings"], was["settings"])) or not identity.probe:
+        return Verdict(refusal)
+    if was["program"] == now["program"]:
+        if not now["calls_out"]:
+            return Verdict()
+        doubt = "the function calls code outside JAX"
+    elif was["build"] == now["build"]:
+        return Verdict("comes from another function, or one with other constants")
+    else:
+        doubt = "it comes from another release of jaxsim or JAX, or from other devices"
+    leaves = jax.tree.leaves(identity.probe(len(probe[0])))
+    if len(leaves) != len(probe) or not all(map(_agree, probe, leaves)):
+        return Verdict("comes from another function: the first replicas now give other results")
+    return Verdict(doubt=doubt)

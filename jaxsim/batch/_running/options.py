@@ -1,0 +1,42 @@
+"""The options that say how to run. None of them changes what a replica gives."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from jax.sharding import AxisType, Mesh
+
+from ..._core import checks
+from ..._core.tracing import tracing
+from .devices import device_count
+
+FilePath = str | os.PathLike[str]
+_MAX_ROUND = 2**30
+
+
+class Options(NamedTuple):
+    chunk: int | None
+    mesh: Mesh | None
+    progress: bool
+    checkpoint: Path | None
+
+    @classmethod
+    def of(cls, chunk: Any, mesh: Any, progress: Any, checkpoint: Any) -> "Options":
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
+        if chunk is not None:
+            chunk = checks.integer("chunk", chunk, 1, _MAX_ROUND // device_count(mesh))
+        if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a path, got {checkpoint!r}")
+        if (checks.flag("progress", progress) or checkpoint is not None) and tracing():
+            raise ValueError("progress and checkpoint work only outside jit, vmap and grad")
+        return cls(chunk, mesh, progress, None if checkpoint is None else Path(checkpoint))
+
+    def as_on_devices(self) -> contextlib.AbstractContextManager[Any]:
+        """A context for tracing what will run inside `shard_map`. A jaxpr records its mesh."""
+        if self.mesh is None:
+            return contextlib.nullcontext()
+        manual = dict.fromkeys(self.mesh.axis_names, AxisType.Manual)
+        return jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh.update_axis_types(manual))

@@ -1,0 +1,120 @@
+"""Whole replicas in rounds. A round is one compiled call that gives each device a few chunks."""
+
+import functools
+import operator
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from ..._core import checks, limbs
+from ..._core.limbs import Limbs
+from ..._execution import control
+from ..._execution.compiling import compiled
+from .._job import Job, Totals
+from .accumulator import Accumulator
+from .devices import device_count, device_number, on_devices
+
+
+class Round(NamedTuple):
+    """Each device of `mesh` runs `chunks` chunks of `size` replicas, one after another."""
+
+    size: int
+    chunks: int
+    mesh: Mesh | None
+    traced: bool = False
+
+    @property
+    def per_device(self) -> int:
+        return self.size * self.chunks
+
+    @property
+    def width(self) -> int:
+        return self.per_device * device_count(self.mesh)
+
+
+def span_of(first: int, count: int, per_chunk: int) -> np.ndarray:
+    """`count` replicas from `first` on, `per_chunk` to a chunk, packed for a single transfer."""
+    return np.array([*limbs.constant(first), per_chunk, *divmod(count, per_chunk)], np.uint32)
+
+
+def chunk_of(span: Array, index: Array) -> tuple[Limbs, Array]:
+    """The first replica of chunk `index`, and how many it has.
+
+    A chunk past the end has none. It starts where the span does, so that it runs no other replica.
+    """
+    first_low, first_high, per_chunk, whole_chunks, remainder = span
+    count = jnp.select([index < whole_chunks, index == whole_chunks], [per_chunk, remainder])
+    offset = limbs.multiply((jnp.where(count > 0, index, 0),), (per_chunk,), 2)
+    return limbs.add((first_low, first_high), offset), count.astype(jnp.int32)
+
+
+def _on_device(job: Job, span: Array, shape: Round) -> Totals:
+    real, device = checks.float_dtype(), device_number(shape.mesh)
+
+    def run_chunk(number: Array) -> tuple[Totals, Array]:
+        first, count = chunk_of(span, device * shape.chunks + number)
+        return job.measure(job.kernel(first, shape.size, count), count), count.astype(real)
+
+    # A gradient recomputes each chunk, or it would store the intermediates of every replica.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def add_chunk(carry: tuple[Array, Totals]) -> tuple[tuple[Array, Totals], Any]:
+        number, totals = carry
+        new, count = run_chunk(number)
+        share = count / jnp.maximum(number.astype(real) * shape.size + count, 1)
+        return (number + 1, job.merge(totals, new, share, jnp)), (new.values, new.sample)
+
+    if shape.chunks == 1:
+        return run_chunk(jnp.uint32(0))[0]
+    start = (jnp.uint32(0), jax.tree.map(jnp.asarray, job.empty(real, checks.int_dtype())))
+    (_, totals), (values, samples) = control.scan(
+        lambda carry, _: add_chunk(carry), start, length=shape.chunks
+    )
+    return totals._replace(
+        values=jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), values),
+        sample=jax.tree.map(operator.itemgetter(0), samples),
+    )
+
+
+@compiled("shape", runs_user_code=True, by_shard_map=True)
+def run_round(job: Job, span: Array, shape: Round) -> Totals:
+    """Each device's totals, along a new first axis."""
+
+    def run(common: tuple[Job, Array], _: None) -> Any:
+        return None, _on_device(*common, shape)
+
+    return on_devices(run, shape.mesh, shape.traced)((job, span), None)[1]
+
+
+def run_in_rounds(job: Job, accumulator: Accumulator, end: int, shape: Round) -> Iterator[None]:
+    """Run up to replica `end`, and yield after each round. The devices work one round ahead."""
+
+    def launch(start: int) -> Any:
+        count = min(shape.width, end - start)
+        return run_round(job, span_of(start, count, shape.size), shape) if count > 0 else None
+
+    ahead = launch(accumulator.done)
+    for start in range(accumulator.done, end, shape.width):
+        current, ahead = ahead, launch(start + shape.width)
+        accumulator.add_devices(current, min(shape.width, end - start), shape.per_device)
+        yield
+
+
+def run_traced(job: Job, count: int, size: int, mesh: Mesh | None) -> Totals:
+    """All the replicas as one long round, inside the caller's transformation."""
+    for statistic in job.statistics:
+        statistic.check_countable(count)
+    checks.integer("the number of chunks under jit", -(-count // size), 1, 2**31 - 1)
+    shape = Round(size, -(-count // (size * device_count(mesh))), mesh, traced=True)
+    stacked = run_round(job, span_of(0, count, size), shape)
+    totals = jax.tree.map(operator.itemgetter(0), stacked)
+    for device in range(1, -(-count // shape.per_device)):
+        done = min((device + 1) * shape.per_device, count)
+        new = jax.tree.map(operator.itemgetter(device), stacked)
+        totals = job.merge(totals, new, 1 - device * shape.per_device / done, jnp)
+    values = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], stacked.values)
+    return totals._replace(values=values)

@@ -1,0 +1,81 @@
+"""The standard error of antithetic and Sobol replicas, which are independent only as groups."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core import checks
+from ..._core.pytree import pytree, static
+from ...generators._sobol import SCRAMBLES
+from . import moments
+from .jumps import Jumps
+from .moments import MeanAndVariance, Moments
+from .statistic import Chunk, Report, Shapes, Statistic
+
+# Consecutive replicas make a group: a mirrored pair, or one point of each scramble.
+GROUP_SIZES = {"plain": 1, "antithetic": 2, "sobol": SCRAMBLES}
+
+
+def group_statistics(shapes: Shapes, method: str) -> tuple[Statistic, ...]:
+    """What a job needs for the standard error of a `method` other than "plain"."""
+    return Jumps(shapes, "jumps"), GroupMeans(shapes, "totals", method)
+
+
+def with_rounding(stderr: Any, mean: Any, xp: Any, more: float = 0.0) -> Any:
+    """`stderr` with a float result's rounding, which does not average out, and a share `more`."""
+    return xp.hypot(stderr, mean * (float(np.finfo(checks.float_dtype()).eps) / 4 + more))
+
+
+def _with_floor(stderr: Any, deviation: Any, jump: Any, count: int, xp: Any) -> Any:
+    """Groups agree closely if few of their replicas fall beyond a jump, or none does by chance.
+
+    Each that does adds (jump / count)**2 to the squared error. Two more are allowed for, which
+    keeps the coverage of a small count near 95%. From 32 on the groups show the error well.
+    """
+    each = jump / float(count)
+    allowed = xp.minimum(xp.hypot(stderr, 2**0.5 * each), 32**0.5 * each)
+    return xp.maximum(xp.where(stderr == 0, deviation / float(count), stderr), allowed)
+
+
+@pytree
+class GroupMeans(MeanAndVariance):
+    """The moments of the means of pairs, or those of each scramble."""
+
+    method: str = static()
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> list[Moments]:
+        scrambles = (SCRAMBLES,) if self.method == "sobol" else ()
+        return [moments.no_moments(scrambles + leaf.shape, real, integer) for leaf in self.shapes]
+
+    def measure(self, chunk: Chunk) -> list[Moments]:
+        size, pairs = GROUP_SIZES[self.method], self.method == "antithetic"
+        marked = (moments.with_failures_marked(leaf, chunk.failures) for leaf in chunk.leaves)
+        grouped = (leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]) for leaf in marked)
+        return [
+            moments.measure(x, chunk.used[::size], chunk.used_count // size, pairs) for x in grouped
+        ]
+
+    def _estimates(self, total: Moments, count: int, xp: Any) -> tuple[Any, ...]:
+        """The mean, the variance of a pair's mean or within a scramble, the error and the NaNs."""
+        mean, variance, stderr = moments.estimates(total, count // GROUP_SIZES[self.method], xp)
+        if self.method == "antithetic":
+            return mean, variance, stderr, total.invalid
+        gaps, scale = (total.mean - total.mean[:1]) + total.mean_error, total.scale.max(0)
+        stderr = moments.root((gaps / scale[None]).var(0, ddof=1) / SCRAMBLES, xp) * scale
+        return total.mean[0] + gaps.mean(0), variance.mean(0), stderr, total.invalid.sum(0)
+
+    def report(self, total: list[Moments], count: int, earlier: Report, xp: Any) -> Report:
+        mean, variance, bare, invalid = zip(
+            *(self._estimates(x, count, xp) for x in total), strict=True
+        )
+        # The moments of single replicas are better, if the job has measured them.
+        report = {"mean": mean, "variance": variance, "invalid": invalid} | earlier
+        stderr = []
+        leaves = zip(self.shapes, bare, report["variance"], earlier["jump"], strict=True)
+        for leaf, error, spread, jump in leaves:
+            if not jnp.issubdtype(leaf.dtype, jnp.floating):
+                jump = xp.where(spread > 0, xp.maximum(jump, 1), jump)
+            deviation = moments.root(xp.nan_to_num(spread), xp)
+            stderr.append(_with_floor(error, deviation, jump, count, xp))
+        return report | {"stderr": stderr}

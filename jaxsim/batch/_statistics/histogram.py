@@ -1,0 +1,155 @@
+"""Counts of results in bins. Values and edges are compared exactly, as NumPy compares them."""
+
+import math
+import reprlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core import checks
+from ..._core.parameters import numeric
+from ..._core.pytree import for_each_leaf, pytree
+from ..._core.tracing import traced
+from ..._execution import plan
+from .statistic import Chunk, Report, Statistic
+
+
+class _Bins(NamedTuple):
+    """The edges in the dtype of the values, each moved so that every comparison stays the same.
+
+    `starts` has the least value of each bin, and `top` the greatest of the last. Only the first
+    `reachable` starts are within the dtype's range.
+    """
+
+    starts: Any
+    top: Any
+    reachable: Any
+
+
+def _compared_as(dtype: np.dtype) -> np.dtype:
+    if checks.is_float(dtype):
+        return checks.working_dtype(dtype)
+    return np.dtype(np.uint8) if dtype.kind == "b" else dtype
+
+
+def _float_bins(edges: Any, dtype: np.dtype, xp: Any) -> _Bins:
+    def at_least(x: Any) -> Any:
+        x = x.astype(np.float64 if xp is np else jnp.promote_types(checks.float_dtype(), dtype))
+        near, tiny = x.astype(dtype), np.finfo(dtype).tiny
+        near = xp.where(near.astype(x.dtype) < x, xp.nextafter(near, dtype.type(np.inf)), near)
+        # XLA would take a subnormal edge for zero.
+        return xp.where(abs(near) < tiny, xp.where(x > 0, tiny, dtype.type(0)), near)
+
+    last = edges[-1:].astype(float)
+    return _Bins(at_least(edges[:-1]), -at_least(-last)[0], np.int32(len(edges) - 1))
+
+
+def _integer_bins(edges: Any, dtype: np.dtype, xp: Any) -> _Bins:
+    starts, top, info = edges[:-1], edges[-1:], np.iinfo(dtype)
+    if is_float := checks.is_float(edges.dtype):
+        starts, top = xp.ceil(starts), xp.floor(top)
+        low, high = float(info.min), float(info.max + 1)
+    else:
+        own = info if edges.dtype == object else np.iinfo(edges.dtype)
+        low, high = np.array([max(info.min, own.min), min(info.max, own.max)], edges.dtype)
+
+    def too_high(x: Any) -> Any:
+        return x >= high if is_float else x > high
+
+    def clipped(x: Any) -> Any:
+        inside = xp.where(too_high(x), 0, xp.maximum(x, low)).astype(dtype)
+        return xp.where(too_high(x), dtype.type(info.max), inside)
+
+    reachable = xp.where(top[0] < low, 0, (~too_high(starts)).sum()).astype(np.int32)
+    return _Bins(clipped(starts), clipped(top)[0], reachable)
+
+
+def _checked_edges(given: Any) -> Any:
+    edges = numeric("histogram", given)
+    if edges.ndim != 1 or len(edges) < 2:
+        shown = reprlib.repr(given)
+        raise ValueError(f"histogram must be a vector of at least two bin edges, got {shown}")
+    checks.require(
+        edges[1:] > edges[:-1], "histogram's edges must rise, got {edge}", edge=edges[1:]
+    )
+    if edges.dtype == bool or (checks.is_float(edges.dtype) and edges.dtype.itemsize < 4):
+        return edges.astype(np.float32)
+    return edges
+
+
+def _bins(edges: Any, dtype: np.dtype) -> _Bins:
+    convert = _float_bins if checks.is_float(dtype) else _integer_bins
+    with np.errstate(over="ignore"):
+        return convert(edges, _compared_as(dtype), jnp if traced(edges) else np)
+
+
+def _counts(values: Array, used: Array, bins: _Bins) -> Array:
+    """Counts on a last axis. The last bin includes its upper edge."""
+    x, count = values.reshape(len(values), -1).astype(bins.starts.dtype), len(bins.starts)
+    method = "compare_all" if count <= plan.current().few_bins else "scan"
+    passed = jnp.searchsorted(bins.starts[1:], x, side="right", method=method)
+    inside = used[:, None] & (x >= bins.starts[0]) & (x <= bins.top) & (bins.reachable > 0)
+    place = jnp.where(inside, jnp.minimum(passed, bins.reachable - 1), count)
+    counts = jnp.zeros((x.shape[1], count), checks.int_dtype())
+    counts = counts.at[jnp.arange(x.shape[1], dtype=jnp.int32)[None], place].add(1, mode="drop")
+    return counts.reshape(*values.shape[1:], count)
+
+
+def edges_by_leaf(histogram: Any, example: Any) -> list[Any]:
+    """From the user's argument: checked edges, or None, for each leaf. It is empty for None."""
+    if histogram is None:
+        return []
+    listed = isinstance(histogram, list | tuple) and all(map(np.isscalar, histogram))
+    parts = for_each_leaf(histogram, listed, example, "histogram must be one vector of edges")
+    return [None if part is None else _checked_edges(part) for part in parts]
+
+
+def describe_edges(edges: list[Any], example: Any) -> dict[str, Any]:
+    """For a checkpoint's settings. Floats tell edges apart unless they bin large integers."""
+    real = checks.float_dtype()
+    with np.errstate(over="ignore"):
+        settings = {"histogram": [None if x is None else x.astype(real).tolist() for x in edges]}
+    exact = [
+        x.tolist()
+        for x, leaf in zip(edges, jax.tree.leaves(example), strict=False)
+        if x is not None and not checks.is_float(leaf.dtype)
+        if any(2 ** (np.finfo(real).nmant + 1) <= abs(edge) < math.inf for edge in x.tolist())
+    ]
+    return settings | ({"the exact edges for integers": exact} if exact else {})
+
+
+@pytree
+class Histogram(Statistic):
+    """`bins` has None for a leaf without a histogram."""
+
+    bins: tuple[_Bins | None, ...]
+
+    @classmethod
+    def of(cls, shapes: tuple[Any, ...], edges: list[Any]) -> "Histogram":
+        pairs = zip(edges, shapes, strict=True)
+        return cls(
+            shapes, "totals", tuple(None if x is None else _bins(x, y.dtype) for x, y in pairs)
+        )
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> list[Any]:
+        return [
+            bins and np.zeros((*leaf.shape, len(bins.starts)), integer)
+            for leaf, bins in zip(self.shapes, self.bins, strict=True)
+        ]
+
+    def measure(self, chunk: Chunk) -> list[Any]:
+        pairs = zip(chunk.leaves, self.bins, strict=True)
+        return [bins and _counts(leaf, chunk.used, bins) for leaf, bins in pairs]
+
+    def merge(self, old: list[Any], new: list[Any], share: Any, xp: Any) -> list[Any]:
+        return jax.tree.map(xp.add, old, new)
+
+    def report(self, total: list[Any], count: int, earlier: Report, xp: Any) -> Report:
+        return {"histogram": total}
+
+    def check_countable(self, count: int) -> None:
+        if count > np.iinfo(checks.int_dtype()).max:
+            raise ValueError(f"under jit a histogram holds at most 2**31 - 1 replicas, got {count}")

@@ -1,0 +1,68 @@
+"""The size of the jump in a result that is not continuous, such as an indicator or a count."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core import checks
+from ..._core.pytree import pytree
+from ..._execution import control
+from .statistic import Chunk, Report, Statistic
+
+# A mirrored pair can share a value in a continuous result, but three replicas cannot.
+_ATOM = 3
+
+
+class _Least(NamedTuple):
+    """The least value, how often it came (up to `_ATOM`), and the next greater value."""
+
+    value: Any
+    ties: Any
+    following: Any
+
+
+def _beyond_all() -> float:
+    return float(np.finfo(checks.float_dtype()).max)
+
+
+def _measure(x: Array, used: Array) -> _Least:
+    x = control.where_rows(used, x, _beyond_all())
+    value = x.min(0)
+    at_least = x == value[None]
+    ties = jnp.minimum(at_least.sum(0, dtype=checks.int_dtype()), _ATOM)
+    return _Least(value, ties, jnp.where(at_least, _beyond_all(), x).min(0))
+
+
+def _merge(a: _Least, b: _Least, xp: Any) -> _Least:
+    value = xp.minimum(a.value, b.value)
+    ties = sum(xp.where(x.value == value, x.ties, 0) for x in (a, b))
+    following = (xp.where(x.value == value, x.following, x.value) for x in (a, b))
+    return _Least(value, xp.minimum(ties, _ATOM), xp.minimum(*following))
+
+
+@pytree
+class Jumps(Statistic):
+    """The gap beside the least or the greatest value, if many replicas gave exactly that value.
+
+    The total has a `_Least` for each leaf and for its negative.
+    """
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> list[_Least]:
+        beyond = [np.full(leaf.shape, _beyond_all(), real) for leaf in self.shapes]
+        return [_Least(x, np.zeros(x.shape, integer), x) for x in beyond for _ in range(2)]
+
+    def measure(self, chunk: Chunk) -> list[_Least]:
+        leaves = (lax.stop_gradient(leaf).astype(checks.float_dtype()) for leaf in chunk.leaves)
+        return [_measure(side, chunk.used) for x in leaves for side in (x, -x)]
+
+    def merge(self, old: list[_Least], new: list[_Least], share: Any, xp: Any) -> list[_Least]:
+        return [_merge(a, b, xp) for a, b in zip(old, new, strict=True)]
+
+    def report(self, total: list[_Least], count: int, earlier: Report, xp: Any) -> Report:
+        gaps = [
+            xp.where((ties == _ATOM) & (following < _beyond_all()), following, value) - value
+            for value, ties, following in total
+        ]
+        return {"jump": list(map(xp.maximum, gaps[::2], gaps[1::2]))}

@@ -1,0 +1,1 @@
+"""Models given as a start, a step and a reason to stop."""

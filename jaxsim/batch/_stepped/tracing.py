@@ -1,0 +1,140 @@
+"""Tracing a user's four functions into a `Model`, with an error for each of the usual slips."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core import checks
+from ..._programs.dataflow import inputs_reaching, returns_unchanged
+from ..._programs.failures import possible_causes
+from ..._programs.program import Program
+from ...generators._operations import repositions_a_state
+from ...generators._state import State
+from .._statistics.summary import checked_result
+from .forms import Form, Layout
+from .model import Model, Programs, as_carried
+
+
+class Functions(NamedTuple):
+    """The arguments of `simulate` by these names."""
+
+    start: Callable[..., Any]
+    step: Callable[..., Any]
+    until: Callable[..., Any] | None
+    observe: Callable[..., Any] | None
+
+
+def _state_and_x(name: str, returned: Any) -> tuple[State, Any]:
+    is_pair = isinstance(returned, tuple | list) and len(returned) == 2
+    if not (is_pair and isinstance(returned[0], State)):
+        if isinstance(returned, State):
+            slip = "it returned the state alone"
+        elif is_pair and isinstance(returned[1], State):
+            slip = "it returned them the other way round"
+        elif isinstance(returned, tuple | list) and returned and isinstance(returned[0], State):
+            slip = f"it returned {len(returned)} values: put those after the state in one tuple"
+        else:
+            slip = "it returned nothing" if returned is None else "it did not return the state"
+        raise TypeError(f"{name} must return (state, x), but {slip}")
+    if jnp.ndim(returned[0].valid):
+        raise TypeError(f"{name} must return (state, x) with a single state, not a batch")
+
+    def array(leaf: Any) -> Array:
+        if not isinstance(leaf, Array | np.ndarray | np.generic | int | float | complex):
+            raise TypeError(f"each leaf of {name}'s x must be a number or an array, got {leaf!r}")
+        return jnp.asarray(leaf)
+
+    return returned[0], jax.tree.map(array, returned[1])
+
+
+def _check_state_moves(name: str, program: Program, count: int) -> None:
+    """Refuse a function that draws but returns the state it was given, which has `count` leaves.
+
+    One that draws from `stream(state, time)` or `advance(state, time)` may do so.
+    """
+    if not returns_unchanged(program, count) or repositions_a_state(program.jaxpr):
+        return
+    outputs = range(count, len(program.jaxpr.outvars))
+    if any(any(inputs_reaching(program, i)[:count]) for i in outputs):
+        raise ValueError(
+            f"{name} draws, but returns the state that it was given, so the next step would "
+            "repeat those draws; return the state that the last draw gave"
+        )
+
+
+def _trace_drawing(
+    name: str, function: Callable[..., Any], state: State, *rest: Any
+) -> tuple[Program, Layout]:
+    """`start` or `step`, as a program that gives a state and plain leaves, and x's layout."""
+    layouts = []
+
+    def flat(*arguments: Any) -> tuple[State, list[Array]]:
+        state, x = _state_and_x(name, function(*arguments))
+        leaves, structure = jax.tree.flatten(x)
+        layouts.append(Layout(structure, tuple(map(Form.of, leaves))))
+        return state, list(map(Form.to_plain, layouts[0].forms, leaves))
+
+    program = Program.trace(name, flat, state, *rest)
+    _check_state_moves(name, program, len(jax.tree.leaves(state)))
+    return program, layouts[0]
+
+
+def _one_boolean(answer: Any) -> Array:
+    if not isinstance(answer, Array | np.ndarray | np.bool_ | bool):
+        raise TypeError(f"until must return one boolean, got {answer!r}")
+    answer = jnp.asarray(answer)
+    if answer.dtype != bool or answer.size != 1:
+        hint = "combine them with any() or all()" if answer.size > 1 else "use a comparison"
+        raise TypeError(f"until must return one boolean, got {Form.of(answer)}; {hint}")
+    return answer.reshape(())
+
+
+def _observed(observe: Callable[[Any], Any] | None, x: Any) -> Any:
+    if observe is not None:
+        result = checked_result("observe", observe(x))
+    elif any(
+        isinstance(node, State) for node in jax.tree.leaves(x, lambda x: isinstance(x, State))
+    ):
+        raise TypeError("x holds a state, so give an observe that leaves it out")
+    else:
+        result = checked_result("step", x)
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), result)
+
+
+def _with_layout(step: Callable[..., Any], layout: Layout, state: State, x: list[Array]) -> Any:
+    return step(state, layout.unflatten(x))
+
+
+def trace_model(functions: Functions, state: State) -> Model:
+    """For a replica's `state`, of which only the shapes are used."""
+    for name, function in functions._asdict().items():
+        if function is not None or name in ("start", "step"):
+            checks.check_function(name, function)
+    start, layout = _trace_drawing("start", functions.start, state)
+    while True:  # until the Python numbers in x have the dtypes that steps give them
+        dtypes = tuple(form.plain_dtype for form in layout.forms)
+        state, x = jax.eval_shape(functools.partial(as_carried, dtypes=dtypes), *start.example)
+        flat_step = functools.partial(_with_layout, functions.step, layout)
+        step, stepped = _trace_drawing("step", flat_step, state, x)
+        if jax.tree.structure(step.example[0]) != jax.tree.structure(state):  # type: ignore[operator]
+            raise TypeError(
+                "step must return the kind of state that it was given: use spawn, and return "
+                "the parent and not one of its streams"
+            )
+        layout, previous = layout.after_step(stepped), layout
+        if layout == previous:
+            break
+
+    until = None
+    if (rule := functions.until) is not None:
+        until = Program.trace("until", lambda x: _one_boolean(rule(layout.unflatten(x))), x)
+    observe = Program.trace(
+        "observe", lambda x: _observed(functions.observe, layout.unflatten(x)), x
+    )
+    programs = Programs(start, step, until, observe)
+    return Model(programs, dtypes, possible_causes(*programs))
