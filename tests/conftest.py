@@ -1,4 +1,5 @@
 import gc
+import hashlib
 
 import jax
 import numpy as np
@@ -18,6 +19,19 @@ gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+SHARES = 24
+
+
+def pytest_addoption(parser):
+    parser.addoption("--share", metavar="TEXT", help=f"run one in {SHARES} tests, chosen by TEXT")
+
+
+def pytest_collection_modifyitems(config, items):
+    if (text := config.getoption("share")) is not None:
+        digests = (hashlib.sha256(f"{text} {item.nodeid}".encode()).hexdigest() for item in items)
+        items[:] = [x for x, key in zip(items, digests, strict=True) if not int(key, 16) % SHARES]
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -76,15 +76,19 @@ def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def _varies(x: Any) -> bool:
+    return not isinstance(x, jax.Ref) and bool(jax.typeof(x).manual_axis_type.varying)
+
+
 def vary_like(tree: T, reference: Any) -> T:
     """`tree`, typed as differing between shards wherever `reference` does.
 
     shard_map rejects a loop whose carry starts replicated and becomes varying.
     """
-    if not in_shard_map():
+    if not in_shard_map() or not any(map(_varies, jax.tree.leaves(reference))):
         return tree
     never = jnp.asarray(False)
-    for leaf in jax.tree.leaves(reference):
+    for leaf in filter(_varies, jax.tree.leaves(reference)):
         never &= jnp.any(jnp.ravel(leaf)[:1] != jnp.zeros_like(leaf, shape=()))
     return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
 

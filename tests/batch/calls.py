@@ -75,7 +75,7 @@ def assert_alike(a, b):
 
 @contextlib.contextmanager
 def watching(method, act=lambda accumulator: None):
-    """Call `act` after each call of a method of `Accumulator`, and list the progress before each."""
+    """Call `act` after each call of a method of `Accumulator`, and list the progress before."""
     seen, original = [], getattr(Accumulator, method)
 
     def watched(accumulator, *given):

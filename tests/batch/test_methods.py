@@ -184,3 +184,33 @@ def test_the_returned_state_is_fresh_and_gradients_pass(method):
 def test_sobol_has_no_raw_outputs_of_another_generator():
     with pytest.raises(TypeError, match="no raw outputs"):
         kept(lambda s: js.raw(s)[1], 32, "sobol", js.generators.minstd(1))
+
+
+def rarely_crossed(state):
+    """Each threshold lies just beside a point at which the groups would all agree."""
+    u = js.uniform(state)[1]
+    passed = u > 0.5 + jnp.array([0.2, 1, 3, 6]) / 1024
+    return passed, 0.9 * passed.astype(float), 100 * passed.astype(int), jnp.where(passed, u, 0)
+
+
+@both
+def test_the_interval_covers_when_few_replicas_fall_beyond_a_jump(method):
+    def run(state):
+        summary = js.replicate(state, rarely_crossed, 1024, method=method)[1]
+        return jnp.stack(summary.mean), jnp.stack(summary.stderr)
+
+    mean, stderr = map(np.asarray, jax.jit(lambda s: lax.map(run, s))(js.split(js.seed(0), 1000)))
+    p = 0.5 - np.array([0.2, 1, 3, 6]) / 1024
+    errors = abs(mean - np.array([p, 0.9 * p, 100 * p, p * (1 - p / 2)]))
+    assert (errors < 1.96 * stderr).mean(0).min() > 0.91 > (errors < stderr).mean(0).min()
+    assert stderr[:, 0].mean() < 0.2 * 0.5 / 1024**0.5  # still far below the plain method's
+
+
+@both
+def test_an_indicator_that_all_groups_agree_on_is_not_exact(method):
+    edge = 0.675 if method == "sobol" else 1e-4
+    summary = js.replicate(js.seed(0), lambda s: js.normal(s)[1] > edge, 1024, method=method)[1]
+    assert summary.mean in (0.25, 0.5) and abs(summary.mean - stats.norm.sf(edge)) < summary.stderr
+    above = lambda x: x[0] > stats.norm.cdf(edge).item()  # noqa: E731
+    area = js.experiments.integrate(js.seed(0), above, 0, 1, n=1024, method=method)[1]
+    assert area.stderr >= summary.stderr * 0.999

@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -321,3 +322,48 @@ def test_bad_input(options, error, text):
     call = {"start": origin, "step": wander, "replicas": 4, "steps": 10} | options
     with pytest.raises(error, match=text):
         js.simulate(**call | {"state": state})
+
+
+@pytest.mark.parametrize("snapshots", [None, thorough([0, 1, 60])])
+def test_under_vmap_step_never_sees_an_x_that_is_over(snapshots):
+    """The inner loop would not end for n = 0, if it did not count its iterations."""
+
+    def run(first, unit):
+        def step(state, n):
+            halving = lambda at: (at[0] // 2, at[1] + 1)  # noqa: E731
+            tries = jax.lax.while_loop(lambda at: (at[0] != 1) & (at[1] < 99), halving, (n, 0))[1]
+            checkify.check((tries < 99) & (n % unit == 0), "step saw {n}", n=n)
+            return state, n - unit
+
+        options = {"steps": 60, "until": lambda n: n == 0, "snapshots": snapshots}
+        return js.simulate(js.seed(0), lambda s: (s, first), step, 3, **options)[1].unfinished
+
+    starts, units = jnp.array([[2, 50], [0, 0]]), jnp.array([[2, 5], [3, 7]])
+    error, left = jax.jit(checkify.checkify(jax.vmap(jax.vmap(run))))(starts, units)
+    assert error.get() is None and not left.any()
+
+
+@pytest.mark.parametrize("times", [range(10**15), range(10**15, 0, -1), [0] * 10**6])
+def test_too_many_snapshots_are_refused_without_reading_them(times):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="snapshots"):
+            js.simulate(js.seed(0), origin, wander, 4, steps=10, snapshots=times)
+        assert tracemalloc.get_traced_memory()[1] < 10**6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("until", [None, lambda x: x > 1])
+@pytest.mark.parametrize("varying", ["seed", "scale"])
+def test_it_runs_inside_a_users_shard_map(until, varying, mesh):
+    def mean(number):
+        seed, scale = (number[0], 1.0) if varying == "seed" else (1, number[0].astype(float))
+        step = functools.partial(js.normal, scale=scale)
+        options = {"steps": 5, "until": until, "snapshots": [1, 2, 5]}
+        return js.simulate(js.seed(seed), lambda s: (s, 0.0), step, 10, **options)[1].mean[None]
+
+    numbers, split = jnp.arange(1, 3), jax.P("devices")
+    found = jax.jit(jax.shard_map(mean, mesh=mesh(2), in_specs=split, out_specs=split))(numbers)
+    same(found, jax.jit(jax.vmap(mean))(numbers[:, None])[:, 0])

@@ -102,3 +102,12 @@ def test_memory_is_not_the_product_of_weights_and_draws(vmapped):
 
     program = jax.jit(draw).lower(js.seed(0), jnp.zeros(10**5)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 600 * 10**5
+
+
+@pytest.mark.parametrize("kind", ["int32", "uint32", "int8"])
+def test_many_whole_logits_are_those_logits_as_floats(kind):
+    logits = jnp.arange(49, dtype=kind)[None].repeat(30, 0) // 20
+    found, expected = (
+        js.categorical(js.seed(0), logits=x)[1] for x in (logits, logits.astype(float))
+    )
+    np.testing.assert_array_equal(found, expected)

@@ -153,3 +153,67 @@ def test_bad_traced_weights_mark_the_sample():
 def test_refusals(a, options, error, text):
     with pytest.raises(error, match=text):
         js.choice(js.seed(0), a, **options)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [[100000001, 0.5], [100000003, 0.25]],
+        [[100000001, 0.5], [100000003, 0.25], [1, 0.1]],
+        [100000001, 100000003, 0.5],
+    ],
+)
+def test_ids_beside_measures_are_not_rounded(values):
+    with pytest.raises(ValueError, match="values must fit float32, which would change 100000001"):
+        js.permutation(js.seed(0), values)
+
+
+def test_large_measures_may_lose_their_last_digits():
+    measures = [100000001, 200000003.5, 0.5]
+    assert sorted(js.permutation(js.seed(0), measures)[1].tolist()) == [0.5, 1e8, 2e8]
+
+
+def test_the_longest_integers_are_kept_or_refused(x64):
+    drawn = js.choice(js.seed(0), [1, 2**63 + 1], shape=20)[1]
+    assert set(drawn.tolist()) == {1, 2**63 + 1}
+    assert js.discrete(js.seed(0), js.discrete_table([0, 1], [1, 2**63 + 1]))[1].item() == 2**63 + 1
+    for values in ([-1, 2**63 + 1], [0.5, 2**53 + 1]):
+        with pytest.raises(ValueError, match=str(values[1])):
+            js.choice(js.seed(0), values)
+
+
+def test_masked_entries_are_refused_wherever_an_array_is_taken():
+    masked, state = np.ma.array([1.0, 2.0], mask=[False, True]), js.seed(0)
+    calls = [js.choice, js.permutation, js.categorical, js.resample, js.poisson]
+    calls += [lambda s, x: js.choice(s, 2, p=x), lambda s, x: js.permutation(s, [x, x])]
+    calls += [lambda s, x: js.discrete_table([1, 1], x), lambda s, x: js.experiments.gini(x)]
+    for call in calls:
+        with pytest.raises(ValueError, match="has masked entries"):
+            call(state, masked)
+    assert js.choice(state, masked[:1])[1] == 1
+
+
+def test_shuffles_are_the_same_with_x64():
+    def shuffles():
+        few = js.choice(js.seed(0), 52, replace=False, shape=5)[1]
+        return js.permutation(js.seed(0), 52)[1].tolist(), few.tolist()
+
+    expected = shuffles()
+    with jax.enable_x64():
+        assert shuffles() == expected
+
+
+@pytest.mark.parametrize("replace", [True, False])
+def test_subnormal_weights_keep_their_ratios(replace, dtype):
+    def draws(p):
+        def one(state):
+            first = js.choice(state, 3, p=p, replace=replace)[1]
+            key = jax.random.wrap_key_data(js.raw(state, 2)[1])
+            by_key = js.random.choice(key, 3, p=p, replace=replace)
+            return first, by_key, js.discrete(state, js.discrete_table(p))[1]
+
+        return jax.vmap(one)(js.split(js.seed(0), 300))
+
+    weights, run = np.array([2, 1, 1], dtype), jax.jit(draws)
+    for unit in (np.finfo(dtype).tiny / 2, np.finfo(dtype).smallest_subnormal):
+        np.testing.assert_array_equal(run(weights * unit), run(weights))

@@ -115,3 +115,8 @@ def test_a_filter_differentiates_past_it():
 def test_refusals(options, error, text):
     with pytest.raises(error, match=text):
         js.resample(js.seed(0), **options)
+
+
+def test_subnormal_weights_count():
+    indices = js.resample(js.seed(0), jnp.array([2e-38, 1e-38, 1e-38]), n=800)[1]
+    assert np.bincount(indices).tolist() == [400, 200, 200]

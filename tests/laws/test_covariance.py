@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsim as js
+from jaxsim._programs.structure import equations
 from tests.oracles import replay, same
 
 X = np.linspace(0, 1, 100)
@@ -62,3 +63,16 @@ def test_an_indefinite_matrix_is_loud(cov):
     with pytest.raises(ValueError, match="negative eigenvalue"):
         factor(np.array(cov))
     assert np.isnan(jax.jit(factor)(np.array(cov, float))).all()
+
+
+def by_key(state, mean, cov):
+    return None, js.random.multivariate_normal(jax.random.key(0), mean, cov)
+
+
+@pytest.mark.parametrize("sampler", [js.multivariate_normal, by_key])
+def test_every_matrix_product_in_a_derivative_is_at_full_precision(sampler):
+    """At the default precision a GPU keeps only 10 bits of each float32."""
+    hessian = jax.hessian(lambda cov: jnp.sin(sampler(js.seed(0), jnp.zeros(2), cov)[1]).sum())
+    found = equations(jax.make_jaxpr(hessian)(jnp.eye(2)).jaxpr)
+    precisions = {x.params["precision"] for x in found if x.primitive.name == "dot_general"}
+    assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}

@@ -156,3 +156,41 @@ def test_logits_and_means_give_the_draws_of_their_chance():
 def test_refusals(call, error, text):
     with pytest.raises(error, match=text):
         call(js.seed(0))
+
+
+@pytest.mark.parametrize("kind", ["float32", "bfloat16"])
+def test_a_rate_of_zero_gives_infinity(kind):
+    def draws(rate):
+        state = replay([0, 2**63, 2**64 - 1])
+        return (
+            js.exponential(state, rate=rate, shape=(3, 2), dtype=kind)[1],
+            js.gamma(state, 2.0, rate=rate, shape=(3, 2), dtype=kind)[1],
+            js.transforms.exponential(np.float32([[0], [0.5], [1]]), rate=rate),
+        )
+
+    rates = np.float32([0, 2e-38])
+    for found in (*draws(rates), *jax.jit(draws)(rates)):
+        assert (found[:, 0] == np.inf).all() and np.isfinite(found[:, 1].astype(float)).all()
+    slope = jax.grad(lambda rate: jnp.minimum(js.exponential(js.seed(0), rate=rate)[1], 9))
+    assert slope(0.0) == 0
+
+
+def test_a_noncentral_chi_square_without_degrees_of_freedom_has_an_atom():
+    """It is a chi-square with 2N degrees of freedom, for a Poisson N of half the noncentrality."""
+    x = np.asarray(js.noncentral_chi_square(js.seed(0), 0, 2.0, shape=100_000)[1])
+    counts, edges = np.arange(1, 40), np.array([0.5, 1, 2, 4, 8])
+    observed = np.bincount(np.searchsorted([0, *edges], x))
+
+    def p_value(mean):
+        mixture = stats.chi2.cdf(edges[:, None], 2 * counts) @ stats.poisson.pmf(counts, mean)
+        cdf = np.exp(-mean) + np.append(0, mixture)
+        return stats.chisquare(observed, np.diff([0, *cdf, 1]) * len(x)).pvalue
+
+    assert p_value(1) > LEVEL > p_value(1.05)
+    mean = lambda shift: js.noncentral_chi_square(js.seed(0), 0, shift, shape=100_000)[1].mean()  # noqa: E731
+    assert jax.grad(mean)(2.0) == pytest.approx(1, abs=0.02)
+
+
+def test_zipfs_overflow_suggests_a_largest_count():
+    with pytest.raises(ValueError, match="give n="):
+        js.zipf(js.seed(0), 1.01, shape=100)

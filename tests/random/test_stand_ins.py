@@ -268,3 +268,22 @@ def test_out_sharding_changes_no_draw(name):
         found = draw(out_sharding=PartitionSpec("devices"))
     assert found.sharding.spec[0] == "devices"
     np.testing.assert_allclose(found, expected, 1e-5, 1e-6)
+
+
+def test_a_change_of_jaxs_settings_is_seen():
+    for impl in ("rbg", "unsafe_rbg"):
+        with jax.default_prng_impl(impl):
+            key = jax.random.PRNGKey(73)
+            np.testing.assert_array_equal(random.split(key), jax.random.split(key))
+    key = jax.random.PRNGKey(73)
+    random.normal(key)
+    with jax.legacy_prng_key("error"), pytest.raises(ValueError, match="Legacy uint32 key"):
+        random.normal(key)
+    for _ in range(2):
+        with jax.legacy_prng_key("warn"), pytest.warns(UserWarning, match="Legacy uint32 key"):
+            random.normal(key)
+
+
+def test_a_numpy_size_may_follow_a_tuple():
+    sizes = [(2, 3), np.int64(4), (4,), np.int32(2)]
+    assert [random.split(jax.random.key(0), x).size for x in sizes] == [6, 4, 4, 2]

@@ -9,6 +9,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from tests.released import stored
@@ -73,3 +76,20 @@ def test_every_type_has_a_fixture():
         x for x in stored.public().values() if dataclasses.is_dataclass(x) or hasattr(x, "_fields")
     }
     assert types == set(map(type, load("float32").values()))
+
+
+def test_an_old_result_has_no_count_of_failures():
+    old = load("float32")["simulation"]
+    assert old.failed is None and "failed=None" in repr(old)
+    assert jax.tree.map(jnp.asarray, old).unfinished == 0
+
+
+def test_an_old_export_takes_and_gives_results():
+    """Release 0.2 exported `lambda result: (result, simulate(...)[1])` with `stored`'s call."""
+    data = Path(__file__).with_name("exports_2").joinpath("simulation.bin").read_bytes()
+    old = load("float32")["simulation"]
+    same_one, rerun = jax.export.deserialize(bytearray(data)).call(old)
+    for result in (same_one, rerun):
+        assert (result.count, result.unfinished, result.failed) == (9, 0, None)
+        np.testing.assert_allclose(result.mean, old.mean, rtol=1e-5)
+        np.testing.assert_array_equal(result.times, [2, 4])

@@ -44,11 +44,11 @@ class Archive:
         with self._open(name) as file:
             return npy.read_array(file, allow_pickle=False)
 
-    def has(self, name: str) -> bool:
-        return f"{name}.npy" in self._zip.NameToInfo
+    def names(self) -> list[str]:
+        return [name.removesuffix(".npy") for name in self._zip.namelist()]
 
     def numbered(self, prefix: str) -> list[np.ndarray]:
-        count = sum(name.startswith(f"{prefix}_") for name in self._zip.namelist())
+        count = sum(name.startswith(f"{prefix}_") for name in self.names())
         return [self.read(f"{prefix}_{i}") for i in range(count)]
 
     def fill(self, name: str, target: np.ndarray) -> None:

@@ -40,9 +40,9 @@ def _entries(
         accumulator.job.statistics, progress.totals.statistics, strict=True
     ):
         totals[statistic.entry].append(total)
-    entries = _named("values", accumulator.kept(progress.done))
-    for name, total in totals.items():
-        entries |= _named(name, total)
+    entries = {}
+    for name, tree in (*totals.items(), ("values", accumulator.kept(progress.done))):
+        entries |= _named(name, tree)
     for number, leaves in enumerate(rows):
         entries |= _named(f"flight_{number}", leaves)
     return entries
@@ -158,10 +158,10 @@ class Checkpoint:
         accumulator.reserve(done, self.count)
         with self._reading():
             progress, entries = self._blank(accumulator, done, paused)
-            missing = [name for name in entries if not archive.has(name)]
-            for name, target in entries.items():
-                if name not in missing or not _is_optional(name, target):
-                    archive.fill(name, target)
+            listed = set(header.get("entries", archive.names()))
+            missing = [x for x in entries if x not in listed and _is_optional(x, entries[x])]
+            for name in entries.keys() - missing:
+                archive.fill(name, entries[name])
         if doubt is not None:
             uncounted = any(name.startswith("failures") for name in missing)
             warn(self._on_probe_alone(doubt, len(probe[0]), uncounted))
@@ -206,17 +206,14 @@ class Checkpoint:
         if self._stamp() not in (self.seen, None):
             raise OSError(f"checkpoint {self.path} was changed by another run; give each its own")
         done, paused = _extent(progress)
-        header = json.dumps({**self.header, "done": done // self.identity.unit, "flights": paused})
-        probe = _named(
-            "probe", jax.tree.map(lambda x: np.asarray(x, np.float64), accumulator.sample)
-        )
+        header = {**self.header, "done": done // self.identity.unit, "flights": paused}
+        sample = jax.tree.map(lambda x: np.asarray(x, np.float64), accumulator.sample)
         with signals.uninterrupted():
-            entries: Any = probe | _entries(
-                accumulator, progress, [x.rows() for x in progress.paused]
-            )
+            rows = [chunk.rows() for chunk in progress.paused]
+            entries: Any = _named("probe", sample) | _entries(accumulator, progress, rows)
             try:
                 with replacing(self.path) as file:
-                    np.savez(file, header=header, **entries)
+                    np.savez(file, header=json.dumps(header | {"entries": [*entries]}), **entries)
             finally:
                 self.seen = self._stamp()
             end = time.monotonic()

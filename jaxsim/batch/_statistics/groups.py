@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..._core import checks
@@ -74,7 +73,7 @@ class GroupMeans(MeanAndVariance):
         stderr = []
         leaves = zip(self.shapes, bare, report["variance"], earlier["jump"], strict=True)
         for leaf, error, spread, jump in leaves:
-            if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            if not checks.is_float(leaf.dtype):  # as floats, large integers can show no gap
                 jump = xp.where(spread > 0, xp.maximum(jump, 1), jump)
             deviation = moments.root(xp.nan_to_num(spread), xp)
             stderr.append(_with_floor(error, deviation, jump, count, xp))

@@ -44,9 +44,10 @@ def _merge(a: _Least, b: _Least, xp: Any) -> _Least:
 
 @pytree
 class Jumps(Statistic):
-    """The gap beside the least or the greatest value, if many replicas gave exactly that value.
+    """Judged by the gaps beside the least and the greatest value.
 
-    The total has a `_Least` for each leaf and for its negative.
+    For integers it is the smaller gap. For floats a gap counts only if several replicas gave
+    exactly the value beside it. The total has a `_Least` for each leaf and for its negative.
     """
 
     def empty(self, real: np.dtype, integer: np.dtype) -> list[_Least]:
@@ -61,8 +62,16 @@ class Jumps(Statistic):
         return [_merge(a, b, xp) for a, b in zip(old, new, strict=True)]
 
     def report(self, total: list[_Least], count: int, earlier: Report, xp: Any) -> Report:
-        gaps = [
-            xp.where((ties == _ATOM) & (following < _beyond_all()), following, value) - value
-            for value, ties, following in total
-        ]
-        return {"jump": list(map(xp.maximum, gaps[::2], gaps[1::2]))}
+        jumps = []
+        for leaf, *sides in zip(self.shapes, total[::2], total[1::2], strict=True):
+            gaps = [
+                xp.where(x.following < _beyond_all(), x.following, x.value) - x.value for x in sides
+            ]
+            if checks.is_float(leaf.dtype):
+                atoms = (
+                    xp.where(x.ties == _ATOM, gap, 0) for x, gap in zip(sides, gaps, strict=True)
+                )
+                jumps.append(xp.maximum(*atoms))
+            else:
+                jumps.append(xp.minimum(*gaps))
+        return {"jump": jumps}

@@ -198,11 +198,11 @@ def simulate(
     totals, count = run(job, count, options, pace, identity, rule)
 
     name = "x" if observe is None else "observe's result"
-    fields = summary_fields(name, job, totals, count, state) | {"times": times}
+    fields = summary_fields(name, job, totals, count, state)
     fields.setdefault("unfinished", 0)
     if not tracing() and fields["unfinished"]:
         warn(
             f"{fields['unfinished']:,} of {count:,} replicas were unfinished after {steps:,} "
             "steps, and count with the x that they had reached"
         )
-    return given.after(count), Simulation(**fields)
+    return given.after(count), Simulation(**fields, times=times)
