@@ -12,7 +12,7 @@ from .program import Program
 from .structure import equations
 
 _FUNCTION = re.compile(r"^  func\.func \w+ @(\S+?)\(", re.MULTILINE)
-_CALL = re.compile(r"call @(\S+?)\(")
+_CALL = re.compile(r"\bcall @(\S+?)\(")
 _OUTSIDE_CODE = {"pure_callback", "io_callback", "ffi_call", "buffer_callback", "call_tf"}
 
 

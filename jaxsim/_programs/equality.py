@@ -3,6 +3,8 @@
 Every equation counts, with all of its parameters, whether or not its result is used.
 """
 
+import dataclasses
+import functools
 import hashlib
 import weakref
 from collections.abc import Hashable
@@ -36,11 +38,19 @@ class _Key:
     """There is one for each description in use, so that keys compare and hash by identity."""
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Description:
+    """`key` stands for all of a jaxpr but the values of its NumPy arrays, which can change."""
+
+    key: _Key
+    arrays: list[np.ndarray]
+    inner: list["_Description"]
+
+
 _keys: weakref.WeakValueDictionary[Hashable, _Key] = weakref.WeakValueDictionary()
-# For each jaxpr, with and without derivatives: its key, and the NumPy arrays inside it. The jaxprs
-# of the samplers recur in every trace, so a repeated call describes only the user's equations.
-_known: weakref.WeakKeyDictionary[Any, dict[bool, tuple[_Key, list[Any]]]]
-_known = weakref.WeakKeyDictionary()
+# Each jaxpr's descriptions, with and without derivatives. The jaxprs of the samplers recur in
+# every trace, so a repeated call describes only the user's own equations.
+_known: weakref.WeakKeyDictionary[Any, dict[bool, _Description]] = weakref.WeakKeyDictionary()
 
 
 def content(array: Any) -> bytes:
@@ -53,20 +63,19 @@ def content(array: Any) -> bytes:
 
 
 class _Describer:
-    """Turns a jaxpr into nested tuples. NumPy arrays can change, so it only collects them."""
+    """Turns a jaxpr into nested tuples. It collects the NumPy arrays and the inner jaxprs."""
 
     def __init__(self, differentiable: bool) -> None:
         self.differentiable = differentiable
-        self.arrays: list[Any] = []
+        self.arrays: list[np.ndarray] = []
+        self.inner: list[_Description] = []
 
     def constant(self, value: Any) -> Hashable:
         if isinstance(value, jax.core.Tracer | jax.Ref):
             return Identical(value)
         if isinstance(value, jax.Array):
             return content(value) if value.is_fully_addressable else Identical(value)
-        if not np.ndim(value):
-            return np.asarray(value).tobytes()
-        self.arrays.append(value)
+        self.arrays.append(np.asarray(value))
         return None
 
     def parameter(self, value: Any) -> Any:
@@ -77,9 +86,8 @@ class _Describer:
         if isinstance(value, np.ndarray | jax.Array):
             return value.shape, value.dtype, self.constant(value)
         if hasattr(jaxpr := getattr(value, "jaxpr", value), "eqns"):
-            key, arrays = _describe(jaxpr, self.differentiable)
-            self.arrays += arrays
-            return key, *map(self.constant, getattr(value, "consts", ()))
+            self.inner.append(_describe(jaxpr, self.differentiable))
+            return self.inner[-1].key, *map(self.constant, getattr(value, "consts", ()))
         try:
             hash(value)
         except TypeError:
@@ -120,11 +128,12 @@ class _Describer:
         return inputs, equations, use(jaxpr.outvars)
 
 
-def _describe(jaxpr: Any, differentiable: bool) -> tuple[_Key, list[Any]]:
+def _describe(jaxpr: Any, differentiable: bool) -> _Description:
     known = _known.setdefault(jaxpr, {})
     if differentiable not in known:
         describer = _Describer(differentiable)
-        known[differentiable] = _keys.setdefault(describer.jaxpr(jaxpr), _Key()), describer.arrays
+        key = _keys.setdefault(describer.jaxpr(jaxpr), _Key())
+        known[differentiable] = _Description(key, describer.arrays, describer.inner)
     return known[differentiable]
 
 
@@ -133,6 +142,11 @@ def key_of(jaxpr: Any, differentiable: bool) -> Hashable:
 
     If they are to be `differentiable`, their derivatives must be the same as well.
     """
-    key, arrays = _describe(jaxpr, differentiable)
-    hashes = {id(x): content(x) for x in {id(x): x for x in arrays}.values()}
-    return key, *(hashes[id(x)] for x in arrays)
+
+    @functools.cache
+    def present_values(description: _Description) -> bytes:
+        parts = [*(x.tobytes() for x in description.arrays), *map(present_values, description.inner)]
+        return hashlib.sha256(b"".join(parts)).digest()
+
+    description = _describe(jaxpr, differentiable)
+    return description.key, present_values(description)

@@ -1,11 +1,11 @@
 """A user's function, traced once. What runs later is this trace, and never the function again."""
 
 import dataclasses
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-from jax.tree_util import PyTreeDef
 
 from .._core import checks
 from .._core.pytree import pytree, static
@@ -13,18 +13,36 @@ from .._core.tracing import tracing
 from .equality import Identical, key_of
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Code:
-    """The static part of a `Program`. Two are equal only if they surely compute the same."""
+    """The static part of a `Program`. Traces that surely compute the same share one `Code`."""
 
-    key: object
-    structure: PyTreeDef
+    jaxpr: Any
+    example: Any
     # The constants that cannot be arguments, with None in the places of the others.
     embedded: tuple[Identical | None, ...]
     # Whether it was traced under a JAX transformation, which may go on to differentiate it.
     differentiable: bool
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
-    example: Any = dataclasses.field(compare=False, repr=False)
+
+    @property
+    def structure(self) -> Any:
+        return jax.tree.structure(self.example)
+
+    def key(self) -> Hashable:
+        return key_of(self.jaxpr, self.differentiable), self.structure, self.embedded, self.differentiable
+
+
+# An entry lasts as long as a cache of JAX's holds its code.
+_codes: weakref.WeakValueDictionary[Hashable, Code] = weakref.WeakValueDictionary()
+
+
+def _shared(code: Code) -> Code:
+    key = code.key()
+    # The older code may hold a NumPy array that has since been changed in place.
+    if (older := _codes.get(key)) is not None and older.key() == key:
+        return older
+    _codes[key] = code
+    return code
 
 
 def _must_embed(constant: Any) -> bool:
@@ -54,8 +72,7 @@ class Program:
             closed, example = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
         embedded = tuple(Identical(x) if _must_embed(x) else None for x in closed.consts)
         arrays = [x for x, held in zip(closed.consts, embedded, strict=True) if held is None]
-        key, structure = key_of(closed.jaxpr, differentiable), jax.tree.structure(example)
-        return cls(arrays, Code(key, structure, embedded, differentiable, closed.jaxpr, example))
+        return cls(arrays, _shared(Code(closed.jaxpr, example, embedded, differentiable)))
 
     @property
     def jaxpr(self) -> Any:

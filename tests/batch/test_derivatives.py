@@ -129,15 +129,15 @@ def test_padding_does_not_reach_a_gradient(run, devices, mesh):
 
 
 def test_padding_does_not_reach_checkify_or_the_gradient_of_an_integral():
-    u = js.uniform(js.seed(0), shape=10)[1]
-    top = float(u[:6].max()) + 1e-3
-    assert u[6:].max() > top
+    u = js.uniform(js.seed(1), shape=10)[1]
+    low = float(u[:6].min()) - 1e-3
+    assert u[6:].min() < low
 
-    def area(top):
-        f = lambda x: jnp.sqrt(top - x[0])  # noqa: E731
-        return js.experiments.integrate(js.seed(0), f, 0, 1, n=6, chunk=5)[1].value
+    def area(low):
+        f = lambda x: jnp.sqrt(x[0] - low)  # noqa: E731
+        return js.experiments.integrate(js.seed(1), f, 0, 1, n=6, chunk=5)[1].value
 
-    assert jax.grad(area)(top) == pytest.approx(float((0.5 / np.sqrt(top - u[:6])).mean()), 1e-3)
+    assert jax.grad(area)(low) == pytest.approx(float((-0.5 / np.sqrt(u[:6] - low)).mean()), 1e-3)
 
     def scaled(state):
         return js.normal(state, 0, root(state, 1.0) - 0.5)[1]

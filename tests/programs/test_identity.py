@@ -32,8 +32,8 @@ def by_callback(x, first):
 
 
 def with_a_rule(x, first):
-    function = jax.custom_batching.custom_vmap(lambda x: x + first)
-    function.def_vmap(lambda size, batched, x: (x + first, True))
+    function = jax.custom_batching.custom_vmap(lambda x: x + int(first))
+    function.def_vmap(lambda size, batched, x: (x + int(first), True))
     return function(x)
 
 
@@ -175,6 +175,16 @@ def test_a_changed_global_is_seen_under_any_transformation(transform):
     model.number = 2.0
     model.array[0] = 5  # in place
     assert transform(results)(jnp.float32(1)) == pytest.approx(8, abs=1e-3)
+
+
+def test_code_is_not_shared_with_a_trace_whose_array_has_since_changed():
+    def mean(level, count):
+        return js.replicate(js.seed(0), lambda s: js.uniform(s, 1, 1)[1] * level, count)[1].mean
+
+    level = np.array(1, np.float32)
+    assert mean(level, 4) == 1
+    level[...] = 5
+    assert mean(np.array(1, np.float32), 9) == 1
 
 
 def test_an_edited_derivative_rule_is_seen():

@@ -1,6 +1,7 @@
 """Counts of results in bins. Values and edges are compared exactly, as NumPy compares them."""
 
 import math
+import operator
 import reprlib
 from typing import Any, NamedTuple
 
@@ -36,15 +37,21 @@ def _compared_as(dtype: np.dtype) -> np.dtype:
 
 
 def _float_bins(edges: Any, dtype: np.dtype, xp: Any) -> _Bins:
-    def at_least(x: Any) -> Any:
-        x = x.astype(np.float64 if xp is np else jnp.promote_types(checks.float_dtype(), dtype))
-        near, tiny = x.astype(dtype), np.finfo(dtype).tiny
-        near = xp.where(near.astype(x.dtype) < x, xp.nextafter(near, dtype.type(np.inf)), near)
-        # XLA would take a subnormal edge for zero.
-        return xp.where(abs(near) < tiny, xp.where(x > 0, tiny, dtype.type(0)), near)
+    # NumPy compares a long integer with a float exactly only as Python numbers.
+    exact = object if xp is np and edges.dtype.kind != "f" else edges.dtype
+    if checks.is_float(exact):
+        exact = np.promote_types(exact, dtype)
 
-    last = edges[-1:].astype(float)
-    return _Bins(at_least(edges[:-1]), -at_least(-last)[0], np.int32(len(edges) - 1))
+    def rounded(x: Any, sign: int) -> Any:
+        """`x` in `dtype`, rounded up or down."""
+        near, tiny = x.astype(dtype), np.finfo(dtype).tiny
+        passed = (operator.lt if sign > 0 else operator.gt)(near.astype(exact), x.astype(exact))
+        near = xp.where(passed, xp.nextafter(near, dtype.type(sign * np.inf)), near)
+        # XLA would take a subnormal edge for zero.
+        outward = x > 0 if sign > 0 else x < 0
+        return xp.where(abs(near) < tiny, xp.where(outward, sign * tiny, dtype.type(0)), near)
+
+    return _Bins(rounded(edges[:-1], 1), rounded(edges[-1:], -1)[0], np.int32(len(edges) - 1))
 
 
 def _integer_bins(edges: Any, dtype: np.dtype, xp: Any) -> _Bins:
