@@ -1,4 +1,4 @@
-"""Every function of `jaxsim.random` beside its twin, and whole programs under the patch."""
+"""Every function of `jaxsim.random` beside its reference, and whole programs under the patch."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""How long a user waits: each sampler's first call beside its twin's, and the command line."""
+"""How long a user waits: each sampler's first call beside its reference's, and the command line."""
 
 import argparse
 import os
@@ -14,7 +14,7 @@ from timing import seconds
 
 import jaxsim as js
 
-# Each law with a twin in `jax.random`, and its parameters.
+# Each law with a reference in `jax.random`, and its parameters.
 LAWS = {
     "uniform": (), "normal": (), "exponential": (), "gumbel": (), "laplace": (), "cauchy": (),
     "bernoulli": (0.3,), "gamma": (2.5,), "beta": (2.0, 3.0), "poisson": (5.0,),

@@ -4,7 +4,8 @@ A function that draws takes a state first and returns `(state, result)`.
 """
 
 from . import _released_paths, diagnostics, experiments, generators, plot, random, transforms
-from ._core.publishing import publish
+from ._core.guest import wrap_public_functions
+from ._core.publishing import give_public_names
 from .batch import Simulation, Summary, replicate, simulate
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation
@@ -124,5 +125,6 @@ __all__ = [
     "weibull",
     "zipf",
 ]
-publish(globals())
+wrap_public_functions(globals())
+give_public_names(globals())
 _released_paths.install()

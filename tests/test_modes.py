@@ -22,6 +22,7 @@ from tests.public_calls import CALLS
 from tests.released.stored import NAMESPACES
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
+AS_FOR_LARGE_DRAWS = plan.CPU._replace(lockstep_draws=2)
 TRACEABLE = [name for name, call in CALLS.items() if call.traces]
 
 
@@ -67,7 +68,7 @@ def test_it_traces_in_each_mode(name):
     """Dtype and rank promotion are strict throughout, as in all the tests."""
     assert jax.config.jax_numpy_dtype_promotion == "strict"
     expected = shapes(CALLS[name].run, name)
-    with jax.enable_x64():
+    with jax.enable_x64(), plan.using(AS_FOR_LARGE_DRAWS):
         assert shapes(over_a_batch(name), name) == [(2, *shape) for shape in expected]
     with plan.using(plan.ACCELERATOR), jax.debug_nans(), jax.disable_jit():
         assert shapes(lambda *given: under_checkify(name)(*given)[1], name) == expected

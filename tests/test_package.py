@@ -47,10 +47,29 @@ def test_a_breach_would_be_noticed():
     assert len(list(breaches(source, ("generators", "new.py")))) == 5
 
 
-def test_only_the_execution_layer_names_a_back_end():
+def asks_for_the_back_end(source):
+    """Only code counts. Comments and docstrings should say which device they mean."""
+    tree = ast.parse(source)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            node.value.value = None
+    return re.search(r"\b(CPU|GPU|TPU|ACCELERATOR)\b|xla_|default_backend", ast.unparse(tree))
+
+
+def test_only_the_execution_layer_asks_for_the_back_end():
+    assert asks_for_the_back_end("x = jax.default_backend()")
+    assert not asks_for_the_back_end('"""On a GPU."""  # or a CPU')
     for path in ROOT.rglob("*.py"):
-        named = re.search(r"\b(CPU|GPU|TPU)\b|xla_|default_backend", path.read_text())
-        assert not named or path.parent.name in ("_execution", "cli"), path
+        if path.parent.name not in ("_execution", "cli"):
+            assert not asks_for_the_back_end(path.read_text()), path
+
+
+def test_other_packages_import_only_what_batch_exports():
+    allowed = {"jaxsim.batch", *(f"jaxsim.batch.{name}" for name in jaxsim.batch.__all__)}
+    for path in ROOT.rglob("*.py"):
+        if (parts := path.relative_to(ROOT).parts)[0] != "batch":
+            names = imports(path.read_text(), ".".join(["jaxsim", *parts[:-1]]))
+            assert {x for x in names if x.startswith("jaxsim.batch")} <= allowed, path
 
 
 def test_importing_changes_no_setting_and_starts_nothing():

@@ -10,7 +10,7 @@ _SMALL_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 
 
 def _is_prime(n: int) -> bool:
-    """For n above 1 with no factor among the small primes."""
+    """Whether n is prime, for n above 1 with no factor among the small primes."""
     twos = ((n - 1) & (1 - n)).bit_length() - 1
     odd = (n - 1) >> twos
     return all(

@@ -1,8 +1,9 @@
 """Keeping JAX's debugging modes, which are meant for the user's code, from tripping on ours."""
 
 import functools
+import inspect
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
@@ -34,3 +35,12 @@ def as_guest(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     return call
+
+
+def wrap_public_functions(namespace: dict[str, Any]) -> None:
+    """Apply `as_guest` to each function that a package lists in `__all__`."""
+    for name in namespace["__all__"]:
+        if inspect.isfunction(plain := namespace[name]):
+            # Pickles of release 0.1 look for the function in the module that defines it.
+            home = inspect.unwrap(plain).__globals__
+            home[plain.__name__] = namespace[name] = as_guest(plain)

@@ -32,7 +32,7 @@ def explicitly_sharded(types: Iterable[Any]) -> Any:
 
 
 def leaving_layout_to_xla(function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:
-    """`function`, for jit. JAX would refuse its gathers and reshapes on explicitly split axes."""
+    """`function` under `auto_axes`, since JAX refuses its gathers on explicitly split axes."""
     signature = inspect.signature(function)
 
     @functools.wraps(function)

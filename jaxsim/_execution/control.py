@@ -33,7 +33,7 @@ def any_member(mask: Array) -> Array:
     """`mask.any()`, taken over the axes of enclosing vmaps as well.
 
     A branch on it stays a branch under vmap and a loop on it stays legal under checkify.
-    The guarded code must leave lanes that did not ask for it unchanged.
+    The guarded code must change nothing for members whose mask is false.
     """
     if mask.size <= _UNSPLIT or not plan.on_cpu():
         return jnp.any(mask)
@@ -94,7 +94,7 @@ def vary_like(tree: T, reference: Any) -> T:
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop` while any element of `condition` holds in any lane."""
+    """`lax.while_loop` while any element of `condition` holds for any member of a vmap."""
     if in_shard_map():
         carry = vary_like(carry, (body(carry), condition(carry)))
     return lax.while_loop(lambda value: any_member(condition(value)), body, carry)
@@ -114,20 +114,20 @@ def scan(
 
 
 def short_scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any) -> tuple[T, Any]:
-    """`scan` of a few light steps, which make one kernel on an accelerator if written out."""
+    """`scan` of a few cheap steps, which is unrolled on an accelerator to make one kernel."""
     count = len(jax.tree.leaves(xs)[0])
     return scan(body, carry, xs, unroll=1 if plan.on_cpu() else max(count, 1))
 
 
 def repeat(count: int | Array, body: Callable[[T], T], carry: T, unroll: int = 1) -> T:
-    """Apply `body` a number of times. If that is traced, every lane takes the greatest."""
+    """Apply `body` a number of times. If that is traced, a vmap takes the greatest."""
     if not isinstance(count, int):
         return while_loop(lambda x: x[0] > 0, lambda x: (x[0] - 1, body(x[1])), (count, carry))[1]
     return scan(lambda value, _: (body(value), None), carry, length=count, unroll=unroll)[0]
 
 
 def branch(mask: Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
-    """Run `if_any` when any element of `mask` holds in any lane, else the cheaper `if_none`."""
+    """`if_any()` if any element of `mask` holds for any member of a vmap, else `if_none()`."""
     if in_shard_map():
         both = (if_any(), if_none())
         return lax.cond(
@@ -137,5 +137,8 @@ def branch(mask: Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
 
 
 def shortcut(mask: Array, in_general: Callable[[], T], if_none: Callable[[], T]) -> T:
-    """A `branch` that saves only a little, so that it is not taken where deciding costs more."""
+    """A `branch` that saves only a little.
+
+    On a GPU a branch waits for the host, so there `in_general` always runs.
+    """
     return branch(mask, in_general, if_none) if plan.on_cpu() else in_general()

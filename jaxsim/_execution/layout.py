@@ -1,4 +1,8 @@
-"""What the mathematics may ask of the compiler. Each gives the same values under any plan."""
+"""Steering XLA's fusion and memory layout. Each function gives the same values under any plan.
+
+On a CPU, XLA fuses a value into every loop that reads it. That repeats the cipher, and a reshape or
+a gather in the loop stops it from vectorising. On a GPU, each stray scalar operation is a kernel.
+"""
 
 import functools
 import itertools
@@ -16,19 +20,19 @@ T = TypeVar("T")
 _RUN = 8
 _LONG_AXIS = 64
 _MANY = 1024
-# While this is set, the `staged` functions leave their arithmetic fused. It is part of jit's key.
-unstaged = jax.make_user_context(False)
+# While this is set, the functions that end a fusion do not. It is part of the key of jit's cache.
+keep_fused = jax.make_user_context(False)
 
 
-def _cuts_stages() -> bool:
-    return plan.on_cpu() and not unstaged.value
+def _ends_fusions() -> bool:
+    return plan.on_cpu() and not keep_fused.value
 
 
-def shared(compute: Callable[[], T]) -> T:
-    """`compute()`, for a costly value that has several consumers or is reshaped.
+def materialize(compute: Callable[[], T]) -> T:
+    """`compute()`, written to memory on a CPU. Use it for a costly value with several consumers.
 
-    XLA's CPU back end would repeat it inside each consumer, and lose its vectors to any reshape.
-    It cannot see into a branch, so the value is written to memory.
+    XLA would otherwise repeat the computation inside each consumer. It does not fuse across a
+    conditional, so the value is computed in a branch that is always taken.
     """
     if not plan.on_cpu():
         return compute()
@@ -37,20 +41,21 @@ def shared(compute: Callable[[], T]) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def stored(words: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Integer `words`, `shared` if they are many. The lanes of any vmap count."""
-    return shared(lambda: words) if words[0].size >= _LONG_AXIS else words
+def materialize_if_large(words: tuple[Array, ...]) -> tuple[Array, ...]:
+    """`materialize` integer `words` if they are many, counting the axes of enclosing vmaps."""
+    return materialize(lambda: words) if words[0].size >= _LONG_AXIS else words
 
 
-@stored.def_vmap
-def _stored_batched(size: int, batched: Any, words: tuple[Array, ...]) -> tuple[Any, Any]:
-    return stored(words), batched[0]
+@materialize_if_large.def_vmap
+def _materialize_batched(size: int, batched: Any, words: tuple[Array, ...]) -> tuple[Any, Any]:
+    return materialize_if_large(words), batched[0]
 
 
-def in_each_element(words: T, offsets: Array) -> T:
-    """Unsigned `words`, broadcast against `offsets` that are below 2**31.
+def broadcast_as_varying(words: T, offsets: Array) -> T:
+    """Unsigned `words`, broadcast against `offsets`, which must be below 2**31.
 
-    On an accelerator, sums of scalars would each get a kernel, so the words seem to vary.
+    On a GPU, XLA would give each sum of these scalars a kernel. Adding `offsets >> 31`, which is
+    zero, makes them look different in each element, so the sums stay in the cipher's kernel.
     """
     words = jax.tree.map(lambda x: jnp.broadcast_to(x, offsets.shape), words)
     if not plan.on_cpu() and offsets.size >= _MANY:
@@ -58,10 +63,11 @@ def in_each_element(words: T, offsets: Array) -> T:
     return words
 
 
-def passed_on(unchanged: T, counter: Array, count: int) -> T:
-    """Scalars that a draw of `count` hands back, made by the kernel that makes `counter`.
+def chained_after(unchanged: T, counter: Array, count: int) -> T:
+    """The scalars `unchanged`, with a false data dependency on `counter`, after `count` draws.
 
-    On an accelerator each would be copied by a kernel of its own, so each seems to need the last.
+    On a GPU, XLA would copy each of them to the output in a kernel of its own. As a chain that
+    starts from `counter`, they all come from the kernel that computes it.
     """
     if plan.on_cpu() or count < _MANY or counter.ndim:
         return unchanged
@@ -71,30 +77,34 @@ def passed_on(unchanged: T, counter: Array, count: int) -> T:
     return jax.tree.unflatten(jax.tree.structure(unchanged), links[1:])
 
 
-def staged_sign(size: Array, negative: Array) -> Array:
-    """`size`, negated where `negative`, as the last step of a stage.
+def negate_ending_fusion(size: Array, negative: Array) -> Array:
+    """`size`, negated where `negative`, by a division, which ends a fusion on a CPU.
 
-    XLA's CPU back end ends a loop at a quotient that is used twice. The processor overlaps the
-    iterations of two short loops better than those of one long one.
+    XLA does not repeat a division, so it ends a loop at one whose result is used twice. The
+    processor overlaps the iterations of two short loops better than those of one long one.
     """
-    if _cuts_stages():
+    if _ends_fusions():
         return size / jnp.where(negative, -1, 1).astype(size.dtype)
     return jnp.where(negative, -size, size)
 
 
-def staged_quotient(numerator: Array, divisor: Array, nonzero: Array) -> Array:
-    """numerator / divisor as the last step of a stage. `nonzero` is any array like the result.
+def divide_ending_fusion(numerator: Array, divisor: Array, nonzero: Array) -> Array:
+    """numerator / divisor, kept as a division so that it ends a fusion on a CPU.
 
-    A divisor that seems to vary keeps XLA from multiplying by its reciprocal; see `staged_sign`.
+    XLA would multiply by a scalar's reciprocal, unless the divisor seems to vary. `nonzero` is any
+    array of the result's shape that holds no zero. Where it does, the result is `numerator`.
     """
-    if _cuts_stages():
+    if _ends_fusions():
         return numerator / jnp.where(nonzero == 0, 1, divisor)
     return numerator / divisor
 
 
-def staged(x: Array, nonzero: Array) -> Array:
-    """`x` as the last step of a stage, like `staged_quotient`, even if it has only one use."""
-    if not _cuts_stages():
+def end_fusion(x: Array, nonzero: Array) -> Array:
+    """`x`, passed through a division that is used twice, which ends a fusion on a CPU.
+
+    `nonzero` is any array of the same shape that holds no zero. Where it does, `x` is halved.
+    """
+    if not _ends_fusions():
         return x
     x /= jnp.where(nonzero == 0, 2, 1).astype(x.dtype)
     return jnp.where(x == x, x, -x)
@@ -109,19 +119,20 @@ def elementwise(
     """
     if math.prod(shape) <= 1 or not plan.on_cpu():
         return words(), list(parameters)
-    flat = shared(lambda: jax.tree.map(jnp.ravel, words()))
+    flat = materialize(lambda: jax.tree.map(jnp.ravel, words()))
     return flat, [
         x.reshape(())
         if x.size == 1
-        else shared(functools.partial(jnp.broadcast_to, x, shape)).ravel()
+        else materialize(functools.partial(jnp.broadcast_to, x, shape)).ravel()
         for x in parameters
     ]
 
 
-def for_each_lane(compute: Callable[[Any, Array], T], given: Any, count: int) -> T:
-    """`compute(given, arange(count))`, elementwise, for a pytree of scalars.
+def with_batch_last(compute: Callable[[Any, Array], T], given: Any, count: int) -> T:
+    """`compute(given, arange(count))`, for an elementwise function of a pytree of scalars.
 
-    Under vmap a CPU does a few elements faster with the lanes on the last axis.
+    Under vmap on a CPU, a few elements are computed with the batch on the last axis, since XLA
+    vectorises only that one.
     """
 
     def plain(given: Any) -> T:
@@ -130,14 +141,14 @@ def for_each_lane(compute: Callable[[Any, Array], T], given: Any, count: int) ->
     if not 1 < count < _LONG_AXIS or not plan.on_cpu():
         return plain(given)
 
-    def lanes_last(lanes: int, batched: Any, given: Any) -> tuple[T, Any]:
+    def batched_rule(size: int, batched: Any, given: Any) -> tuple[T, Any]:
         rows = jax.tree.map(lambda x: x.reshape(1, -1), given)
-        found = shared(lambda: compute(rows, jnp.arange(count, dtype=jnp.uint32)[:, None]))
-        found = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, lanes)).T, found)
+        found = materialize(lambda: compute(rows, jnp.arange(count, dtype=jnp.uint32)[:, None]))
+        found = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, size)).T, found)
         return found, jax.tree.map(lambda _: True, found)
 
     each = jax.custom_batching.custom_vmap(plain)
-    each.def_vmap(lanes_last)
+    each.def_vmap(batched_rule)
     return each(given)
 
 
@@ -150,7 +161,7 @@ def running_sum(x: Array) -> Array:
         _, sums = control.scan(lambda total, row: (total + row,) * 2, 0 * rows[0], rows)
         return jnp.moveaxis(sums, 0, -1)
 
-    # In place, a few at a time: fresh memory would cost more than the sums.
+    # The sums are made in place, a few at a time, since fresh memory would cost more than they do.
     def run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         at, sums = carry
         terms = lax.dynamic_slice_in_dim(sums, at, _RUN + 1, allow_negative_indices=False)
@@ -159,9 +170,9 @@ def running_sum(x: Array) -> Array:
             sums, new, [at + 1], allow_negative_indices=False
         )
 
-    turns = -(-(len(x) - 1) // _RUN)
-    padded = jnp.pad(x, (0, turns * _RUN + 1 - len(x)))
-    return control.repeat(turns, run, (jnp.int32(0), padded))[1][: len(x)]
+    iterations = -(-(len(x) - 1) // _RUN)
+    padded = jnp.pad(x, (0, iterations * _RUN + 1 - len(x)))
+    return control.repeat(iterations, run, (jnp.int32(0), padded))[1][: len(x)]
 
 
 def rank_among(cuts: Array, position: Array) -> Array:
@@ -169,15 +180,17 @@ def rank_among(cuts: Array, position: Array) -> Array:
     if not plan.on_cpu():
         axes = tuple(range(1, 1 + position.ndim - cuts[0].ndim))
         return (jnp.expand_dims(cuts, axes) <= position[None]).sum(0, dtype=jnp.uint32)
-    # Bisection that selects among the cuts, which vectorises where indexing would not.
+    # This bisection selects among the cuts, because XLA vectorises selects and not gathers.
     depth = len(cuts).bit_length()
     rows = list(cuts)
     rows += [~jnp.zeros_like(rows[0])] * (2**depth - 1 - len(rows))
     passed: list[Array] = []
     for level in reversed(range(depth)):
         choices = rows[2**level - 1 :: 2 ** (level + 1)]
-        for turn in passed[::-1]:
+        for went_right in passed[::-1]:
             pairs = zip(choices[::2], choices[1::2], strict=True)
-            choices = [jnp.where(turn, right, left) for left, right in pairs]
+            choices = [jnp.where(went_right, right, left) for left, right in pairs]
         passed.append(choices[0] <= position)
-    return functools.reduce(lambda a, b: 2 * a + b, (turn.astype(jnp.uint32) for turn in passed))
+    return functools.reduce(
+        lambda a, b: 2 * a + b, (went_right.astype(jnp.uint32) for went_right in passed)
+    )

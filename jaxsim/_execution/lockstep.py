@@ -20,10 +20,10 @@ from . import layout, plan
 
 # How many neighbours are worked out at once, an even number.
 _COPIES = 4
-# Steps of one copy between two turns of the others.
-_TURN = 8
-# Turns come after these alone, since a costly step with two uses would end the kernel.
-_LIGHT = {lax.add_p, lax.sub_p, lax.mul_p, lax.xor_p}
+# How many operations of one copy come together, before those of the next copy.
+_RUN_LENGTH = 8
+# The copies switch only after these, since XLA ends a fusion at a costly value with two uses.
+_CHEAP = {lax.add_p, lax.sub_p, lax.mul_p, lax.xor_p}
 
 
 class _Copies(tuple[Any, ...]):
@@ -60,17 +60,18 @@ def _step(equation: core.JaxprEqn, inputs: list[Any], never: Array, steps: Itera
             equation.primitive.bind(*x, **equation.params) for x in zip(*spread, strict=False)
         ]
         if (
-            equation.primitive not in _LIGHT
+            equation.primitive not in _CHEAP
             or copies[0].shape != never.shape
-            or next(steps) % _TURN
+            or next(steps) % _RUN_LENGTH
         ):
             return _Copies(copies)
-        # XLA emits a value just before its first use, so each copy must seem to need the next.
+        # XLA emits a value just before its first use. A false dependency of each copy on the next
+        # makes it emit them all here.
         following = copies[1:] + copies[:1]
         return _Copies(lax.select(never, *pair) for pair in zip(following, copies, strict=True))
 
 
-def suits(shape: tuple[int, ...]) -> bool:
+def is_worthwhile(shape: tuple[int, ...]) -> bool:
     """Whether so many elements repay the longer compilation."""
     return math.prod(shape) >= plan.current().lockstep_draws
 
@@ -84,19 +85,19 @@ def tabulated(formula: Callable[[Array, Any], Array], shape: tuple[int, ...]) ->
     count, width = math.prod(shape), _COPIES
     # A row holds neighbours. Each of its columns works them all out, which LLVM then does once.
     grid = (-(-count // width), width)
-    with layout.unstaged(True):
+    with layout.keep_fused(True):
         program = jax.make_jaxpr(formula)(jax.ShapeDtypeStruct(grid, np.uint32), np.uint32(0))
 
     @jax.jit  # or each branch and loop around it would trace it again
     def rows() -> Array:
         row, column = (lax.broadcasted_iota(np.uint32, grid, axis) for axis in (0, 1))
         firsts, shifts = row * np.uint32(width), _Copies(np.arange(width, dtype=np.uint32))
-        # LLVM sees that an even number is never odd, and XLA does not.
+        # LLVM can prove this condition false and removes the selects on it, but XLA cannot.
         (copies,) = _alternate(program, [firsts, shifts], firsts & 1 == 1, itertools.count(1))
         result = copies[0]
         for k in range(1, width):
             result = jnp.where(column == k, copies[k], result)
         return result
 
-    # Flattened apart from its consumer, which can then write over it.
-    return layout.shared(lambda: layout.shared(rows).ravel())[:count].reshape(shape)
+    # The result is flattened in a kernel of its own, so that its consumer can overwrite it.
+    return layout.materialize(lambda: layout.materialize(rows).ravel())[:count].reshape(shape)

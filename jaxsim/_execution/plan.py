@@ -151,7 +151,7 @@ def following(mesh: Any) -> contextlib.AbstractContextManager[None]:
     """Use the plan for the devices of `mesh`, if it is one and no plan has been chosen."""
     if not isinstance(mesh, Mesh) or _chosen.value is not None:
         return contextlib.nullcontext()
-    # The same on every host, since all must cut the work alike.
+    # Every host must use the same plan, or they would cut the work differently.
     if mesh.is_multi_process and mesh.devices.flat[0].platform != "cpu":
         return using(ACCELERATOR)
     return using(_for_device(mesh.devices.flat[0]))

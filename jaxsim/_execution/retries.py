@@ -22,36 +22,36 @@ _ATTEMPTS = 64
 
 Solve = Callable[[Any, Array, Array], tuple[Array, Array]]
 
-_STEPS_A_TURN = 8
+_UNROLLED_STEPS = 8
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """A `Solve` that takes many light steps. A `step` keeps a place that has `ended`."""
+    """A `Solve` that takes many cheap steps. `step` must not change a place that has `ended`."""
 
     start: Callable[[Any], Any]
     step: Callable[[Any, Any], Any]
     ended: Callable[[Any], Array]
     result: Callable[[Any], Array]
 
-    def stride(self, inputs: Any, place: Any) -> Any:
-        for _ in range(1 if plan.on_cpu() else _STEPS_A_TURN):
+    def some_steps(self, inputs: Any, place: Any) -> Any:
+        for _ in range(1 if plan.on_cpu() else _UNROLLED_STEPS):
             place = self.step(inputs, place)
         return place
 
     def __call__(self, inputs: Any, attempt: Array, active: Array) -> tuple[Array, Array]:
         place = control.while_loop(
             lambda place: active & ~self.ended(place),
-            functools.partial(self.stride, inputs),
+            functools.partial(self.some_steps, inputs),
             self.start(inputs),
         )
         return self.result(place), jnp.ones_like(active)
 
 
 def _repair_all(value: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
-    """With no gather or scatter, as suits a single draw inside a scan."""
+    """Solve for every element in each pass. It has no gather or scatter, which suits one draw."""
 
-    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def one_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         value, pending, attempt = carry
         found, final = solve(inputs, attempt, pending)
         return (
@@ -62,7 +62,7 @@ def _repair_all(value: Array, pending: Array, inputs: Any, solve: Solve) -> Arra
 
     inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, value.shape), inputs)
     start = (value, pending, jnp.ones(value.shape, jnp.uint32))
-    return control.while_loop(lambda carry: carry[1], one_round, start)[0]
+    return control.while_loop(lambda carry: carry[1], one_pass, start)[0]
 
 
 def repair(values: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
@@ -78,35 +78,35 @@ def repair(values: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
     grouped = plan.on_cpu()
 
     @jax.custom_batching.custom_vmap
-    def mend(values: Array, pending: Array, inputs: Any) -> Array:
+    def repair_one(values: Array, pending: Array, inputs: Any) -> Array:
         if isinstance(solve, Search) and not plan.on_cpu():
             return _search_groups(values, pending, inputs, solve)
         if isinstance(solve, Search) and values.size == 1:
             own = jax.tree.map(lambda x: jnp.broadcast_to(x, values.shape), inputs)
             return jnp.where(pending, solve(own, jnp.uint32(1), pending)[0], values)
         if isinstance(solve, Search):
-            return _search_in_turn(values, pending, inputs, solve)
+            return _search_sequentially(values, pending, inputs, solve)
         if values.size == 1 or not grouped:
             return _repair_all(values, pending, inputs, solve)
         return _repair_groups(values, pending, inputs, solve)
 
-    @mend.def_vmap
+    @repair_one.def_vmap
     @jax.enable_x64(checks.x64())  # vmap may come after a law has left that mode
-    def mend_lanes(lanes: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
-        """As one larger array, so that a lane does not pay for the retries of all the others."""
-        shape = (lanes, *arguments[0].shape[batched[0] :])
+    def repair_batched(size: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
+        """Repair a batch as one array, so that no member pays for the retries of the others."""
+        shape = (size, *arguments[0].shape[batched[0] :])
 
-        def widen(x: Array, has_lanes: bool) -> Array:
-            own = x.shape[has_lanes:]
+        def widen(x: Array, is_batched: bool) -> Array:
+            own = x.shape[is_batched:]
             ones = (1,) * (len(shape) - 1 - len(own))
-            return x.reshape(lanes if has_lanes else 1, *ones, *own)
+            return x.reshape(size if is_batched else 1, *ones, *own)
 
         values, pending, inputs = jax.tree.map(widen, arguments, tuple(batched))
         values, pending = (jnp.broadcast_to(x, shape) for x in (values, pending))
         whole = leaving_layout_to_xla(repair, ("solve",))
         return whole(values, pending, inputs, solve), True
 
-    return mend(values, pending, jax.tree.map(jnp.asarray, inputs))
+    return repair_one(values, pending, jax.tree.map(jnp.asarray, inputs))
 
 
 def _flattened(inputs: Any, shape: tuple[int, ...]) -> Any:
@@ -124,8 +124,8 @@ def _picker(inputs: Any, shape: tuple[int, ...]) -> Callable[[Array], Any]:
     )
 
 
-def _search_in_turn(values: Array, pending: Array, inputs: Any, search: Search) -> Array:
-    """One pending element after another. A CPU compiles a loop on scalars as a single kernel."""
+def _search_sequentially(values: Array, pending: Array, inputs: Any, search: Search) -> Array:
+    """Search for one pending element at a time. On a CPU a loop on scalars is a single kernel."""
     size, window = np.uint32(values.size), min(values.size, plan.current().search_window)
     pending, places = pending.ravel(), jnp.arange(window, dtype=jnp.uint32)
     flat = _flattened(inputs, values.shape)
@@ -136,7 +136,7 @@ def _search_in_turn(values: Array, pending: Array, inputs: Any, search: Search) 
         seen = lax.dynamic_slice_in_dim(pending, start, window) & (places >= at - start)
         return start + control.least(jnp.where(seen, places, window))
 
-    def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def iterate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         found, at = carry
         own, old, active = jax.tree.map(
             lambda x: lax.dynamic_index_in_dim(x, at, keepdims=False) if x.ndim else x,
@@ -146,11 +146,16 @@ def _search_in_turn(values: Array, pending: Array, inputs: Any, search: Search) 
         return lax.dynamic_update_index_in_dim(found, new, at, 0), first_from(at + 1)
 
     start = (values.ravel(), first_from(jnp.uint32(0)))
-    return control.while_loop(lambda carry: carry[1] < size, turn, start)[0].reshape(values.shape)
+    return control.while_loop(lambda carry: carry[1] < size, iterate, start)[0].reshape(
+        values.shape
+    )
 
 
 def _search_groups(values: Array, pending: Array, inputs: Any, search: Search) -> Array:
-    """In a single loop, where each group works through its pending elements at its own pace."""
+    """Search in a single loop, since on a GPU every test of a loop waits for the host.
+
+    The array is cut into groups, each of which goes through its pending elements at its own pace.
+    """
     size, inputs_at = values.size, _picker(inputs, values.shape)
     groups = -(-size // plan.current().search_window)
     group = -(-size // groups)
@@ -160,26 +165,31 @@ def _search_groups(values: Array, pending: Array, inputs: Any, search: Search) -
     def first_from(place: Array) -> Array:
         return jnp.where(waiting & (places >= place[:, None]), places, np.uint32(size)).min(1)
 
-    def turn(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+    def iterate(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         flat, index, place = carry
         own = inputs_at(jnp.minimum(index, size - 1))
         place = jax.tree.map(
             functools.partial(jnp.where, search.ended(place)), search.start(own), place
         )
-        place = search.stride(own, place)
+        place = search.some_steps(own, place)
         flat = flat.at[index].set(search.result(place), mode="drop")  # the last one stands
         return flat, first_from(index + search.ended(place).astype(jnp.uint32)), place
 
     index = first_from(places[:, 0])
     start = (values.ravel(), index, search.start(inputs_at(jnp.minimum(index, size - 1))))
-    return control.while_loop(lambda carry: carry[1] < size, turn, start)[0].reshape(values.shape)
+    return control.while_loop(lambda carry: carry[1] < size, iterate, start)[0].reshape(
+        values.shape
+    )
 
 
 def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
-    """One element of each group in a round, which costs far less than all, or than compacting."""
+    """Solve for one pending element of each group in each pass.
+
+    That costs far less than solving for all elements, or than compacting the pending ones.
+    """
     size = values.size
     height = min(_WORD, size)
-    # Larger groups take more rounds, but leave fewer lanes idle in each.
+    # Larger groups take more passes, but leave fewer of them idle in each.
     words = min(max(size // (_WORD * _FEWEST_GROUPS), 1), _MOST_WORDS)
     groups = -(-size // (height * words))
     columns = groups * words
@@ -189,7 +199,7 @@ def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve) -> 
     group = jnp.arange(groups, dtype=jnp.int32)
     inputs_at = _picker(inputs, values.shape)
 
-    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def one_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         flat, masks, attempt = carry
         word, mask = jnp.zeros_like(group), masks[0]
         for k in range(1, words):
@@ -205,5 +215,5 @@ def _repair_groups(values: Array, pending: Array, inputs: Any, solve: Solve) -> 
         return flat, masks, jnp.where(final | ~active, 1, attempt + 1)
 
     start = (values.ravel(), jnp.reshape(masks, (words, groups)), jnp.ones(groups, jnp.uint32))
-    flat, *_ = control.while_loop(lambda carry: carry[1] != 0, one_round, start)
+    flat, *_ = control.while_loop(lambda carry: carry[1] != 0, one_pass, start)
     return flat.reshape(values.shape)

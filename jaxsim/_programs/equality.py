@@ -145,7 +145,10 @@ def key_of(jaxpr: Any, differentiable: bool) -> Hashable:
 
     @functools.cache
     def present_values(description: _Description) -> bytes:
-        parts = [*(x.tobytes() for x in description.arrays), *map(present_values, description.inner)]
+        parts = [
+            *(x.tobytes() for x in description.arrays),
+            *map(present_values, description.inner),
+        ]
         return hashlib.sha256(b"".join(parts)).digest()
 
     description = _describe(jaxpr, differentiable)

@@ -29,7 +29,12 @@ class Code:
         return jax.tree.structure(self.example)
 
     def key(self) -> Hashable:
-        return key_of(self.jaxpr, self.differentiable), self.structure, self.embedded, self.differentiable
+        return (
+            key_of(self.jaxpr, self.differentiable),
+            self.structure,
+            self.embedded,
+            self.differentiable,
+        )
 
 
 # An entry lasts as long as a cache of JAX's holds its code.

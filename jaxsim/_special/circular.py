@@ -1,4 +1,4 @@
-"""The sine and arctangent as polynomials, which XLA vectorises as it does not its own."""
+"""The sine and arctangent as polynomials, because XLA does not vectorise its own."""
 
 import math
 
@@ -10,7 +10,7 @@ from .elementary import polynomial
 
 
 def sine(x: Array) -> Array:
-    """For |x| up to pi / 2."""
+    """sin(x), for |x| up to pi / 2."""
     count = 7 if x.dtype == np.float32 else 11
     return x * polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(count)], x * x)
 

@@ -41,6 +41,7 @@ class _Terms(NamedTuple):
 
 
 def _doubtful() -> np.ndarray:
+    """The count that marks a draw which must be settled by summation."""
     return np.array(np.iinfo(count_dtype()).max, count_dtype())
 
 
@@ -49,7 +50,7 @@ def _term_count(dtype: np.dtype) -> int:
 
 
 def _unless_cut_off(count: Array, upper: Array, target: Array, last: Array) -> Array:
-    """Doubt a draw so far out that the terms after the last one matter."""
+    """Mark a draw as doubtful if it is so far out that the terms after the last one matter."""
     return jnp.where(upper & (target * (16 * np.finfo(last.dtype).eps) < last), _doubtful(), count)
 
 
@@ -109,45 +110,48 @@ def _by_series(folded: Array, whole: Array, fraction: Array, variance: Array, d:
     return jnp.where(doubt, _doubtful(), whole + steps.astype(signed).astype(whole.dtype))
 
 
-class _Walker(NamedTuple):
-    """On lap 0 and 1 it walks from the mode to each end for the total, and on lap 2 back from u's
-    end to its step."""
+class _Summation(NamedTuple):
+    """A sum over the terms of the law, one at a time, for a draw that the series left in doubt.
 
-    lap: Array
+    Phases 0 and 1 go from the mode to each end, for the total. Phase 2 comes back from the end on
+    u's side until it reaches u's step of the cdf. In phase 3 it has finished.
+    """
+
+    phase: Array
     k: Array
     term: Array
     total: Array
     target: Array
 
 
-def _set_out(inputs: tuple[Array, _Terms, Array]) -> _Walker:
+def _first_term(inputs: tuple[Array, _Terms, Array]) -> _Summation:
     folded, _, mode = inputs
     peak = jnp.full_like(folded, _MODE_TERM)
-    return _Walker(jnp.zeros(folded.shape, jnp.int32), mode, peak, peak, abs(folded) * peak)
+    return _Summation(jnp.zeros(folded.shape, jnp.int32), mode, peak, peak, abs(folded) * peak)
 
 
-def _walk_on(inputs: tuple[Array, _Terms, Array], walker: _Walker) -> _Walker:
-    (folded, terms, mode), (lap, k, term, total, target) = inputs, walker
+def _next_term(inputs: tuple[Array, _Terms, Array], summation: _Summation) -> _Summation:
+    (folded, terms, mode), (phase, k, term, total, target) = inputs, summation
     upper = folded < 0
-    up = upper == (lap == 1)
+    up = upper == (phase == 1)
     following = term * terms.ratio(k, up)
     short = (following > 0) & jnp.where(upper, total < target, total <= target)
     matters = following > target * (np.finfo(folded.dtype).eps / 16)
-    goes_on = jnp.where(lap < 2, matters, short) & (abs(k - mode) < _MAX_STEPS) & (lap < 3)
-    moved = (lap, jnp.where(up, k + 1, k - 1), following, total + following, target)
-    turned = limbs.where(
-        lap == 0,
-        (lap + 1, mode, jnp.full_like(term, _MODE_TERM), total, target),
-        (jnp.minimum(lap + 1, 3), k, term, term, abs(folded) * total),
+    goes_on = jnp.where(phase < 2, matters, short) & (abs(k - mode) < _MAX_STEPS) & (phase < 3)
+    moved = (phase, jnp.where(up, k + 1, k - 1), following, total + following, target)
+    next_phase = limbs.where(
+        phase == 0,
+        (phase + 1, mode, jnp.full_like(term, _MODE_TERM), total, target),
+        (jnp.minimum(phase + 1, 3), k, term, term, abs(folded) * total),
     )
-    return _Walker(*limbs.where(goes_on, moved, turned))
+    return _Summation(*limbs.where(goes_on, moved, next_phase))
 
 
-_BY_WALKING = Search(
-    _set_out,
-    _walk_on,
-    lambda walker: walker.lap == 3,
-    lambda walker: walker.k.astype(count_dtype()),
+_BY_SUMMATION = Search(
+    _first_term,
+    _next_term,
+    lambda summation: summation.phase == 3,
+    lambda summation: summation.k.astype(count_dtype()),
 )
 
 
@@ -168,7 +172,7 @@ def _quantile(
 
     count = control.shortcut(~small, series, lambda: count)
     inputs = (folded, terms, whole.astype(folded.dtype))
-    return repair(count, count == _doubtful(), inputs, _BY_WALKING)
+    return repair(count, count == _doubtful(), inputs, _BY_SUMMATION)
 
 
 def poisson(folded: Array, rate: Array) -> Array:

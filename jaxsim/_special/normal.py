@@ -10,15 +10,17 @@ from . import coefficients
 from .elementary import log_pair, rational
 
 
-def from_tail(centred: Array, tail: Array, in_stages: bool = False) -> Array:
+def from_tail(centred: Array, tail: Array, splits_fusion: bool = False) -> Array:
     """The quantile, given both 2u - 1 and the lesser of u and 1 - u."""
     r = jnp.sqrt(4 - log_pair(4 * tail * (1 - tail), -centred * centred)) - 2
-    return centred * rational(coefficients.NORMAL, layout.staged(r, tail) if in_stages else r)
+    return centred * rational(
+        coefficients.NORMAL, layout.end_fusion(r, tail) if splits_fusion else r
+    )
 
 
-def quantile(folded: Array, in_stages: bool = False) -> Array:
+def quantile(folded: Array, splits_fusion: bool = False) -> Array:
     centred = 2 * folded + jnp.where(folded < 0, 1, -1).astype(folded.dtype)
-    return from_tail(centred, abs(folded), in_stages)
+    return from_tail(centred, abs(folded), splits_fusion)
 
 
 def mills(x: Array) -> Array:

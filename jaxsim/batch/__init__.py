@@ -1,7 +1,7 @@
 """The engine that runs many replicas. Other packages import from this file alone.
 
 To follow a run, start at `_replicate.py` or `_stepped/simulate.py`. Each builds a `Job`, which is a
-kernel and the statistics wanted of it. `_running/engine.py` runs the job chunk by chunk and
+runner and the statistics wanted of it. `_running/engine.py` runs the job chunk by chunk and
 merges the totals, and `_statistics/summary.py` turns them into a result.
 """
 

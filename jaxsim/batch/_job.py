@@ -1,4 +1,4 @@
-"""What the engine runs: a kernel that gives replicas, and the statistics wanted of them."""
+"""What the engine runs: a runner that gives replicas, and the statistics wanted of them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ PROBES, PROBE_STEPS, _PROBE_WIDTH = 16, 64, 256
 
 
 class Outcome(NamedTuple):
-    """What a kernel gives for some replicas, which lie on the first axis of each array."""
+    """What a runner gives for some replicas, which lie on the first axis of each array."""
 
     values: Any
     # Which replicas ran out of steps, if they can.
@@ -55,13 +55,13 @@ def _measure(statistics: tuple[Statistic, ...], chunk: Chunk) -> tuple[Any, ...]
 
 @pytree
 class Job:
-    """`kernel(first, size, count)` gives `count` replicas from `first` on, padded to `size`.
+    """`runner(first, size, count)` gives `count` replicas from `first` on, padded to `size`.
 
     `shapes` and `structure` describe one replica's result. Both `size` and `count` are whole
     groups of the `method`. With `keep` the totals hold every result, and with `samples` a probe.
     """
 
-    kernel: Callable[[Limbs, int, Array], Outcome]
+    runner: Callable[[Limbs, int, Array], Outcome]
     statistics: tuple[Statistic, ...]
     shapes: Shapes = static()
     structure: Any = static()
@@ -70,9 +70,9 @@ class Job:
     samples: bool = static(default=False)
 
     @classmethod
-    def giving(cls, example: Any, kernel: Any, statistics: Any, **options: Any) -> "Job":
+    def giving(cls, example: Any, runner: Any, statistics: Any, **options: Any) -> "Job":
         structure = jax.tree.structure(example)
-        return cls(kernel, tuple(statistics), shapes_of(example), structure, **options)
+        return cls(runner, tuple(statistics), shapes_of(example), structure, **options)
 
     @property
     def example(self) -> Any:
@@ -92,8 +92,8 @@ class Job:
     def measure(self, outcome: Outcome, count: Array) -> Totals:
         """The totals of the first `count` replicas of `outcome`."""
         if sum(x.entry == "totals" for x in self.statistics) > 1 or self.method != "plain":
-            # XLA would otherwise repeat the kernel's last steps for each statistic.
-            outcome = layout.shared(lambda: outcome)
+            # XLA would otherwise repeat the runner's last steps for each statistic.
+            outcome = layout.materialize(lambda: outcome)
         leaves = jax.tree.leaves(outcome.values)
         used = jnp.arange(len(leaves[0]), dtype=jnp.int32) < count
         chunk = Chunk(leaves, outcome.unfinished, outcome.failures, used, count)

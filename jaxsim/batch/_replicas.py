@@ -93,4 +93,4 @@ class Replicas:
             return control.where_rows(used, states, jax.tree.map(lambda leaf: leaf[:1], states))
 
         # Fused with the draws, the streams can take XLA half a minute to compile.
-        return jax.vmap(lambda state: function(self._own(state)))(layout.shared(states))
+        return jax.vmap(lambda state: function(self._own(state)))(layout.materialize(states))

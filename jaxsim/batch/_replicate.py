@@ -35,7 +35,7 @@ from ._statistics.summary import (
 
 @pytree
 class _Calls:
-    """The kernel of `replicate`, which calls `fn` once for each replica."""
+    """The runner of `replicate`, which calls `fn` once for each replica."""
 
     fn: Program
     replicas: Replicas
@@ -53,8 +53,8 @@ def _trace(fn: Callable[[State], Any], replicas: Replicas) -> Program:
 
 def _probe(fn: Callable[[State], Any], replicas: Replicas, count: int) -> Any:
     program = _trace(fn, replicas)
-    kernel = _Calls(program, replicas, possible_causes(program))
-    return first_results(Job.giving(program.example, kernel, (), method=replicas.method), count)
+    runner = _Calls(program, replicas, possible_causes(program))
+    return first_results(Job.giving(program.example, runner, (), method=replicas.method), count)
 
 
 @plan.follows_mesh

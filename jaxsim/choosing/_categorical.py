@@ -52,9 +52,9 @@ def _by_blocks(weights: Weights, row: Array, u: Array) -> tuple[Array, Array]:
     weights = weights.each(
         lambda x: jnp.pad(x, ends, constant_values=nothing).reshape(len(x), blocks, _BLOCK)
     )
-    totals = layout.shared(lambda: jnp.asarray(sum(x.masses(top) for x in weights.columns())))
+    totals = layout.materialize(lambda: jnp.asarray(sum(x.masses(top) for x in weights.columns())))
     block, u = _by_blocks(Weights(totals, None, log=False), row, u)
-    inside = layout.shared(lambda: weights.each(lambda x: x[row, block]))
+    inside = layout.materialize(lambda: weights.each(lambda x: x[row, block]))
     entry, u = _among_few([x.masses(top[row, 0]) for x in inside.columns()], u)
     return jnp.where(block < 0, -1, block * _BLOCK + entry), u
 

@@ -69,7 +69,7 @@ def _distinct(state: State, size: int, count: int) -> Draws:
 def _distinct_by_weight(
     state: State, p: Array, count: int, log: bool
 ) -> tuple[State, Array, Array, Array]:
-    """Also whether the weights are valid, and whether enough are positive."""
+    """The draw, whether the weights are valid, and whether enough are positive."""
     state, bits = state.draw(p.shape)
     p = lax.stop_gradient(p).astype(checks.float_dtype())
     logs = p if log else subnormal.logarithm(p, elementary.log)

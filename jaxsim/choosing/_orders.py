@@ -35,7 +35,7 @@ def _roots(links: Array) -> Array:
     """Where each chain of links ends, by pointer jumping."""
     if plan.on_cpu():
         return control.while_loop(lambda x: x[x] != x, lambda x: x[x], links)
-    # Enough rounds for any chain. Nearly all hops stay at a root, which is then in cache.
+    # Enough passes for any chain. Nearly all hops stay at a root, which is then in cache.
     for _ in range(-(-(len(links) - 1).bit_length() // _HOP_BITS)):
         ends = links
         for _ in range(2**_HOP_BITS - 1):
@@ -44,7 +44,8 @@ def _roots(links: Array) -> Array:
     return links
 
 
-def _insert_in_turn(places: Array) -> Array:
+def _insert_sequentially(places: Array) -> Array:
+    """The order in which item i has taken `places[i]`, by a loop, which suits a CPU."""
     get = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
@@ -58,7 +59,10 @@ def _insert_in_turn(places: Array) -> Array:
 
 
 def _insert_at_once(places: Array) -> Array:
-    """The same order. An item stays until a step takes its place, and then goes to the end."""
+    """The same order without a loop over the items, which suits an accelerator.
+
+    An item stays until a later one takes its place, and then moves to that one's index.
+    """
     items = jnp.arange(len(places), dtype=np.int32)
     _, evicted = _neighbours(places)
     later = jnp.where(places < items, places, len(items))
@@ -69,14 +73,14 @@ def _insert_at_once(places: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def _insert(places: Array) -> Array:
-    return _insert_in_turn(places) if plan.on_cpu() else _insert_at_once(places)
+    return _insert_sequentially(places) if plan.on_cpu() else _insert_at_once(places)
 
 
 @_insert.def_vmap
-def _insert_lanes(lanes: int, batched: Any, places: Array) -> tuple[Array, bool]:
-    """As one long shuffle, in which no item leaves its own lane."""
+def _insert_batched(size: int, batched: Any, places: Array) -> tuple[Array, bool]:
+    """Do a batch as one long shuffle, in which no item leaves its own row."""
     checks.shape(places.shape)
-    starts = jnp.arange(lanes, dtype=np.int32)[:, None] * places.shape[1]
+    starts = jnp.arange(size, dtype=np.int32)[:, None] * places.shape[1]
     return _insert((places + starts).ravel()).reshape(places.shape) - starts, True
 
 

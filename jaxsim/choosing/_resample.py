@@ -32,7 +32,7 @@ def _fill(ends: Array, n: int) -> Array:
 
 
 def _off_the_edges(u: Array, n: int) -> Array:
-    """So that rounding cannot move a point across a boundary that is a whole number."""
+    """`u` kept away from 0 and 1, so that rounding cannot move a point across a whole number."""
     return jnp.clip(u, n * 2.0**-50, 1 - n * 2.0**-50)
 
 

@@ -32,7 +32,7 @@ class Weights:
         return self.values.shape[-1]
 
     def masses(self, top: Array, precise: bool = False) -> Array:
-        """In float64, NaN for a bad value. `top` is the row's largest value.
+        """The masses in float64, with NaN for a bad value. `top` is the largest of each row.
 
         Logits are exponentiated in their own dtype unless `precise`.
         """
@@ -67,7 +67,7 @@ def _message(name: str, log: bool) -> str:
 
 
 def check_on_host(name: str, given: np.ndarray, log: bool) -> np.ndarray:
-    """NumPy's values in float64."""
+    """Check weights or logits that NumPy holds, and return them in float64."""
     exact = given.astype(np.float64)
     valid = exact < np.inf if log else NON_NEGATIVE.test(exact)
     checks.require(valid, _message(name, log) + ", got {value}", value=given)

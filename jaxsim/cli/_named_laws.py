@@ -18,11 +18,11 @@ _REQUIRED = inspect.Parameter.empty
 
 
 class Offer(NamedTuple):
-    """`twin`, `axes` and `instead` are those of a `Law`."""
+    """`reference`, `axes` and `instead` are those of a `Law`."""
 
     name: str
     sampler: Callable[..., Draws]
-    twin: Callable[..., Any]
+    reference: Callable[..., Any]
     axes: Mapping[str, int]
     instead: Mapping[str, str]
 
@@ -91,15 +91,15 @@ def _weighted(state: State, weights: Any, *, shape: int) -> Draws:
     return discrete(state, discrete_table(weights), shape=shape)
 
 
-def _weighted_twin(stats: Any, weights: Any) -> Any:
+def _weighted_reference(stats: Any, weights: Any) -> Any:
     return stats.rv_discrete(values=(range(len(weights)), np.divide(weights, np.sum(weights))))
 
 
 def offers() -> dict[str, Offer]:
     named = [
-        Offer(name, draw, law.twin, law.axes, law.instead)
+        Offer(name, draw, law.reference, law.axes, law.instead)
         for name, (law, draw) in catalogue().items()
-        if law.twin
+        if law.reference
     ]
-    named.append(Offer("discrete", _weighted, _weighted_twin, {"weights": 1}, {}))
+    named.append(Offer("discrete", _weighted, _weighted_reference, {"weights": 1}, {}))
     return {offer.name: offer for offer in sorted(named, key=lambda offer: offer.name)}

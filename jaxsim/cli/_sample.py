@@ -53,10 +53,10 @@ def _rows(x: np.ndarray, law: Any) -> dict[str, Row]:
     return rows
 
 
-def _twin(offer: Offer, arguments: dict[str, Any], stats: Any) -> Any:
+def _reference(offer: Offer, arguments: dict[str, Any], stats: Any) -> Any:
     """At a limit of its parameters SciPy may have no law, and then every figure is NaN."""
     try:
-        return offer.twin(stats, **arguments)
+        return offer.reference(stats, **arguments)
     except ZeroDivisionError:
         return stats.norm(np.nan)
 
@@ -81,7 +81,7 @@ def run(flags: argparse.Namespace) -> None:
     rows, fits = {}, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # moments that do not exist, or overflow
-        laws = _twin(offer, arguments, stats)
+        laws = _reference(offer, arguments, stats)
         laws = laws if isinstance(laws, list) else [laws]
         for i, (x, law) in enumerate(zip(columns, laws, strict=True)):
             tag = f" [{i}]" if draws.ndim > 1 else ""

@@ -1,6 +1,7 @@
 """The means to judge a generator or a sampler. They run outside jit, on concrete values."""
 
-from .._core.publishing import publish
+from .._core.guest import wrap_public_functions
+from .._core.publishing import give_public_names
 from ._battery import Battery, battery
 from ._fit import Fit, goodness_of_fit
 from ._period import Cycle, HullDobell, cycle, hull_dobell, period
@@ -19,4 +20,5 @@ __all__ = [
     "period",
     "spectral",
 ]
-publish(globals())
+wrap_public_functions(globals())
+give_public_names(globals())

@@ -23,6 +23,6 @@ def _words(state: State, count: int) -> tuple[State, tuple[Array, ...]]:
 
 
 def uniforms(state: State, count: int) -> tuple[State, np.ndarray]:
-    """In float64 and below 1, whatever JAX's mode."""
+    """The next uniforms as NumPy's float64, below 1, whatever JAX's mode."""
     state, (low, high) = _words(state, count)
     return state, np.asarray(high) * 2.0**-32 + (np.asarray(low) >> 11) * 2.0**-53

@@ -1,6 +1,7 @@
 """Batched experiments. Each returns `(state, result)` and runs on any generator that can serve."""
 
-from .._core.publishing import publish
+from .._core.guest import wrap_public_functions
+from .._core.publishing import give_public_names
 from ._inequality import gini, top_share
 from ._integrate import Integral, integrate
 from ._walk import Walk, walk
@@ -18,4 +19,5 @@ __all__ = [
     "walk",
     "wealth",
 ]
-publish(globals())
+wrap_public_functions(globals())
+give_public_names(globals())

@@ -44,7 +44,7 @@ class Integral:
 
 @pytree
 class _Evaluations:
-    """The kernel of `integrate`. Each evaluation of f is one replica.
+    """The runner of `integrate`. Each evaluation of f is one replica.
 
     Group i of plain or antithetic points takes row i of the uniforms of `state`. Sobol points come
     from `basis` and the `seeds` of the scrambles.
@@ -100,23 +100,23 @@ def _trace(f: Callable[[Array], Any], box: Box, state: State) -> Program:
 
 
 @jax.jit
-def _probe(kernel: _Evaluations) -> Array:
-    size = batch.PROBES * batch.GROUP_SIZES[kernel.method]
-    values = kernel(limbs.constant(0), size, size).values
+def _probe(runner: _Evaluations) -> Array:
+    size = batch.PROBES * batch.GROUP_SIZES[runner.method]
+    values = runner(limbs.constant(0), size, size).values
     groups = values.reshape(batch.PROBES, -1, *values.shape[1:])
-    return batch.sample_of(groups if kernel.method == "sobol" else groups.mean(1))
+    return batch.sample_of(groups if runner.method == "sobol" else groups.mean(1))
 
 
-def _identity(f: Callable[[Array], Any], kernel: _Evaluations) -> batch.Identity:
+def _identity(f: Callable[[Array], Any], runner: _Evaluations) -> batch.Identity:
     """A checkpoint's replica is a group: the mean of a pair, or a point of every scramble."""
-    box, state, method, result = kernel.box, kernel.state, kernel.method, kernel.f.example
+    box, state, method, result = runner.box, runner.state, runner.method, runner.f.example
     shape = [SCRAMBLES] * (method == "sobol") + list(result.shape)
     settings = {"run": "integrate", "lower": box.lower, "upper": box.upper}
     return batch.Identity(
         state,
         settings | {"method": method, "results": [f"{result.dtype}{shape}"]},
         programs=lambda: [_trace(f, box, state)],
-        probe=lambda _: _probe(dataclasses.replace(kernel, f=_trace(f, box, state))),
+        probe=lambda _: _probe(dataclasses.replace(runner, f=_trace(f, box, state))),
         unit=batch.GROUP_SIZES[method],
     )
 
@@ -178,13 +178,13 @@ def integrate(
     else:
         check_capacity(state, n // group * dim)
 
-    kernel, shapes = (
+    runner, shapes = (
         _Evaluations(program, box, state, basis, seeds, method),
         batch.shapes_of(program.example),
     )
     plain = [batch.MeanAndVariance(shapes, "totals")]
     statistics = plain if method == "plain" else batch.group_statistics(shapes, method)
-    job, rule = batch.Job.giving(program.example, kernel, statistics, method=method), None
+    job, rule = batch.Job.giving(program.example, runner, statistics, method=method), None
     if tolerance is not None:
         rule = batch.StoppingRule(
             tolerance,
@@ -193,7 +193,7 @@ def integrate(
             lambda: [constant_outputs(program)[0] or not np.all(extent.widths)],
         )
     pace = batch.pace_for(cost_of(program))
-    totals, n = batch.run(job, n, options, pace, _identity(f, kernel), rule)
+    totals, n = batch.run(job, n, options, pace, _identity(f, runner), rule)
 
     report = job.report(totals, n)
     batch.report_invalid(

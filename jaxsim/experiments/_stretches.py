@@ -52,10 +52,10 @@ def blocks_to_run(steps: int, time: Array, block: int, budget: Array | None) -> 
 
 @pytree
 class Stretches:
-    """The kernel that gives replica i the `length` uniforms of `state` from i * `length` on.
+    """The runner that gives replica i the `length` uniforms of `state` from i * `length` on.
 
-    `runs(states, *arguments)` does the work. It is hashable, and can pause as this kernel does.
-    If there are `figures`, the kernel gives those of each replica in place of its result.
+    `runs(states, *arguments)` does the work. It is hashable, and can pause as this runner does.
+    If there are `figures`, the runner gives those of each replica in place of its result.
     """
 
     state: State
@@ -99,10 +99,10 @@ def draws_in_a_slice() -> int:
 class Experiment(NamedTuple):
     """A walk or an exchange whose arguments have been checked."""
 
-    kernel: Stretches
+    runner: Stretches
     replicas: int
     options: batch.Options
-    # The shapes that the kernel gives for one replica, and the public result for many of those.
+    # The shapes that the runner gives for one replica, and the public result for many of those.
     example: Any
     result: Callable[[Any], Any]
     # The usual chunk, and the draws of one replica, which decide whether a chunk runs in slices.
@@ -111,8 +111,8 @@ class Experiment(NamedTuple):
     settings: dict[str, Any]
 
     def _totals(self, job: batch.Job) -> batch.Totals:
-        state = self.kernel.state
-        check_capacity(state, self.replicas * self.kernel.length)
+        state = self.runner.state
+        check_capacity(state, self.replicas * self.runner.length)
         # A narrow chunk costs nearly as much as one that fills the processor's vectors.
         width = max(min(self.options.chunk or self.chunk, self.replicas), 8)
         pace = batch.Pace(
@@ -123,8 +123,8 @@ class Experiment(NamedTuple):
 
     def run(self) -> tuple[State, Any]:
         """The state after the last stretch, and the result with every replica in it."""
-        values = self._totals(batch.Job.giving(self.example, self.kernel, (), keep=True)).values
-        state, uniforms = self.kernel.state, self.replicas * self.kernel.length
+        values = self._totals(batch.Job.giving(self.example, self.runner, (), keep=True)).values
+        state, uniforms = self.runner.state, self.replicas * self.runner.length
         result = self.result(values if tracing() else jax.device_put(values))
         return advance_far(state, uniforms * state.outputs_per_uniform), result
 
@@ -140,8 +140,8 @@ class Experiment(NamedTuple):
         shapes, causes = batch.shapes_of(program.example), possible_causes(program)
         statistics: list[Any] = [batch.MeanAndVariance(shapes, "totals")]
         statistics += [batch.Failures(shapes, "failures", causes)] if causes else []
-        kernel = dataclasses.replace(self.kernel, figures=program)
-        job = batch.Job.giving(program.example, kernel, statistics)
+        runner = dataclasses.replace(self.runner, figures=program)
+        job = batch.Job.giving(program.example, runner, statistics)
         report = job.report(self._totals(job), self.replicas)
         if report.get("failed"):
             raise ValueError(report["causes"][0].partition(": ")[2])

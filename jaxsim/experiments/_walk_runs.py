@@ -12,10 +12,10 @@ from .._core import checks
 from .._execution import control, layout, plan
 from ..generators._bits import Bits
 from ..generators._state import State
-from . import _walk_strides as strides
+from . import _walk_legs as legs
 from ._stretches import blocks_to_run, choices
 
-# Of a step up, p, and of a step down.
+# The probabilities of a step up and of a step down.
 Chances = tuple[Array, Array]
 # The final positions, the maxima and the paths.
 _Outcome = tuple[Array, Array, Array | None]
@@ -51,19 +51,19 @@ class Walker:
         axis = jnp.arange(self.dim, dtype=jnp.uint32)[None, :, None]
         return [self.to_a_neighbour(x, axis) for x in choices(bits, 2 * self.dim, self.per_uniform)]
 
-    def _strides(self, bits: Bits, left: Array, chances: Chances) -> Array:
-        """One for each uniform, of which `left` steps are still wanted."""
+    def _legs(self, bits: Bits, left: Array, chances: Chances) -> Array:
+        """A leg for each uniform, of which `left` steps are still wanted."""
         if self.per_uniform == 64:  # a fair step is one bit
-            first = strides.of_word(~bits.high, jnp.clip(left, 0, 32))
-            return strides.follow(first, strides.of_word(~bits.low, jnp.clip(left - 32, 0, 32)))
+            first = legs.of_word(~bits.high, jnp.clip(left, 0, 32))
+            return legs.follow(first, legs.of_word(~bits.low, jnp.clip(left - 32, 0, 32)))
         moves = self._moves(bits, chances)
-        return strides.of_steps([jnp.where(i < left, move, 0) for i, move in enumerate(moves)])
+        return legs.of_steps([jnp.where(i < left, move, 0) for i, move in enumerate(moves)])
 
     def advance(self, walkers: Walkers, budget: Array | None, chances: Chances) -> Walkers:
-        """By `budget` blocks of steps, or with None from the start to the end."""
+        """Move the walkers by `budget` blocks of steps, or with None from the start to the end."""
         size = len(walkers.time)
         wanted = min(
-            max(plan.current().tile // (size * self.dim), 8), strides.MAX_STEPS // self.per_uniform
+            max(plan.current().tile // (size * self.dim), 8), legs.MAX_STEPS // self.per_uniform
         )
         rows = 1 << min(wanted.bit_length() - 1, (self.uniforms - 1).bit_length())
         taken = self.per_uniform * jnp.arange(rows, dtype=jnp.int32)[:, None, None]
@@ -72,7 +72,7 @@ class Walker:
         def stretch(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
             states, left, position, maximum = carry
             states, bits = states.draw_each((rows, 1))
-            move, peak = strides.unpack(strides.chain(self._strides(bits, left - taken, chances)))
+            move, peak = legs.unpack(legs.chain(self._legs(bits, left - taken, chances)))
             return states, left - block, position + move, jnp.maximum(maximum, position + peak)
 
         states, time, position, maximum = walkers
@@ -86,7 +86,7 @@ class Walker:
         return Walkers(states, origin[:, 0], origin, origin)
 
     def _paths(self, states: State, chances: Chances) -> Array:
-        bits = layout.shared(lambda: states.draw_each((self.uniforms, 1))[1])
+        bits = layout.materialize(lambda: states.draw_each((self.uniforms, 1))[1])
         if self.per_uniform == 64:
             place = jnp.arange(64, dtype=jnp.uint32)[None, :, None, None]
             word = jnp.where(place < 32, bits.high[:, None], bits.low[:, None])

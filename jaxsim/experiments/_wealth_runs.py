@@ -17,7 +17,7 @@ from ..generators._counted import Counted
 from ..generators._state import State
 from ._stretches import blocks_to_run, choices, choices_per_uniform
 
-# So many draws in lockstep leave no vector part empty.
+# A multiple of this many draws fills whole vectors in lockstep.
 _WHOLE_VECTORS = 64
 
 
@@ -61,8 +61,8 @@ class Exchanges:
         if not (self.long and isinstance(states, Counted) and count >= 4 * _WHOLE_VECTORS):
             return after, pack(bits)
         padded = (count + -count % _WHOLE_VECTORS,)
-        words = jax.vmap(lambda state: state.many(padded).through(pack))(states)
-        return after, layout.shared(lambda: words[:, :count].T).reshape(rows, agents, -1)
+        words = jax.vmap(lambda state: state.indexed(padded).apply(pack))(states)
+        return after, layout.materialize(lambda: words[:, :count].T).reshape(rows, agents, -1)
 
     def _unpack(self, packed: Array, minute: Array) -> Array:
         row, field = jnp.divmod(minute.astype(jnp.uint32), self.per_uniform)
@@ -83,18 +83,18 @@ class Exchanges:
     def advance(
         self, economies: Economies, budget: Array | None, _: Array, times: Array | None, ok: Array
     ) -> Economies:
-        """By `budget` blocks of minutes, or with None from the start to the end."""
+        """Run `budget` blocks of minutes, or with None from the start to the end."""
         states, (size, agents) = economies.states, economies.wealth.shape
         rows = max(min(plan.current().tile // (agents * size), self.steps // 64), 1)
         minutes = rows * self.per_uniform
         own = jnp.arange(agents * size, dtype=jnp.int32)
         replica, zero = own % size, jnp.zeros((), economies.wealth.dtype)
-        # Ones, which the compiler would write anew each minute if it knew them.
+        # These are all ones. If XLA knew that, it would write them out again each minute.
         gift = jnp.tile(states.valid, agents).astype(zero.dtype)
 
         def block(carry: Any) -> Any:
             states, time, wealth, history, fits = carry
-            # Drawn outside the loop that scatters, where the cipher would not vectorise.
+            # The draws come first, since the cipher would not vectorise in the loop that scatters.
             states, packed = self._draw(states, rows, agents)
 
             def one_minute(carry: Any) -> Any:

@@ -13,7 +13,7 @@ _SETTLED = 16
 _POINTS = 2**14
 # An approximation is withheld if it may be off by this share of one run's deviation.
 TOO_ROUGH = 0.2
-# The master equation's own error over one run's deviation, for each root of an agent.
+# The master equation's own error over one run's deviation, divided by sqrt(agents).
 LATTICE_BIAS = 0.004
 
 

@@ -3,7 +3,8 @@
 The classes are the types of those states. None of the generators is fit for cryptography.
 """
 
-from .._core.publishing import publish
+from .._core.guest import wrap_public_functions
+from .._core.publishing import give_public_names
 from ._congruential import Congruential, lcg, minstd, randu
 from ._middle_square import MiddleSquare, middle_square
 from ._mrg32k3a import MRG32k3a, mrg32k3a
@@ -30,4 +31,5 @@ __all__ = [
     "splitmix",
     "threefry",
 ]
-publish(globals())
+wrap_public_functions(globals())
+give_public_names(globals())

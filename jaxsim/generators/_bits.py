@@ -1,8 +1,9 @@
 """Uniforms as 64-bit fractions: the one form in which generators reach samplers."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,8 +34,6 @@ class Bits:
     double: Array | None = None
     resolution: int = static(default=2**64)
     cheap: bool = static(default=False)
-    # See `made_by`. Not a field, so that whatever is derived from these bits is without it.
-    source: ClassVar[Any] = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,23 +47,17 @@ class Bits:
         double = None if self.double is None else self.double[index]
         return Bits(self.high[index], self.low[index], double, self.resolution, self.cheap)
 
-    @staticmethod
-    def made_by(source: Callable[[Array, Any], "Bits"], shape: tuple[int, ...]) -> "Bits":
-        """Bits in row-major order, where `source(indices, shift)` gives those at the sum."""
-        indices = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        bits = source(indices, np.uint32(0))
-        object.__setattr__(bits, "source", source)
-        return bits
+    def as_pytree(self) -> "Bits":
+        """These bits, as `jax.tree.map` and `jax.vmap` can take them."""
+        return self
 
-    def anew(self) -> "Bits":
-        """These bits for use in a branch, which would else have them written to memory."""
-        return self if self.source is None else Bits.made_by(self.source, self.shape)
+    def recomputed(self) -> "Bits":
+        """These bits for use inside a branch, computed there if they can be."""
+        return self
 
-    def through(self, formula: Callable[["Bits"], Array]) -> Array:
-        """`formula(self)`, faster for many bits. It must suit `lockstep.tabulated`."""
-        if self.source is None:
-            return formula(self)
-        return lockstep.tabulated(lambda *place: formula(self.source(*place)), self.shape)
+    def apply(self, formula: Callable[["Bits"], Array]) -> Array:
+        """`formula(self)`. The formula must meet the conditions of `lockstep.tabulated`."""
+        return formula(self)
 
     def uniform(self, dtype: np.dtype) -> Array:
         """The nearest float in [0, 1)."""
@@ -88,7 +81,7 @@ class Bits:
         mask = -upper
         low = (self.low ^ mask).astype(dtype) + upper.astype(dtype)
         tail = (self.high ^ mask).astype(dtype) * 2.0**-32 + low * 2.0**-64
-        return layout.staged_sign(tail, upper == 1)
+        return layout.negate_ending_fusion(tail, upper == 1)
 
     def rehash(self, use: _rehash.Use, attempt: Array | None = None) -> "Bits":
         """More bits for the same draws: a function of their own bits, `use` and `attempt` alone."""
@@ -103,14 +96,12 @@ class Bits:
 
     def pair(self) -> tuple["Bits", "Bits"]:
         """These uniforms and a second for each."""
-        first = layout.shared(lambda: self)
+        first = layout.materialize(self.as_pytree)
         return first, first.rehash(_rehash.PARTNER)
 
-    def stored(self) -> Limbs:
-        """`filled`, for a table. Without AVX-512, indexing would cost the cipher its vectors."""
-        if self.source is not None:
-            return self.through(lambda bits: bits.low), self.through(lambda bits: bits.high)
-        return layout.stored(self.filled())
+    def materialized(self) -> Limbs:
+        """`filled`, written to memory. A gather fused with the cipher stops it from vectorising."""
+        return layout.materialize_if_large(self.filled())
 
     def filled(self) -> Limbs:
         """The fractions, spread over the gap up to the generator's next value."""
@@ -118,3 +109,31 @@ class Bits:
             return self.words
         step = limbs.constant(2**64 // self.resolution - 1)
         return limbs.add(self.words, limbs.multiply(self.rehash(_rehash.GAP).words, step, 4)[2:])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class IndexedBits(Bits):
+    """Many bits that are a known function of their index, so that `apply` can run in lockstep.
+
+    `source(indices, shift)` gives those at the sum, in row-major order. It may close over tracers,
+    so this class is not a pytree.
+    """
+
+    source: Callable[[Array, Any], Bits] = dataclasses.field(kw_only=True)
+
+    @classmethod
+    def of(cls, source: Callable[[Array, Any], Bits], shape: tuple[int, ...]) -> "IndexedBits":
+        bits = source(jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape), np.uint32(0))
+        return cls(**vars(bits), source=source)
+
+    def as_pytree(self) -> Bits:
+        return Bits(self.high, self.low, self.double, self.resolution, self.cheap)
+
+    def recomputed(self) -> Bits:
+        return IndexedBits.of(self.source, self.shape)
+
+    def apply(self, formula: Callable[[Bits], Array]) -> Array:
+        return lockstep.tabulated(lambda *place: formula(self.source(*place)), self.shape)
+
+    def materialized(self) -> Limbs:
+        return self.apply(lambda bits: bits.low), self.apply(lambda bits: bits.high)

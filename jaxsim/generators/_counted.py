@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._execution import lockstep
-from ._bits import Bits
+from ._bits import Bits, IndexedBits
 from ._operations import advance_far
 from ._state import State
 
 
 class Counted(State):
-    """Streams are hashed from the whole state, so one output later they are all new."""
+    """A stream is a hash of the whole state, so the state one output later has all new streams."""
 
     @abc.abstractmethod
     def _take(self, offsets: Array) -> tuple[Self, Bits]:
@@ -27,16 +27,16 @@ class Counted(State):
     def fractions(self, count: int) -> tuple[Self, Bits]:
         return self._take(jnp.arange(count, dtype=jnp.uint32))
 
-    def many(self, shape: tuple[int, ...]) -> Bits:
-        """The next uniforms, which `Bits.through` makes in lockstep."""
-        return Bits.made_by(lambda at, shift: self.jump((shift,), 1)._take(at)[1], shape)
+    def indexed(self, shape: tuple[int, ...]) -> Bits:
+        """The next uniforms, as a function of their index."""
+        return IndexedBits.of(lambda at, shift: self.jump((shift,), 1)._take(at)[1], shape)
 
-    def draw(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
-        state, bits = super().draw(shape)
-        return state, self.many(shape) if lockstep.suits(shape) else bits
+    def draw_for_lockstep(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
+        state, bits = self.draw(shape)
+        return state, self.indexed(shape) if lockstep.is_worthwhile(shape) else bits
 
     def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
-        # XLA would keep the transposition that vmap leaves.
+        # The batch is put last directly, since XLA would not remove the transposition of a vmap.
         offsets = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
         return self._take(jnp.broadcast_to(offsets, (*shape, len(self.valid))))
 

@@ -95,7 +95,7 @@ class MiddleSquare(State):
         return found
 
     def capacity(self, wanted: int) -> int:
-        if wanted > MAX_STEPS and self.digits > 12:  # spare the long search
+        if wanted > MAX_STEPS and self.digits > 12:  # this avoids the long search
             raise ValueError(
                 f"this run needs {wanted:,} outputs, but {self.describe()} is followed for "
                 "2**24 only; make the run smaller or use another generator"

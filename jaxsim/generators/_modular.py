@@ -16,7 +16,7 @@ class Modulus:
 
     @property
     def width(self) -> int:
-        """Limbs in a residue."""
+        """The number of limbs in a residue."""
         return limbs.size(self.value - 1)
 
     @property
@@ -41,7 +41,9 @@ class Modulus:
 
     def _divide_product(self, x: Limbs, factor: Limbs) -> tuple[Limbs, Limbs]:
         width, room = self.width, limbs.size(2 * self.value - 1)
-        estimate = limbs.multiply(x, factor[width:], 2 * width)[width:]  # short by at most 1
+        estimate = limbs.multiply(x, factor[width:], 2 * width)[
+            width:
+        ]  # this is too small by at most 1
         multiple = limbs.multiply(estimate, limbs.constant(self.value, width), room)
         product = limbs.multiply(x, factor[:width], room)
         extra, remainder = self._reduce(limbs.subtract(product, multiple))

@@ -74,15 +74,15 @@ class MT19937(State):
 
     def blocks(self, count: int, length: int) -> Self:
         stride = length * self.outputs_per_uniform
-        lanes = min(plan.current().twister_stretches, count)
+        stretches = min(plan.current().twister_stretches, count)
 
         def block(window: Array, _: None) -> tuple[Array, Array]:
-            starts = _twister.spaced(window, stride, lanes)
+            starts = _twister.spaced(window, stride, stretches)
             if stride <= plan.current().twister_jump:
                 return _twister.extend(starts[-1], stride)[stride:], starts
             return _twister.jump(starts[-1], _twister.jump_polynomials(stride, 1)[0]), starts
 
-        windows = control.scan(block, self.window, length=-(-count // lanes))[1]
+        windows = control.scan(block, self.window, length=-(-count // stretches))[1]
         valid = jnp.broadcast_to(self.valid, count)
         return self.replace(window=windows.reshape(-1, WORDS)[:count], valid=valid)
 

@@ -70,7 +70,7 @@ class PCG64(Spaced):
             return self.replace(x=after), outputs
         (_, starts), rows, addend = _RECURRENCE.in_blocks(vector, count)
         with jax.enable_x64():
-            words = layout.shared(lambda: _output_after(tuple(rows[1]), starts, addend))
+            words = layout.materialize(lambda: _output_after(tuple(rows[1]), starts, addend))
             outputs = limbs.from_array(words.ravel()[:count])
         return self.replace(x=_RECURRENCE.after(vector, count)[1]), outputs
 

@@ -79,7 +79,7 @@ class Recurrence:
         starts = self._spaced(x, block, -(-count // block))
         rows = _output_rows(self, block)[:, :, None, :]
         fixed = [j for j in range(len(x)) if j not in self._moving]
-        shared = layout.shared(lambda: self._combine(rows, x, (), fixed)) if fixed else ()
+        shared = layout.materialize(lambda: self._combine(rows, x, (), fixed)) if fixed else ()
         return jax.tree.map(lambda limb: limb[:, None], starts), rows, shared
 
     @property
@@ -97,7 +97,9 @@ class Recurrence:
             shape = len(starts[0][0]), rows.shape[-1]
             return tuple(jnp.broadcast_to(limb, shape) for limb in outputs)
 
-        return self.after(x, count), tuple(limb.ravel()[:count] for limb in layout.shared(blocks))
+        return self.after(x, count), tuple(
+            limb.ravel()[:count] for limb in layout.materialize(blocks)
+        )
 
     def jump(self, x: Vector, count: Limbs, stride: int) -> Vector:
         """The state after `count` times `stride` steps, by the binary digits of `count`."""

@@ -57,7 +57,7 @@ class Scrambled(State):
         return f"point {self.index}, dimension {self.dimension}"
 
     def _coordinates(self, offsets: Array) -> Bits:
-        """Those that lie `offsets` ahead. The state's leaves broadcast against them."""
+        """The coordinates `offsets` ahead. The state's leaves broadcast against them."""
         dimension = self.dimension + offsets
         inside, zero = dimension < DIMENSIONS, jnp.zeros_like(dimension)
         # One call of the cipher gives the coordinate's scramble, or else the uniform itself.
@@ -74,7 +74,7 @@ class Scrambled(State):
         return jax.tree.map(lambda a, b: jnp.where(inside, a, b), point, seed)
 
     def fractions(self, count: int) -> tuple[Self, Bits]:
-        bits = layout.for_each_lane(Scrambled._coordinates, self, count)
+        bits = layout.with_batch_last(Scrambled._coordinates, self, count)
         return self.jump(limbs.constant(count), 1), bits
 
     def outputs(self, count: int) -> tuple[Self, Limbs]:

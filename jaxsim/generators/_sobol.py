@@ -96,5 +96,5 @@ def points(basis: Array, index: Array, seeds: Bits) -> Bits:
     word = jnp.zeros((len(index), 1, basis.shape[1]), jnp.uint32)
     for digit, row in enumerate(basis):
         word ^= (index >> digit & 1)[:, None, None] * row[None, None]
-    keys = (encrypt(seeds.words, (np.uint32(turn), np.uint32(0))) for turn in range(3))
+    keys = (encrypt(seeds.words, (np.uint32(i), np.uint32(0))) for i in range(3))
     return scramble(word, ((a[None], b[None]) for a, b in keys), seeds.low[None])

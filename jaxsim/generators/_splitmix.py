@@ -40,11 +40,11 @@ class SplitMix(Counted):
         return f"x = {limbs.to_int(self.x)}, step {limbs.to_int(self.step):#x}"
 
     def _take(self, offsets: Array) -> tuple[Self, Bits]:
-        x, step = layout.in_each_element((self.x, self.step), offsets)
+        x, step = layout.broadcast_as_varying((self.x, self.step), offsets)
         low, high = mixed(x, step, (offsets + 1,))
         count = offsets.size // self.valid.size
         after = self.jump(limbs.constant(count), 1).x
-        step, valid = layout.passed_on((self.step, self.valid), after[1], count)
+        step, valid = layout.chained_after((self.step, self.valid), after[1], count)
         return self.replace(x=after, step=step, valid=valid), Bits(high, low, cheap=True)
 
     def outputs(self, count: int) -> tuple[Self, Limbs]:

@@ -88,6 +88,10 @@ class State(abc.ABC):
         state, bits = self.fractions(max(count, 1))
         return state if count else self, jax.tree.map(lambda x: x[:count].reshape(shape), bits)
 
+    def draw_for_lockstep(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
+        """`draw`, but the result may be `IndexedBits`, which are faster and are not a pytree."""
+        return self.draw(shape)
+
     def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         """`draw` for a batch of states, which goes on a last axis."""
         return jax.vmap(lambda state: state.draw(shape), out_axes=(0, -1))(self)

@@ -41,11 +41,11 @@ class Threefry(Counted):
         return f"key {limbs.to_int(self.key)}, position {limbs.to_int(self.position)}"
 
     def _take(self, offsets: Array) -> tuple[Self, Bits]:
-        key, position = layout.in_each_element((self.key, self.position), offsets)
+        key, position = layout.broadcast_as_varying((self.key, self.position), offsets)
         bits = block_at(key, limbs.add(position, (offsets,)))
         count = offsets.size // self.valid.size
         after = limbs.add(self.position, limbs.constant(count))
-        key, valid = layout.passed_on((self.key, self.valid), after[1], count)
+        key, valid = layout.chained_after((self.key, self.valid), after[1], count)
         return self.replace(key=key, position=after, valid=valid), bits
 
     def outputs(self, count: int) -> tuple[Self, Limbs]:

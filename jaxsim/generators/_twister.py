@@ -33,7 +33,7 @@ def _slide(window: Array, count: int) -> Array:
     return words[WORDS:]
 
 
-def _in_turn(window: Array, count: int) -> Array:
+def _sequentially(window: Array, count: int) -> Array:
     if count <= WORDS:
         return jnp.concatenate([window, _slide(window, count)])
     blocks = -(-count // WORDS) + 1
@@ -49,11 +49,11 @@ def _in_turn(window: Array, count: int) -> Array:
 def extend(window: Array, count: int) -> Array:
     """The window followed by the next `count` words."""
     # Each jump starts by making 32 windows, so shorter stretches would gain nothing.
-    lanes = min(plan.current().twister_stretches, count // (32 * WORDS))
-    if lanes < 4:
-        return _in_turn(window, count)
-    length = WORDS * -(-count // (lanes * WORDS))
-    words = jax.vmap(lambda start: _in_turn(start, length))(spaced(window, length, lanes))
+    stretches = min(plan.current().twister_stretches, count // (32 * WORDS))
+    if stretches < 4:
+        return _sequentially(window, count)
+    length = WORDS * -(-count // (stretches * WORDS))
+    words = jax.vmap(lambda start: _sequentially(start, length))(spaced(window, length, stretches))
     return jnp.concatenate([window, words[:, WORDS:].ravel()[:count]])
 
 
@@ -137,7 +137,7 @@ def _jump_at_once(words: Array, polynomial: Array) -> Array:
 
 
 def spaced(window: Array, stride: int, count: int) -> Array:
-    """`count` windows, `stride` words apart. Each round of jumps gives 32 times as many."""
+    """`count` windows, `stride` words apart. Each level of jumps gives 32 times as many."""
     if count == 1:
         return window[None]
     width = min(count, 32)
@@ -149,7 +149,7 @@ def spaced(window: Array, stride: int, count: int) -> Array:
 
 def jump(window: Array, polynomial: Array | np.ndarray) -> Array:
     """The sum over GF(2) of the windows that the polynomial's terms select."""
-    words = _in_turn(window, 32 * WORDS)
+    words = _sequentially(window, 32 * WORDS)
     if not plan.on_cpu():
         return _jump_at_once(words, jnp.asarray(polynomial))
 

@@ -23,7 +23,7 @@ _FAIR = float("0.5")
 
 def is_below(bits: Bits, p: Array, q: Array) -> Array:
     """u < p, as exact near 1 as near 0, given q = 1 - p too."""
-    folded = bits.through(lambda bits: bits.folded(p.dtype))
+    folded = bits.apply(lambda bits: bits.folded(p.dtype))
     return jnp.where(folded < 0, -q > folded, folded < p) | (q == 0)
 
 
@@ -35,7 +35,7 @@ def trials(u: ArrayLike, parameters: Parameters) -> tuple[Array, Any]:
     return jnp.where(p > 0.5, v > q, u < p) | (q == 0), ok
 
 
-def twin_chance(stats: Any, p: float | None, logits: float | None) -> float:
+def reference_chance(stats: Any, p: float | None, logits: float | None) -> float:
     return stats.logistic.cdf(logits) if p is None else p
 
 
@@ -69,18 +69,18 @@ def _sign_dtype(given: DTypeLike | None) -> np.dtype:
 
 
 BERNOULLI = Law(
-    kernel=_bernoulli,
+    from_bits=_bernoulli,
     prepare=lambda parameters, dtype, p, logits: parameters.chance(p, logits),
     instead={"logits": "p"},
     dtypes=_coin_dtype,
     bounded=True,
-    twin=lambda stats, p, logits: stats.bernoulli(twin_chance(stats, p, logits)),
+    reference=lambda stats, p, logits: stats.bernoulli(reference_chance(stats, p, logits)),
 )
 RADEMACHER = Law(
-    kernel=_rademacher,
+    from_bits=_rademacher,
     dtypes=_sign_dtype,
     bounded=True,
-    twin=lambda stats: stats.rv_discrete(values=([-1, 1], [0.5, 0.5])),
+    reference=lambda stats: stats.rv_discrete(values=([-1, 1], [0.5, 0.5])),
 )
 
 

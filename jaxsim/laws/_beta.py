@@ -45,19 +45,19 @@ def _prepare_dirichlet(parameters: Parameters, dtype: np.dtype) -> None:
 
 
 BETA = Law(
-    kernel=_beta,
+    from_bits=_beta,
     rules={"a": NON_NEGATIVE, "b": NON_NEGATIVE},
     prepare=_prepare_beta,
     support=between_zero_and_one,
-    twin=lambda stats, a, b: stats.beta(a, b),
+    reference=lambda stats, a, b: stats.beta(a, b),
 )
 DIRICHLET = Law(
-    kernel=_dirichlet,
+    from_bits=_dirichlet,
     rules={"concentration": NON_NEGATIVE},
     prepare=_prepare_dirichlet,
     support=above_zero,
     axes={"concentration": 1},
-    twin=lambda stats, concentration: [
+    reference=lambda stats, concentration: [
         stats.beta(a, sum(concentration) - a) for a in concentration
     ],
 )

@@ -14,7 +14,7 @@ from .._execution import control
 from .._special import count_quantiles
 from ..generators._bits import Bits
 from ..generators._state import State
-from ._bernoulli import twin_chance
+from ._bernoulli import reference_chance
 from ._definition import Law
 from ._drawing import Draws
 
@@ -59,15 +59,15 @@ BINOMIAL = Law(
     dtypes=checks.int_dtype,
     takes_zero=True,
     overflow_advice=None,
-    twin=lambda stats, n, p, logits: stats.binom(n, twin_chance(stats, p, logits)),
+    reference=lambda stats, n, p, logits: stats.binom(n, reference_chance(stats, p, logits)),
 )
 MULTINOMIAL = Law(
-    kernel=_multinomial,
+    from_bits=_multinomial,
     axes={"p": 1},
     prepare=_prepare_multinomial,
     dtypes=checks.int_dtype,
     bounded=True,
-    twin=lambda stats, n, p: [stats.binom(n, one) for one in p],
+    reference=lambda stats, n, p: [stats.binom(n, one) for one in p],
 )
 
 

@@ -22,7 +22,9 @@ def quantile(folded: Array, loc: Array, scale: Array) -> Array:
 
 
 CAUCHY = Law(
-    quantile=quantile, rules=LOCATION_SCALE, twin=lambda stats, loc, scale: stats.cauchy(loc, scale)
+    quantile=quantile,
+    rules=LOCATION_SCALE,
+    reference=lambda stats, loc, scale: stats.cauchy(loc, scale),
 )
 
 

@@ -51,17 +51,17 @@ def between_zero_and_one(**_: Array) -> tuple[float, float]:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Law:
-    """A law has a `quantile`, a `kernel` or both. The sampler prefers the kernel."""
+    """A law has a `quantile`, a `from_bits` or both. The sampler uses `from_bits` if it can."""
 
     # quantile(folded, **parameters), for u below one half and -(1 - u) from there on.
     quantile: Callable[..., Array] | None = None
-    # A first part of it without parameters, whose result the quantile gets in place of `folded`.
-    # It must suit `lockstep.tabulated`.
+    # The first part of the quantile, which has no parameters. `quantile` gets its result in place
+    # of `folded`. It must meet the conditions of `lockstep.tabulated`.
     standard: Callable[[Array], Array] = lambda folded: folded
     # Whether the quantile can take u = 0.
     takes_zero: bool = False
-    # kernel(bits, dtype, **parameters).
-    kernel: Callable[..., Array] | None = None
+    # from_bits(bits, dtype, **parameters) gives the draws by any other method.
+    from_bits: Callable[..., Array] | None = None
     # Whether the results have the dtype already, and need no saturation or check for overflow.
     bounded: bool = False
     # What to do about a count that does not fit the dtype, or None if the parameters' checks
@@ -80,9 +80,9 @@ class Law:
     instead: Mapping[str, str] = dataclasses.field(default_factory=dict)
     # Checks the user's dtype, or gives the default.
     dtypes: Callable[[DTypeLike | None], np.dtype] = checks.float_dtype
-    # twin(scipy.stats, **arguments) is SciPy's law, or a list with that of each component.
+    # reference(scipy.stats, **arguments) is SciPy's law, or a list with that of each component.
     # A law of matrices has none.
-    twin: Callable[..., Any] | None
+    reference: Callable[..., Any] | None
 
     @property
     def continuous(self) -> bool:
@@ -107,13 +107,13 @@ class Law:
     ) -> Drawing:
         dtype = self.dtypes(dtype)
         parameters = self.parameters(dtype, **arguments)
-        kernel = self.kernel or _Inversion(self, parameters.dtype)
+        from_bits = self.from_bits or _Inversion(self, parameters.dtype)
         if self.continuous and dtype != parameters.dtype:
-            kernel = _Rounded(kernel, self, parameters.dtype)
+            from_bits = _Rounded(from_bits, self, parameters.dtype)
             if dtype == np.float16:
-                _check_range(kernel, parameters)
-            return drawing(kernel, parameters, shape, dtype, bounded=True)
-        call = drawing(kernel, parameters, shape, dtype, self.bounded)
+                _check_range(from_bits, parameters)
+            return drawing(from_bits, parameters, shape, dtype, bounded=True)
+        call = drawing(from_bits, parameters, shape, dtype, self.bounded)
         return call._replace(overflow_advice=self.overflow_advice)
 
     def sample(
@@ -124,7 +124,8 @@ class Law:
         plain = _PLAIN.issuperset(map(type, (*sizes, *arguments.values())))
         if not plain or tracing() or not jax.sharding.get_abstract_mesh().empty:
             return self.drawing(shape, dtype, **arguments)(state)
-        # Checking the numbers would be most of a small call. As keys, a size of 1 equals True.
+        # Checking the numbers would be most of a small call, so the checked call is remembered. The
+        # key has the types of the sizes, since 1 equals True and only one of them is allowed.
         setting = checks.x64(), jax.default_device.value, tuple(map(type, sizes))
         dtype = dtype if dtype is None else self.dtypes(dtype)
         return _remembered(self, shape, dtype, setting, **arguments)(state)
@@ -154,7 +155,7 @@ class _Inversion:
     def __call__(self, bits: Bits, dtype: np.dtype, **values: Array) -> Array:
         assert self.law.quantile is not None
         folding = Bits.folded if self.law.takes_zero else positive
-        x = bits.through(lambda bits: self.law.standard(folding(bits, self.precision)))
+        x = bits.apply(lambda bits: self.law.standard(folding(bits, self.precision)))
         return self.law.quantile(x, **values)
 
 
@@ -162,28 +163,30 @@ class _Inversion:
 class _Rounded:
     """A law's draws in `precision`, rounded to a narrower dtype."""
 
-    kernel: Callable[..., Array]
+    from_bits: Callable[..., Array]
     law: Law
     precision: np.dtype
 
     def __call__(self, bits: Bits, dtype: np.dtype, **values: Array) -> Array:
-        draws = self.kernel(bits, self.precision, **values)
+        draws = self.from_bits(bits, self.precision, **values)
         draws = draws if self.law.bounded else saturate(draws)
         return narrow(draws, dtype, *self.law.support(**values))
 
 
-@compiled("kernel", "uniforms")
-def _quartiles_fit(values: dict[str, Array], kernel: _Rounded, uniforms: tuple[int, ...]) -> Array:
+@compiled("from_bits", "uniforms")
+def _quartiles_fit(
+    values: dict[str, Array], from_bits: _Rounded, uniforms: tuple[int, ...]
+) -> Array:
     high = lax.broadcast_in_dim(np.array([2**30, 3 * 2**30], np.uint32), uniforms, [0])
-    draws = kernel(Bits(high, jnp.zeros_like(high)), kernel.precision, **values)
+    draws = from_bits(Bits(high, jnp.zeros_like(high)), from_bits.precision, **values)
     return ((abs(draws) <= float(np.finfo(np.float16).max)) | jnp.isinf(draws)).all(0)
 
 
-def _check_range(kernel: _Rounded, parameters: Parameters) -> None:
+def _check_range(from_bits: _Rounded, parameters: Parameters) -> None:
     """Refuse a law of which float16 could not hold even the middle half."""
     values, _ = parameters.aligned(len(parameters.shape) + 1)
     uniforms = (2, *parameters.shape, *parameters.event)
-    fits = _quartiles_fit(values, kernel, uniforms)
+    fits = _quartiles_fit(values, from_bits, uniforms)
     fits = fits.all(tuple(range(len(parameters.shape), fits.ndim)))
     message = "these parameters give draws past 65504, the most that float16 holds; use bfloat16"
     parameters.insist(checks.require(fits, message))

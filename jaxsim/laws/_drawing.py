@@ -47,7 +47,7 @@ def check_fit(draws: Array, fits: Array | None, advice: str | None) -> Array:
 
 
 def _changes(before: State, after: State) -> State | dict[str, Any]:
-    """Only the fields that are new, where that will do: each result adds to the cost of a call."""
+    """The fields that a draw changed, or the whole state. Each output slows a compiled call."""
     if jax.tree.structure(before) != jax.tree.structure(after):  # type: ignore[operator]
         return after
     old, new, leaves = children(before), children(after), jax.tree.leaves
@@ -56,13 +56,13 @@ def _changes(before: State, after: State) -> State | dict[str, Any]:
 
 @functools.lru_cache(maxsize=1024)
 def _program(
-    kernel: Callable[..., Array], uniforms: tuple[int, ...], dtype: np.dtype, bounded: bool
+    from_bits: Callable[..., Array], uniforms: tuple[int, ...], dtype: np.dtype, bounded: bool
 ) -> Callable[..., Any]:
     @compiled()
     def _sample(state: State, values: dict[str, Any], ok: Array | None) -> Any:
-        after, bits = state.draw(uniforms)
+        after, bits = state.draw_for_lockstep(uniforms)
         moved = _changes(state, after)
-        draws = kernel(bits, dtype, **values)
+        draws = from_bits(bits, dtype, **values)
         ok = after.valid if ok is None else ok & after.valid
         if bounded:
             return moved, checks.mark(draws, ok), None
@@ -86,7 +86,7 @@ class Drawing(NamedTuple):
 
 
 class Repeated:
-    """A `Drawing` outside jit, which takes the shortest way from its second call on."""
+    """A `Drawing` outside jit. From its second call on, its parameters stay on the device."""
 
     def __init__(self, first: Drawing) -> None:
         self.drawing, self.calls = first, 0
@@ -100,20 +100,20 @@ class Repeated:
 
 
 def drawing(
-    kernel: Callable[..., Array],
+    from_bits: Callable[..., Array],
     parameters: Parameters,
     shape: checks.Shape | None,
     dtype: np.dtype,
     bounded: bool,
 ) -> Drawing:
-    """It calls `kernel(bits, dtype, **parameters)`, compiled, and marks the draws that are invalid.
+    """A compiled call of `from_bits(bits, dtype, **parameters)` that marks the invalid draws.
 
-    Each draw gets one uniform, or one for each of its components. A `bounded` kernel gives
+    Each draw gets one uniform, or one for each of its components. If it is `bounded`, it gives
     results in `dtype` that cannot overflow.
     """
     shape = checks.shape(shape, parameters.shape, math.prod(parameters.event))
     values, ok = parameters.aligned(len(shape))
-    program = _program(kernel, shape + parameters.event, dtype, bounded)
+    program = _program(from_bits, shape + parameters.event, dtype, bounded)
     return Drawing(program, values, None if parameters.ok is True else ok)
 
 

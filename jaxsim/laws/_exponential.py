@@ -23,7 +23,7 @@ EXPONENTIAL = Law(
     rules={"rate": NON_NEGATIVE_OR_INFINITE},
     bounded=True,
     takes_zero=True,
-    twin=lambda stats, rate: stats.expon(0, 1 / rate),
+    reference=lambda stats, rate: stats.expon(0, 1 / rate),
 )
 
 

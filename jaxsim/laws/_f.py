@@ -19,7 +19,7 @@ from ..generators._state import State
 from ._definition import Law, above_zero
 from ._drawing import Draws, positive
 from ._gamma import gamma_parts
-from ._twins import Twin
+from ._reference import ReferenceLaw
 
 
 def _slope(factor: Array, noncentrality: Array, df: Array, decay: Array) -> Array:
@@ -101,12 +101,12 @@ def _noncentral_chi_square(bits: Bits, dtype: np.dtype, df: Array, noncentrality
     return jnp.where((df == 0) & (decay > 0), 0, x)  # only a draw with no arrival has a decay
 
 
-def _noncentral_twin(stats: Any, df: float, noncentrality: float) -> Any:
+def _noncentral_reference(stats: Any, df: float, noncentrality: float) -> Any:
     if df:
         return stats.ncx2(df, noncentrality)
     # SciPy refuses df = 0. Two more degrees of freedom lower the cdf by twice their density.
     law = stats.ncx2(2, noncentrality)
-    return Twin(
+    return ReferenceLaw(
         lambda x: law.cdf(x) + 2 * law.pdf(np.maximum(x, 1e-300)),
         0.0,
         float(law.isf(1e-15)),
@@ -117,19 +117,22 @@ def _noncentral_twin(stats: Any, df: float, noncentrality: float) -> Any:
 
 _DEGREES = {"df1": POSITIVE_OR_INFINITE, "df2": POSITIVE_OR_INFINITE}
 F = Law(
-    kernel=_f, rules=_DEGREES, support=above_zero, twin=lambda stats, df1, df2: stats.f(df1, df2)
+    from_bits=_f,
+    rules=_DEGREES,
+    support=above_zero,
+    reference=lambda stats, df1, df2: stats.f(df1, df2),
 )
 NONCENTRAL_CHI_SQUARE = Law(
-    kernel=_noncentral_chi_square,
+    from_bits=_noncentral_chi_square,
     rules={"df": NON_NEGATIVE, "noncentrality": NON_NEGATIVE},
     support=above_zero,
-    twin=_noncentral_twin,
+    reference=_noncentral_reference,
 )
 NONCENTRAL_F = Law(
-    kernel=_noncentral_f,
+    from_bits=_noncentral_f,
     rules={**_DEGREES, "noncentrality": NON_NEGATIVE},
     support=above_zero,
-    twin=lambda stats, df1, df2, noncentrality: stats.ncf(df1, df2, noncentrality),
+    reference=lambda stats, df1, df2, noncentrality: stats.ncf(df1, df2, noncentrality),
 )
 
 

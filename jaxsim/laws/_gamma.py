@@ -19,7 +19,7 @@ from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law, above_zero
 from ._drawing import Draws, positive, saturate
-from ._rejecting import first_accepted, laid_out, squeezed, suits_squeezing
+from ._rejecting import first_accepted, is_worth_squeezing, laid_out, squeezed
 
 # More than rounding can move the chance of acceptance in float32.
 _ROUNDING = 1e-4
@@ -32,7 +32,7 @@ def _cube(x: Array, d: Array) -> Array:
 def _attempt(candidate: Bits, test: Bits, d: Array) -> Array:
     """d (1 + x)**3 if it is accepted, else 0."""
     folded = positive(candidate, d.dtype)
-    x = layout.staged_quotient(normal.quantile(folded), 3 * jnp.sqrt(d), nonzero=folded)
+    x = layout.divide_ending_fusion(normal.quantile(folded), 3 * jnp.sqrt(d), nonzero=folded)
     # The published test with its large terms cancelled by hand, as float32 needs at large d.
     accept = (x > -1) & (test.uniform(d.dtype) < jnp.exp(3 * (d * log1p_remainder(x))))
     return jnp.where(accept, _cube(x, d), 0)
@@ -45,11 +45,11 @@ def _squeeze(candidate: Bits, test: Bits, d: Array) -> Array:
     The mean lies between the value at E[T] = 0.8 and the chord, and 1 - y < exp(-y) < 1 / (1 + y).
     """
     folded = positive(candidate, d.dtype)
-    x = layout.staged_quotient(normal.quantile(folded, True), 3 * jnp.sqrt(d), nonzero=folded)
+    x = layout.divide_ending_fusion(normal.quantile(folded, True), 3 * jnp.sqrt(d), nonzero=folded)
     w, v = 0.75 * d * x**4, 1 - (test.high >> 8).astype(jnp.int32).astype(d.dtype) * 2.0**-24
     accept = (x > -1) & ((v - _ROUNDING) * (1 + x) > w * (1 + 0.2 * x))
     reject = (x <= -1) | ((v + _ROUNDING) * (1 + 0.8 * x + w) < w)
-    return layout.staged(jnp.where(accept, _cube(x, d), jnp.where(reject, 0, -1)), folded)
+    return layout.end_fusion(jnp.where(accept, _cube(x, d), jnp.where(reject, 0, -1)), folded)
 
 
 def _or_one(x: Array) -> Array:
@@ -62,7 +62,7 @@ def _parts(bits: Bits, concentration: Array) -> tuple[Array, Array, Array]:
     shape = bits.shape
     bits, a = laid_out(bits, lax.stop_gradient(concentration))
     d = jnp.where(a < 1, a + 2 / 3, a - 1 / 3)
-    if suits_squeezing(bits):
+    if is_worth_squeezing(bits):
         factor = squeezed(bits, d, _attempt, _squeeze)
     else:
         factor = first_accepted(bits, d, _attempt, lambda x: x == 0)
@@ -113,24 +113,24 @@ def quantile(folded: Array, concentration: Array, rate: Array) -> Array:
 
 _RULES = {"concentration": NON_NEGATIVE, "rate": NON_NEGATIVE_OR_INFINITE}
 GAMMA = Law(
-    kernel=_gamma,
+    from_bits=_gamma,
     quantile=quantile,
     bounded=True,
     support=above_zero,
     rules=_RULES,
-    twin=lambda stats, concentration, rate: stats.gamma(concentration, 0, 1 / rate),
+    reference=lambda stats, concentration, rate: stats.gamma(concentration, 0, 1 / rate),
 )
 LOGGAMMA = Law(
-    kernel=_loggamma,
+    from_bits=_loggamma,
     bounded=True,
     rules=_RULES,
-    twin=lambda stats, concentration, rate: stats.loggamma(concentration, -np.log(rate)),
+    reference=lambda stats, concentration, rate: stats.loggamma(concentration, -np.log(rate)),
 )
 CHI_SQUARE = Law(
-    kernel=_chi_square,
+    from_bits=_chi_square,
     rules={"df": NON_NEGATIVE},
     support=above_zero,
-    twin=lambda stats, df: stats.chi2(df),
+    reference=lambda stats, df: stats.chi2(df),
 )
 
 

@@ -23,7 +23,9 @@ def uniform_and_gamma(bits: Bits, concentration: Array) -> tuple[Array, Array]:
     return -2 * positive(bits, factor.dtype), factor
 
 
-def _kernel(bits: Bits, dtype: np.dtype, concentration: Array, loc: Array, scale: Array) -> Array:
+def _from_bits(
+    bits: Bits, dtype: np.dtype, concentration: Array, loc: Array, scale: Array
+) -> Array:
     v, gamma = uniform_and_gamma(bits, concentration)
     half = capped_exp(log(gamma) / concentration / 2)
     return loc + scale * saturate(v * half * half)
@@ -36,10 +38,10 @@ def _prepare(parameters: Parameters, dtype: np.dtype, concentration: Any) -> Non
 
 
 GENERALIZED_NORMAL = Law(
-    kernel=_kernel,
+    from_bits=_from_bits,
     rules=LOCATION_SCALE,
     prepare=_prepare,
-    twin=lambda stats, concentration, loc, scale: stats.gennorm(concentration, loc, scale),
+    reference=lambda stats, concentration, loc, scale: stats.gennorm(concentration, loc, scale),
 )
 
 

@@ -16,7 +16,7 @@ from .._special.elementary import hazard, log_pair
 from ..generators import _rehash
 from ..generators._bits import Bits
 from ..generators._state import State
-from ._bernoulli import twin_chance
+from ._bernoulli import reference_chance
 from ._definition import Law
 from ._drawing import Draws
 
@@ -63,14 +63,14 @@ def _prepare(parameters: Parameters, dtype: np.dtype, p: Any, logits: Any, count
 
 
 GEOMETRIC = Law(
-    kernel=draw_geometric,
+    from_bits=draw_geometric,
     quantile=quantile,
     prepare=_prepare,
     dtypes=checks.int_dtype,
     takes_zero=True,
     instead={"logits": "p"},
-    twin=lambda stats, p, logits, count: stats.geom(
-        twin_chance(stats, p, logits), -(count == "failures")
+    reference=lambda stats, p, logits, count: stats.geom(
+        reference_chance(stats, p, logits), -(count == "failures")
     ),
 )
 

@@ -21,18 +21,18 @@ from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws, positive
 from ._generalized_normal import uniform_and_gamma
+from ._reference import ReferenceLaw
 from ._rejecting import laid_out
-from ._twins import Twin
 
 
 def _normals(bits: Bits, dtype: np.dtype) -> Array:
-    """None is 0, so that a vector of them has a direction."""
+    """Standard normals that are never 0, so that a vector of them has a direction."""
 
     def draw() -> Array:
         z = normal.quantile(positive(bits, dtype))
         return jnp.where(z == 0, np.finfo(dtype).eps / 8, z)
 
-    return layout.shared(draw)
+    return layout.materialize(draw)
 
 
 def _sphere(bits: Bits, dtype: np.dtype) -> Array:
@@ -51,14 +51,18 @@ def _ball(bits: Bits, dtype: np.dtype, p: Array) -> Array:
         v, gamma = uniform_and_gamma(flat, power)
         return v, gamma, gamma * jnp.exp(jnp.minimum(power, 1e30) * log(abs(v)))
 
-    v, gamma, powers = (x.reshape(bits.shape) for x in layout.shared(parts))
-    first = layout.shared(lambda: jax.tree.map(lambda x: x.reshape(bits.shape)[..., 0], flat))
-    extra = layout.shared(lambda: hazard(positive(first.rehash(_rehash.RADIUS), dtype)))[..., None]
+    v, gamma, powers = (x.reshape(bits.shape) for x in layout.materialize(parts))
+    first = layout.materialize(lambda: jax.tree.map(lambda x: x.reshape(bits.shape)[..., 0], flat))
+    extra = layout.materialize(lambda: hazard(positive(first.rehash(_rehash.RADIUS), dtype)))[
+        ..., None
+    ]
     total = extra + powers.sum(-1, keepdims=True)
-    # A little short, so that rounding leaves the point inside.
+    # The radius is a little below 1, so that rounding leaves the point inside.
     (v, gamma), (total, p) = layout.elementwise(bits.shape, lambda: (v, gamma), total, p)
     inside = 1 - 4 * np.finfo(dtype).eps
-    return layout.shared(lambda: v * jnp.exp(log(gamma / total) / p) * inside).reshape(bits.shape)
+    return layout.materialize(lambda: v * jnp.exp(log(gamma / total) / p) * inside).reshape(
+        bits.shape
+    )
 
 
 def orthonormal(z: Array) -> Array:
@@ -76,13 +80,13 @@ def _sizes(parameters: Parameters, dtype: np.dtype, **sizes: Any) -> None:
     parameters.event = tuple(checks.integer(name, size, 1) for name, size in sizes.items())
 
 
-def _sphere_twin(stats: Any, dim: int) -> Any:
+def _sphere_reference(stats: Any, dim: int) -> Any:
     if dim == 1:
         return stats.rv_discrete(values=([-1, 1], [0.5, 0.5]))
     return [stats.beta((dim - 1) / 2, (dim - 1) / 2, -1, 2)] * dim
 
 
-def _ball_twin(stats: Any, dim: int, p: float) -> Any:
+def _ball_reference(stats: Any, dim: int, p: float) -> Any:
     """|x|**p has a beta law."""
     if p == np.inf:
         return [stats.uniform(-1, 2)] * dim
@@ -90,13 +94,15 @@ def _ball_twin(stats: Any, dim: int, p: float) -> Any:
     lgamma, size = math.lgamma, stats.beta(a, b)
     second = math.exp(lgamma(3 * a) - lgamma(a) + lgamma(a + b) - lgamma(3 * a + b))
     return [
-        Twin(lambda x: (1 + np.sign(x) * size.cdf(abs(x) ** p)) / 2, -1.0, 1.0, 0.0, second)
+        ReferenceLaw(lambda x: (1 + np.sign(x) * size.cdf(abs(x) ** p)) / 2, -1.0, 1.0, 0.0, second)
     ] * dim
 
 
-SPHERE = Law(kernel=_sphere, prepare=_sizes, twin=_sphere_twin)
-BALL = Law(kernel=_ball, rules={"p": POSITIVE_OR_INFINITE}, prepare=_sizes, twin=_ball_twin)
-ORTHOGONAL = Law(kernel=_orthogonal, prepare=_sizes, twin=None)
+SPHERE = Law(from_bits=_sphere, prepare=_sizes, reference=_sphere_reference)
+BALL = Law(
+    from_bits=_ball, rules={"p": POSITIVE_OR_INFINITE}, prepare=_sizes, reference=_ball_reference
+)
+ORTHOGONAL = Law(from_bits=_orthogonal, prepare=_sizes, reference=None)
 
 
 def sphere(

@@ -18,7 +18,7 @@ GUMBEL = Law(
     standard=standard,
     quantile=moved_and_scaled,
     rules=LOCATION_SCALE,
-    twin=lambda stats, loc, scale: stats.gumbel_r(loc, scale),
+    reference=lambda stats, loc, scale: stats.gumbel_r(loc, scale),
 )
 
 

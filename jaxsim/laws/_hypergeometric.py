@@ -23,8 +23,8 @@ from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws, positive
+from ._reference import ReferenceLaw
 from ._rejecting import until_accepted
-from ._twins import Twin
 
 # lgamma(x) less Stirling's formula: its series, and its first values, where that is not yet exact.
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
@@ -76,9 +76,9 @@ def _log_ratio(urn: _Urn, d: Array) -> Array:
 
 
 def _tail(urn: _Urn, side: int) -> _Tail:
-    """Along a tangent to a parabola that bends less than the log probabilities do."""
+    """One tail of the envelope: a tangent to a parabola that lies above the log probabilities."""
     a, b, c, d = urn.cells if side > 0 else (urn.cells[i] for i in (1, 0, 3, 2))
-    # To touch at 1.4 deviations accepts 88% of a bell.
+    # A tangent at 1.4 standard deviations accepts 88% of candidates for a near-normal law.
     touch = jnp.maximum(jnp.floor(jnp.sqrt(2 / (1 / a + 1 / b + 1 / c + 1 / d)) + 0.5), 2)
     first = jnp.maximum(side * urn.tilt + 1 / b + 1 / c, 0)
     bend = 1 / (a + touch) + 1 / b + 1 / c + 1 / (d + touch)
@@ -109,7 +109,7 @@ def _draw(bits: Bits, good: Array, bad: Array, n: Array, dtype: np.dtype) -> Arr
     """For int64 parameters, in x64 mode. `dtype` is the float to work in."""
 
     good, bad, n = jnp.broadcast_arrays(good, bad, n)
-    mode = layout.shared(lambda: _mode(good, bad, n))
+    mode = layout.materialize(lambda: _mode(good, bad, n))
     table = tuple(x + 1 for x in (mode, good - mode, n - mode, bad - n + mode))
     a, b, c, d = (x.astype(np.float64) for x in table)
     odds = a * d / (b * c)
@@ -120,7 +120,7 @@ def _draw(bits: Bits, good: Array, bad: Array, n: Array, dtype: np.dtype) -> Arr
 
 
 def _mode(good: Array, bad: Array, n: Array) -> Array:
-    """By way of the smallest cell, which a float holds exactly however large the others are."""
+    """The mode, from the smallest cell, which a float holds exactly however large the urn is."""
     total = good + bad
     few_good, few_drawn = good <= bad, n <= total - n
     kind, taken = jnp.where(few_good, good, bad), jnp.where(few_drawn, n, total - n)
@@ -147,7 +147,7 @@ def _multivariate(bits: Bits, dtype: np.dtype, counts: Array, n: Array) -> Array
             drawn = _draw(*item, left, real)
             return left - drawn, drawn
 
-        by_colour = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), bits)
+        by_colour = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), bits.as_pytree())
         items = jax.tree.map(lambda x: x[:-1], (by_colour, counts, later))
         start = jnp.broadcast_to(n.astype(np.int64), bits.shape[:-1])
         left, drawn = control.scan(colour, start, items)
@@ -187,7 +187,7 @@ def _prepare_multivariate(parameters: Parameters, dtype: np.dtype, counts: Any, 
     _add_sample_size(parameters, n, [urn])
 
 
-def _twin(stats: Any, good: int, bad: int, n: int) -> Any:
+def _reference(stats: Any, good: int, bad: int, n: int) -> Any:
     """Sums of the ratios of neighbours. SciPy's cdf takes as long for each point."""
     size = max(good + bad, 2)
     mean = n * good / max(good + bad, 1)
@@ -199,16 +199,20 @@ def _twin(stats: Any, good: int, bad: int, n: int) -> Any:
     k = np.arange(low, high, dtype=float)
     logs = np.append(0, np.log((good - k) * (n - k) / (k + 1) / (bad - n + k + 1)).cumsum())
     levels = np.append(0, np.exp(logs - logs.max()).cumsum())
-    return Twin(lambda x: levels[(x - low + 1).astype(int)] / levels[-1], low, high, mean, variance)
+    return ReferenceLaw(
+        lambda x: levels[(x - low + 1).astype(int)] / levels[-1], low, high, mean, variance
+    )
 
 
-HYPERGEOMETRIC = Law(kernel=_hypergeometric, prepare=_prepare, dtypes=checks.int_dtype, twin=_twin)
+HYPERGEOMETRIC = Law(
+    from_bits=_hypergeometric, prepare=_prepare, dtypes=checks.int_dtype, reference=_reference
+)
 MULTIVARIATE_HYPERGEOMETRIC = Law(
-    kernel=_multivariate,
+    from_bits=_multivariate,
     axes={"counts": 1},
     prepare=_prepare_multivariate,
     dtypes=checks.int_dtype,
-    twin=lambda stats, counts, n: [_twin(stats, x, sum(counts) - x, n) for x in counts],
+    reference=lambda stats, counts, n: [_reference(stats, x, sum(counts) - x, n) for x in counts],
 )
 
 
@@ -233,5 +237,8 @@ def multivariate_hypergeometric(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The same for each colour. The last axis of `counts` is added to `shape`."""
+    """How many balls of each colour are among `n` drawn from an urn without replacement.
+
+    The last axis of `counts` has the balls of each colour in the urn, and is added to `shape`.
+    """
     return MULTIVARIATE_HYPERGEOMETRIC.sample(state, shape, dtype, counts=counts, n=n)

@@ -93,14 +93,14 @@ def _below(bits: Bits, span: Array) -> Array:
     def narrow() -> Array:
         short = span.astype(jnp.uint32)
         if span.size != 1 or bits.cheap:  # a cheap hash and a product make a short loop
-            return _scaled(bits.anew(), short)
-        return bits.through(lambda bits: _scaled(bits, short.reshape(())))
+            return _scaled(bits.recomputed(), short)
+        return bits.apply(lambda bits: _scaled(bits, short.reshape(())))
 
     if span.dtype.itemsize == 4:
         return narrow()
     wide = span >> 32 > 0
     return control.shortcut(
-        wide, lambda: _scaled(bits.anew(), span, wide), lambda: narrow().astype(span.dtype)
+        wide, lambda: _scaled(bits.recomputed(), span, wide), lambda: narrow().astype(span.dtype)
     )
 
 
@@ -129,11 +129,11 @@ def _prepare(parameters: Parameters, dtype: np.dtype, low: Any, high: Any) -> No
 
 
 INTEGERS = Law(
-    kernel=draw_integers,
+    from_bits=draw_integers,
     prepare=_prepare,
     dtypes=checks.int_dtype,
     bounded=True,
-    twin=lambda stats, low, high: stats.randint(low, high),
+    reference=lambda stats, low, high: stats.randint(low, high),
 )
 
 

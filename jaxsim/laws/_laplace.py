@@ -18,7 +18,7 @@ LAPLACE = Law(
     standard=standard,
     quantile=moved_and_scaled,
     rules=LOCATION_SCALE,
-    twin=lambda stats, loc, scale: stats.laplace(loc, scale),
+    reference=lambda stats, loc, scale: stats.laplace(loc, scale),
 )
 
 

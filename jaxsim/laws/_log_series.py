@@ -17,10 +17,10 @@ from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws
 from ._geometric import draw_geometric
-from ._twins import Twin
+from ._reference import ReferenceLaw
 
 
-def _kernel(bits: Bits, dtype: np.dtype, p: Array, q: Array) -> Array:
+def _from_bits(bits: Bits, dtype: np.dtype, p: Array, q: Array) -> Array:
     bits, other = bits.pair()
     p, q = lax.stop_gradient((p, q))
     exponent = other.uniform(p.dtype) * log_pair(q, -p)
@@ -32,7 +32,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype, p: Any) -> None:
     parameters.require(lambda p, q: q > 0, "p must be below 1, got {p}", p=0.5, q=0.5)
 
 
-def _twin(stats: Any, p: float) -> Any:
+def _reference(stats: Any, p: float) -> Any:
     """The tail is an integral over U, whose integrand is smooth."""
     nodes, weights = np.polynomial.legendre.leggauss(200)
     total = -math.log1p(-p)
@@ -42,10 +42,12 @@ def _twin(stats: Any, p: float) -> Any:
         return 1 - sum(w / 2 * np.exp(k * x) for w, x in zip(weights, decay, strict=True))
 
     mean = p / (1 - p) / total
-    return Twin(cdf, 1, 2.0**64, mean, mean / (1 - p) - mean**2)
+    return ReferenceLaw(cdf, 1, 2.0**64, mean, mean / (1 - p) - mean**2)
 
 
-LOG_SERIES = Law(kernel=_kernel, prepare=_prepare, dtypes=checks.int_dtype, twin=_twin)
+LOG_SERIES = Law(
+    from_bits=_from_bits, prepare=_prepare, dtypes=checks.int_dtype, reference=_reference
+)
 
 
 def log_series(

@@ -18,7 +18,7 @@ def quantile(folded: Array, loc: Array, scale: Array) -> Array:
 LOGISTIC = Law(
     quantile=quantile,
     rules=LOCATION_SCALE,
-    twin=lambda stats, loc, scale: stats.logistic(loc, scale),
+    reference=lambda stats, loc, scale: stats.logistic(loc, scale),
 )
 
 

@@ -32,7 +32,7 @@ LOGNORMAL = Law(
     quantile=quantile,
     prepare=_prepare,
     support=above_zero,
-    twin=lambda stats, loc, scale: stats.lognorm(scale, 0, np.exp(loc)),
+    reference=lambda stats, loc, scale: stats.lognorm(scale, 0, np.exp(loc)),
 )
 
 

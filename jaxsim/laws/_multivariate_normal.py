@@ -38,7 +38,7 @@ def _add_factor(parameters: Parameters, cov: Any) -> None:
     parameters.add("cov", factor, axes=2)
 
 
-def _kernel(bits: Bits, dtype: np.dtype, mean: Array, cov: Array) -> Array:
+def _from_bits(bits: Bits, dtype: np.dtype, mean: Array, cov: Array) -> Array:
     z = normal.quantile(positive(bits, dtype))
     return mean + jnp.einsum("...ij,...j->...i", cov, z, precision=lax.Precision.HIGHEST)
 
@@ -51,12 +51,16 @@ def _prepare(parameters: Parameters, dtype: np.dtype, cov: Any) -> None:
     _add_factor(parameters, matrix)
 
 
-def _twin(stats: Any, mean: Any, cov: Any) -> Any:
+def _reference(stats: Any, mean: Any, cov: Any) -> Any:
     return list(map(stats.norm, mean, np.sqrt(np.diag(cov))))
 
 
 MULTIVARIATE_NORMAL = Law(
-    kernel=_kernel, rules={"mean": FINITE}, axes={"mean": 1, "cov": 2}, prepare=_prepare, twin=_twin
+    from_bits=_from_bits,
+    rules={"mean": FINITE},
+    axes={"mean": 1, "cov": 2},
+    prepare=_prepare,
+    reference=_reference,
 )
 
 

@@ -20,7 +20,7 @@ from ._gamma import gamma_parts
 from ._geometric import counts_trials
 
 
-def _kernel(bits: Bits, dtype: np.dtype, k: Array, p: Array, q: Array, first: Array) -> Array:
+def _from_bits(bits: Bits, dtype: np.dtype, k: Array, p: Array, q: Array, first: Array) -> Array:
     bits, other = bits.pair()
     factor, decay = gamma_parts(other, k.astype(p.dtype))
     rate = factor * jnp.exp(-decay) * q / p
@@ -69,7 +69,7 @@ def _prepare(
     )
 
 
-def _twin(stats: Any, k: float, p: float | None, count: str, mean: float) -> Any:
+def _reference(stats: Any, k: float, p: float | None, count: str, mean: float) -> Any:
     if k == np.inf:
         return stats.poisson(mean)
     first = k * (count == "trials")
@@ -77,7 +77,11 @@ def _twin(stats: Any, k: float, p: float | None, count: str, mean: float) -> Any
 
 
 NEGATIVE_BINOMIAL = Law(
-    kernel=_kernel, prepare=_prepare, instead={"mean": "p"}, dtypes=checks.int_dtype, twin=_twin
+    from_bits=_from_bits,
+    prepare=_prepare,
+    instead={"mean": "p"},
+    dtypes=checks.int_dtype,
+    reference=_reference,
 )
 
 

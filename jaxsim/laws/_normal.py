@@ -13,7 +13,7 @@ NORMAL = Law(
     standard=standard_normal.quantile,
     quantile=moved_and_scaled,
     rules=LOCATION_SCALE,
-    twin=lambda stats, loc, scale: stats.norm(loc, scale),
+    reference=lambda stats, loc, scale: stats.norm(loc, scale),
 )
 
 

@@ -31,7 +31,7 @@ PARETO = Law(
     prepare=_prepare,
     support=lambda concentration, scale: (scale, np.inf),
     takes_zero=True,
-    twin=lambda stats, concentration, scale: stats.pareto(concentration, 0, scale),
+    reference=lambda stats, concentration, scale: stats.pareto(concentration, 0, scale),
 )
 
 

@@ -29,7 +29,7 @@ POISSON = Law(
     dtypes=checks.int_dtype,
     takes_zero=True,
     overflow_advice=None,
-    twin=lambda stats, rate: stats.poisson(rate),
+    reference=lambda stats, rate: stats.poisson(rate),
 )
 
 

@@ -16,17 +16,17 @@ from ._drawing import Draws, positive
 from ._given_uniforms import uniform_dtype, with_complements
 
 
-def _kernel(bits: Bits, dtype: np.dtype, concentration: Array) -> Array:
-    exponential = bits.through(lambda bits: hazard(-positive(bits, dtype)))
+def _from_bits(bits: Bits, dtype: np.dtype, concentration: Array) -> Array:
+    exponential = bits.apply(lambda bits: hazard(-positive(bits, dtype)))
     x = capped_exp(-exponential / concentration)
     return jnp.minimum(x, 1 - np.finfo(dtype).epsneg)
 
 
 POWER = Law(
-    kernel=_kernel,
+    from_bits=_from_bits,
     rules={"concentration": POSITIVE},
     support=between_zero_and_one,
-    twin=lambda stats, concentration: stats.powerlaw(concentration),
+    reference=lambda stats, concentration: stats.powerlaw(concentration),
 )
 
 

@@ -30,13 +30,13 @@ RAYLEIGH = Law(
     quantile=quantile,
     rules={"scale": NON_NEGATIVE},
     support=above_zero,
-    twin=lambda stats, scale: stats.rayleigh(0, scale),
+    reference=lambda stats, scale: stats.rayleigh(0, scale),
 )
 MAXWELL = Law(
-    kernel=_maxwell,
+    from_bits=_maxwell,
     rules={"scale": NON_NEGATIVE},
     support=above_zero,
-    twin=lambda stats, scale: stats.maxwell(0, scale),
+    reference=lambda stats, scale: stats.maxwell(0, scale),
 )
 
 

@@ -19,7 +19,7 @@ Rejected = Callable[[Array], Array]
 def laid_out(bits: Bits, setup: Any) -> tuple[Bits, Any]:
     """The draws' bits, and a pytree of arrays that broadcast to them, for `first_accepted`."""
     leaves, structure = jax.tree.flatten(setup)
-    (low, high), leaves = layout.elementwise(bits.shape, lambda: bits.anew().words, *leaves)
+    (low, high), leaves = layout.elementwise(bits.shape, lambda: bits.recomputed().words, *leaves)
     return Bits(high, low, None, bits.resolution, bits.cheap), jax.tree.unflatten(structure, leaves)
 
 
@@ -36,9 +36,9 @@ def first_accepted(bits: Bits, setup: Any, attempt: Attempt, rejected: Rejected)
     return repair(first, rejected(first), (bits, setup), retry)
 
 
-def suits_squeezing(bits: Bits) -> bool:
-    """Whether the draws are many, and their bits can stand among rehashed ones."""
-    return lockstep.suits(bits.shape) and bits.resolution == 2**64
+def is_worth_squeezing(bits: Bits) -> bool:
+    """Whether the draws are many, and have full 64-bit uniforms as rehashed bits do."""
+    return lockstep.is_worthwhile(bits.shape) and bits.resolution == 2**64
 
 
 def squeezed(bits: Bits, setup: Any, attempt: Attempt, squeeze: Attempt) -> Array:

@@ -15,7 +15,7 @@ from ._drawing import Draws, positive
 from ._gamma import gamma_parts
 
 
-def _kernel(bits: Bits, dtype: np.dtype, df: Array, loc: Array, scale: Array) -> Array:
+def _from_bits(bits: Bits, dtype: np.dtype, df: Array, loc: Array, scale: Array) -> Array:
     bits, other = bits.pair()
     half = jnp.where(df < np.inf, df / 2, 1)
     factor, decay = gamma_parts(other, half)
@@ -26,9 +26,9 @@ def _kernel(bits: Bits, dtype: np.dtype, df: Array, loc: Array, scale: Array) ->
 
 
 STUDENT_T = Law(
-    kernel=_kernel,
+    from_bits=_from_bits,
     rules={"df": POSITIVE_OR_INFINITE, **LOCATION_SCALE},
-    twin=lambda stats, df, loc, scale: stats.t(df, loc, scale),
+    reference=lambda stats, df, loc, scale: stats.t(df, loc, scale),
 )
 
 

@@ -36,7 +36,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype) -> None:
     parameters.require(lambda low, _, high: high - low < np.inf, message, **safe)
 
 
-def _twin(stats: Any, low: float, mode: float, high: float) -> Any:
+def _reference(stats: Any, low: float, mode: float, high: float) -> Any:
     return stats.triang((mode - low) / (high - low), low, high - low)
 
 
@@ -45,7 +45,7 @@ TRIANGULAR = Law(
     rules={"low": FINITE, "mode": FINITE, "high": FINITE},
     prepare=_prepare,
     support=lambda low, mode, high: (low, high),
-    twin=_twin,
+    reference=_reference,
 )
 
 

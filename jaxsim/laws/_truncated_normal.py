@@ -30,7 +30,7 @@ def _across_the_mode(u: Array, v: Array, below: Array, above: Array) -> Array:
 
 
 def _cumulative_hazard(t: Array, start: Array) -> Array:
-    """From `start` to start + t. Unlike the tail itself it neither underflows nor cancels."""
+    """The hazard's integral from `start` to start + t. Unlike the tail, it never underflows."""
     mills, end = normal.mills(start), normal.mills(start + t)
     simpson = (t / mills + 4 * t / normal.mills(start + t / 2) + t / end) / 6
     direct = t * (start + t / 2) + log(mills / end)
@@ -93,7 +93,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype) -> None:
     parameters.require(lambda a, b: (a < np.inf) & (b > -np.inf), message, lower=0.0, upper=1.0)
 
 
-def _twin(stats: Any, lower: float, upper: float, loc: float, scale: float) -> Any:
+def _reference(stats: Any, lower: float, upper: float, loc: float, scale: float) -> Any:
     return stats.truncnorm((lower - loc) / scale, (upper - loc) / scale, loc, scale)
 
 
@@ -102,7 +102,7 @@ TRUNCATED_NORMAL = Law(
     rules={"lower": NOT_NAN, "upper": NOT_NAN, "loc": FINITE, "scale": NON_NEGATIVE},
     prepare=_prepare,
     support=lambda lower, upper, **_: (lower, upper),
-    twin=_twin,
+    reference=_reference,
 )
 
 

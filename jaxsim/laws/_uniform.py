@@ -36,18 +36,19 @@ def stretch(u: Array, low: Array, high: Array) -> Array:
     return jnp.where(x > top, top + (high - lax.stop_gradient(high)), x)
 
 
-def _kernel(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> Array:
-    # Negated and back: a pass that leaves most values as they are gets slow masked stores.
-    return stretch(-bits.through(lambda bits: -bits.uniform(dtype)), low, high)
+def _from_bits(bits: Bits, dtype: np.dtype, low: Array, high: Array) -> Array:
+    # The values are negated and negated back. LLVM would otherwise see that the in-place pass
+    # leaves most of them unchanged, and use masked stores, which are slow.
+    return stretch(-bits.apply(lambda bits: -bits.uniform(dtype)), low, high)
 
 
 UNIFORM = Law(
-    kernel=_kernel,
+    from_bits=_from_bits,
     rules={"low": FINITE, "high": FINITE},
     prepare=_prepare,
     bounded=True,
     support=lambda low, high: (low, _last(low, high)),
-    twin=lambda stats, low, high: stats.uniform(low, high - low),
+    reference=lambda stats, low, high: stats.uniform(low, high - low),
 )
 
 

@@ -22,8 +22,8 @@ from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws, positive
+from ._reference import ReferenceLaw
 from ._rejecting import until_accepted
-from ._twins import Twin
 
 
 def _attempt(candidate: Bits, test: Bits, setup: tuple[Array, Array]) -> Array:
@@ -43,7 +43,7 @@ def _slope(angle: Array, concentration: Array) -> Array:
     rule = np.transpose(np.polynomial.legendre.leggauss(order)).astype(angle.dtype)
 
     def beyond(start: Array) -> tuple[Array, Array]:
-        """Of the density over its value at `start`, and of that times 1 - cos."""
+        """Integrals past `start` of the density over its value there, and that times 1 - cos."""
         fixed, sharpness = lax.stop_gradient((start, concentration))
         top = jnp.sin(fixed / 2) ** 2 + depth / 2 / sharpness
         length = 2 * jnp.arcsin(jnp.sqrt(jnp.minimum(top, 1))) - start
@@ -67,7 +67,7 @@ def _last(dtype: np.dtype) -> np.floating:
     return pi if float(pi) <= math.pi else np.nextafter(pi, dtype.type(0))
 
 
-def _kernel(bits: Bits, dtype: np.dtype, loc: Array, concentration: Array) -> Array:
+def _from_bits(bits: Bits, dtype: np.dtype, loc: Array, concentration: Array) -> Array:
     point = concentration > np.finfo(dtype).max / 8
     concentration = jnp.where(point, 1, concentration)
     twice = 2 * lax.stop_gradient(concentration)
@@ -87,22 +87,24 @@ def _prepare(parameters: Parameters, dtype: np.dtype, loc: Any) -> None:
     parameters.add("loc", wrapped.astype(parameters.dtype))
 
 
-def _twin(stats: Any, loc: float, concentration: float) -> Any:
+def _reference(stats: Any, loc: float, concentration: float) -> Any:
     """SciPy's cdf goes on rising round the circle, and its moments ignore the wrapping."""
     law = stats.vonmises(max(concentration, 1e-12))
     angle = np.linspace(-1, 1, 2**18) * min(math.pi, 10 / max(concentration, 1) ** 0.5)
     x, weights = (loc + angle + math.pi) % (2 * math.pi) - math.pi, law.pdf(angle)
     mean = np.average(x, weights=weights)
     moments = mean, np.average((x - mean) ** 2, weights=weights)
-    return Twin(lambda x: law.cdf(x - loc) - law.cdf(-math.pi - loc), -math.pi, math.pi, *moments)
+    return ReferenceLaw(
+        lambda x: law.cdf(x - loc) - law.cdf(-math.pi - loc), -math.pi, math.pi, *moments
+    )
 
 
 VON_MISES = Law(
-    kernel=_kernel,
+    from_bits=_from_bits,
     rules={"concentration": NON_NEGATIVE_OR_INFINITE},
     prepare=_prepare,
     support=lambda **_: (-math.pi, math.pi),
-    twin=_twin,
+    reference=_reference,
 )
 
 

@@ -22,11 +22,11 @@ def _slope(t: Array, log_shape: Array) -> Array:
     return t * ((1 - t) / (1 + t) + 2 * (t / (1 + t)) * (1 - b * normal.mills(b)))
 
 
-def _kernel(bits: Bits, dtype: np.dtype, mean: Array, concentration: Array) -> Array:
+def _from_bits(bits: Bits, dtype: np.dtype, mean: Array, concentration: Array) -> Array:
     bits, other = bits.pair()
     spread = lax.stop_gradient(jnp.sqrt(mean) / jnp.sqrt(concentration) / 2)
     s = spread * abs(normal.quantile(positive(bits, dtype)))
-    # The roots are mean / r and mean r. Written so, nothing cancels.
+    # The roots are mean / r and mean r. In this form nothing cancels.
     r = jnp.minimum((s + jnp.sqrt(1 + s * s)) ** 2, 1 / np.finfo(dtype).tiny)
     t = jnp.where(other.uniform(dtype) * (1 + r) < 1, r, 1 / r)
     t = moving(_slope, t, log(concentration) - log(mean))
@@ -40,11 +40,13 @@ def _prepare(parameters: Parameters, dtype: np.dtype) -> None:
 
 
 WALD = Law(
-    kernel=_kernel,
+    from_bits=_from_bits,
     rules={"mean": POSITIVE, "concentration": POSITIVE_OR_INFINITE},
     prepare=_prepare,
     support=above_zero,
-    twin=lambda stats, mean, concentration: stats.invgauss(mean / concentration, 0, concentration),
+    reference=lambda stats, mean, concentration: stats.invgauss(
+        mean / concentration, 0, concentration
+    ),
 )
 
 

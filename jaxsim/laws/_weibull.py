@@ -20,7 +20,7 @@ WEIBULL = Law(
     quantile=quantile,
     rules={"concentration": POSITIVE_OR_INFINITE, "scale": NON_NEGATIVE},
     support=above_zero,
-    twin=lambda stats, concentration, scale: stats.weibull_min(concentration, 0, scale),
+    reference=lambda stats, concentration, scale: stats.weibull_min(concentration, 0, scale),
 )
 
 

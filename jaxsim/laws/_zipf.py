@@ -19,8 +19,8 @@ from ..generators._bits import Bits
 from ..generators._state import State
 from ._definition import Law
 from ._drawing import WIDER_DTYPE, Draws, positive
+from ._reference import ReferenceLaw
 from ._rejecting import until_accepted
-from ._twins import Twin
 
 
 class _Envelope(NamedTuple):
@@ -60,7 +60,7 @@ def _attempt(candidate: Bits, test: Bits, curve: _Envelope) -> Array:
     return jnp.where(accept, k, 0)
 
 
-def _kernel(bits: Bits, dtype: np.dtype, exponent: Array, n: Array) -> Array:
+def _from_bits(bits: Bits, dtype: np.dtype, exponent: Array, n: Array) -> Array:
     with jax.enable_x64():
         # From an exponent of 100 on, no uniform is small enough to give a 2.
         rise = 1 - jnp.minimum(lax.stop_gradient(exponent).astype(np.float64), 100)
@@ -96,9 +96,9 @@ def _partial_sum(exponent: float, k: Any) -> Any:
     )
 
 
-def _twin(stats: Any, exponent: float, n: int | None) -> Any:
+def _reference(stats: Any, exponent: float, n: int | None) -> Any:
     total, first, second = (_partial_sum(exponent - i, float(n or np.inf)) for i in range(3))
-    return Twin(
+    return ReferenceLaw(
         lambda k: _partial_sum(exponent, k) / total,
         1,
         n or 2.0**64,
@@ -108,11 +108,11 @@ def _twin(stats: Any, exponent: float, n: int | None) -> Any:
 
 
 ZIPF = Law(
-    kernel=_kernel,
+    from_bits=_from_bits,
     prepare=_prepare,
     dtypes=checks.int_dtype,
     overflow_advice=f"give n= to end the law at a largest count, or {WIDER_DTYPE}",
-    twin=_twin,
+    reference=_reference,
 )
 
 

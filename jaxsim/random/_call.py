@@ -12,7 +12,7 @@ from jax import Array
 from .._core import checks
 from .._core.cipher import encrypt
 from .._execution import lockstep
-from ..generators._bits import Bits
+from ..generators._bits import Bits, IndexedBits
 
 
 class Call(NamedTuple):
@@ -51,7 +51,7 @@ class Call(NamedTuple):
             wide = dtype.itemsize == 8
             return x.astype(dtype) << 32 | y.astype(dtype) if wide else x ^ y
 
-        if lockstep.suits(self.shape):
+        if lockstep.is_worthwhile(self.shape):
             return lockstep.tabulated(lambda *at: joined(*self._at(*at)), self.shape).astype(dtype)
         return joined(*self.blocks(self.shape)).astype(dtype)
 
@@ -62,8 +62,8 @@ class Call(NamedTuple):
             return Bits(x if self.real == np.float64 else x ^ y, y)
 
         shape = self.shape if shape is None else shape
-        if lockstep.suits(shape):
-            return Bits.made_by(lambda *at: joined(*self._at(*at)), shape)
+        if lockstep.is_worthwhile(shape):
+            return IndexedBits.of(lambda *at: joined(*self._at(*at)), shape)
         return joined(*self.blocks(shape))
 
     def floats(self, *values: Any) -> list[Array]:

@@ -20,7 +20,7 @@ from ._standing_in import stands_in
 
 
 def _categories(call: Call, values: Array, log: bool, shape: tuple[int, ...]) -> Array:
-    """-1 for a bad row."""
+    """An index for each element of `shape`, or -1 for a row with bad values."""
     values = values if values.dtype.itemsize >= 4 else values.astype(np.float32)
     bits = call.bits(shape)
     with jax.enable_x64():
@@ -84,7 +84,8 @@ def permutation(call: Call, x: Any, axis: int = 0, independent: bool = False) ->
     if not independent:
         return jnp.take(x, _orders.shuffle(call.bits((x.shape[axis],))), axis, mode="clip")
     rows = jnp.moveaxis(x, axis, -1)
-    orders = jax.vmap(_orders.shuffle)(call.bits((x.size // x.shape[axis], x.shape[axis])))
+    bits = call.bits((x.size // x.shape[axis], x.shape[axis])).as_pytree()
+    orders = jax.vmap(_orders.shuffle)(bits)
     return jnp.moveaxis(
         jnp.take_along_axis(rows, orders.reshape(rows.shape), -1, mode="clip"), -1, axis
     )

@@ -22,12 +22,12 @@ from ._standing_in import stands_in
 
 def _draw(call: Call, law: Law, ok: Any, **values: Any) -> Array:
     """The law's draws where `ok`. Elsewhere its parameters are 1, and the result NaN."""
-    assert law.kernel is not None
+    assert law.from_bits is not None
     safe = {
         name: jnp.asarray(x, call.real) if isinstance(x, int) else jnp.where(ok, x, 1)
         for name, x in values.items()
     }
-    draws = law.kernel(call.bits(), call.real, **safe)
+    draws = law.from_bits(call.bits(), call.real, **safe)
     return jnp.where(ok, narrow(draws, call.dtype, *law.support(**safe)), np.nan)
 
 

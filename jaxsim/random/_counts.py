@@ -58,7 +58,7 @@ def geometric(call: Call, p: Any) -> Array:
     ok = (p > 0) & (p <= 1)
 
     def mirrored() -> Bits:
-        return jax.tree.map(jnp.invert, call.bits())
+        return jax.tree.map(jnp.invert, call.bits().as_pytree())
 
     def common() -> Array:
         return _saturated(_geometric.quantile(mirrored().folded(p.dtype), p, 1 - p, 1), dtype)

@@ -30,7 +30,7 @@ def _invert(
     """The two parts of a `Law`, on JAX's uniforms. In half precision those are left to JAX."""
     if not call.native or call.dtype != call.real:
         return None
-    return quantile(call.bits().through(lambda bits: standard(positive(bits, call.real))))
+    return quantile(call.bits().apply(lambda bits: standard(positive(bits, call.real))))
 
 
 def _of_normal(call: Call, function: Callable[[Array], Array]) -> Array | None:

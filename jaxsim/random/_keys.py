@@ -17,8 +17,8 @@ from ._standing_in import ORIGINALS, THREEFRY, stands_in
 def _as_keys(call: Call, words: Callable[[], tuple[Array, Array]]) -> Array | None:
     if not call.native or jax.debug_key_reuse.value:
         return None
-    # Stored, or each link in a chain of splits would repeat all those before it.
-    data = layout.shared(lambda: jnp.stack(words(), -1))
+    # If the keys were fused, XLA would repeat all earlier splits of a chain in each later one.
+    data = layout.materialize(lambda: jnp.stack(words(), -1))
     return data if call.dtype == np.uint32 else ORIGINALS["wrap_key_data"](data, impl=THREEFRY)
 
 

@@ -46,7 +46,7 @@ def _is_covered(aval: Any) -> bool:
 
 
 def _threefry_key(key: Array) -> tuple[Array, bool]:
-    """A key of another kind gives one by its bits. Also whether ours are JAX's own bits."""
+    """A Threefry key, made from the bits of any other kind, and whether our bits are JAX's."""
     if ORIGINALS["key_impl"](key) == THREEFRY:
         return key, jax.threefry_partitionable.value
     return ORIGINALS["wrap_key_data"](ORIGINALS["bits"](key, (2,), np.uint32), impl=THREEFRY), False

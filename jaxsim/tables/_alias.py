@@ -80,7 +80,7 @@ def look_up(entries: Limbs, fraction: Limbs) -> Array:
     *batch, size = entries[0].shape
     shift = 33 - size.bit_length()
     bucket, mask = fraction[1] >> shift, np.uint32(2**shift - 1)
-    # Each entry that is fetched has one use, or XLA would run the generator once for each use.
+    # Each gather has only one use, because XLA would repeat the generator for each further use.
     parts = (entries[0], entries[1] & mask, entries[1] >> shift)
     low, high, alias = (pick(part, tuple(batch), bucket) for part in parts)
     own = fraction[1] & mask < high + (fraction[0] < low).astype(jnp.uint32)

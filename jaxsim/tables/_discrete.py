@@ -112,8 +112,8 @@ def discrete_table(
 
 @compiled("shape", "dtype")
 def _draw(state: State, table: DiscreteTable, shape: tuple[int, ...], dtype: np.dtype) -> Draws:
-    state, bits = state.draw(shape)
-    draws = _alias.look_up(table.entries, bits.stored())
+    state, bits = state.draw_for_lockstep(shape)
+    draws = _alias.look_up(table.entries, bits.materialized())
     if table.values is not None:
         draws = _weights.pick(table.values, table.valid.shape, draws)
     return state, checks.mark(

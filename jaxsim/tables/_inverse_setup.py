@@ -22,7 +22,7 @@ _MAX_POINTS = 256
 
 
 def _anchors(support: Any, points: Any) -> tuple[float, float, list[float]]:
-    """The support's ends, and the finite places near which the law is looked at closely."""
+    """The support's ends, and the finite points near which the law is scanned densely."""
     if traced((support, points)):
         raise TypeError("support and points must be concrete; build the table outside jit")
     low, high = (float(numeric("support", end)) for end in checks.pair("support", support))

@@ -116,14 +116,14 @@ def _run(
         return ok & state.valid & (loop.filled < count) & ~loop.broken & (loop.drought < PATIENCE)
 
     def step(loop: _Loop) -> _Loop:
-        bits = layout.shared(lambda: loop.state.draw((block * (width + 1),))[1])
+        bits = layout.materialize(lambda: loop.state.draw((block * (width + 1),))[1])
         bits = jax.tree.map(lambda word: word.reshape(block, width + 1), bits)
 
         def verdicts() -> tuple[Array, Array]:
             x, accepted, sound, *_ = jax.vmap(judge)(bits)
             return x, jnp.where(sound, accepted.astype(jnp.int32), -1)
 
-        x, verdict = layout.shared(verdicts)
+        x, verdict = layout.materialize(verdicts)
         wanted = jnp.where(working(loop), count - loop.filled, 0)
         before, found = _positions(verdict > 0)
         spent, gained = _first(before >= wanted), jnp.minimum(found, wanted)

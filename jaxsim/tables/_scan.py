@@ -1,4 +1,4 @@
-"""Where a user's law is looked at, and what a first look at a density shows."""
+"""The points at which a user's law is first evaluated, and the panels that follow from them."""
 
 import itertools
 from typing import NamedTuple

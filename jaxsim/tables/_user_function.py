@@ -16,7 +16,7 @@ from .._core.tracing import traced
 from .._execution import plan
 
 HostFunction = Callable[[np.ndarray], np.ndarray]
-# Operations a point, past which a function is evaluated sparingly.
+# A function that takes more operations than this for each point is evaluated at fewer points.
 CHEAP = 250
 # What a NumPy function is taken to cost, on an array and on one number at a time.
 ON_ARRAYS, ON_NUMBERS = 1000, 10**5
@@ -26,7 +26,7 @@ _DOMAIN = re.compile("math domain error|expected a .* input")
 
 @contextlib.contextmanager
 def _in_float64() -> Iterator[None]:
-    """The scan reaches where formulas overflow, which is neither the user's fault nor news."""
+    """Evaluate on the CPU in float64, with no warning of the overflows that the scan provokes."""
     with (
         jax.core.eval_context(),
         plan.on_the_host(),
@@ -182,7 +182,7 @@ class _Plain(UserFunction):
 
 
 def on_host(name: str, function: Callable[[Any], Any], trial: np.ndarray) -> UserFunction:
-    """`trial` has some points where the function is defined."""
+    """`function` for NumPy arrays in float64. `trial` has some points where it is defined."""
     checks.check_function(name, function)
     with _in_float64():
         try:

@@ -4,7 +4,8 @@ Use them for common random numbers, antithetic pairs and quasi-Monte Carlo. `u` 
 broadcasts with the parameters. Results are finite even at 0 and 1.
 """
 
-from .._core.publishing import publish
+from .._core.guest import wrap_public_functions
+from .._core.publishing import give_public_names
 from ..laws._bernoulli import bernoulli_transform as bernoulli
 from ..laws._bernoulli import rademacher_transform as rademacher
 from ..laws._binomial import transform as binomial
@@ -72,4 +73,5 @@ __all__ = [
     "uniform",
     "weibull",
 ]
-publish(globals())
+wrap_public_functions(globals())
+give_public_names(globals())

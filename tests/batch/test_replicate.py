@@ -10,7 +10,7 @@ import jaxsim as js
 from jaxsim.batch import Job
 from jaxsim.batch._replicas import Replicas
 from jaxsim.batch._replicate import _Calls, _trace
-from jaxsim.batch._running.rounds import Round, run_round, span_of
+from jaxsim.batch._running.rounds import Round, pack_range, run_round
 from tests.laws.cases import GENERATORS, kinds
 from tests.marks import thorough
 from tests.oracles import compilations, host_calls
@@ -105,7 +105,7 @@ def test_replicas_past_two_to_the_32(mesh):
 
     replicas = Replicas(js.seed(0))
     job = Job.giving(np.uint32(0), _Calls(_trace(word, replicas), replicas, ()), (), keep=True)
-    values = run_round(job, span_of(2**32 - 4, 12, 3), Round(3, 2, mesh(2))).values
+    values = run_round(job, pack_range(2**32 - 4, 12, 3), Round(3, 2, mesh(2))).values
     expected = [word(js.stream(js.seed(0), 2**32 - 4 + i)) for i in range(12)]
     np.testing.assert_array_equal(np.ravel(values), expected)
 

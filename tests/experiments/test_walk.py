@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim.experiments import _walk_strides, walk
+from jaxsim.experiments import _walk_legs, walk
 from tests.laws.cases import GENERATORS, kinds
 from tests.oracles import LEVEL, fit, frequencies_fit, host_calls
 
@@ -61,8 +61,8 @@ def test_paths_change_nothing(steps, dim, p):
 def test_extreme_words_give_the_right_peak(word):
     for half in divmod(word, 2**32):
         sums = np.cumsum([0] + [2 * int(bit) - 1 for bit in f"{half:032b}"])
-        move, peak = _walk_strides.unpack(
-            _walk_strides.of_word(jax.numpy.uint32(half), jax.numpy.arange(33))
+        move, peak = _walk_legs.unpack(
+            _walk_legs.of_word(jax.numpy.uint32(half), jax.numpy.arange(33))
         )
         np.testing.assert_array_equal([move, peak], [sums, np.maximum.accumulate(sums)])
 

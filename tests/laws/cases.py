@@ -20,7 +20,7 @@ class Case(NamedTuple):
 
     `draw(state, x, shape=...)` has one free parameter, called `name`, for which `good` and `bad`
     are values. `words` are parameters for `jaxsim sample`. `law` gives the expected law for each
-    tuple of parameters in `grid`; it is written apart from the product's own twin.
+    tuple of parameters in `grid`; it is written apart from the product's own reference.
     """
 
     draw: Callable

@@ -36,7 +36,7 @@ def gaps(name, law, exports=js.__all__, cases=SAMPLERS, page=PAGE):
         "export": name in exports,
         "transform": law.quantile is None or name in js.transforms.__all__,
         "cases": case
-        and (case.words is not None or not law.twin)
+        and (case.words is not None or not law.reference)
         and (case.grid or name in WITHOUT_A_GRID),
         "docs": re.search(rf"`{name}[(`]", first_cells),
     }

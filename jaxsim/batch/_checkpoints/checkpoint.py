@@ -40,7 +40,7 @@ def _entries(
         accumulator.job.statistics, progress.totals.statistics, strict=True
     ):
         totals[statistic.entry].append(total)
-    entries = {}
+    entries: dict[str, np.ndarray] = {}
     for name, tree in (*totals.items(), ("values", accumulator.kept(progress.done))):
         entries |= _named(name, tree)
     for number, leaves in enumerate(rows):

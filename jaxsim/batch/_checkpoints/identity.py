@@ -18,7 +18,7 @@ from ..._programs.digest import digest_of
 from ..._programs.program import Program
 from ...generators._state import State
 from .._job import Job
-from .._running.rounds import Round, run_round, span_of
+from .._running.rounds import Round, pack_range, run_round
 from .._statistics.histogram import describe_edges
 
 
@@ -95,7 +95,7 @@ def first_results(replicas: Job, count: int) -> Any:
     """A sample of the first `count` results of a job whose programs were traced without a mesh."""
     size = replicas.in_groups(count)
     job = dataclasses.replace(replicas, statistics=(), keep=False, samples=True)
-    sample = run_round(job, span_of(0, size, size), Round(size, 1, None)).sample
+    sample = run_round(job, pack_range(0, size, size), Round(size, 1, None)).sample
     return jax.tree.map(lambda rows: np.asarray(rows)[0], sample)
 
 

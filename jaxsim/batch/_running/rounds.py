@@ -37,28 +37,28 @@ class Round(NamedTuple):
         return self.per_device * device_count(self.mesh)
 
 
-def span_of(first: int, count: int, per_chunk: int) -> np.ndarray:
+def pack_range(first: int, count: int, per_chunk: int) -> np.ndarray:
     """`count` replicas from `first` on, `per_chunk` to a chunk, packed for a single transfer."""
     return np.array([*limbs.constant(first), per_chunk, *divmod(count, per_chunk)], np.uint32)
 
 
-def chunk_of(span: Array, index: Array) -> tuple[Limbs, Array]:
+def chunk_of(packed: Array, index: Array) -> tuple[Limbs, Array]:
     """The first replica of chunk `index`, and how many it has.
 
-    A chunk past the end has none. It starts where the span does, so that it runs no other replica.
+    A chunk past the end has none. It starts where the range does, so its padding is a real replica.
     """
-    first_low, first_high, per_chunk, whole_chunks, remainder = span
+    first_low, first_high, per_chunk, whole_chunks, remainder = packed
     count = jnp.select([index < whole_chunks, index == whole_chunks], [per_chunk, remainder])
     offset = limbs.multiply((jnp.where(count > 0, index, 0),), (per_chunk,), 2)
     return limbs.add((first_low, first_high), offset), count.astype(jnp.int32)
 
 
-def _on_device(job: Job, span: Array, shape: Round) -> Totals:
+def _on_device(job: Job, packed: Array, shape: Round) -> Totals:
     real, device = checks.float_dtype(), device_number(shape.mesh)
 
     def run_chunk(number: Array) -> tuple[Totals, Array]:
-        first, count = chunk_of(span, device * shape.chunks + number)
-        return job.measure(job.kernel(first, shape.size, count), count), count.astype(real)
+        first, count = chunk_of(packed, device * shape.chunks + number)
+        return job.measure(job.runner(first, shape.size, count), count), count.astype(real)
 
     # A gradient recomputes each chunk, or it would store the intermediates of every replica.
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -81,13 +81,13 @@ def _on_device(job: Job, span: Array, shape: Round) -> Totals:
 
 
 @compiled("shape", runs_user_code=True, by_shard_map=True)
-def run_round(job: Job, span: Array, shape: Round) -> Totals:
+def run_round(job: Job, packed: Array, shape: Round) -> Totals:
     """Each device's totals, along a new first axis."""
 
     def run(common: tuple[Job, Array], _: None) -> Any:
         return None, _on_device(*common, shape)
 
-    return on_devices(run, shape.mesh, shape.traced)((job, span), None)[1]
+    return on_devices(run, shape.mesh, shape.traced)((job, packed), None)[1]
 
 
 def run_in_rounds(job: Job, accumulator: Accumulator, end: int, shape: Round) -> Iterator[None]:
@@ -95,7 +95,7 @@ def run_in_rounds(job: Job, accumulator: Accumulator, end: int, shape: Round) ->
 
     def launch(start: int) -> Any:
         count = min(shape.width, end - start)
-        return run_round(job, span_of(start, count, shape.size), shape) if count > 0 else None
+        return run_round(job, pack_range(start, count, shape.size), shape) if count > 0 else None
 
     ahead = launch(accumulator.done)
     for start in range(accumulator.done, end, shape.width):
@@ -110,7 +110,7 @@ def run_traced(job: Job, count: int, size: int, mesh: Mesh | None) -> Totals:
         statistic.check_countable(count)
     checks.integer("the number of chunks under jit", -(-count // size), 1, 2**31 - 1)
     shape = Round(size, -(-count // (size * device_count(mesh))), mesh, traced=True)
-    stacked = run_round(job, span_of(0, count, size), shape)
+    stacked = run_round(job, pack_range(0, count, size), shape)
     totals = jax.tree.map(operator.itemgetter(0), stacked)
     for device in range(1, -(-count // shape.per_device)):
         done = min((device + 1) * shape.per_device, count)

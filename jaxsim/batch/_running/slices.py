@@ -18,74 +18,76 @@ from ..._execution.compiling import compiled
 from .._job import Job, Outcome, Totals
 from .accumulator import Accumulator, PausedChunk
 from .devices import device_count, device_number, on_devices, spans_hosts
-from .rounds import chunk_of, span_of
+from .rounds import chunk_of, pack_range
 
 _SECONDS = 0.4
 MAX_BUDGET = 2**30
 
 
 class Pausable(Protocol):
-    """A kernel that can pause. Its `rows` have a replica on the first axis of each leaf.
+    """A runner that can pause. Its `rows` have a replica on the first axis of each leaf.
 
     Rows go into checkpoints, so they depend on neither the chunk nor the plan.
     """
 
     def start(self, first: Limbs, size: int, count: Any) -> Any:
-        """The rows of the replicas that the kernel would run for these arguments."""
+        """The rows of the replicas that the runner would run for these arguments."""
 
     def advance(self, rows: Any, wanted: Array, budget: Array) -> Any:
-        """Run up to `budget` iterations of the kernel's loop. Only the `wanted` rows need move."""
+        """Run up to `budget` iterations of the runner's loop. Only the `wanted` rows need move."""
 
     def remaining(self, rows: Any) -> Array:
         """The share of each replica that is still to run, which is above 0 until it has ended."""
 
     def finish(self, rows: Any) -> Outcome:
-        """What the kernel would have given."""
+        """What the runner would have given."""
 
 
 def _pausable(job: Job) -> Pausable:
-    return cast(Pausable, job.kernel)
+    return cast(Pausable, job.runner)
 
 
 _compiled = compiled("size", "mesh", runs_user_code=True, by_shard_map=True)
 
 
 @_compiled
-def _start(job: Job, span: Array, size: int, mesh: Mesh | None) -> Any:
+def _start(job: Job, packed: Array, size: int, mesh: Mesh | None) -> Any:
     def start(common: tuple[Job, Array], _: None) -> Any:
-        job, span = common
-        first, count = chunk_of(span, device_number(mesh))
+        job, packed = common
+        first, count = chunk_of(packed, device_number(mesh))
         return _pausable(job).start(first, size, count), None
 
-    return on_devices(start, mesh)((job, span), None)[0]
+    return on_devices(start, mesh)((job, packed), None)[0]
 
 
 @_compiled
-def _advance(job: Job, span: Array, budget: Array, rows: Any, size: int, mesh: Mesh | None) -> Any:
+def _advance(
+    job: Job, packed: Array, budget: Array, rows: Any, size: int, mesh: Mesh | None
+) -> Any:
     def advance(common: tuple[Job, Array, Array], rows: Any) -> Any:
-        job, span, budget = common
-        wanted = jnp.arange(size, dtype=jnp.int32) < chunk_of(span, device_number(mesh))[1]
+        job, packed, budget = common
+        wanted = jnp.arange(size, dtype=jnp.int32) < chunk_of(packed, device_number(mesh))[1]
         rows = _pausable(job).advance(rows, wanted, budget)
         remaining = jnp.where(wanted, _pausable(job).remaining(rows), 0)
         return rows, remaining.sum(dtype=checks.float_dtype())
 
-    return on_devices(advance, mesh)((job, span, budget), rows)
+    return on_devices(advance, mesh)((job, packed, budget), rows)
 
 
 @_compiled
-def _finish(job: Job, span: Array, rows: Any, size: int, mesh: Mesh | None) -> Totals:
+def _finish(job: Job, packed: Array, rows: Any, size: int, mesh: Mesh | None) -> Totals:
     def finish(common: tuple[Job, Array], rows: Any) -> Any:
-        job, span = common
-        count = chunk_of(span, device_number(mesh))[1]
+        job, packed = common
+        count = chunk_of(packed, device_number(mesh))[1]
         return None, job.measure(_pausable(job).finish(rows), count)
 
-    return on_devices(finish, mesh)((job, span), rows)[1]
+    return on_devices(finish, mesh)((job, packed), rows)[1]
 
 
 def row_shapes(job: Job, mesh: Mesh | None) -> Any:
-    """The structure and dtypes of the kernel's rows."""
+    """The structure and dtypes of the runner's rows."""
     start = functools.partial(_start, size=job.group, mesh=mesh)
-    return jax.eval_shape(start, job, span_of(0, job.group, job.group))
+    return jax.eval_shape(start, job, pack_range(0, job.group, job.group))
 
 
 class Slicer:
@@ -109,10 +111,10 @@ class Slicer:
             lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), rows
         )
 
-    def _slice(self, span: np.ndarray, budget: int, rows: Any) -> tuple[Any, float, float]:
+    def _slice(self, packed: np.ndarray, budget: int, rows: Any) -> tuple[Any, float, float]:
         """The rows after a slice, the work that remains in replicas, and the time it took."""
         began = time.monotonic()
-        rows, remaining = _advance(self.job, span, np.int32(budget), rows, self.size, self.mesh)
+        rows, remaining = _advance(self.job, packed, np.int32(budget), rows, self.size, self.mesh)
         return rows, float(np.asarray(remaining).sum()), time.monotonic() - began
 
     def _adapt(self, took: float, empty_slice: Callable[[], Any]) -> None:
@@ -138,16 +140,16 @@ class Slicer:
             paused, count = accumulator.progress.paused, min(self.width, end - accumulator.done)
             count = min(count, len(paused[0].at)) if paused else count
             per_device = job.in_groups(-(-count // device_count(mesh)))
-            span = span_of(accumulator.done, count, per_device)
+            packed = pack_range(accumulator.done, count, per_device)
             device, row = np.divmod(np.arange(count), per_device)
             at = device * size + row
-            rows = self._resumed(paused[0], at) if paused else _start(job, span, size, mesh)
+            rows = self._resumed(paused[0], at) if paused else _start(job, packed, size, mesh)
             while True:
-                rows, remaining, took = self._slice(span, self.budget, rows)
+                rows, remaining, took = self._slice(packed, self.budget, rows)
                 if not remaining:
                     break
                 accumulator.record_paused(PausedChunk(self._leaves(rows), at, count - remaining))
-                self._adapt(took, functools.partial(self._slice, span, 0, rows))
+                self._adapt(took, functools.partial(self._slice, packed, 0, rows))
                 yield
-            accumulator.add_devices(_finish(job, span, rows, size, mesh), count, per_device)
+            accumulator.add_devices(_finish(job, packed, rows, size, mesh), count, per_device)
             yield

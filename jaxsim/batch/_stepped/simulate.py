@@ -26,9 +26,9 @@ from .._running.pace import Pace
 from .._statistics.histogram import edges_by_leaf
 from .._statistics.summary import Summary, statistics_for, stopping_rule, summary_fields
 from .fixed import Grid
-from .kernel import Stepping
 from .model import Model
 from .pace import even_pace, slots_for, uneven_pace, unroll_for
+from .runner import Stepping
 from .snapshots import segments_of, snapshot_times
 from .tracing import Functions, trace_model
 
@@ -112,7 +112,7 @@ def _identity(
     )
 
 
-def _kernel_and_pace(
+def _runner_and_pace(
     model: Model, source: Replicas, steps: int, times: Any, count: int, options: Options
 ) -> tuple[Stepping, Pace]:
     step, segments = cost_of(*model.programs[1:3]), segments_of(steps, times)
@@ -184,7 +184,7 @@ def simulate(
     functions, given = Functions(start, step, until, observe), Replicas.of(state, method, count)
     model, source = _traced(functions, given, options)
     source = _guarding_derivatives(model, source, options)
-    kernel, pace = _kernel_and_pace(model, source, steps, times, count, options)
+    runner, pace = _runner_and_pace(model, source, steps, times, count, options)
     example = model.programs.observe.example
     if times is not None:
         example = jax.tree.map(
@@ -192,7 +192,7 @@ def simulate(
         )
     edges = edges_by_leaf(histogram, example)
     statistics = statistics_for(example, method, edges, model.causes, model.stops)
-    job = Job.giving(example, kernel, statistics, method=method, keep=checks.flag("keep", keep))
+    job = Job.giving(example, runner, statistics, method=method, keep=checks.flag("keep", keep))
     rule = stopping_rule(tolerance, job, lambda: _constant(model, source, options, times))
     identity = _identity(functions, model, state, steps, times, edges)
     totals, count = run(job, count, options, pace, identity, rule)

@@ -33,7 +33,7 @@ def _mark_ended(model: Model, batch: Batch) -> Batch:
     return batch._replace(left=jnp.where(ended, -1, batch.left))
 
 
-def _stand_in(model: Model, batch: Batch) -> tuple[Model, Replica]:
+def _substitute(model: Model, batch: Batch) -> tuple[Model, Replica]:
     """A replica that has a step to take, with a first axis of 1, and its model.
 
     Under the user's vmap, a member whose replicas have all ended borrows both from another.
@@ -56,11 +56,11 @@ def _masked_step(model: Model, batch: Batch) -> Callable[[Batch], Batch]:
     An idle slot must compute something too. It repeats a real step, since a step from an x that
     has ended might fail a check or never return.
     """
-    stepper, stand_in = _stand_in(model, batch)
+    stepper, substitute = _substitute(model, batch)
 
     def step(old: Batch) -> Batch:
         replicas, left = _mark_ended(model, old)
-        given = where_rows(left > 0, replicas, stand_in)._replace(failures=replicas.failures)
+        given = where_rows(left > 0, replicas, substitute)._replace(failures=replicas.failures)
         if not model.programs.step.code.differentiable:  # only checkify sees an idle slot's draws
             given = given._replace(state=replicas.state)
         new = jax.vmap(stepper.step)(given)

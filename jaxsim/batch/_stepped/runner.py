@@ -1,4 +1,4 @@
-"""The kernel of `simulate`: a chunk of a model's replicas, at once or in slices."""
+"""The runner of `simulate`: a chunk of a model's replicas, at once or in slices."""
 
 from typing import Any, NamedTuple
 

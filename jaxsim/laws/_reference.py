@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Twin(NamedTuple):
+class ReferenceLaw(NamedTuple):
     """A law on [low, high], from its cdf and mean and variance. Integer ends make it discrete."""
 
     formula: Callable[[Any], Any]

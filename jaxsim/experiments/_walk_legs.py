@@ -1,4 +1,7 @@
-"""Runs of steps summed up in one integer: the net move in its upper half, the peak in its lower."""
+"""A *leg* of a walk is some consecutive steps, summed up in one integer.
+
+Its upper half holds the net move, and its lower half the highest point on the way.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +9,7 @@ from jax import Array
 
 from .._execution import control, plan
 
-# The longest run that a stride can hold.
+# The most steps that a leg can hold.
 MAX_STEPS = 2**14
 
 
@@ -14,8 +17,8 @@ def pack(move: Array, peak: Array) -> Array:
     return (move << 16) + peak
 
 
-def unpack(stride: Array) -> tuple[Array, Array]:
-    return stride >> 16, stride & 0xFFFF
+def unpack(leg: Array) -> tuple[Array, Array]:
+    return leg >> 16, leg & 0xFFFF
 
 
 def follow(first: Array, second: Array) -> Array:
@@ -23,16 +26,16 @@ def follow(first: Array, second: Array) -> Array:
     return pack(move + next_move, jnp.maximum(peak, move + next_peak))
 
 
-def chain(strides: Array) -> Array:
-    """The stride made of those along the first axis, whose length is a power of two."""
+def chain(legs: Array) -> Array:
+    """The leg made of those along the first axis, whose length is a power of two."""
     unroll = plan.current().unroll ** 2
-    while len(strides) > 1:
-        group = min(len(strides), 32)
-        parts = jnp.moveaxis(strides.reshape(-1, group, *strides.shape[1:]), 1, 0)
-        strides, _ = control.scan(
+    while len(legs) > 1:
+        group = min(len(legs), 32)
+        parts = jnp.moveaxis(legs.reshape(-1, group, *legs.shape[1:]), 1, 0)
+        legs, _ = control.scan(
             lambda a, b: (follow(a, b), None), jnp.zeros_like(parts[0]), parts, unroll=unroll
         )
-    return strides[0]
+    return legs[0]
 
 
 def of_steps(steps: list[Array]) -> Array:
