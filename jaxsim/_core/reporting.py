@@ -105,6 +105,11 @@ def _exempt_internal_functions() -> None:
         rules[primitives.jit_p] = rule
 
 
+def is_internal(equation: Any) -> bool:
+    """Whether this equation of a jaxpr calls an `internal` function."""
+    return str(equation.params.get("name")).startswith(_INTERNAL)
+
+
 def internal(function: Callable[P, T]) -> Callable[P, T]:
     """`function`, named for jit so that checkify's automatic checks stay out of it.
 

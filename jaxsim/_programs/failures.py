@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.extend import source_info_util
 from jax.extend.core import Literal, jaxprs_in_params
 
-from .._core.reporting import check_p
-from .._execution import control
+from .._core.reporting import check_p, is_internal
+from .._execution import control, layout
 from .program import Program
 from .structure import called, once_per_jaxpr, opened, scan_inputs, while_inputs
 
@@ -51,6 +51,19 @@ def causes_named(bits: int, causes: Sequence[str]) -> list[str]:
     return [cause for i, cause in enumerate(causes) if bits >> i % _BITS & 1]
 
 
+@once_per_jaxpr
+def _checked_draws(jaxpr: Any) -> frozenset[Any]:
+    """The float results of samplers from which a later sampler's parameter is computed."""
+    checked, draws = set(), set()
+    for equation in reversed(jaxpr.eqns):
+        reaching = checked.intersection(equation.outvars)
+        if is_internal(equation):
+            draws |= {x for x in reaching if jnp.issubdtype(x.aval.dtype, jnp.floating)}
+        elif reaching or equation.primitive is check_p:
+            checked |= {x for x in equation.invars if not isinstance(x, Literal)}
+    return frozenset(draws)
+
+
 class _Interpreter:
     """Each method takes the bits so far, and returns them after the results.
 
@@ -77,6 +90,9 @@ class _Interpreter:
             ):
                 results, bits = self.equation(equation, read(equation.invars), bits)
             values.update(zip(equation.outvars, results, strict=True))
+            # XLA would repeat the cipher of such a draw to compute the bits.
+            for x in filter(_checked_draws(jaxpr).__contains__, equation.outvars):
+                values[x] = layout.materialize(functools.partial(values.get, x))
         return read(jaxpr.outvars), bits
 
     def equation(self, equation: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 
 def _decode(x: Array) -> tuple[Array, Array]:
@@ -16,12 +15,19 @@ def _decode(x: Array) -> tuple[Array, Array]:
     return size < 1 << np.finfo(x.dtype).nmant, jnp.where(bits < 0, -size, size)
 
 
-def scaled(x: Array, power: int, dtype: DTypeLike | None = None) -> Array:
-    """`x` times 2**`power` in `dtype`. The two must make every subnormal `x` a normal number."""
-    dtype, info = dtype or x.dtype, np.finfo(x.dtype)
+def scaled(x: Array, power: int) -> Array:
+    """`x` times 2**`power`, which must make every subnormal a normal number."""
+    info = np.finfo(x.dtype)
     is_subnormal, units = _decode(x)
     unit = 2.0 ** (power + info.minexp - info.nmant)
-    return jnp.where(is_subnormal, units.astype(dtype) * unit, x.astype(dtype) * 2.0**power)
+    return jnp.where(is_subnormal, units.astype(x.dtype) * unit, x * 2.0**power)
+
+
+def widened(x: Array) -> Array:
+    """Float32 `x` as float64. A negative subnormal becomes zero."""
+    # Read as an integer, a subnormal counts its units. A larger float is more than its count.
+    counted = lax.bitcast_convert_type(x, np.int32).astype(np.float64) * 2.0**-149
+    return jnp.where(counted > x.astype(np.float64), counted, x.astype(np.float64))
 
 
 def logarithm(x: Array, log: Callable[[Array], Array]) -> Array:

@@ -89,14 +89,14 @@ class Job:
     def empty(self, real: Any, integer: Any) -> Totals:
         return Totals(tuple(x.empty(np.dtype(real), np.dtype(integer)) for x in self.statistics))
 
-    def measure(self, outcome: Outcome, count: Array) -> Totals:
-        """The totals of the first `count` replicas of `outcome`."""
-        if sum(x.entry == "totals" for x in self.statistics) > 1 or self.method != "plain":
+    def measure(self, outcome: Outcome, first: Limbs, count: Array) -> Totals:
+        """The totals of the `count` replicas from `first` on, which `outcome` begins with."""
+        if sum(x.entry == "totals" for x in self.statistics) > 1:
             # XLA would otherwise repeat the runner's last steps for each statistic.
             outcome = layout.materialize(lambda: outcome)
         leaves = jax.tree.leaves(outcome.values)
         used = jnp.arange(len(leaves[0]), dtype=jnp.int32) < count
-        chunk = Chunk(leaves, outcome.unfinished, outcome.failures, used, count)
+        chunk = Chunk(leaves, outcome.unfinished, outcome.failures, used, count, first)
         kept = outcome.values if self.keep else None
         sample = jax.tree.map(sample_of, outcome.values) if self.samples else None
         return Totals(_measure(self.statistics, chunk), kept, sample)

@@ -13,7 +13,7 @@ from .._core.pytree import pytree, static
 from .._core.tracing import traced
 from .._execution import control, layout
 from ..generators._mirrored import mirrored_pairs
-from ..generators._operations import check_streams, streams
+from ..generators._operations import check_streams, streams_at
 from ..generators._scrambled import scrambled_points
 from ..generators._sobol import SCRAMBLES
 from ..generators._state import State
@@ -57,11 +57,15 @@ class Replicas:
         """A state that shares nothing with `count` replicas."""
         return self.parent.after_streams(self._streams(count))
 
-    def _states(self, first: Limbs, size: int) -> State:
+    def _states(self, first: Limbs, size: int, count: Any) -> State:
+        # The padding repeats the first group. Any other might fail a check or have a NaN gradient.
+        offsets = jnp.arange(size, dtype=jnp.uint32)
+        in_group = offsets & GROUP_SIZES[self.method] - 1
+        offsets = jnp.where(offsets.astype(jnp.int32) < count, offsets, in_group)
         if self.method == "sobol":
-            return scrambled_points(self.parent, max(self.digits, 1), first, size)
-        batch = streams if self.method == "plain" else mirrored_pairs
-        return batch(self.parent, first, size)
+            return scrambled_points(self.parent, max(self.digits, 1), first, offsets)
+        batch = streams_at if self.method == "plain" else mirrored_pairs
+        return batch(self.parent, first, offsets)
 
     def _own(self, state: State) -> State:
         """With its Sobol dimension the same in all replicas, they share each look-up in a table."""
@@ -69,7 +73,7 @@ class Replicas:
 
     def first(self) -> State:
         """The state of replica 0."""
-        states = self._states(limbs.constant(0), GROUP_SIZES[self.method])
+        states = self._states(limbs.constant(0), GROUP_SIZES[self.method], 0)
         return self._own(jax.tree.map(lambda leaf: leaf[0], states))
 
     def example(self) -> State:
@@ -82,15 +86,7 @@ class Replicas:
         )
 
     def map(self, function: Callable[[State], Any], first: Limbs, size: int, count: Any) -> Any:
-        """`function` of the states of `count` replicas from `first` on, padded to `size`.
-
-        The padding repeats the first replica. Any other might fail a check or have a NaN gradient.
-        """
-
-        def states() -> State:
-            states = self._states(first, size)
-            used = jnp.arange(size, dtype=jnp.int32) < count
-            return control.where_rows(used, states, jax.tree.map(lambda leaf: leaf[:1], states))
-
+        """`function` of the states of `count` replicas from `first` on, padded to `size`."""
         # Fused with the draws, the streams can take XLA half a minute to compile.
-        return jax.vmap(lambda state: function(self._own(state)))(layout.materialize(states))
+        states = layout.materialize(lambda: self._states(first, size, count))
+        return jax.vmap(lambda state: function(self._own(state)))(states)

@@ -43,7 +43,7 @@ class Weights:
         if values.dtype == np.float64:  # scaled, so that sums and their reciprocals are in range
             mass = jnp.where(top > 1, values * 2.0**-500, subnormal.scaled(values, 500))
         elif values.dtype == np.float32:
-            mass = subnormal.scaled(values, 0, np.float64)
+            mass = subnormal.widened(values)
         else:
             mass = values.astype(np.float64)
         if self.rest is not None:

@@ -1,6 +1,7 @@
 """Monte Carlo integration over a box."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from .._core.limbs import Limbs
 from .._core.parameters import numeric
 from .._core.pytree import pytree, static
 from .._core.tracing import traced, tracing
-from .._execution import control, plan
+from .._execution import control, layout, plan
 from .._programs.cost import cost_of
 from .._programs.dataflow import constant_outputs
 from .._programs.program import Program
@@ -64,7 +65,10 @@ class _Evaluations:
         if self.basis is not None and self.seeds is not None:
             return _sobol.points(self.basis, first[0] + jnp.where(used, offsets, 0), self.seeds)
         start = self.state.jump(first, dim * self.state.outputs_per_uniform)
-        return control.where_rows(used, start.draw((size, dim))[1], start.draw((1, dim))[1])
+        bits = start.draw((size, dim))[1]
+        if not self.f.code.differentiable:  # only a gradient or checkify would see the padding
+            return bits
+        return control.where_rows(used, bits, layout.materialize(lambda: start.draw((1, dim))[1]))
 
     def _weighted(self, bits: Bits) -> Array:
         """f at the points on the last axis, times the Jacobian of any infinite limits."""
@@ -80,10 +84,15 @@ class _Evaluations:
         group = batch.GROUP_SIZES[self.method]
         for _ in range(group.bit_length() - 1):
             first = limbs.halve(first)
-        bits = self._groups(first, size // group, count // group)
-        values = self._weighted(bits)
+        groups = functools.partial(self._groups, first, size // group, count // group)
+        # f would not vectorise if it were fused with a stack, or with a cipher for several axes.
+        store = self.method == "antithetic" or (self.method == "plain" and len(self.box.lower) > 1)
+        bits = layout.materialize(groups) if store else groups()
         if self.method == "antithetic":
-            values = jnp.stack([values, self._weighted(Bits(~bits.high, ~bits.low))], 1)
+            sides = bits, Bits(~bits.high, ~bits.low)
+            values = jnp.stack(layout.materialize(lambda: list(map(self._weighted, sides))), 1)
+        else:
+            values = self._weighted(bits)
         return batch.Outcome(values.reshape(size, *self.f.example.shape))
 
 

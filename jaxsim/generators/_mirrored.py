@@ -10,7 +10,7 @@ from .._core import limbs
 from .._core.limbs import Limbs
 from .._core.pytree import pytree
 from ._bits import Bits
-from ._operations import streams
+from ._operations import streams_at
 from ._state import State
 
 
@@ -68,9 +68,11 @@ class Mirrored(State):
         return self.replace(source=self.source.after_streams(count))
 
 
-def mirrored_pairs(state: State, first: Limbs, size: int) -> Mirrored:
-    """Number 2i has stream i, and number 2i + 1 its image. `first` and `size` are even."""
-    source = jax.tree.map(
-        lambda x: jnp.repeat(x, 2, 0), streams(state, limbs.halve(first), size // 2)
-    )
-    return Mirrored(source, -(jnp.arange(size, dtype=jnp.uint32) & 1), source.valid)
+def mirrored_pairs(state: State, first: Limbs, offsets: Array) -> Mirrored:
+    """The numbers `first + offsets`, which must come in pairs 2i and 2i + 1.
+
+    The first of a pair has stream i, and the second its image.
+    """
+    sources = streams_at(state, limbs.halve(first), offsets[::2] >> 1)
+    source = jax.tree.map(lambda x: jnp.repeat(x, 2, 0), sources)
+    return Mirrored(source, -(offsets & 1), source.valid)

@@ -124,7 +124,12 @@ def spawn(state: S, n: int = 2) -> tuple[S, S]:
 @compiled("count")
 def streams(state: S, first: Limbs, count: int) -> S:
     """The batch of `count` streams that starts at index `first`."""
-    indices = limbs.add(limbs.from_array(jnp.arange(count, dtype=jnp.uint32)), first)
+    return streams_at(state, first, jnp.arange(count, dtype=jnp.uint32))
+
+
+def streams_at(state: S, first: Limbs, offsets: Array) -> S:
+    """The batch of the streams that lie these uint32 `offsets` past index `first`."""
+    indices = limbs.add(limbs.from_array(offsets), first)
     return jax.vmap(lambda index: _stream(state, index, True))(indices)
 
 

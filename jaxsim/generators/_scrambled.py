@@ -18,7 +18,7 @@ from .._core.pytree import pytree, static
 from .._execution import layout
 from . import _sobol
 from ._bits import Bits
-from ._operations import stream, streams
+from ._operations import stream, streams_at
 from ._sobol import SCRAMBLES
 from ._state import State
 from ._threefry import Threefry, block_at
@@ -103,15 +103,17 @@ class Scrambled(State):
         return self.replace(rest=self.rest.after_streams(count))
 
 
-def scrambled_points(state: State, digits: int, first: Limbs, size: int) -> Scrambled:
-    """Number i has point i // 32 of scramble i % 32. `first` and `size` are multiples of 32."""
+def scrambled_points(state: State, digits: int, first: Limbs, offsets: Array) -> Scrambled:
+    """The numbers `first + offsets`, where number i has point i // 32 of scramble i % 32.
+
+    They must run through the scrambles in order, a whole number of times.
+    """
     low, high = stream(state, 0).draw((2,))[1].words
     root = Threefry((low[0], high[0]), (low[1], high[1]), state.valid)
-    keys, rest = root.draw((SCRAMBLES,))[1], streams(root, first, size)
     shift = SCRAMBLES.bit_length() - 1
-    offsets = jnp.arange(size, dtype=jnp.uint32)
+    keys, rest = root.draw((SCRAMBLES,))[1], streams_at(root, first, offsets)
     return Scrambled(
-        key=tuple(jnp.tile(word, size // SCRAMBLES) for word in keys.words),
+        key=tuple(jnp.tile(word, len(offsets) // SCRAMBLES) for word in keys.words),
         index=(first[0] >> shift | first[1] << 32 - shift) + (offsets >> shift),
         dimension=jnp.zeros_like(offsets),
         rest=rest,

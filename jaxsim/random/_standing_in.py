@@ -36,6 +36,7 @@ _SETTINGS = (
     "jax_legacy_random_uniform",
     "jax_random_normal_mode",
 )
+_settings = operator.attrgetter(*(name for name in _SETTINGS if hasattr(jax.config, name)))
 _ARRAY = Array | np.ndarray | np.generic | int | float
 
 
@@ -163,7 +164,7 @@ def stands_in(
                 key = None
             if not isinstance(key, Array | np.ndarray):
                 return original(*args, **kwargs)
-            settings = tuple(getattr(jax.config, setting, None) for setting in _SETTINGS)
+            settings = _settings(jax.config)
             if settings[0] != "allow":  # JAX may warn of a legacy key at every call
                 jax.eval_shape(lambda: original(*args, **kwargs))
             if discrete and tracing():

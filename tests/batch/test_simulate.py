@@ -326,13 +326,11 @@ def test_bad_input(options, error, text):
 
 @pytest.mark.parametrize("snapshots", [None, thorough([0, 1, 60])])
 def test_under_vmap_step_never_sees_an_x_that_is_over(snapshots):
-    """The inner loop would not end for n = 0, if it did not count its iterations."""
+    """A loop inside the step might never end for such an x."""
 
     def run(first, unit):
         def step(state, n):
-            halving = lambda at: (at[0] // 2, at[1] + 1)  # noqa: E731
-            tries = jax.lax.while_loop(lambda at: (at[0] != 1) & (at[1] < 99), halving, (n, 0))[1]
-            checkify.check((tries < 99) & (n % unit == 0), "step saw {n}", n=n)
+            checkify.check((n > 0) & (n % unit == 0), "step saw {n}", n=n)
             return state, n - unit
 
         options = {"steps": 60, "until": lambda n: n == 0, "snapshots": snapshots}

@@ -58,10 +58,11 @@ def _on_device(job: Job, packed: Array, shape: Round) -> Totals:
 
     def run_chunk(number: Array) -> tuple[Totals, Array]:
         first, count = chunk_of(packed, device * shape.chunks + number)
-        return job.measure(job.runner(first, shape.size, count), count), count.astype(real)
+        return job.measure(job.runner(first, shape.size, count), first, count), count.astype(real)
 
     # A gradient recomputes each chunk, or it would store the intermediates of every replica.
     @functools.partial(jax.checkpoint, prevent_cse=False)
+    @jax.jit  # checkify's rule for jax.checkpoint fails on the constants that its own checks add
     def add_chunk(carry: tuple[Array, Totals]) -> tuple[tuple[Array, Totals], Any]:
         number, totals = carry
         new, count = run_chunk(number)

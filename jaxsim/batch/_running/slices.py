@@ -78,8 +78,9 @@ def _advance(
 def _finish(job: Job, packed: Array, rows: Any, size: int, mesh: Mesh | None) -> Totals:
     def finish(common: tuple[Job, Array], rows: Any) -> Any:
         job, packed = common
-        count = chunk_of(packed, device_number(mesh))[1]
-        return None, job.measure(_pausable(job).finish(rows), count)
+        return None, job.measure(
+            _pausable(job).finish(rows), *chunk_of(packed, device_number(mesh))
+        )
 
     return on_devices(finish, mesh)((job, packed), rows)[1]
 

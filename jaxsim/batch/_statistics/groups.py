@@ -71,10 +71,14 @@ class GroupMeans(MeanAndVariance):
         # The moments of single replicas are better, if the job has measured them.
         report = {"mean": mean, "variance": variance, "invalid": invalid} | earlier
         stderr = []
-        leaves = zip(self.shapes, bare, report["variance"], earlier["jump"], strict=True)
-        for leaf, error, spread, jump in leaves:
+        for i, (leaf, error) in enumerate(zip(self.shapes, bare, strict=True)):
+            spread = xp.nan_to_num(report["variance"][i])
+            deviation = moments.root(spread, xp)
+            # Rare jumps of size J move the mean from the usual value by variance / J.
+            shift = abs(xp.nan_to_num(report["mean"][i]) - earlier["only value"][i])
+            shift = xp.maximum(shift, xp.where(spread > 0, deviation * count**-0.5, 1))
+            jump = xp.maximum(earlier["jump"][i], spread / shift)
             if not checks.is_float(leaf.dtype):  # as floats, large integers can show no gap
                 jump = xp.where(spread > 0, xp.maximum(jump, 1), jump)
-            deviation = moments.root(xp.nan_to_num(spread), xp)
             stderr.append(_with_floor(error, deviation, jump, count, xp))
         return report | {"stderr": stderr}

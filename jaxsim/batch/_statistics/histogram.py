@@ -14,7 +14,7 @@ from ..._core import checks
 from ..._core.parameters import numeric
 from ..._core.pytree import for_each_leaf, pytree
 from ..._core.tracing import traced
-from ..._execution import plan
+from ..._execution import layout, plan
 from .statistic import Chunk, Report, Statistic
 
 
@@ -99,7 +99,10 @@ def _counts(values: Array, used: Array, bins: _Bins) -> Array:
     method = "compare_all" if count <= plan.current().few_bins else "scan"
     passed = jnp.searchsorted(bins.starts[1:], x, side="right", method=method)
     inside = used[:, None] & (x >= bins.starts[0]) & (x <= bins.top) & (bins.reachable > 0)
-    place = jnp.where(inside, jnp.minimum(passed, bins.reachable - 1), count)
+    # Fused with the scatter's indices, this would not vectorise.
+    place = layout.materialize(
+        lambda: jnp.where(inside, jnp.minimum(passed, bins.reachable - 1), count)
+    )
     counts = jnp.zeros((x.shape[1], count), checks.int_dtype())
     counts = counts.at[jnp.arange(x.shape[1], dtype=jnp.int32)[None], place].add(1, mode="drop")
     return counts.reshape(*values.shape[1:], count)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +14,8 @@ from .statistic import Chunk, Report, Statistic
 
 # A mirrored pair can share a value in a continuous result, but three replicas cannot.
 _ATOM = 3
+# Only the first replicas are looked at. All of them would cost as much as a simple model does.
+_SAMPLE = 4096
 
 
 class _Least(NamedTuple):
@@ -47,7 +50,8 @@ class Jumps(Statistic):
     """Judged by the gaps beside the least and the greatest value.
 
     For integers it is the smaller gap. For floats a gap counts only if several replicas gave
-    exactly the value beside it. The total has a `_Least` for each leaf and for its negative.
+    exactly the value beside it. The total has a `_Least` for each leaf and for its negative. The
+    report also has the "only value" that was seen, or the largest float if there were several.
     """
 
     def empty(self, real: np.dtype, integer: np.dtype) -> list[_Least]:
@@ -55,8 +59,16 @@ class Jumps(Statistic):
         return [_Least(x, np.zeros(x.shape, integer), x) for x in beyond for _ in range(2)]
 
     def measure(self, chunk: Chunk) -> list[_Least]:
-        leaves = (lax.stop_gradient(leaf).astype(checks.float_dtype()) for leaf in chunk.leaves)
-        return [_measure(side, chunk.used) for x in leaves for side in (x, -x)]
+        low, high = chunk.first
+        numbers = jnp.minimum(low, _SAMPLE) + jnp.arange(_SAMPLE, dtype=jnp.uint32)
+        used = chunk.used[:_SAMPLE] & (high == 0) & (numbers[: len(chunk.used)] < _SAMPLE)
+        real, integer = checks.float_dtype(), checks.int_dtype()
+        leaves = [lax.stop_gradient(x[:_SAMPLE]).astype(real) for x in chunk.leaves]
+        return control.shortcut(
+            used[0],
+            lambda: [_measure(side, used) for x in leaves for side in (x, -x)],
+            lambda: jax.tree.map(jnp.asarray, self.empty(real, integer)),
+        )
 
     def merge(self, old: list[_Least], new: list[_Least], share: Any, xp: Any) -> list[_Least]:
         return [_merge(a, b, xp) for a, b in zip(old, new, strict=True)]
@@ -74,4 +86,5 @@ class Jumps(Statistic):
                 jumps.append(xp.maximum(*atoms))
             else:
                 jumps.append(xp.minimum(*gaps))
-        return {"jump": jumps}
+        only = [xp.where(x.following < _beyond_all(), _beyond_all(), x.value) for x in total[::2]]
+        return {"jump": jumps, "only value": only}

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._core.limbs import Limbs
 from ..._core.pytree import pytree, static
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
@@ -22,6 +23,8 @@ class Chunk(NamedTuple):
     failures: Array | None
     used: Array
     used_count: Array
+    # The number of the first replica.
+    first: Limbs
 
 
 @pytree

@@ -61,7 +61,7 @@ def _masked_step(model: Model, batch: Batch) -> Callable[[Batch], Batch]:
     def step(old: Batch) -> Batch:
         replicas, left = _mark_ended(model, old)
         given = where_rows(left > 0, replicas, substitute)._replace(failures=replicas.failures)
-        if not model.programs.step.code.differentiable:  # only checkify sees an idle slot's draws
+        if not model.programs.step.jaxpr.effects:  # only a check would see an idle slot's draws
             given = given._replace(state=replicas.state)
         new = jax.vmap(stepper.step)(given)
         # An ended replica has no more use for its state, so that need not wait for `until`.
