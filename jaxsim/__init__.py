@@ -6,7 +6,7 @@ A function that draws takes a state first and returns `(state, result)`.
 from . import _released_paths, diagnostics, experiments, generators, plot, random, transforms
 from ._core.guest import wrap_public_functions
 from ._core.publishing import give_public_names
-from .batch import Simulation, Summary, replicate, simulate
+from .batch import Estimate, Simulation, Summary, replicate, simulate
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation
 from .choosing._resample import resample
@@ -52,6 +52,7 @@ from .tables._rejection import RejectionInfo, rejection
 
 __all__ = [
     "DiscreteTable",
+    "Estimate",
     "InverseTable",
     "RejectionInfo",
     "Simulation",

@@ -14,6 +14,8 @@ from .._core.tracing import traced, tracing
 from . import plan
 
 T = TypeVar("T")
+# A model takes one to four of these.
+KEPT_PROGRAMS = 64
 
 
 def _spec_like(model: Any, result: Any) -> PartitionSpec:
@@ -79,6 +81,32 @@ def compiled(
             return (inner if tracing() else outer(plan.on_cpu()))(*args, **kwargs)
 
         vars(call)["outer"] = outer
+        return call
+
+    return decorate
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _for_program(function: Callable[..., T], static: tuple[str, ...], key: Any) -> Callable[..., T]:
+    @functools.wraps(function)
+    def own(*args: Any) -> T:  # JAX keeps what it compiles for as long as this object lives
+        return function(*args)
+
+    return compiled(*static, by_shard_map=True, runs_user_code=True)(own)
+
+
+def compiled_per_program(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`compiled`, for a function whose first argument has a user's program in its structure.
+
+    Only the code for the structures that were used last is kept. JAX's own caches hold thousands
+    of programs, which would exhaust the memory maps of a process.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.wraps(function)
+        def call(*args: Any) -> T:
+            return _for_program(function, static, jax.tree.structure(args[0]))(*args)
+
         return call
 
     return decorate

@@ -34,9 +34,9 @@ def _cost_inside(jaxpr: Any) -> Cost:
     return Cost(width, operations)
 
 
-def cost_of(*programs: Program | None) -> Cost:
-    """The cost of running each of these programs once."""
+def cost_of(*programs: Program | None, inputs: int = 1) -> Cost:
+    """The cost of running each program once, on up to `inputs` elements that differ each time."""
     jaxprs = [program.jaxpr for program in programs if program is not None]
-    ends = [1, *(_size(x) for jaxpr in jaxprs for x in (*jaxpr.invars, *jaxpr.outvars))]
+    ends = [inputs, *(_size(x) for jaxpr in jaxprs for x in jaxpr.outvars)]
     widths, operations = zip(*map(_cost_inside, jaxprs), strict=True)
     return Cost(max(*widths, *ends), sum(operations) + sum(ends))

@@ -8,6 +8,7 @@ from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 
 from .._core.discreteness import discrete_p
+from .._core.reporting import check_p
 from .program import Program
 from .structure import called, opened, scan_inputs, while_inputs
 
@@ -21,17 +22,18 @@ _COPIES |= {"optimization_barrier", "sharding_constraint", "name"}
 _CONTROL_FLOW = ("cond", "scan", "while")
 
 
-def inputs_reaching(program: Program, output: int) -> list[bool]:
-    """Which of a program's inputs may affect one of its outputs."""
+def inputs_reaching(program: Program, output: int | None = None) -> list[bool]:
+    """Which of a program's inputs may affect one of its outputs, or by default any of them."""
     jaxpr = program.jaxpr
-    wanted = [i == output for i in range(len(jaxpr.outvars))]
+    wanted = [output in (i, None) for i in range(len(jaxpr.outvars))]
     used = partial_eval.dce_jaxpr(jaxpr, wanted)[1]
     return list(used[len(used) - len(jaxpr.invars) :])
 
 
-def constant_outputs(program: Program) -> list[bool]:
-    """Which outputs depend on no input."""
-    return [not any(inputs_reaching(program, i)) for i in range(len(program.jaxpr.outvars))]
+def constant_outputs(program: Program, inputs: int | None = None) -> list[bool]:
+    """Which outputs depend on no input, or on none of the first few `inputs`."""
+    outputs = range(len(program.jaxpr.outvars))
+    return [not any(inputs_reaching(program, i)[:inputs]) for i in outputs]
 
 
 def _inside(equation: Any, inputs: list[Labels], rule: Rule) -> list[Labels]:
@@ -103,10 +105,28 @@ def returns_unchanged(program: Program, count: int) -> bool:
     return _propagate(jaxpr, [_COMPUTED] * len(jaxpr.constvars) + own + rest, rule)[:count] == own
 
 
-def discrete_draws_reached(program: Program) -> list[set[str]]:
-    """For each constant, the discrete samplers whose parameters carry a derivative in it."""
+def checks_depend_on(program: Program, count: int) -> bool:
+    """Whether any of the first `count` inputs may decide if a sampler's check passes."""
+    found: set[Any] = set()
+
+    def rule(equation: Any, inputs: list[Labels]) -> list[Labels] | None:
+        if equation.primitive is check_p:
+            found.update(inputs[0])
+        if _is_nested(equation):
+            return None
+        return [_NONE.union(*inputs)] * len(equation.outvars)
+
     jaxpr = program.jaxpr
-    reached: list[set[str]] = [set() for _ in jaxpr.constvars]
+    own = [frozenset([i < count]) for i in range(len(jaxpr.invars))]
+    _propagate(jaxpr, [_NONE] * len(jaxpr.constvars) + own, rule)
+    return True in found
+
+
+def discrete_draws_reached(program: Program) -> list[set[str]]:
+    """For each constant and then each input, the discrete samplers that its derivative reaches."""
+    jaxpr = program.jaxpr
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    reached: list[set[str]] = [set() for _ in variables]
 
     def rule(equation: Any, inputs: list[Labels]) -> list[Labels] | None:
         name, sources = equation.primitive.name, _NONE.union(*inputs) - _COMPUTED
@@ -121,8 +141,8 @@ def discrete_draws_reached(program: Program) -> list[set[str]]:
             for x in equation.outvars
         ]
 
-    sources = [frozenset([i] if _has_derivative(x) else []) for i, x in enumerate(jaxpr.constvars)]
-    _propagate(jaxpr, sources + [_NONE] * len(jaxpr.invars), rule)
+    sources = [frozenset([i] if _has_derivative(x) else []) for i, x in enumerate(variables)]
+    _propagate(jaxpr, sources, rule)
     return reached
 
 

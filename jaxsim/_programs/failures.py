@@ -54,7 +54,8 @@ def causes_named(bits: int, causes: Sequence[str]) -> list[str]:
 @once_per_jaxpr
 def _checked_draws(jaxpr: Any) -> frozenset[Any]:
     """The float results of samplers from which a later sampler's parameter is computed."""
-    checked, draws = set(), set()
+    checked: set[Any] = set()
+    draws: set[Any] = set()
     for equation in reversed(jaxpr.eqns):
         reaching = checked.intersection(equation.outvars)
         if is_internal(equation):

@@ -21,7 +21,7 @@ class Code:
     example: Any
     # The constants that cannot be arguments, with None in the places of the others.
     embedded: tuple[Identical | None, ...]
-    # Whether it was traced under a JAX transformation, which may go on to differentiate it.
+    # Whether it may be differentiated, as it may under any JAX transformation.
     differentiable: bool
 
     @property
@@ -69,9 +69,14 @@ class Program:
     code: Code = static()
 
     @classmethod
-    def trace(cls, name: str, function: Callable[..., Any], *arguments: Any) -> "Program":
-        """Trace `function`, which errors call `name`, on the shapes of `arguments`."""
-        differentiable = tracing()
+    def trace(
+        cls, name: str, function: Callable[..., Any], *arguments: Any, differentiable: bool = False
+    ) -> "Program":
+        """Trace `function`, which errors call `name`, on the shapes of `arguments`.
+
+        Under a JAX transformation it is always `differentiable`.
+        """
+        differentiable |= tracing()
         with checks.naming_trace_errors(name):
             # JAX remembers a function's trace, so it must be shown a new function.
             closed, example = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)

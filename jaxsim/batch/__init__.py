@@ -1,28 +1,33 @@
 """The engine that runs many replicas. Other packages import from this file alone.
 
-To follow a run, start at `_replicate.py` or `_stepped/simulate.py`. Each builds a `Job`, which is a
-runner and the statistics wanted of it. `_running/engine.py` runs the job chunk by chunk and
-merges the totals, and `_statistics/summary.py` turns them into a result.
+To follow a run, start at `_replicate.py` or `_stepped/simulate.py`. Each gives a runner to `_study.py`,
+which makes a `Job` of it and of the statistics that are wanted. `_running/engine.py` runs the job
+chunk by chunk and merges the totals, and `_results/assembly.py` turns them into a result.
 """
 
 from ._checkpoints.identity import Identity
-from ._job import PROBES, Job, Outcome, Totals, sample_of, shapes_of
+from ._job import PROBES, Job, Totals, sample_of, shapes_of
 from ._replicas import whole_groups
 from ._replicate import replicate
+from ._results.axes import Axes, estimates_of, name_of
+from ._results.problems import report_invalid
+from ._results.summary import Estimate, Simulation, Summary
 from ._running.engine import run
 from ._running.options import FilePath, Options
 from ._running.pace import Pace, pace_for
 from ._statistics.counts import Failures
 from ._statistics.groups import GROUP_SIZES, group_statistics, with_rounding
 from ._statistics.moments import MeanAndVariance
-from ._statistics.summary import Summary, report_invalid
+from ._statistics.statistic import Outcome
 from ._statistics.tolerance import Precision, StoppingRule
-from ._stepped.simulate import Simulation, simulate
+from ._stepped.simulate import simulate
 from ._stepped.snapshots import snapshot_times
 
 __all__ = [
     "GROUP_SIZES",
     "PROBES",
+    "Axes",
+    "Estimate",
     "Failures",
     "FilePath",
     "Identity",
@@ -36,7 +41,9 @@ __all__ = [
     "StoppingRule",
     "Summary",
     "Totals",
+    "estimates_of",
     "group_statistics",
+    "name_of",
     "pace_for",
     "replicate",
     "report_invalid",

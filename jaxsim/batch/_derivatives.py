@@ -1,18 +1,25 @@
-"""Warning of, or refusing, derivatives that automatic differentiation would get wrong."""
+"""Checking requests for derivatives, and guarding against those that would come out wrong."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from .._core import checks
 from .._core.tracing import traced
 from .._core.warning import warn
-from .._programs.dataflow import discrete_draws_reached
+from .._programs.dataflow import discrete_draws_reached, inputs_reaching
 from .._programs.program import Program
 from ..generators._state import State
+from ._arguments import as_array
+
+PATHWISE = "pathwise"
+_STEP = 0.01
+_ADVICE = "Put the parameter in params and name it in derivatives=[...] to get the right one"
 
 
 def may_be_differentiated(value: Any) -> bool:
@@ -42,9 +49,14 @@ def _watching(state: State, values: list[Array], react: Callable[[list[int]], No
     return state.replace(valid=state.valid & watch(values))
 
 
-def warning_of_discrete_draws(state: State, replica: Program) -> State:
-    """`state`, which warns if a derivative reaches a discrete draw of the program `replica`."""
-    pairs = zip(replica.constants, discrete_draws_reached(replica), strict=True)
+def warning_of_discrete_draws(state: State, replica: Program, inputs: list[Any]) -> State:
+    """`state`, which warns if a derivative reaches a discrete draw of the program `replica`.
+
+    `inputs` are the program's inputs after the state.
+    """
+    reached = discrete_draws_reached(replica)
+    reached = reached[: len(replica.constants)] + reached[len(reached) - len(inputs) :]
+    pairs = zip([*replica.constants, *inputs], reached, strict=True)
     reaching = [(x, samplers) for x, samplers in pairs if samplers and may_be_differentiated(x)]
     samplers = [names for _, names in reaching]
 
@@ -52,21 +64,86 @@ def warning_of_discrete_draws(state: State, replica: Program) -> State:
         names = ", ".join(sorted(set().union(*(samplers[i] for i in places))))
         warn(
             f"what is differentiated reaches a discrete draw ({names}). The derivative misses how "
-            "that draw's distribution moves, so it is wrong. Take differences of runs from one "
-            "state, or pass the parameter through jax.lax.stop_gradient if that is intended"
+            f"that draw's distribution moves, so it is wrong. {_ADVICE}, or pass it through "
+            "jax.lax.stop_gradient if that is intended"
         )
 
     return _watching(state, [x for x, _ in reaching], react)
 
 
-def refusing_derivatives(state: State, *programs: Program) -> State:
-    """`state`, which raises if anything that `programs` close over is differentiated."""
+def refusing_derivatives(state: State, values: list[Any]) -> State:
+    """`state`, which raises if any of the `values` behind a stopping time is differentiated."""
 
     def react(places: list[int]) -> None:
         raise ValueError(
-            "simulate with until has no derivative in what start, step or until depend on: it "
-            "would miss how the stopping time moves. Take differences of runs from one state"
+            "simulate with until or clock has no automatic derivative in what start, step, until "
+            f"or clock depend on: it would miss how the stopping time moves. {_ADVICE}"
         )
 
-    constants = [x for program in programs for x in program.arrays if may_be_differentiated(x)]
-    return _watching(state, constants, react)
+    return _watching(state, list(filter(may_be_differentiated, values)), react)
+
+
+def requested_steps(derivatives: Any) -> dict[Any, Any]:
+    """For each name in the user's `derivatives`: its step, None for the default, or PATHWISE."""
+    if derivatives is None:
+        return {}
+    if isinstance(derivatives, str | list | tuple):
+        return dict.fromkeys([derivatives] if isinstance(derivatives, str) else derivatives)
+    if not isinstance(derivatives, Mapping):
+        raise TypeError(f"derivatives must be a list of names or a dict, got {derivatives!r}")
+    steps: dict[Any, Any] = {}
+    for name, step in derivatives.items():
+        if isinstance(step, str | bool):
+            if step != PATHWISE:
+                raise ValueError(
+                    f'derivatives[{name!r}] must be a step or "pathwise", got {step!r}'
+                )
+            steps[name] = PATHWISE
+        else:
+            steps[name] = None if step is None else as_array(f"derivatives[{name!r}]", step)
+    return steps
+
+
+def difference_ends(name: Any, values: Any, step: Any) -> tuple[Any, Any]:
+    """`values` plus and minus their `step`. The first axis of `values` is the sweep's."""
+    xp: Any = jnp if traced((values, step)) else np
+    label = repr(name).replace("{", "{{").replace("}", "}}")
+    if step is None:
+        step = abs(values) * values.dtype.type(_STEP)
+        message = f"the default step for {label} is 1% of its value, which is {{value}}; give a "
+        message += f"step of its own, as in derivatives={{{{{label}: 0.01}}}}"
+    else:
+        try:
+            step = xp.broadcast_to(step, values.shape).astype(values.dtype)
+        except ValueError:
+            shapes = f"{step.shape}, which does not broadcast to {values.shape[1:]}"
+            raise ValueError(f"the step for {name!r} has the shape {shapes}") from None
+        message = (
+            f"the step for {label} must be positive and finite, and change its value {{value}}"
+        )
+    with np.errstate(all="ignore"):
+        upper, lower = values + step, values - step
+        fine = (upper > values) & (lower < values) & (abs(step) < np.inf)
+    checks.require(fine, message, value=values)
+    # A width of zero makes the derivative NaN, where a traced step is bad.
+    return xp.where(fine, upper, values), xp.where(fine, lower, values)
+
+
+def check_pathwise(replica: Program, inputs: int, name: Any, stops: bool) -> None:
+    """Refuse a pathwise derivative in the input of `replica` that is so many from the last."""
+    advice = f"Use differences, as in derivatives=[{name!r}]"
+    if stops:
+        raise ValueError(
+            f"a pathwise derivative would miss how until or clock moves the stopping time. {advice}"
+        )
+    if samplers := discrete_draws_reached(replica)[-inputs]:
+        raise ValueError(
+            f"{name!r} reaches a discrete draw ({', '.join(sorted(samplers))}), so it has no "
+            f"pathwise derivative. {advice}"
+        )
+    for i, (at, leaf) in enumerate(jax.tree.leaves_with_path(replica.example)):
+        if not checks.is_float(leaf.dtype) and inputs_reaching(replica, i)[-inputs]:
+            raise ValueError(
+                f"the result{jax.tree_util.keystr(at)} is discrete ({leaf.dtype}), so it has no "
+                f"pathwise derivative in {name!r}. {advice}"
+            )

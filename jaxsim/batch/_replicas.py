@@ -1,11 +1,13 @@
 """The state that each replica starts from, under the plain, antithetic and Sobol methods."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
 from .._core import checks, limbs
 from .._core.limbs import Limbs
@@ -13,13 +15,16 @@ from .._core.pytree import pytree, static
 from .._core.tracing import traced
 from .._execution import control, layout
 from ..generators._mirrored import mirrored_pairs
-from ..generators._operations import check_streams, streams_at
+from ..generators._operations import check_streams, stream, streams_at
 from ..generators._scrambled import scrambled_points
 from ..generators._sobol import SCRAMBLES
 from ..generators._state import State
 from ._statistics.groups import GROUP_SIZES
+from ._sweep import Case, Cases
 
 MAX_REPLICAS = 2**62
+# With fewer replicas of each case, a last axis of replicas would not fill the vectors.
+_LONG_AXIS = 64
 
 
 def whole_groups(name: str, count: Any, method: Any, is_cap: bool) -> int:
@@ -33,29 +38,46 @@ def whole_groups(name: str, count: Any, method: Any, is_cap: bool) -> int:
 
 @pytree
 class Replicas:
-    """Hands each replica its state. `digits` bounds the index of a Sobol point."""
+    """Hands each replica its state. `digits` bounds the index of a Sobol point.
+
+    With `cases`, each replica runs once in each of them.
+    """
 
     parent: State
     method: str = static(default="plain")
     digits: int = static(default=0)
+    # The number of a sweep's rows, if each has a stream of the parent for its own.
+    own_streams: int | None = static(default=None)
+    cases: Cases | None = None
 
     @classmethod
-    def of(cls, parent: State, method: str, count: int) -> "Replicas":
+    def of(
+        cls, parent: State, method: str, count: int, own_streams: int | None = None
+    ) -> "Replicas":
         # In fours, so that similar counts share a compiled program.
         digits = 4 * -(-(count // SCRAMBLES - 1).bit_length() // 4) if method == "sobol" else 0
-        replicas = cls(parent, method, digits)
+        replicas = cls(parent, method, digits, own_streams)
+        if own_streams:
+            check_streams(parent, "the number of rows", own_streams)
+            parent = stream(parent, 0)
         check_streams(parent, "replicas", replicas._streams(count))
         return replicas
 
     def from_parent(self, parent: State) -> "Replicas":
         return dataclasses.replace(self, parent=parent)
 
+    def of_stream(self, number: Any) -> "Replicas":
+        """The replicas of a case that has a stream of its own."""
+        return Replicas(
+            self.parent.stream((number, jnp.zeros_like(number))), self.method, self.digits
+        )
+
     def _streams(self, count: int) -> int:
         return 1 if self.method == "sobol" else count // GROUP_SIZES[self.method]
 
     def after(self, count: int) -> State:
         """A state that shares nothing with `count` replicas."""
-        return self.parent.after_streams(self._streams(count))
+        return self.parent.after_streams(self.own_streams or self._streams(count))
 
     def _states(self, first: Limbs, size: int, count: Any) -> State:
         # The padding repeats the first group. Any other might fail a check or have a NaN gradient.
@@ -73,7 +95,8 @@ class Replicas:
 
     def first(self) -> State:
         """The state of replica 0."""
-        states = self._states(limbs.constant(0), GROUP_SIZES[self.method], 0)
+        source = self.of_stream(jnp.uint32(0)) if self.own_streams else self
+        states = source._states(limbs.constant(0), GROUP_SIZES[self.method], 0)
         return self._own(jax.tree.map(lambda leaf: leaf[0], states))
 
     def example(self) -> State:
@@ -85,8 +108,63 @@ class Replicas:
             Replicas.first, self if traced(self) and control.in_shard_map() else plain
         )
 
-    def map(self, function: Callable[[State], Any], first: Limbs, size: int, count: Any) -> Any:
-        """`function` of the states of `count` replicas from `first` on, padded to `size`."""
+    def _all_states(self, first: Limbs, size: int, count: Any) -> State:
+        """The replicas' states, after an axis of cases if those have their own streams."""
+
+        def states() -> State:
+            if self.cases is None or self.cases.streams is None:
+                return self._states(first, size, count)
+            return jax.vmap(lambda i: self.of_stream(i)._states(first, size, count))(
+                self.cases.streams
+            )
+
         # Fused with the draws, the streams can take XLA half a minute to compile.
-        states = layout.materialize(lambda: self._states(first, size, count))
-        return jax.vmap(lambda state: function(self._own(state)))(states)
+        return layout.materialize(states)
+
+    def flat_cases(self, size: int) -> Case:
+        """The cases in the order of `map_flat`."""
+
+        def tiled(x: Array) -> Array:
+            return lax.collapse(jnp.broadcast_to(x, (size, *x.shape)), 0, 2)
+
+        values = self.cases and self.cases.values
+        return layout.materialize(lambda: jax.tree.map(tiled, values)) if values else {}
+
+    def map_flat(
+        self, function: Callable[[State, Case], Any], first: Limbs, size: int, count: Any
+    ) -> Any:
+        """As `map`, but on one axis: every case of the first replica, then of the next."""
+        states = self._all_states(first, size, count)
+        if (cases := self.cases) is not None:
+
+            def flat(x: Array) -> Array:
+                x = jnp.broadcast_to(x, (cases.length, *x.shape)) if cases.streams is None else x
+                return lax.collapse(x.swapaxes(0, 1), 0, 2)
+
+            states = layout.materialize(functools.partial(jax.tree.map, flat, states))
+        return jax.vmap(lambda s, case: function(self._own(s), case))(states, self.flat_cases(size))
+
+    def by_case(self, flat: Any) -> Any:
+        """From arrays in the order of `map_flat`, those that `map` would give."""
+        if (cases := self.cases) is None:
+            return flat
+        # A fused transposition would cost the loop before it its vectors.
+        flat = layout.materialize(lambda: flat)
+        return jax.tree.map(
+            lambda x: x.reshape(len(x) // cases.length, cases.length, *x.shape[1:]).swapaxes(0, 1),
+            flat,
+        )
+
+    def map(
+        self, function: Callable[[State, Case], Any], first: Limbs, size: int, count: Any
+    ) -> Any:
+        """`function` of the states of `count` replicas from `first` on, padded to `size`.
+
+        With cases, those are the first axis of the result and the replicas are the second.
+        """
+        if self.cases is None or size < _LONG_AXIS:
+            return self.by_case(self.map_flat(function, first, size, count))
+        # Nested, the maps do the work that depends on the parameters alone just once for a case.
+        one_case = jax.vmap(lambda state, case: function(self._own(state), case), (0, None))
+        axes = None if self.cases.streams is None else 0, 0
+        return jax.vmap(one_case, axes)(self._all_states(first, size, count), self.cases.values)

@@ -1,13 +1,13 @@
 """Any simulation, run for any number of replicas."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
 
-from .._core import checks
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._execution import plan
@@ -15,22 +15,19 @@ from .._programs.cost import cost_of
 from .._programs.dataflow import constant_outputs
 from .._programs.failures import possible_causes, run_noting_failures
 from .._programs.program import Program
-from ..generators._state import State, check_state
+from .._programs.recompiling import warn_of_changing_numbers
+from ..generators._state import State
+from ._arguments import called_as, checked_result
 from ._checkpoints.identity import Identity, first_results
-from ._derivatives import may_be_differentiated, warning_of_discrete_draws
-from ._job import Job, Outcome
-from ._replicas import Replicas, whole_groups
-from ._running.engine import run
+from ._job import Job
+from ._params import Params
+from ._replicas import Replicas
+from ._results.summary import Summary
 from ._running.options import FilePath, Options
 from ._running.pace import pace_for
-from ._statistics.histogram import edges_by_leaf
-from ._statistics.summary import (
-    Summary,
-    checked_result,
-    statistics_for,
-    stopping_rule,
-    summary_fields,
-)
+from ._statistics.statistic import Outcome
+from ._study import Study, Subject
+from ._sweep import Case, with_case
 
 
 @pytree
@@ -38,33 +35,44 @@ class _Calls:
     """The runner of `replicate`, which calls `fn` once for each replica."""
 
     fn: Program
+    params: list[Any]
     replicas: Replicas
     causes: tuple[str, ...] = static()
 
     def __call__(self, first: Limbs, size: int, count: Array) -> Outcome:
-        one = functools.partial(run_noting_failures, self.fn, self.causes)
+        def one(state: State, case: Case) -> Any:
+            return run_noting_failures(self.fn, self.causes, state, with_case(self.params, case))
+
         values, failures = self.replicas.map(one, first, size, count)
         return Outcome(values, failures=failures)
 
 
-def _trace(fn: Callable[[State], Any], replicas: Replicas) -> Program:
-    return Program.trace("fn", lambda state: checked_result("fn", fn(state)), replicas.example())
+def _trace(fn: Callable[..., Any], params: Params, replicas: Replicas) -> Program:
+    call = called_as("fn", fn, "state", *params.names)
+    return params.trace("fn", lambda *given: checked_result("fn", call(*given)), replicas.example())
 
 
-def _probe(fn: Callable[[State], Any], replicas: Replicas, count: int) -> Any:
-    program = _trace(fn, replicas)
-    runner = _Calls(program, replicas, possible_causes(program))
+def _probe(fn: Callable[..., Any], params: Params, replicas: Replicas, count: int) -> Any:
+    replicas = dataclasses.replace(replicas, own_streams=None)
+    program = _trace(fn, params, replicas)
+    runner = _Calls(program, params.arrays, replicas, possible_causes(program))
     return first_results(Job.giving(program.example, runner, (), method=replicas.method), count)
 
 
 @plan.follows_mesh
 def replicate(
     state: State,
-    fn: Callable[[State], Any],
+    fn: Callable[..., Any],
     replicas: int,
     *,
+    params: Any = None,
+    sweep: Any = None,
+    common: bool = True,
+    quantiles: Sequence[float] | None = None,
+    derivatives: Sequence[str] | Mapping[str, Any] | None = None,
     method: str = "plain",
     tolerance: Any = None,
+    relative_tolerance: Any = None,
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -74,52 +82,76 @@ def replicate(
 ) -> tuple[State, Summary]:
     """Summarise `fn(stream(state, i))` for i below `replicas`, in memory that does not grow.
 
-    With the `method` "antithetic" replicas come in mirrored pairs, and with "sobol" their uniforms
-    are the coordinates of points from 32 scrambles; `replicas` is rounded to a multiple of 2 or
-    32. A `tolerance` stops the run once every standard error is that small, with `replicas` as the
-    cap.
+    Args:
+        state: The generator's state.
+        fn: A function of a state that returns an array or a pytree of arrays. With `params` or
+            `sweep` it is called as `fn(state, params)`.
+        replicas: How many replicas to run in each row, or the cap if there is a tolerance. It is
+            rounded to a multiple of 2 for antithetic replicas, and of 32 for Sobol ones.
+        params: Any pytree. Its numbers and arrays are traced, so new values compile nothing.
+        sweep: A dict of arrays with equally long first axes, or a data frame. Row k is merged into
+            the dict `params`, and each array of the result gains a first axis of rows.
+        common: Whether all rows use the same random numbers. If not, row k runs from
+            `stream(state, k)`.
+        quantiles: Levels from 0 to 1, at which to find the exact quantiles and the tails' means.
+        derivatives: The names of entries of `params` or `sweep` in which to differentiate the
+            mean, by central differences with a step of 1%. A dict gives each name its own step, or
+            "pathwise" for automatic differentiation.
+        method: "plain", "antithetic" for mirrored pairs, or "sobol" for 32 scrambles of Sobol's
+            points.
+        tolerance: Stop once the standard error of every mean is this small. It may be a pytree
+            with one tolerance, or None, for each leaf.
+        relative_tolerance: The same as a share of each mean. With both, either is enough.
+        chunk: How many replicas a device runs at a time, in all rows together.
+        mesh: The devices to spread the work over.
+        progress: Whether to show a progress bar.
+        checkpoint: A path from which the same call resumes the run, and a call for more extends it.
+        histogram: A vector of bin edges, or a pytree with one (or None) for each leaf.
+        keep: Whether to return every replica's result as well.
 
-    Each device of `mesh` runs `chunk` replicas at a time. With a `checkpoint` path the same call
-    resumes a run that was stopped, and a call for more extends it. `histogram` is a vector of bin
-    edges. It and `tolerance` may be pytrees with one (or None) for each leaf. `keep` returns every
-    replica's result as well.
-
-    A replica in which a draw has a bad parameter is counted in `failed`, with a warning.
+    Returns:
+        A state that shares nothing with the replicas, and a `Summary`. A replica in which a draw
+        has a bad parameter is counted in its `failed`, with a warning.
 
     >>> import jaxsim as js
-    >>> state, summary = js.replicate(js.seed(0), lambda s: js.poisson(s, 3.0)[1], 100_000)
-    >>> bool(abs(summary.mean - 3) < 4 * summary.stderr)
-    True
+    >>> draw = lambda state, params: js.poisson(state, params["mean"])[1]
+    >>> state, summary = js.replicate(js.seed(0), draw, 100_000, sweep={"mean": [3.0, 5.0]})
+    >>> summary.mean.round(1).tolist()
+    [3.0, 5.0]
     """
-    check_state(state)
-    checks.check_function("fn", fn)
-    count = whole_groups("replicas", replicas, method, is_cap=tolerance is not None)
-    source, options = (
-        Replicas.of(state, method, count),
-        Options.of(chunk, mesh, progress, checkpoint),
-    )
-    with options.as_on_devices():
-        program = _trace(fn, source)
-    if any(map(may_be_differentiated, program.arrays)):
-        source = source.from_parent(warning_of_discrete_draws(state, program))
-
-    example, causes = program.example, possible_causes(program)
-    edges = edges_by_leaf(histogram, example)
-    job = Job.giving(
-        example,
-        _Calls(program, source, causes),
-        statistics_for(example, method, edges, causes),
-        method=method,
-        keep=checks.flag("keep", keep),
-    )
-    rule = stopping_rule(tolerance, job, lambda: constant_outputs(program))
-    identity = Identity(
+    study = Study.of(
         state,
-        {"run": "replicate"},
-        edges,
-        programs=lambda: [_trace(fn, Replicas(state))],
-        probe=functools.partial(_probe, fn, source),
-        samples=True,
+        replicas,
+        (params, sweep, common, derivatives),
+        Options.of(chunk, mesh, progress, checkpoint),
+        method=method,
+        quantiles=quantiles,
+        histogram=histogram,
+        keep=keep,
+        tolerances=(tolerance, relative_tolerance),
     )
-    totals, count = run(job, count, options, pace_for(cost_of(program)), identity, rule)
-    return source.after(count), Summary(**summary_fields("fn's result", job, totals, count, state))
+    flat = study.params
+    with study.options.as_on_devices():
+        program = _trace(fn, flat, study.source)
+    warn_of_changing_numbers(fn, [program])
+    source = study.guarding_derivatives(study.source, lambda: program, program.arrays, [], False)
+    causes, drawing = possible_causes(program), len(program.jaxpr.invars) - len(flat.arrays)
+    subject = Subject(
+        "fn's result",
+        _Calls(program, flat.arrays, source, causes),
+        program.example,
+        pace_for(cost_of(program, inputs=study.swept_elements)),
+        causes,
+        flags=(),
+        constant=lambda: constant_outputs(program, drawing),
+        identity=Identity(
+            state,
+            {"run": "replicate"},
+            programs=lambda: [_trace(fn, flat, Replicas(state))],
+            probe=functools.partial(_probe, fn, flat, source),
+            samples=flat.sweep is None,
+        ),
+    )
+    state, fields = study.run(subject)
+    del fields["unfinished"]
+    return state, Summary(**fields)

@@ -130,7 +130,7 @@ def _identity(f: Callable[[Array], Any], runner: _Evaluations) -> batch.Identity
     )
 
 
-def _estimate(report: dict[str, Any], extent: Extent, valid: Any) -> tuple[Any, batch.Precision]:
+def _estimate(report: dict[str, Any], extent: Extent, valid: Any) -> batch.Precision:
     """The integral and its precision, from the engine's report on the mean of f."""
     xp: Any = jnp if tracing() else np
     (mean,), (variance,), (stderr,) = report["mean"], report["variance"], report["stderr"]
@@ -138,7 +138,7 @@ def _estimate(report: dict[str, Any], extent: Extent, valid: Any) -> tuple[Any, 
         volume = xp.prod(xp.asarray(extent.widths, mean.dtype))
         volume = xp.where(extent.ok & xp.asarray(valid), volume, np.nan)[()]
         stderr = batch.with_rounding(stderr, mean, xp, extent.rounding)
-        return mean * volume, batch.Precision(stderr * abs(volume), xp.sqrt(variance) * abs(volume))
+        return batch.Precision(stderr * abs(volume), xp.sqrt(variance) * abs(volume), mean * volume)
 
 
 @plan.follows_mesh
@@ -198,10 +198,10 @@ def integrate(
         rule = batch.StoppingRule(
             tolerance,
             job,
-            lambda *progress: [_estimate(job.report(*progress), extent, state.valid)[1]],
+            lambda *progress: [_estimate(job.report(*progress), extent, state.valid)],
             lambda: [constant_outputs(program)[0] or not np.all(extent.widths)],
         )
-    pace = batch.pace_for(cost_of(program))
+    pace = batch.pace_for(cost_of(program, inputs=dim))
     totals, n = batch.run(job, n, options, pace, _identity(f, runner), rule)
 
     report = job.report(totals, n)
@@ -210,5 +210,5 @@ def integrate(
     )
     if method != "sobol":
         after = advance_far(state, n // group * dim * state.outputs_per_uniform)
-    value, precision = _estimate(report, extent, state.valid)
-    return after, Integral(value, precision.stderr, n, method)
+    found = _estimate(report, extent, state.valid)
+    return after, Integral(found.mean, found.stderr, n, method)

@@ -8,8 +8,10 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim.batch import Job
+from jaxsim.batch._params import params_from
 from jaxsim.batch._replicas import Replicas
 from jaxsim.batch._replicate import _Calls, _trace
+from jaxsim.batch._running.devices import Devices
 from jaxsim.batch._running.rounds import Round, pack_range, run_round
 from tests.laws.cases import GENERATORS, kinds
 from tests.marks import thorough
@@ -103,9 +105,11 @@ def test_replicas_past_two_to_the_32(mesh):
     def word(state):
         return js.raw(state)[1]
 
-    replicas = Replicas(js.seed(0))
-    job = Job.giving(np.uint32(0), _Calls(_trace(word, replicas), replicas, ()), (), keep=True)
-    values = run_round(job, pack_range(2**32 - 4, 12, 3), Round(3, 2, mesh(2))).values
+    replicas, params = Replicas(js.seed(0)), params_from(None, None, True, None)
+    job = Job.giving(
+        np.uint32(0), _Calls(_trace(word, params, replicas), [], replicas, ()), (), keep=True
+    )
+    values = run_round(job, pack_range(2**32 - 4, 12, 3), Round(3, 2, Devices(mesh(2)))).values
     expected = [word(js.stream(js.seed(0), 2**32 - 4 + i)) for i in range(12)]
     np.testing.assert_array_equal(np.ravel(values), expected)
 

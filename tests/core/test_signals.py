@@ -13,7 +13,7 @@ from tests.batch.worker import run
 from tests.marks import thorough
 
 SCRIPT = """
-import gc, os, signal, sys, jax, jaxsim as js
+import gc, os, signal, sys, jax, jaxsim as js, numpy as np
 from jaxsim.batch._running.accumulator import Accumulator
 
 def terminate(*_):
@@ -28,7 +28,7 @@ def in_a_collection():
     gc.callbacks.remove(terminate)
 
 def in_a_callback():
-    jax.pure_callback(terminate, 0.0).block_until_ready()
+    bool(jax.jit(lambda: jax.pure_callback(lambda: terminate() or False, np.False_))())
 
 def add(self, *given, add=Accumulator.add):
     add(self, *given)

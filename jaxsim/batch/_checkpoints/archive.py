@@ -19,8 +19,11 @@ def _pieces(array: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def fill_from_first_host(array: np.ndarray) -> None:
-    for piece in _pieces(array):
+    own = array if array.flags.c_contiguous else array.copy()
+    for piece in _pieces(own):
         piece[:] = multihost_utils.broadcast_one_to_all(piece)
+    if own is not array:
+        array[...] = own
 
 
 def from_first_host(text: str) -> str:
@@ -61,7 +64,7 @@ class Archive:
             alike = dtype == target.dtype or dtype == np.dtype((np.void, target.itemsize))
             if shape != target.shape or not alike:
                 raise ValueError(f"{name} does not match the header")
-            if by_column:
+            if by_column or not target.flags.c_contiguous:
                 target[...] = self.read(name).view(target.dtype)
                 return
             for piece in _pieces(target):

@@ -4,25 +4,26 @@ import collections
 import contextlib
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from ..._core import signals
 from ..._core.files import check_writable, replacing, sole_writer
 from ..._core.warning import warn
 from .._job import PROBE_STEPS, PROBES, Job
 from .._running.accumulator import Accumulator, PausedChunk, Progress
-from .._running.devices import spans_hosts
-from .._running.slices import row_shapes
+from .._running.devices import device_count, spans_hosts
+from .._running.slices import paused_shapes
+from .._running.tiling import Tiling
 from .archive import Archive, fill_from_first_host, from_first_host
-from .identity import Identity, header_of, judge
+from .identity import NEW_SETTINGS, Identity, header_of, judge
 
-VERSION = 2
+# A run that release 0.2 could make is still saved as version 2.
+VERSION = 3
 _FORMAT = "jaxsim checkpoint"
 _INTERVAL = 1.0  # seconds between saves, unless saving would take over a tenth of the time
 
@@ -32,41 +33,51 @@ def _named(name: str, tree: Any) -> dict[str, np.ndarray]:
 
 
 def _entries(
-    accumulator: Accumulator, progress: Progress, rows: list[Any]
+    accumulator: Accumulator, parts: list[Progress], leaves: Callable[[PausedChunk], list[Any]]
 ) -> dict[str, np.ndarray]:
-    """The arrays of a file by name. `rows` has the leaves of each paused chunk."""
-    totals = collections.defaultdict(list)
-    for statistic, total in zip(
-        accumulator.job.statistics, progress.totals.statistics, strict=True
-    ):
-        totals[statistic.entry].append(total)
+    """The arrays of a file by name. `leaves` gives those of a paused chunk."""
     entries: dict[str, np.ndarray] = {}
-    for name, tree in (*totals.items(), ("values", accumulator.kept(progress.done))):
-        entries |= _named(name, tree)
-    for number, leaves in enumerate(rows):
-        entries |= _named(f"flight_{number}", leaves)
+    for number, part in enumerate(parts):
+        trees = collections.defaultdict(list)
+        for statistic, total in zip(
+            accumulator.job.statistics, part.totals.statistics, strict=True
+        ):
+            trees[statistic.entry].append(total)
+        trees["values"] = accumulator.kept(part.rows, 0, part.done)
+        trees |= {f"flight_{i}": leaves(chunk) for i, chunk in enumerate(part.paused)}
+        for name, tree in trees.items():
+            entries |= _named(f"part_{number}_{name}" if accumulator.job.sweep else name, tree)
     return entries
+
+
+def _extent(parts: list[Progress]) -> list[Any]:
+    """For each part: its rows, its replicas that are done, and the size and work of each chunk."""
+    return [
+        [len(part.rows), part.done, [[len(chunk.at), chunk.work_done] for chunk in part.paused]]
+        for part in parts
+    ]
 
 
 def _is_optional(name: str, array: np.ndarray) -> bool:
     """Files of release 0.2 lack the newer statistics, and the failure bits that end the rows."""
     if name.startswith("flight"):
         return array.dtype == np.uint32 and not name.endswith("_0")
-    return not name.startswith(("totals", "values"))
+    return not name.startswith(("totals", "values", "part"))
 
 
 class Checkpoint:
-    """For a run of up to `count` replicas. If `mesh` spans hosts, process 0 has the file."""
+    """For a run of up to `count` replicas. If the devices span hosts, process 0 has the file."""
 
     def __init__(
-        self, path: Path, job: Job, count: int, identity: Identity, mesh: Mesh | None
+        self, path: Path, job: Job, count: int, identity: Identity, tiling: Tiling
     ) -> None:
-        self.path, self.job, self.count, self.identity, self.mesh = path, job, count, identity, mesh
-        self.shared = spans_hosts(mesh)
+        self.path, self.job, self.count, self.identity = path, job, count, identity
+        self.tiling, self.shared = tiling, spans_hosts(tiling.devices.mesh)
         self.owner = not self.shared or jax.process_index() == 0
-        self.header = {"format": _FORMAT, "version": VERSION, **header_of(identity, job)}
+        version = VERSION if identity.settings.keys() & NEW_SETTINGS else 2
+        self.header = {"format": _FORMAT, "version": version, **header_of(identity, job)}
         self.due = 0.0
-        self.saved: Progress | None = None
+        self.saved = 0
         self.seen: tuple[int, ...] | None = None
 
     def _refuse(self, reason: str) -> ValueError:
@@ -109,7 +120,7 @@ class Checkpoint:
                     self._open(accumulator, held)
             if self.shared:
                 self._share(accumulator)
-            self.saved = accumulator.progress
+            self.saved = accumulator.changes
             try:
                 yield
             except BaseException:
@@ -143,21 +154,25 @@ class Checkpoint:
             )
         with self._reading():
             was = {name: header[name] for name in ("settings", "build", "program")}
-            probe, done = archive.numbered("probe"), header["done"]
-            paused = [(count, float(work)) for count, work in header.get("flights", [])]
-            counts = [count for count, _ in paused]
-            whole = all(isinstance(n, int) and n > 0 for n in [*counts, done + bool(counts)])
-            if not (whole and 0 <= done <= was["settings"].get("replicas", done)):
-                raise ValueError("the counts cannot be right")
+            probe = archive.numbered("probe")
+            extent = header.get("parts") or [[1, header["done"], header.get("flights", [])]]
+            for rows, done, paused in extent:
+                counts = [rows, *(count for count, _ in paused)]
+                counts += [done + (bool(paused) or len(extent) > 1)]
+                whole = all(isinstance(n, int) and n > 0 for n in counts)
+                if not (whole and 0 <= done <= was["settings"].get("replicas", done)):
+                    raise ValueError("the counts cannot be right")
         refusal, doubt = judge(self.identity, self.header, was, probe)
         if refusal is not None:
             raise self._refuse(refusal)
-        done *= self.identity.unit
-        if done > self.count:
+        # Paused cases fit only blocks of the same form. Otherwise those replicas start again.
+        fitting = header.get("tiling") == self._form().get("tiling")
+        extent = [(n, done * self.identity.unit, x if fitting else []) for n, done, x in extent]
+        if (done := max(done for _, done, _ in extent)) > self.count:
             raise self._refuse(f"has gone further than this run would: to {done:,} replicas")
         accumulator.reserve(done, self.count)
         with self._reading():
-            progress, entries = self._blank(accumulator, done, paused)
+            parts, entries = self._blank(accumulator, extent)
             listed = set(header.get("entries", archive.names()))
             missing = [x for x in entries if x not in listed and _is_optional(x, entries[x])]
             for name in entries.keys() - missing:
@@ -165,7 +180,8 @@ class Checkpoint:
         if doubt is not None:
             uncounted = any(name.startswith("failures") for name in missing)
             warn(self._on_probe_alone(doubt, len(probe[0]), uncounted))
-        accumulator.progress, accumulator.sample = progress, probe
+        accumulator.restore(parts)
+        accumulator.sample = probe
 
     def _on_probe_alone(self, doubt: str, replicas: int, uncounted: bool) -> str:
         steps = f" for up to {PROBE_STEPS} steps" if "steps" in self.identity.settings else ""
@@ -175,56 +191,76 @@ class Checkpoint:
             "function has changed since it was written"
         ) + (". It holds no count of failed draws, so `failed` starts at 0" if uncounted else "")
 
+    def _form(self) -> dict[str, Any]:
+        """What decides which cases a paused chunk of a sweep holds."""
+        rows, devices = self.tiling[:2]
+        shares = device_count(devices.mesh) // devices.shares
+        return {"tiling": [rows, shares]} if self.job.sweep else {}
+
     def _blank(
-        self, accumulator: Accumulator, done: int, sizes: list[Any]
-    ) -> tuple[Progress, dict[str, np.ndarray]]:
+        self, accumulator: Accumulator, extent: list[Any]
+    ) -> tuple[list[Progress], dict[str, np.ndarray]]:
         """Progress of this extent, and its arrays by name, to be filled."""
-        shapes = jax.tree.leaves(row_shapes(self.job, self.mesh)) if sizes else []
-        paused = tuple(
-            PausedChunk([np.zeros((n, *x.shape[1:]), x.dtype) for x in shapes], np.arange(n), work)
-            for n, work in sizes
-        )
-        progress = Progress(jax.tree.map(np.array, accumulator.progress.totals), done, paused)
-        return progress, _entries(accumulator, progress, [chunk.leaves for chunk in paused])
+        parts, start = [], 0
+        for count, done, sizes in extent:
+            rows, paused = range(start, start := start + count), []
+            for size, work in sizes:
+                shapes = paused_shapes(self.tiling.job_for(self.job, rows), self.tiling.devices)
+                leaves = [np.zeros((size, *x.shape[1:]), x.dtype) for x in jax.tree.leaves(shapes)]
+                paused.append(PausedChunk(leaves, np.arange(size), float(work)))
+            cut = (slice(count),) * len(self.job.row_axis)
+            totals = jax.tree.map(
+                lambda x, cut=cut: np.array(x[cut], order="C"), self.job.blank(done)
+            )
+            parts.append(Progress(totals, done, tuple(paused), rows))
+        if start != self.job.rows:
+            raise ValueError("the counts cannot be right")
+        return parts, _entries(accumulator, parts, lambda chunk: chunk.leaves)
 
     def _share(self, accumulator: Accumulator) -> None:
-        progress = accumulator.progress
-        done, sizes = json.loads(from_first_host(json.dumps(_extent(progress))))
+        parts = accumulator.parts()
+        extent = json.loads(from_first_host(json.dumps(_extent(parts))))
+        accumulator.reserve(furthest := max(done for _, done, _ in extent), self.count)
+        if not furthest and not any(paused for _, _, paused in extent):
+            return
         if self.owner:
-            entries = _entries(accumulator, progress, [chunk.leaves for chunk in progress.paused])
+            entries = _entries(accumulator, parts, lambda chunk: chunk.leaves)
         else:
-            accumulator.reserve(done, self.count)
-            progress, entries = self._blank(accumulator, done, sizes)
+            parts, entries = self._blank(accumulator, extent)
         for array in entries.values():
             fill_from_first_host(array)
-        accumulator.progress = progress
+        accumulator.restore(parts)
 
     def _write(self, accumulator: Accumulator) -> None:
-        start, progress = time.monotonic(), accumulator.progress
-        if not self.owner or progress is self.saved:
+        start, changes = time.monotonic(), accumulator.changes
+        if not self.owner or changes == self.saved:
             return
         if self._stamp() not in (self.seen, None):
             raise OSError(f"checkpoint {self.path} was changed by another run; give each its own")
-        done, paused = _extent(progress)
-        header = {**self.header, "done": done // self.identity.unit, "flights": paused}
+        parts = accumulator.parts()
+        extent = _extent(parts)
+        if self.job.sweep:
+            header = {**self.header, **self._form(), "parts": extent}
+        else:
+            done, paused = extent[0][1:]
+            header = {**self.header, "done": done // self.identity.unit, "flights": paused}
+        if not any(part.done or part.paused for part in parts):
+            return
         sample = jax.tree.map(lambda x: np.asarray(x, np.float64), accumulator.sample)
         with signals.uninterrupted():
-            rows = [chunk.rows() for chunk in progress.paused]
-            entries: Any = _named("probe", sample) | _entries(accumulator, progress, rows)
+            entries: Any = _named("probe", sample) | _entries(
+                accumulator, parts, PausedChunk.arrays
+            )
             try:
                 with replacing(self.path) as file:
                     np.savez(file, header=json.dumps(header | {"entries": [*entries]}), **entries)
             finally:
                 self.seen = self._stamp()
             end = time.monotonic()
-            self.due, self.saved = end + max(_INTERVAL, 10 * (end - start)), progress
+            self.due, self.saved = end + max(_INTERVAL, 10 * (end - start)), changes
 
     def save(self, accumulator: Accumulator, now: bool = False) -> None:
         """Save if it is time to. Every host calls this."""
         with self._together(OSError, f"process 0 could not save checkpoint {self.path}: "):
             if now or time.monotonic() >= self.due:
                 self._write(accumulator)
-
-
-def _extent(progress: Progress) -> tuple[int, list[Any]]:
-    return progress.done, [[len(chunk.at), chunk.work_done] for chunk in progress.paused]

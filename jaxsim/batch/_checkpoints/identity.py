@@ -15,20 +15,25 @@ import numpy as np
 from ..._core import checks
 from ..._execution import plan
 from ..._programs.digest import digest_of
+from ..._programs.equality import content
 from ..._programs.program import Program
 from ...generators._state import State
 from .._job import Job
+from .._running.devices import Devices
 from .._running.rounds import Round, pack_range, run_round
 from .._statistics.histogram import describe_edges
+
+# The settings that a file has only if the run uses them. They need format version 3.
+NEW_SETTINGS = ("params", "sweep", "common", "inputs", "clock", "quantiles", "derivatives")
 
 
 class Identity(NamedTuple):
     """A run is known by its state, its settings, its histogram's edges and its programs.
 
-    `programs()` traces the user's functions as for plain replicas. Their lowering may differ
-    between releases, and then a sample of results decides, which `probe(count)` gives for the first
-    `count` replicas. If the run `samples` those itself, a new file needs no probe. The file counts
-    replicas in multiples of `unit`.
+    A setting that is costly to work out may be a function. `programs()` traces the user's functions
+    as for plain replicas. Their lowering may differ between releases, and then a sample of results
+    decides, which `probe(count)` gives for the first `count` replicas. If the run `samples` those
+    itself, a new file needs no probe. The file counts replicas in multiples of `unit`.
     """
 
     state: State
@@ -54,6 +59,23 @@ def describe(tree: Any) -> list[str]:
     ]
 
 
+def contents(name: str, tree: Any) -> Callable[[], dict[str, str]]:
+    """A setting for arrays, worked out only for a checkpoint: their values, or a hash of many."""
+
+    def text(x: Any) -> str:
+        if isinstance(x, np.ndarray | np.generic) and x.size <= 4:
+            return " ".join(str(x).split())
+        return f"{x.dtype}{list(x.shape)} with hash {content(x).hex()[:24]}"
+
+    def setting() -> dict[str, str]:
+        leaves = jax.tree.leaves_with_path(tree)
+        # The hash covers the digits that NumPy does not print.
+        whole = hashlib.sha256(b"".join(content(x) for _, x in leaves)).hexdigest()
+        return {name + jax.tree_util.keystr(at): text(x) for at, x in leaves} | {name + "#": whole}
+
+    return setting
+
+
 @functools.cache
 def _build(chosen: plan.Plan) -> str:
     """Identifies what turns a function into a program: JAX's release, our source and the plan."""
@@ -75,7 +97,10 @@ def header_of(identity: Identity, job: Job) -> dict[str, Any]:
     settings = {
         "state": np.asarray(words).tolist(),
         "results": describe(job.example),
-        **{name: np.asarray(value).tolist() for name, value in identity.settings.items()},
+        **{
+            name: value() if callable(value) else np.asarray(value).tolist()
+            for name, value in identity.settings.items()
+        },
         "keep": job.keep,
         **describe_edges(list(identity.edges), job.example),
         "x64": bool(checks.x64()),
@@ -95,7 +120,7 @@ def first_results(replicas: Job, count: int) -> Any:
     """A sample of the first `count` results of a job whose programs were traced without a mesh."""
     size = replicas.in_groups(count)
     job = dataclasses.replace(replicas, statistics=(), keep=False, samples=True)
-    sample = run_round(job, pack_range(0, size, size), Round(size, 1, None)).sample
+    sample = run_round(job, pack_range(0, size, size), Round(size, 1, Devices(None))).sample
     return jax.tree.map(lambda rows: np.asarray(rows)[0], sample)
 
 
@@ -105,14 +130,24 @@ def _agree(old: np.ndarray, new: Any) -> bool:
     return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-5 * size, equal_nan=True)
 
 
+def _first_difference(name: str, stored: Any, value: Any) -> str:
+    if not (isinstance(stored, dict) or isinstance(value, dict)):
+        return f"{name} was {reprlib.repr(stored)} and is now {reprlib.repr(value)}"
+    if stored is None or value is None:
+        return f"{name} was {'not ' * (stored is None)}given, and now is{' not' * (value is None)}"
+    at = next(key for key in (*value, *stored) if stored.get(key) != value.get(key))
+    return f"{at} was {stored.get(at, 'not given')} and is now {value.get(at, 'not given')}"
+
+
 def _other_settings(now: dict[str, Any], was: dict[str, Any]) -> str | None:
-    defaults = {"method": "plain"}
-    for name, value in (defaults | now).items():
-        if (stored := (defaults | was).get(name)) != value:
+    now, was = ({"method": "plain"} | settings for settings in (now, was))
+    # The new settings come first, since they also change the shapes of the results.
+    for name in (*NEW_SETTINGS, *now):
+        if was.get(name) != now.get(name):
             if name == "state":
                 return "comes from another seed or generator"
-            before, after = reprlib.repr(stored), reprlib.repr(value)
-            return f"comes from a run with other settings: {name} was {before} and is now {after}"
+            difference = _first_difference(name, was.get(name), now.get(name))
+            return f"comes from a run with other settings: {difference}"
     return None
 
 

@@ -1,29 +1,32 @@
 """How far a run has come: totals on the host in float64, and the replicas that are under way."""
 
+import itertools
 import operator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ..._core import checks
 from ..._core.resources import check_memory
 from .._job import Job, Totals
+from .devices import Devices
 
 
 class PausedChunk(NamedTuple):
-    """Consecutive replicas that began together. They are the rows `at` of each of `leaves`."""
+    """Consecutive replicas that began together. They lie `at` these places in each of `leaves`."""
 
     leaves: list[Any]
     at: np.ndarray
     # In replicas: two that are each half done count as one.
     work_done: float = 0.0
 
-    def rows(self) -> list[np.ndarray]:
+    def arrays(self) -> list[np.ndarray]:
         return [np.asarray(leaf)[self.at] for leaf in self.leaves]
 
 
 class Progress(NamedTuple):
-    """Replaced atomically, so that an interrupt leaves it consistent.
+    """Of some `rows`. It is replaced atomically, so that an interrupt leaves it consistent.
 
     The `paused` replicas follow those that are `done`.
     """
@@ -31,6 +34,11 @@ class Progress(NamedTuple):
     totals: Totals
     done: int = 0
     paused: tuple[PausedChunk, ...] = ()
+    rows: range = range(1)
+
+    @property
+    def work_done(self) -> float:
+        return len(self.rows) * (self.done + sum(chunk.work_done for chunk in self.paused))
 
 
 def _without_first(paused: tuple[PausedChunk, ...], count: int) -> tuple[PausedChunk, ...]:
@@ -42,61 +50,109 @@ def _without_first(paused: tuple[PausedChunk, ...], count: int) -> tuple[PausedC
     return PausedChunk(leaves, at[count:], work_done * (1 - count / len(at))), *paused[1:]
 
 
-class Accumulator:
-    """Merges the devices' totals in the order of their replicas, and stores the kept results."""
+def _widened(x: np.ndarray) -> np.ndarray:
+    is_count = x.dtype.kind == "i"
+    return np.asarray(x, np.float64 if checks.is_float(x.dtype) else np.int64 if is_count else None)
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
-        self.progress = Progress(job.empty(np.float64, np.int64))
+
+def _joined(blocks: list[Progress]) -> Progress:
+    if len(blocks) == 1:
+        return blocks[0]
+    totals = jax.tree.map(lambda *parts: np.concatenate(parts), *(x.totals for x in blocks))
+    return Progress(totals, blocks[0].done, (), range(blocks[0].rows.start, blocks[-1].rows.stop))
+
+
+class Accumulator:
+    """Merges the devices' totals in the order of their replicas, and stores the kept results.
+
+    Each block of a sweep has its own `Progress`, and the `current` one takes in what comes. A job
+    without a sweep is one block.
+    """
+
+    def __init__(self, job: Job, block_rows: int) -> None:
+        self.job, self.block_rows = job, block_rows
         self.values: Any = None
         # A few of the first results, by which a checkpoint can recognise the function.
         self.sample: Any = None
-        self._room = 0
+        self.changes = self._room = 0
+        self.restore([Progress(job.blank(0), rows=range(job.rows))])
+
+    def restore(self, parts: list[Progress]) -> None:
+        """Go on from the progress of these consecutive sets of rows."""
+        self.blocks, self.current = [], 0
+        for part in parts:
+            for start in range(0, len(part.rows), self.block_rows):
+                cut, totals = slice(start, start + self.block_rows), part.totals
+                if len(part.rows) > self.block_rows:
+                    totals = jax.tree.map(operator.itemgetter(cut), totals)
+                self.blocks.append(part._replace(totals=totals, rows=part.rows[cut]))
+        self.position = sum(block.work_done for block in self.blocks)
+
+    def parts(self) -> list[Progress]:
+        """The blocks, with neighbours joined where they have come equally far."""
+        runs = itertools.groupby(self.blocks, lambda x: (x.done, x.paused and x.rows.start + 1))
+        return [_joined(list(blocks)) for _, blocks in runs]
+
+    @property
+    def progress(self) -> Progress:
+        return self.blocks[self.current]
 
     @property
     def done(self) -> int:
         return self.progress.done
 
-    @property
-    def position(self) -> float:
-        return self.done + sum(chunk.work_done for chunk in self.progress.paused)
+    def _replace(self, progress: Progress) -> None:
+        self.changes += 1
+        self.position += progress.work_done - self.progress.work_done
+        self.blocks[self.current] = progress
 
     def reserve(self, count: int, most: int) -> None:
         """Make room for the results of `count` replicas, in a run of up to `most`."""
         if not self.job.keep or count <= self._room:
             return
-        room = min(max(count, 2 * self._room), most)
+        room, axis = min(max(count, 2 * self._room), most), self.job.row_axis
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in self.job.shapes)
-        check_memory("keeping every replica's result", room * size)
-        values = jax.tree.map(lambda x: np.zeros((room, *x.shape), x.dtype), self.job.example)
+        check_memory("keeping every replica's result", self.job.rows * room * size)
+        values = jax.tree.map(
+            lambda x: np.zeros((*axis, room, *x.shape), x.dtype), self.job.example
+        )
         for new, old in zip(*map(jax.tree.leaves, (values, self.values)), strict=False):
-            new[: self.done] = old[: self.done]
+            new[(*map(slice, axis), slice(self._room))] = old
         self.values, self._room = values, room
 
-    def kept(self, count: int) -> Any:
-        return jax.tree.map(lambda store: store[:count], self.values)
+    def kept(self, rows: range, start: int, stop: int) -> Any:
+        """A view of the results of some replicas. In a sweep, the rows are its first axis."""
+        cut = (slice(rows.start, rows.stop),) * len(self.job.row_axis) + (slice(start, stop),)
+        return jax.tree.map(operator.itemgetter(cut), self.values)
 
     def add(self, new: Totals, count: int) -> None:
         """Take in the totals of the next `count` replicas."""
-        old, start, paused = self.progress
-        done = start + count
-        for store, values in zip(*map(jax.tree.leaves, (self.values, new.values)), strict=True):
-            store[start:done] = values[:count]
+        old, start, paused, rows = self.progress
+        done, values = start + count, [x[:count] for x in jax.tree.leaves(new.values)]
+        statistics = new.statistics
+        if self.job.sweep is not None:
+            statistics = jax.tree.map(lambda x: x[: len(rows)], statistics)
+            values = [x[:, : len(rows)] for x in values]
+        for store, x in zip(jax.tree.leaves(self.kept(rows, start, done)), values, strict=False):
+            store[...] = x.swapaxes(0, len(self.job.row_axis))
         if not start and new.sample is not None:
-            self.sample = jax.tree.map(lambda rows: rows[:count], new.sample)
-        wide = jax.tree.map(lambda a, b: np.asarray(b, a.dtype), old.statistics, new.statistics)
+            self.sample = jax.tree.map(lambda x: x[:count], new.sample)
         with np.errstate(all="ignore"):
-            totals = self.job.merge(old, Totals(wide), count / done, np)
-        self.progress = Progress(totals, done, _without_first(paused, count))
+            totals = self.job.merge(
+                old, Totals(jax.tree.map(_widened, statistics)), count / done, np
+            )
+            pairs = zip(self.job.statistics, totals.statistics, strict=True)
+            totals = Totals(tuple(x.absorb(total, start, values) for x, total in pairs))
+        self._replace(Progress(totals, done, _without_first(paused, count), rows))
 
-    def add_devices(self, stacked: Totals, count: int, per_device: int) -> None:
-        """Take in `count` replicas, of which each device in turn ran up to `per_device`."""
-        arrays = jax.tree.map(np.asarray, stacked)
-        for device, begin in enumerate(range(0, count, per_device)):
-            own = jax.tree.map(operator.itemgetter(device), arrays)
-            self.add(own, min(per_device, count - begin))
+    def add_devices(self, stacked: Totals, devices: Devices, count: int, per_share: int) -> None:
+        """Take in `count` replicas, of which each share in turn has up to `per_share`."""
+        arrays = devices.by_share(jax.tree.map(np.asarray, stacked))
+        for share, begin in enumerate(range(0, count, per_share)):
+            own = jax.tree.map(operator.itemgetter(share), arrays)
+            self.add(own, min(per_share, count - begin))
 
     def record_paused(self, chunk: PausedChunk) -> None:
         """Record the latest state of the replicas that come next."""
         later = _without_first(self.progress.paused, len(chunk.at))
-        self.progress = self.progress._replace(paused=(chunk, *later))
+        self._replace(self.progress._replace(paused=(chunk, *later)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Iterator
 
 import jax
 
@@ -18,6 +19,26 @@ from .pace import Pace
 from .progress_bar import bar
 from .rounds import run_traced
 from .schedule import Schedule, even_round
+from .tiling import tiling_for
+
+
+def _advance(
+    accumulator: Accumulator, schedule: Schedule, count: int, rule: StoppingRule | None
+) -> Iterator[None]:
+    """Bring all the blocks to each count at which the run may stop, until it does."""
+    while True:
+        counts = [block.done for block in accumulator.blocks]
+        done, furthest = min(counts), max(counts)
+        is_even = done == furthest
+        if done == count or (
+            rule and is_even and rule.stops_at(accumulator.parts()[0].totals, done)
+        ):
+            return
+        end = max(min(rule.next_check(done), count), furthest) if rule else count
+        accumulator.reserve(end, count)
+        for accumulator.current in range(len(counts)):
+            if accumulator.done < end:
+                yield from schedule.run(accumulator, end)
 
 
 def run(
@@ -28,33 +49,33 @@ def run(
     identity: Identity,
     rule: StoppingRule | None = None,
 ) -> tuple[Totals, int]:
-    """The totals of `count` replicas, or of fewer that satisfy `rule`, and how many they are."""
+    """The totals of `count` replicas, or of fewer that satisfy `rule`, and how many they are.
+
+    In a sweep, the kept results have the rows on their first axis.
+    """
+    tiling = tiling_for(job, count, options, pace)
     if tracing():
-        size = even_round(job, count, options, pace).size
-        return run_traced(job, count, size, options.mesh), count
+        return run_traced(job, count, even_round(job, count, tiling).size, tiling), count
 
     if spans_hosts(options.mesh):
         job = jax.device_get(job)
     checkpoint = None
     if options.checkpoint is not None:
         job = dataclasses.replace(job, samples=identity.samples)
-        checkpoint = Checkpoint(options.checkpoint, job, count, identity, options.mesh)
-    accumulator = Accumulator(job)
+        checkpoint = Checkpoint(options.checkpoint, job, count, identity, tiling)
+    accumulator = Accumulator(job, tiling.rows)
     accumulator.reserve(0 if rule else count, count)
-    schedule = Schedule(job, count, options, pace, rule is not None)
+    schedule = Schedule(job, count, tiling, rule is not None, checkpoint is not None)
     with (
         checkpoint.keeping(accumulator) if checkpoint else contextlib.nullcontext(),
-        bar(count, accumulator.position, options.progress) as show,
+        bar(job.rows * count, accumulator.position, options.progress) as show,
     ):
-        while accumulator.done < count and not (rule and rule.stops_at(*accumulator.progress[:2])):
-            end = min(rule.next_check(accumulator.done), count) if rule else count
-            accumulator.reserve(end, count)
-            for _ in schedule.run(accumulator, end):
-                signals.stop_if_terminated()
-                show(accumulator.position)
-                if checkpoint:
-                    checkpoint.save(accumulator)
-    totals, done, _ = accumulator.progress
+        for _ in _advance(accumulator, schedule, count, rule):
+            signals.stop_if_terminated()
+            show(accumulator.position)
+            if checkpoint:
+                checkpoint.save(accumulator)
+    totals, done, _, rows = accumulator.parts()[0]
     if rule:
         rule.warn_unless_met(totals, done)
-    return totals._replace(values=accumulator.kept(done)), done
+    return totals._replace(values=accumulator.kept(rows, 0, done)), done

@@ -9,32 +9,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
 from ..._core import checks, limbs
 from ..._core.limbs import Limbs
 from ..._execution import control
-from ..._execution.compiling import compiled
+from ..._execution.compiling import compiled_per_program
 from .._job import Job, Totals
 from .accumulator import Accumulator
-from .devices import device_count, device_number, on_devices
+from .devices import Devices, with_rows_joined
+from .tiling import Tiling
 
 
 class Round(NamedTuple):
-    """Each device of `mesh` runs `chunks` chunks of `size` replicas, one after another."""
+    """Each of the `devices` runs `chunks` chunks of `size` replicas, one after another."""
 
     size: int
     chunks: int
-    mesh: Mesh | None
+    devices: Devices
     traced: bool = False
 
     @property
-    def per_device(self) -> int:
+    def per_share(self) -> int:
         return self.size * self.chunks
 
     @property
     def width(self) -> int:
-        return self.per_device * device_count(self.mesh)
+        return self.per_share * self.devices.shares
 
 
 def pack_range(first: int, count: int, per_chunk: int) -> np.ndarray:
@@ -54,11 +54,11 @@ def chunk_of(packed: Array, index: Array) -> tuple[Limbs, Array]:
 
 
 def _on_device(job: Job, packed: Array, shape: Round) -> Totals:
-    real, device = checks.float_dtype(), device_number(shape.mesh)
+    real, own = checks.float_dtype(), shape.devices.share()
 
     def run_chunk(number: Array) -> tuple[Totals, Array]:
-        first, count = chunk_of(packed, device * shape.chunks + number)
-        return job.measure(job.runner(first, shape.size, count), first, count), count.astype(real)
+        first, count = chunk_of(packed, own * shape.chunks + number)
+        return job.measure(job.run(first, shape.size, count), first, count), count.astype(real)
 
     # A gradient recomputes each chunk, or it would store the intermediates of every replica.
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -81,14 +81,14 @@ def _on_device(job: Job, packed: Array, shape: Round) -> Totals:
     )
 
 
-@compiled("shape", runs_user_code=True, by_shard_map=True)
+@compiled_per_program("shape")
 def run_round(job: Job, packed: Array, shape: Round) -> Totals:
     """Each device's totals, along a new first axis."""
 
-    def run(common: tuple[Job, Array], _: None) -> Any:
-        return None, _on_device(*common, shape)
+    def run(job: Job, packed: Array, _: None) -> Any:
+        return None, _on_device(job, packed, shape)
 
-    return on_devices(run, shape.mesh, shape.traced)((job, packed), None)[1]
+    return shape.devices.run(run, shape.traced)(job, packed, None)[1]
 
 
 def run_in_rounds(job: Job, accumulator: Accumulator, end: int, shape: Round) -> Iterator[None]:
@@ -101,21 +101,46 @@ def run_in_rounds(job: Job, accumulator: Accumulator, end: int, shape: Round) ->
     ahead = launch(accumulator.done)
     for start in range(accumulator.done, end, shape.width):
         current, ahead = ahead, launch(start + shape.width)
-        accumulator.add_devices(current, min(shape.width, end - start), shape.per_device)
+        count = min(shape.width, end - start)
+        accumulator.add_devices(current, shape.devices, count, shape.per_share)
         yield
 
 
-def run_traced(job: Job, count: int, size: int, mesh: Mesh | None) -> Totals:
-    """All the replicas as one long round, inside the caller's transformation."""
+def _whole_block(job: Job, count: int, shape: Round) -> Totals:
+    stacked = shape.devices.by_share(run_round(job, pack_range(0, count, shape.size), shape))
+    totals = jax.tree.map(operator.itemgetter(0), stacked)
+    for share in range(1, -(-count // shape.per_share)):
+        done = min((share + 1) * shape.per_share, count)
+        new = jax.tree.map(operator.itemgetter(share), stacked)
+        totals = job.merge(totals, new, 1 - share * shape.per_share / done, jnp)
+    values = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], stacked.values)
+    return totals._replace(values=values)
+
+
+@compiled_per_program("count", "shape", "rows")
+def _all_blocks(job: Job, count: int, shape: Round, rows: int) -> Totals:
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    @jax.jit
+    def block(start: Array) -> Totals:
+        own = jnp.minimum(start + jnp.arange(rows, dtype=jnp.int32), job.rows - 1)
+        return _whole_block(job.for_rows(own), count, shape)
+
+    totals = with_rows_joined(jax.lax.map(block, jnp.arange(0, job.rows, rows, dtype=jnp.int32)))
+    return Totals(
+        jax.tree.map(lambda x: x[: job.rows], totals.statistics),
+        jax.tree.map(lambda x: x[:, : job.rows], totals.values),
+    )
+
+
+def run_traced(job: Job, count: int, size: int, tiling: Tiling) -> Totals:
+    """All the replicas of each block as one long round, inside the caller's transformation."""
     for statistic in job.statistics:
         statistic.check_countable(count)
     checks.integer("the number of chunks under jit", -(-count // size), 1, 2**31 - 1)
-    shape = Round(size, -(-count // (size * device_count(mesh))), mesh, traced=True)
-    stacked = run_round(job, pack_range(0, count, size), shape)
-    totals = jax.tree.map(operator.itemgetter(0), stacked)
-    for device in range(1, -(-count // shape.per_device)):
-        done = min((device + 1) * shape.per_device, count)
-        new = jax.tree.map(operator.itemgetter(device), stacked)
-        totals = job.merge(totals, new, 1 - device * shape.per_device / done, jnp)
-    values = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], stacked.values)
-    return totals._replace(values=values)
+    shape = Round(size, -(-count // (size * tiling.devices.shares)), tiling.devices, traced=True)
+    if tiling.rows == job.rows:
+        totals = _whole_block(tiling.job_for(job, range(job.rows)), count, shape)
+    else:
+        totals = _all_blocks(job, count, shape, tiling.rows)
+    axis = len(job.row_axis)
+    return totals._replace(values=jax.tree.map(lambda x: x.swapaxes(0, axis), totals.values))

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding
 
 from ..._core import checks
 from ..._core.limbs import Limbs
-from ..._execution.compiling import compiled
-from .._job import Job, Outcome, Totals
+from ..._execution.compiling import compiled_per_program
+from .._job import Job, Totals
+from .._statistics.statistic import Outcome
 from .accumulator import Accumulator, PausedChunk
-from .devices import device_count, device_number, on_devices, spans_hosts
+from .devices import Devices, spans_hosts
 from .rounds import chunk_of, pack_range
 
 _SECONDS = 0.4
@@ -25,98 +26,96 @@ MAX_BUDGET = 2**30
 
 
 class Pausable(Protocol):
-    """A runner that can pause. Its `rows` have a replica on the first axis of each leaf.
+    """A runner that can pause. Its `paused` replicas lie on the first axis of each leaf.
 
-    Rows go into checkpoints, so they depend on neither the chunk nor the plan.
+    In a sweep, the cases are the second axis. The leaves go into checkpoints, so they depend on
+    neither the chunk nor the plan.
     """
 
     def start(self, first: Limbs, size: int, count: Any) -> Any:
-        """The rows of the replicas that the runner would run for these arguments."""
+        """The replicas that the runner would run for these arguments, paused at their start."""
 
-    def advance(self, rows: Any, wanted: Array, budget: Array) -> Any:
-        """Run up to `budget` iterations of the runner's loop. Only the `wanted` rows need move."""
+    def advance(self, paused: Any, wanted: Array, budget: Array) -> Any:
+        """Run up to `budget` iterations of the runner's loop. Only those `wanted` need move."""
 
-    def remaining(self, rows: Any) -> Array:
+    def remaining(self, paused: Any) -> Array:
         """The share of each replica that is still to run, which is above 0 until it has ended."""
 
-    def finish(self, rows: Any) -> Outcome:
+    def finish(self, paused: Any) -> Outcome:
         """What the runner would have given."""
 
 
 def _pausable(job: Job) -> Pausable:
-    return cast(Pausable, job.runner)
+    return cast(Pausable, job.runner_for_cases())
 
 
-_compiled = compiled("size", "mesh", runs_user_code=True, by_shard_map=True)
-
-
-@_compiled
-def _start(job: Job, packed: Array, size: int, mesh: Mesh | None) -> Any:
-    def start(common: tuple[Job, Array], _: None) -> Any:
-        job, packed = common
-        first, count = chunk_of(packed, device_number(mesh))
+@compiled_per_program("size", "devices")
+def _start(job: Job, packed: Array, size: int, devices: Devices) -> Any:
+    def start(job: Job, packed: Array, _: None) -> Any:
+        first, count = chunk_of(packed, devices.share())
         return _pausable(job).start(first, size, count), None
 
-    return on_devices(start, mesh)((job, packed), None)[0]
+    return devices.run(start)(job, packed, None)[0]
 
 
-@_compiled
+@compiled_per_program("size", "devices")
 def _advance(
-    job: Job, packed: Array, budget: Array, rows: Any, size: int, mesh: Mesh | None
+    job: Job, packed: Array, budget: Array, paused: Any, size: int, devices: Devices
 ) -> Any:
-    def advance(common: tuple[Job, Array, Array], rows: Any) -> Any:
-        job, packed, budget = common
-        wanted = jnp.arange(size, dtype=jnp.int32) < chunk_of(packed, device_number(mesh))[1]
-        rows = _pausable(job).advance(rows, wanted, budget)
-        remaining = jnp.where(wanted, _pausable(job).remaining(rows), 0)
-        return rows, remaining.sum(dtype=checks.float_dtype())
-
-    return on_devices(advance, mesh)((job, packed, budget), rows)
-
-
-@_compiled
-def _finish(job: Job, packed: Array, rows: Any, size: int, mesh: Mesh | None) -> Totals:
-    def finish(common: tuple[Job, Array], rows: Any) -> Any:
-        job, packed = common
-        return None, job.measure(
-            _pausable(job).finish(rows), *chunk_of(packed, device_number(mesh))
+    def advance(job: Job, common: tuple[Array, Array], paused: Any) -> Any:
+        (packed, budget), runner = common, _pausable(job)
+        wanted = jnp.arange(size, dtype=jnp.int32) < chunk_of(packed, devices.share())[1]
+        paused = runner.advance(paused, wanted, budget)
+        return paused, jnp.where(wanted, runner.remaining(paused), 0).sum(
+            dtype=checks.float_dtype()
         )
 
-    return on_devices(finish, mesh)((job, packed), rows)[1]
+    return devices.run(advance)(job, (packed, budget), paused)
 
 
-def row_shapes(job: Job, mesh: Mesh | None) -> Any:
-    """The structure and dtypes of the runner's rows."""
-    start = functools.partial(_start, size=job.group, mesh=mesh)
-    return jax.eval_shape(start, job, pack_range(0, job.group, job.group))
+@compiled_per_program("size", "devices")
+def _finish(job: Job, packed: Array, paused: Any, size: int, devices: Devices) -> Totals:
+    def finish(job: Job, packed: Array, paused: Any) -> Any:
+        return None, job.measure(_pausable(job).finish(paused), *chunk_of(packed, devices.share()))
+
+    return devices.run(finish)(job, packed, paused)[1]
+
+
+def paused_shapes(job: Job, devices: Devices) -> Any:
+    """The structure and dtypes of the runner's paused replicas."""
+    packed = pack_range(0, job.group, job.group)
+    return jax.eval_shape(lambda job: _start(job, packed, job.group, devices), job)
 
 
 class Slicer:
     """Gives each device `size` replicas at a time, and times the slices to set their budget."""
 
-    def __init__(self, job: Job, size: int, mesh: Mesh | None, budget: int, saving: bool) -> None:
-        self.job, self.size, self.mesh, self.budget, self.saving = job, size, mesh, budget, saving
-        self.width = size * device_count(mesh)
+    def __init__(self, size: int, devices: Devices, budget: int, saving: bool) -> None:
+        self.size, self.devices, self.budget, self.saving = size, devices, budget, saving
+        self.width = size * devices.shares
         self.seconds: float | None = None
 
-    def _resumed(self, paused: PausedChunk, at: np.ndarray) -> Any:
-        # The padding repeats the first row, so that all rows stand at the same step.
-        source = np.full(self.width, paused.at[0])
-        source[at] = paused.at[: len(at)]
-        structure = jax.tree.structure(row_shapes(self.job, self.mesh))
-        rows = jax.tree.unflatten(structure, paused._replace(at=source).rows())
-        if self.mesh is None:
-            return jax.device_put(rows)
-        sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
+    def _resumed(self, job: Job, chunk: PausedChunk, at: np.ndarray) -> Any:
+        # The padding repeats the first replica, so that all stand at the same step.
+        source = np.full(self.width, chunk.at[0])
+        source[at] = chunk.at[: len(at)]
+        structure = jax.tree.structure(paused_shapes(job, self.devices))
+        paused = jax.tree.unflatten(structure, chunk._replace(at=source).arrays())
+        if self.devices.mesh is None:
+            return jax.device_put(paused)
+        sharding = NamedSharding(self.devices.mesh, self.devices.spec())
         return jax.tree.map(
-            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), rows
+            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), paused
         )
 
-    def _slice(self, packed: np.ndarray, budget: int, rows: Any) -> tuple[Any, float, float]:
-        """The rows after a slice, the work that remains in replicas, and the time it took."""
+    def _slice(
+        self, job: Job, packed: np.ndarray, budget: int, paused: Any
+    ) -> tuple[Any, float, float]:
+        """The replicas after a slice, the work that remains in replicas, and the time it took."""
         began = time.monotonic()
-        rows, remaining = _advance(self.job, packed, np.int32(budget), rows, self.size, self.mesh)
-        return rows, float(np.asarray(remaining).sum()), time.monotonic() - began
+        paused, remaining = _advance(job, packed, np.int32(budget), paused, self.size, self.devices)
+        remaining = float(np.asarray(remaining).mean()) * self.devices.shares
+        return paused, remaining, time.monotonic() - began
 
     def _adapt(self, took: float, empty_slice: Callable[[], Any]) -> None:
         # The time of the first slice includes compiling. An empty one shows the fixed cost.
@@ -125,32 +124,36 @@ class Slicer:
             return
         growth = min(self.seconds / max(took, 1e-6), 8)
         budget = np.int32(np.clip(self.budget * growth, 1, MAX_BUDGET))
-        shared = spans_hosts(self.mesh)
+        shared = spans_hosts(self.devices.mesh)
         self.budget = int(multihost_utils.broadcast_one_to_all(budget) if shared else budget)
 
-    def _leaves(self, rows: Any) -> list[Any]:
-        """The leaves of the rows, gathered if process 0 must be able to save them alone."""
-        if self.saving and spans_hosts(self.mesh):
-            rows = multihost_utils.process_allgather(rows, tiled=True)
-        return jax.tree.leaves(rows)
+    def _leaves(self, paused: Any) -> list[Any]:
+        """The leaves of the replicas, gathered if process 0 must be able to save them alone."""
+        if self.saving and spans_hosts(self.devices.mesh):
+            paused = multihost_utils.process_allgather(paused, tiled=True)
+        return jax.tree.leaves(paused)
 
-    def run(self, accumulator: Accumulator, end: int) -> Iterator[None]:
+    def run(self, job: Job, accumulator: Accumulator, end: int) -> Iterator[None]:
         """Run up to replica `end`, and yield after each slice."""
-        job, size, mesh = self.job, self.size, self.mesh
+        size, devices = self.size, self.devices
         while accumulator.done < end:
-            paused, count = accumulator.progress.paused, min(self.width, end - accumulator.done)
-            count = min(count, len(paused[0].at)) if paused else count
-            per_device = job.in_groups(-(-count // device_count(mesh)))
-            packed = pack_range(accumulator.done, count, per_device)
-            device, row = np.divmod(np.arange(count), per_device)
-            at = device * size + row
-            rows = self._resumed(paused[0], at) if paused else _start(job, packed, size, mesh)
+            earlier, count = accumulator.progress.paused, min(self.width, end - accumulator.done)
+            count = min(count, len(earlier[0].at)) if earlier else count
+            per_share = job.in_groups(-(-count // devices.shares))
+            packed = pack_range(accumulator.done, count, per_share)
+            share, place = np.divmod(np.arange(count), per_share)
+            at = share * size + place
+            if earlier:
+                paused = self._resumed(job, earlier[0], at)
+            else:
+                paused = _start(job, packed, size, devices)
             while True:
-                rows, remaining, took = self._slice(packed, self.budget, rows)
+                paused, remaining, took = self._slice(job, packed, self.budget, paused)
                 if not remaining:
                     break
-                accumulator.record_paused(PausedChunk(self._leaves(rows), at, count - remaining))
-                self._adapt(took, functools.partial(self._slice, packed, 0, rows))
+                accumulator.record_paused(PausedChunk(self._leaves(paused), at, count - remaining))
+                self._adapt(took, functools.partial(self._slice, job, packed, 0, paused))
                 yield
-            accumulator.add_devices(_finish(job, packed, rows, size, mesh), count, per_device)
+            totals = _finish(job, packed, paused, size, devices)
+            accumulator.add_devices(totals, devices, count, per_share)
             yield

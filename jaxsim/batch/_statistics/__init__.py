@@ -1,1 +1,1 @@
-"""What to estimate: a file for each kind of statistic, the stopping rule, and the summary."""
+"""What to estimate: a file for each kind of statistic, and the stopping rule."""

@@ -1,4 +1,4 @@
-"""Counts of the replicas that ran out of steps, and of those in which a draw failed."""
+"""Counts of the replicas in which something went wrong."""
 
 from typing import Any
 
@@ -14,20 +14,22 @@ from .statistic import Chunk, Report, Statistic
 
 
 @pytree
-class Unfinished(Statistic):
-    """The replicas whose `until` did not hold after the last step."""
+class Flagged(Statistic):
+    """The replicas for which the runner sets this `flag`."""
+
+    flag: str = static()
 
     def empty(self, real: np.dtype, integer: np.dtype) -> np.ndarray:
         return np.zeros((), integer)
 
     def measure(self, chunk: Chunk) -> Array:
-        return (chunk.used & jnp.asarray(chunk.unfinished)).sum(dtype=checks.int_dtype())
+        return (chunk.used & (chunk.outcome.flags or {})[self.flag]).sum(dtype=checks.int_dtype())
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
         return old + new
 
     def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
-        return {"unfinished": int(total) if xp is np else total}
+        return {self.flag: total}
 
     def check_countable(self, count: int) -> None:
         if count > np.iinfo(checks.int_dtype()).max:
@@ -44,8 +46,8 @@ class Failures(Statistic):
         return np.zeros((), integer), np.zeros((), np.uint32)
 
     def measure(self, chunk: Chunk) -> tuple[Any, Any]:
-        bits, integer = jnp.where(chunk.used, jnp.asarray(chunk.failures), 0), checks.int_dtype()
-        union = jnp.bitwise_or.reduce(bits)
+        bits = jnp.where(chunk.used, jnp.asarray(chunk.outcome.failures), 0)
+        union, integer = jnp.bitwise_or.reduce(bits), checks.int_dtype()
         count = control.shortcut(
             union != 0, lambda: (bits != 0).sum(dtype=integer), lambda: jnp.zeros((), integer)
         )
@@ -57,6 +59,7 @@ class Failures(Statistic):
         return old[0] + xp.minimum(new[0], room), old[1] | new[1]
 
     def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
-        if xp is not np:
-            return {"failed": total[0]}
-        return {"failed": int(total[0]), "causes": causes_named(int(total[1]), self.causes)}
+        report = {"failed": total[0], "failure bits": total[1]}
+        if xp is np:
+            report["causes"] = causes_named(int(np.bitwise_or.reduce(total[1], None)), self.causes)
+        return report

@@ -49,14 +49,18 @@ class GroupMeans(MeanAndVariance):
 
     def measure(self, chunk: Chunk) -> list[Moments]:
         size, pairs = GROUP_SIZES[self.method], self.method == "antithetic"
-        marked = (moments.with_failures_marked(leaf, chunk.failures) for leaf in chunk.leaves)
+        marked = (
+            moments.with_failures_marked(leaf, chunk.outcome.failures) for leaf in chunk.leaves
+        )
         grouped = (leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]) for leaf in marked)
         return [
             moments.measure(x, chunk.used[::size], chunk.used_count // size, pairs) for x in grouped
         ]
 
-    def _estimates(self, total: Moments, count: int, xp: Any) -> tuple[Any, ...]:
+    def _estimates(self, total: Moments, axes: int, count: int, xp: Any) -> tuple[Any, ...]:
         """The mean, the variance of a pair's mean or within a scramble, the error and the NaNs."""
+        if self.method == "sobol":  # the scrambles lie just before the leaf's own `axes`
+            total = Moments(*(xp.moveaxis(x, -1 - axes, 0) for x in total))
         mean, variance, stderr = moments.estimates(total, count // GROUP_SIZES[self.method], xp)
         if self.method == "antithetic":
             return mean, variance, stderr, total.invalid
@@ -65,8 +69,9 @@ class GroupMeans(MeanAndVariance):
         return total.mean[0] + gaps.mean(0), variance.mean(0), stderr, total.invalid.sum(0)
 
     def report(self, total: list[Moments], count: int, earlier: Report, xp: Any) -> Report:
+        pairs = zip(total, self.shapes, strict=True)
         mean, variance, bare, invalid = zip(
-            *(self._estimates(x, count, xp) for x in total), strict=True
+            *(self._estimates(x, leaf.ndim, count, xp) for x, leaf in pairs), strict=True
         )
         # The moments of single replicas are better, if the job has measured them.
         report = {"mean": mean, "variance": variance, "invalid": invalid} | earlier
@@ -77,8 +82,10 @@ class GroupMeans(MeanAndVariance):
             # Rare jumps of size J move the mean from the usual value by variance / J.
             shift = abs(xp.nan_to_num(report["mean"][i]) - earlier["only value"][i])
             shift = xp.maximum(shift, xp.where(spread > 0, deviation * count**-0.5, 1))
-            jump = xp.maximum(earlier["jump"][i], spread / shift)
+            rare = spread / shift
             if not checks.is_float(leaf.dtype):  # as floats, large integers can show no gap
-                jump = xp.where(spread > 0, xp.maximum(jump, 1), jump)
+                rare = xp.where(abs(earlier["only value"][i]) < 2**23, rare, 0)
+                rare = xp.where(spread > 0, xp.maximum(rare, 1), 0)
+            jump = xp.maximum(earlier["jump"][i], rare)
             stderr.append(_with_floor(error, deviation, jump, count, xp))
         return report | {"stderr": stderr}

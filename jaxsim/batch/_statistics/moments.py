@@ -132,7 +132,7 @@ class MeanAndVariance(Statistic):
         return [no_moments(leaf.shape, real, integer) for leaf in self.shapes]
 
     def measure(self, chunk: Chunk) -> list[Moments]:
-        marked = (with_failures_marked(leaf, chunk.failures) for leaf in chunk.leaves)
+        marked = (with_failures_marked(leaf, chunk.outcome.failures) for leaf in chunk.leaves)
         return [measure(leaf, chunk.used, chunk.used_count) for leaf in marked]
 
     def merge(self, old: list[Moments], new: list[Moments], share: Any, xp: Any) -> list[Moments]:

@@ -19,29 +19,30 @@ _MARGIN = 1 - 2.0**-14
 
 
 class Precision(NamedTuple):
-    """For one leaf: the mean's standard error, and the standard deviation of one replica."""
+    """For one leaf: the mean's standard error, the standard deviation of one replica, the mean."""
 
     stderr: np.ndarray
     deviation: np.ndarray
+    mean: np.ndarray
 
 
-def _limits_by_leaf(tolerance: Any, example: Any) -> list[np.ndarray]:
+def _limits_by_leaf(name: str, tolerance: Any, job: Job) -> list[np.ndarray]:
     """One tolerance for all, or a pytree with one (or None) for each leaf, broadcast to them."""
     if tracing():
         raise ValueError(
-            "tolerance works only outside jit, vmap and grad, since it decides the count"
+            f"{name} works only outside jit, vmap and grad, since it decides the count"
         )
-    parts = for_each_leaf(tolerance, False, example, "tolerance must be a number")
+    parts = for_each_leaf(tolerance, False, job.example, f"{name} must be a number")
     limits = []
-    for part, leaf in zip(parts, jax.tree.leaves(example), strict=True):
-        limit = np.asarray(numeric("tolerance", np.inf if part is None else part), np.float64)
+    for part, leaf in zip(parts, job.shapes, strict=True):
+        limit = np.asarray(numeric(name, np.inf if part is None else part), np.float64)
         if isinstance(part, bool) or not (limit > 0).all():
-            raise ValueError(f"tolerance must be positive, got {part!r}")
+            raise ValueError(f"{name} must be positive, got {part!r}")
         try:
-            limits.append(np.broadcast_to(limit, leaf.shape))
+            limits.append(np.broadcast_to(limit, job.row_axis + leaf.shape))
         except ValueError:
             shapes = f"{limit.shape} does not broadcast to a result of shape {leaf.shape}"
-            raise ValueError(f"tolerance of shape {shapes}") from None
+            raise ValueError(f"{name} of shape {shapes}") from None
     return limits
 
 
@@ -49,7 +50,7 @@ class StoppingRule:
     """Checks the errors at fixed counts, so that chunks and devices cannot move the stop.
 
     `precision` gives them from the totals and the count. `constant` says, for each leaf, where the
-    result depends on no random draw.
+    result depends on no random draw. The rows of a sweep stop together.
     """
 
     def __init__(
@@ -58,8 +59,14 @@ class StoppingRule:
         job: Job,
         precision: Callable[[Totals, int], list[Precision]],
         constant: Callable[[], list[Any]],
+        relative: Any = None,
     ) -> None:
-        self.limits = _limits_by_leaf(tolerance, job.example)
+        self.absolute = (
+            _limits_by_leaf("tolerance", tolerance, job) if tolerance is not None else []
+        )
+        self.relative = (
+            [] if relative is None else _limits_by_leaf("relative_tolerance", relative, job)
+        )
         self.job, self.precision, self.constant = job, precision, constant()
 
     def next_check(self, done: int) -> int:
@@ -71,10 +78,19 @@ class StoppingRule:
         gap = max(1 << max(done.bit_length() - significant_bits, 0), FIRST_CHECK)
         return (done // gap + 1) * gap
 
+    def _limit(self, leaf: int, mean: np.ndarray) -> np.ndarray:
+        """The looser of the tolerances that are set, or infinity if none is."""
+        limits = [x[leaf] for x in (self.absolute, self.relative) if x]
+        is_set = [x < np.inf for x in limits]
+        if self.relative:
+            limits[-1] = np.where(is_set[-1], limits[-1], 0) * abs(np.nan_to_num(mean))
+        return np.where(np.any(is_set, 0), np.where(is_set, limits, 0).max(0), np.inf)
+
     def _shortfalls(self, totals: Totals, done: int, margin: float) -> Iterator[str]:
         paths = [jax.tree_util.keystr(at) for at, _ in jax.tree.leaves_with_path(self.job.example)]
-        leaves = zip(paths, self.limits, self.constant, self.precision(totals, done), strict=True)
-        for path, limit, constant, (error, deviation) in leaves:
+        leaves = zip(paths, self.constant, self.precision(totals, done), strict=True)
+        for number, (path, constant, (error, deviation, mean)) in enumerate(leaves):
+            limit = self._limit(number, mean)
             flat = (deviation == 0) & (limit < np.inf) & ~np.asarray(constant)
             # More replicas would not cure a NaN, of which there is another warning.
             for wrong in (flat, error > limit * margin):

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from ..._execution import control
-from ...generators._state import State
 from .model import Model, Replica
 
 
@@ -28,44 +27,52 @@ class Grid(NamedTuple):
         return cls(spacing, steps // spacing, int(np.count_nonzero(times)) == steps // spacing)
 
 
-def blank_history(model: Model, x: list[Array], count: int) -> Any:
+def blank_history(model: Model, replica: Replica, count: int) -> Any:
     """Room for `count` snapshots."""
-    shapes = jax.eval_shape(model.observe, x)
+    shapes = jax.eval_shape(model.observe, replica.x, replica.case)
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
 
 
-def run_fixed(model: Model, state: State, times: Any, grid: Grid, unroll: int) -> tuple[Any, Any]:
+def run_fixed(model: Model, first: Replica, times: Any, grid: Grid, unroll: int) -> tuple[Any, Any]:
     """What `model.observe` gives at the end or at `times`, and the failures of the steps."""
 
-    def advance(replica: Replica) -> Replica:
-        return control.repeat(grid.spacing, model.step, replica, unroll)
+    def observe(x: list[Array]) -> Any:
+        return model.observe(x, first.case)
+
+    def step(replica: Replica, inputs: list[Array]) -> tuple[Replica, None]:
+        # The parameters stay out of the carry, so that XLA sees that they do not change.
+        return model.step(replica._replace(case=first.case), inputs)._replace(case={}), None
+
+    def advance(replica: Replica, inputs: list[Array]) -> Replica:
+        return control.scan(step, replica._replace(case={}), inputs, grid.spacing, unroll)[0]
 
     def record(x: list[Array], time: Array, taken: Array, history: Any) -> tuple[Any, ...]:
         def write() -> Any:  # a snapshot that is written too early is overwritten
-            return jax.tree.map(lambda all, new: all.at[taken].set(new), history, model.observe(x))
+            return jax.tree.map(lambda all, new: all.at[taken].set(new), history, observe(x))
 
         due = time == times[taken]
         history = control.shortcut(due, write, lambda: history)
         return time + grid.spacing, taken + due.astype(jnp.int32), history
 
-    def to_next_multiple(carry: tuple[Replica, Any], _: None) -> tuple[Any, Any]:
-        replica = advance(carry[0])
+    def to_next_multiple(carry: tuple[Replica, Any], inputs: list[Array]) -> tuple[Any, Any]:
+        replica = advance(carry[0], inputs)
         if grid.is_full:
-            return (replica, None), model.observe(replica.x)
+            return (replica, None), observe(replica.x)
         return (replica, record(replica.x, *carry[1])), None
 
-    first, records = model.start(state), None
+    records, steps = None, grid.length * grid.spacing
+    inputs = [x[:steps].reshape(grid.length, grid.spacing, *x.shape[1:]) for x in model.inputs]
     if times is None:
-        last = advance(first)
-        return model.observe(last.x), last.failures
+        last = advance(first, [x[0] for x in inputs])
+        return observe(last.x), last.failures
     if not grid.is_full:
-        history = blank_history(model, first.x, len(times))
+        history = blank_history(model, first, len(times))
         records = record(first.x, jnp.zeros((), times.dtype), jnp.int32(0), history)
-    (last, records), seen = control.scan(to_next_multiple, (first, records), length=grid.length)
+    (last, records), seen = control.scan(
+        to_next_multiple, (first._replace(case={}), records), inputs, grid.length
+    )
     if records is not None:
         seen = records[-1]
     elif len(times) > grid.length:
-        seen = jax.tree.map(
-            lambda a, b: jnp.concatenate([a[None], b]), model.observe(first.x), seen
-        )
+        seen = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), observe(first.x), seen)
     return seen, last.failures

@@ -1,4 +1,4 @@
-"""A traced model: what `start`, `step`, `until` and `observe` do to a single replica."""
+"""A traced model: what the user's functions do to a single replica."""
 
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from ..._execution import control
 from ..._programs.failures import either, possible_causes, run_noting_failures
 from ..._programs.program import Program
 from ...generators._state import State
+from .._sweep import Case, with_case
 
 
 class Replica(NamedTuple):
@@ -18,6 +19,8 @@ class Replica(NamedTuple):
     state: State
     x: list[Array]
     failures: Array | None
+    # The parameters that are this replica's own, in a sweep.
+    case: Case
 
 
 def as_carried(state: State, x: list[Array], dtypes: tuple[Any, ...]) -> tuple[State, list[Array]]:
@@ -27,10 +30,13 @@ def as_carried(state: State, x: list[Array], dtypes: tuple[Any, ...]) -> tuple[S
 
 
 class Programs(NamedTuple):
+    """Each takes the flat list of `params` last. `step` takes that of its inputs before them."""
+
     start: Program
     step: Program
     until: Program | None
     observe: Program
+    clock: Program | None
 
 
 @pytree
@@ -38,40 +44,60 @@ class Model:
     """`dtypes` are those of x. `causes` lists what can fail in any of the programs."""
 
     programs: Programs
+    params: list[Any]
+    inputs: list[Any]
     dtypes: tuple[Any, ...] = static()
     causes: tuple[str, ...] = static()
 
     @property
     def stops(self) -> bool:
-        return self.programs.until is not None
+        """Whether a replica can end before it has taken all the steps."""
+        return self.programs.until is not None or self.programs.clock is not None
 
-    def _after(self, program: Program, failures: Array | None, *arguments: Any) -> Replica:
-        (state, x), own = run_noting_failures(program, self.causes, *arguments)
+    def _after(self, program: Program, failures: Array | None, case: Case, *given: Any) -> Replica:
+        params = with_case(self.params, case)
+        (state, x), own = run_noting_failures(program, self.causes, *given, params)
         state, x = as_carried(state, x, self.dtypes)
         if (until := self.programs.until) is not None and possible_causes(until):
-            own = either(own, run_noting_failures(until, self.causes, x)[1])
-        return Replica(state, x, either(failures, own))
+            own = either(own, run_noting_failures(until, self.causes, x, params)[1])
+        return Replica(state, x, either(failures, own), case)
 
-    def start(self, state: State) -> Replica:
-        return self._after(self.programs.start, jnp.uint32(0) if self.causes else None, state)
+    def start(self, state: State, case: Case) -> Replica:
+        return self._after(self.programs.start, jnp.uint32(0) if self.causes else None, case, state)
 
-    def step(self, replica: Replica) -> Replica:
-        return self._after(self.programs.step, replica.failures, replica.state, replica.x)
+    def inputs_at(self, time: Array) -> list[Array]:
+        return [
+            lax.dynamic_index_in_dim(x, time, keepdims=False, allow_negative_indices=False)
+            for x in self.inputs
+        ]
 
-    def until(self, x: list[Array]) -> Array:
-        return jnp.asarray(False) if self.programs.until is None else self.programs.until(x)
+    def step(self, replica: Replica, inputs: list[Array]) -> Replica:
+        state, x, failures, case = replica
+        return self._after(self.programs.step, failures, case, state, x, inputs)
 
-    def observe(self, x: list[Array]) -> tuple[Any, Array | None]:
+    def until(self, x: list[Array], case: Case) -> Array:
+        if self.programs.until is None:
+            return jnp.asarray(False)
+        return self.programs.until(x, with_case(self.params, case))
+
+    def clock(self, x: list[Array]) -> Array:
+        assert self.programs.clock is not None
+        return self.programs.clock(x)
+
+    def observe(self, x: list[Array], case: Case) -> tuple[Any, Array | None]:
         """The result, and the failures of any draws that `observe` makes."""
-        return run_noting_failures(self.programs.observe, self.causes, x)
+        params = with_case(self.params, case)
+        return run_noting_failures(self.programs.observe, self.causes, x, params)
 
-    def plain_loop(self, state: State, steps: int) -> tuple[Any, Array, list[Array]]:
-        """What `observe` and `until` give after some steps, and x. It is simple, and not fast."""
+    def plain_loop(self, state: State, steps: int) -> tuple[Any, ...]:
+        """After some steps: what `observe` and `until` give, x, and any clock. It is not fast."""
 
-        def step(replica: Replica) -> Replica:
-            new = self.step(replica)
-            return new._replace(x=control.where_rows(self.until(replica.x), replica.x, new.x))
+        def step(replica: Replica, time: Array) -> tuple[Replica, None]:
+            new, ended = self.step(replica, self.inputs_at(time)), self.until(replica.x, {})
+            if self.programs.clock is not None:  # so that the result is seen to depend on the clock
+                ended |= jnp.isnan(self.clock(replica.x))
+            return new._replace(x=control.where_rows(ended, replica.x, new.x)), None
 
-        replica = self.start(state)
-        x = (control.repeat(steps, step, replica) if steps else replica).x
-        return self.observe(x)[0], self.until(x), x
+        replica = self.start(state, {})
+        x = (control.scan(step, replica, jnp.arange(steps))[0] if steps else replica).x
+        return self.observe(x, {})[0], self.until(x, {}), x, self.programs.clock and self.clock(x)

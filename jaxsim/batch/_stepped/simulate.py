@@ -1,6 +1,7 @@
 """A model given as a start, a step and a reason to stop, run for any number of replicas."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,24 +9,28 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..._core import checks, limbs
-from ..._core.pytree import pytree
 from ..._core.tracing import tracing
 from ..._core.warning import warn
 from ..._execution import control, plan
+from ..._execution.compiling import compiled_per_program
 from ..._programs.cost import cost_of
-from ..._programs.dataflow import constant_outputs
+from ..._programs.dataflow import constant_outputs, inputs_reaching
 from ..._programs.program import Program
-from ...generators._state import State, check_state
-from .._checkpoints.identity import Identity, describe
-from .._derivatives import may_be_differentiated, refusing_derivatives, warning_of_discrete_draws
-from .._job import PROBE_STEPS, PROBES, Job, sample_of
-from .._replicas import Replicas, whole_groups
-from .._running.engine import run
+from ..._programs.recompiling import warn_of_changing_numbers
+from ...generators._state import State
+from .._arguments import type_of
+from .._checkpoints.identity import Identity, contents, describe
+from .._derivatives import may_be_differentiated, refusing_derivatives
+from .._job import PROBE_STEPS, PROBES, sample_of
+from .._replicas import Replicas
+from .._results.problems import share_of
+from .._results.summary import Simulation
 from .._running.options import FilePath, Options
 from .._running.pace import Pace
-from .._statistics.histogram import edges_by_leaf
-from .._statistics.summary import Summary, statistics_for, stopping_rule, summary_fields
+from .._study import Study, Subject
+from .clock import clock_times, on_the_clock
 from .fixed import Grid
+from .inputs import inputs_and_steps
 from .model import Model
 from .pace import even_pace, slots_for, uneven_pace, unroll_for
 from .runner import Stepping
@@ -35,113 +40,129 @@ from .tracing import Functions, trace_model
 _MAX_STEPS = 2**48
 
 
-@pytree
-class Simulation(Summary):
-    """What `simulate` returns: a `Summary`, and how many replicas ran out of steps.
-
-    With snapshots, one replica's result has the `times` on its first axis. Otherwise that is None.
-    """
-
-    unfinished: Any
-    times: Any
-
-
-def _traced(functions: Functions, source: Replicas, options: Options) -> tuple[Model, Replicas]:
+def _traced(functions: Functions, study: Study) -> tuple[Model, Replicas]:
     """The model, and the source of the states that it was traced for."""
-    with options.as_on_devices():
+    source = study.source
+    with study.options.as_on_devices():
         model = trace_model(functions, source.example())
     if not control.in_shard_map():
         return model, source
     # Under the user's shard_map, x comes to vary between the shards as any of the programs does.
-    state, x, _ = model.start(source.first())
-    results = (
-        [program(x) for program in model.programs[2:] if program],
-        model.programs.step(state, x),
-    )
+    results = model.plain_loop(source.first(), 0), jax.tree.leaves(model)
     source = source.from_parent(control.vary_like(source.parent, results))
     return trace_model(functions, source.example()), source
 
 
-def _whole_replica(model: Model, source: Replicas, options: Options, steps: int) -> Program:
-    """One program from a replica's state to its result, to see what depends on what."""
-    with options.as_on_devices():
-        return Program.trace("step", lambda s: model.plain_loop(s, steps)[0], source.example())
+def _whole_replica(model: Model, source: Replicas, study: Study, steps: int) -> Program:
+    """One program from a state, the inputs and the params to a result, for its dataflow."""
+
+    def result(state: State, inputs: list[Any], params: list[Any]) -> Any:
+        return dataclasses.replace(model, inputs=inputs, params=params).plain_loop(state, steps)[0]
+
+    inputs = [type_of(x, x) for x in model.inputs]
+    with study.options.as_on_devices():
+        return Program.trace("step", result, source.example(), inputs, study.params.types)
 
 
-def _guarding_derivatives(model: Model, source: Replicas, options: Options) -> Replicas:
-    if not any(map(may_be_differentiated, jax.tree.leaves(model))):
-        return source
-    start, step, until, _ = model.programs
-    parent = source.parent
-    if until is not None:
-        parent = refusing_derivatives(parent, start, step, until)
-    replica = _whole_replica(model, source, options, PROBE_STEPS)
-    return source.from_parent(warning_of_discrete_draws(parent, replica))
+def _guarding_derivatives(model: Model, source: Replicas, study: Study) -> Replicas:
+    if model.stops and any(map(may_be_differentiated, jax.tree.leaves(model))):
+        start, step, until, _, clock = model.programs
+        values = jax.tree.leaves((start, step, until, clock, model.inputs))
+        for program in filter(None, (start, step, until)):
+            used = inputs_reaching(program)[::-1]
+            values += [x for x, is_used in zip(model.params[::-1], used, strict=False) if is_used]
+        source = source.from_parent(refusing_derivatives(source.parent, values))
+    return study.guarding_derivatives(
+        source,
+        lambda: _whole_replica(model, source, study, PROBE_STEPS),
+        jax.tree.leaves(model.programs),
+        model.inputs,
+        model.stops,
+    )
 
 
-def _constant(model: Model, source: Replicas, options: Options, times: Any) -> list[Any]:
+def _constant(model: Model, source: Replicas, study: Study, times: Any) -> list[Any]:
     """For each leaf of the result, where it depends on no random draw."""
-    later = constant_outputs(_whole_replica(model, source, options, PROBE_STEPS))
+    drawing = len(jax.tree.leaves(source.example()))
+    later = constant_outputs(_whole_replica(model, source, study, PROBE_STEPS), drawing)
     if times is None or times[0]:
         return later
-    first = constant_outputs(_whole_replica(model, source, options, 0))
+    first = constant_outputs(_whole_replica(model, source, study, 0), drawing)
     leaves = zip(first, later, jax.tree.leaves(model.programs.observe.example), strict=True)
     return [np.where(times == 0, a, b).reshape(-1, *(1,) * leaf.ndim) for a, b, leaf in leaves]
 
 
-@jax.jit(static_argnames="steps")
+@compiled_per_program("steps")
 def _probe(model: Model, source: Replicas, steps: int) -> Any:
-    found = source.map(lambda s: model.plain_loop(s, steps), limbs.constant(0), PROBES, PROBES)
+    found = source.map(lambda s, _: model.plain_loop(s, steps), limbs.constant(0), PROBES, PROBES)
     return jax.tree.map(sample_of, found)
 
 
-def _identity(
-    functions: Functions, model: Model, state: State, steps: int, times: Any, edges: list[Any]
-) -> Identity:
+def _identity(functions: Functions, model: Model, state: State, steps: int, times: Any) -> Identity:
     def plain_model() -> Model:
         return trace_model(functions, Replicas(state).example())
 
     x = map(jax.ShapeDtypeStruct, (x.shape for x in model.programs.step.example[1]), model.dtypes)
-    settings = {"run": "simulate", "steps": steps, "snapshots": times, "until": model.stops}
+    settings = {"run": "simulate", "steps": steps, "snapshots": times}
+    settings |= {"until": functions.until is not None, "x": describe(list(x))}
+    if model.inputs:
+        settings["inputs"] = contents("inputs", *functions.inputs.unflatten(model.inputs))
+    if functions.clock is not None:
+        settings["clock"] = True
     return Identity(
         state,
-        settings | {"x": describe(list(x))},
-        edges,
+        settings,
         programs=lambda: plain_model().programs,
         probe=lambda _: _probe(plain_model(), Replicas(state), min(steps, PROBE_STEPS)),
     )
 
 
 def _runner_and_pace(
-    model: Model, source: Replicas, steps: int, times: Any, count: int, options: Options
+    model: Model, source: Replicas, steps: int, times: Any, study: Study
 ) -> tuple[Stepping, Pace]:
-    step, segments = cost_of(*model.programs[1:3]), segments_of(steps, times)
-    result = max(leaf.size for leaf in jax.tree.leaves(model.programs.observe.example))
-    width = max(cost_of(*model.programs).width, result * (1 if times is None else len(times)))
+    _, step_program, until, observe, clock = model.programs
+    step = cost_of(step_program, until, clock, inputs=study.swept_elements)
+    result = max(leaf.size for leaf in jax.tree.leaves(observe.example))
+    width = max(
+        cost_of(*model.programs).width, step.width, result * (1 if times is None else len(times))
+    )
+    segments = segments_of(steps, None if clock else times)
     if model.stops:
         grid, slots = None, slots_for(step, segments.length.max())
         pace = uneven_pace(step, width, slots)
     else:
-        grid, slots = Grid.of(steps, times), None
-        pace = even_pace(step, width, steps, count, options.chunk)
+        grid, slots, sweep = Grid.of(steps, times), None, study.params.sweep
+        count = study.replicas * (sweep.rows * sweep.work_per_row if sweep else 1)
+        pace = even_pace(step, width, steps, count, study.options.chunk)
+        if sweep and sweep.pathwise:  # paused replicas have no tangents
+            pace = pace._replace(chunks=1, first_slice=None)
+    times = on_the_clock(times, clock.example.dtype) if clock else times
     return Stepping(model, source, times, segments, steps, grid, slots, unroll_for(step)), pace
 
 
 @plan.follows_mesh
 def simulate(
     state: State,
-    start: Callable[[State], tuple[State, Any]],
-    step: Callable[[State, Any], tuple[State, Any]],
+    start: Callable[..., tuple[State, Any]],
+    step: Callable[..., tuple[State, Any]],
     replicas: int,
     *,
-    steps: int,
-    until: Callable[[Any], Any] | None = None,
-    observe: Callable[[Any], Any] | None = None,
-    snapshots: int | Sequence[int] | None = None,
+    steps: int | None = None,
+    until: Callable[..., Any] | None = None,
+    observe: Callable[..., Any] | None = None,
+    snapshots: int | Sequence[float] | None = None,
+    clock: Callable[[Any], Any] | None = None,
+    inputs: Any = None,
+    params: Any = None,
+    sweep: Any = None,
+    common: bool = True,
+    quantiles: Sequence[float] | None = None,
+    derivatives: Sequence[str] | Mapping[str, Any] | None = None,
     keep: bool = False,
     histogram: Any = None,
     method: str = "plain",
     tolerance: Any = None,
+    relative_tolerance: Any = None,
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -149,16 +170,49 @@ def simulate(
 ) -> tuple[State, Simulation]:
     """Summarise this loop for i below `replicas`, where x is any pytree::
 
-        state, x = start(stream(state, i))
-        for _ in range(steps):
-            if until and until(x):
+        state, x = start(stream(state, i), params)
+        for t in range(steps):
+            if until and until(x, params):
                 break
-            state, x = step(state, x)
-        result = observe(x)  # x itself by default
+            state, x = step(state, x, inputs[t], params)
+        result = observe(x, params)
 
-    `snapshots` is a list of steps, or how many to space evenly up to the end. The result then
-    has `observe(x)` at each of them, and a replica that has stopped holds its last value. The
-    other arguments are those of `replicate`.
+    `inputs[t]` is passed only if there are `inputs`, and `params` only with `params` or `sweep`.
+
+    Args:
+        state: The generator's state.
+        start: Gives a replica's state and its first x.
+        step: Gives the next state and x. It must keep the structure, shapes and dtypes of x.
+        replicas: How many replicas to run in each row, or the cap if there is a tolerance.
+        steps: How many steps to take, or the cap with `until` or `clock`. It defaults to the
+            length of `inputs`.
+        until: Whether a replica has ended. From then on it holds its last value.
+        observe: Gives the result from x. By default the result is x itself.
+        snapshots: A list of steps, or how many to space evenly up to the end. The result then has
+            `observe(x)` at each of them, on a first axis. With `clock`, a list of its times.
+        clock: `clock(x)` is the model's own time. The snapshot at time T observes the last x whose
+            clock is at most T. The first step past the last snapshot ends the replica, and is
+            discarded.
+        inputs: A pytree of series with a row for each step, as `xs` is in `jax.lax.scan`.
+        params: Any pytree. Its numbers and arrays are traced, so new values compile nothing.
+        sweep: A dict of arrays with equally long first axes, or a data frame. Row k is merged into
+            the dict `params`, and each array of the result gains a first axis of rows.
+        common: Whether all rows use the same random numbers.
+        quantiles: Levels from 0 to 1, at which to find the exact quantiles and the tails' means.
+        derivatives: The names of the parameters in which to differentiate the mean, or a dict of
+            their steps. See `replicate`.
+        keep: Whether to return every replica's result as well.
+        histogram: A vector of bin edges, or a pytree with one (or None) for each leaf.
+        method: "plain", "antithetic" or "sobol". See `replicate`.
+        tolerance: Stop once the standard error of every mean is this small. See `replicate`.
+        relative_tolerance: The same as a share of each mean. With both, either is enough.
+        chunk: How many replicas a device runs at a time, in all rows together.
+        mesh: The devices to spread the work over.
+        progress: Whether to show a progress bar.
+        checkpoint: A path from which the same call resumes the run, and a call for more extends it.
+
+    Returns:
+        A state that shares nothing with the replicas, and a `Simulation`.
 
     >>> import jaxsim as js
     >>> def bet(state, purse):
@@ -171,38 +225,50 @@ def simulate(
     >>> round(float(ruin.mean), 1), ruin.unfinished
     (0.7, 0)
     """
-    check_state(state)
-    count = whole_groups("replicas", replicas, method, is_cap=tolerance is not None)
-    steps = checks.integer("steps", steps, 0, _MAX_STEPS)
-    options = Options.of(chunk, mesh, progress, checkpoint)
-    times = snapshot_times(snapshots, steps)
-    if until is None and times is not None:
-        steps = int(times[-1])
-    if until is None and tracing():
-        checks.integer("under jit and without until, steps", steps, 0, checks.MAX_DRAWS)
+    study = Study.of(
+        state,
+        replicas,
+        (params, sweep, common, derivatives),
+        Options.of(chunk, mesh, progress, checkpoint),
+        method=method,
+        quantiles=quantiles,
+        histogram=histogram,
+        keep=keep,
+        tolerances=(tolerance, relative_tolerance),
+    )
+    series, steps = inputs_and_steps(inputs, steps, _MAX_STEPS)
+    times = snapshot_times(snapshots, steps) if clock is None else clock_times(snapshots)
+    if until is None and clock is None:
+        steps = steps if times is None else int(times[-1])
+        if tracing() or (study.params.sweep and study.params.sweep.pathwise):
+            name = "under jit or with a pathwise derivative, and without until, steps"
+            checks.integer(name, steps, 0, checks.MAX_DRAWS)
 
-    functions, given = Functions(start, step, until, observe), Replicas.of(state, method, count)
-    model, source = _traced(functions, given, options)
-    source = _guarding_derivatives(model, source, options)
-    runner, pace = _runner_and_pace(model, source, steps, times, count, options)
+    functions = Functions(start, step, until, observe, clock, study.params, series)
+    model, source = _traced(functions, study)
+    warn_of_changing_numbers(step, model.programs)
+    source = _guarding_derivatives(model, source, study)
+    runner, pace = _runner_and_pace(model, source, steps, times, study)
     example = model.programs.observe.example
     if times is not None:
-        example = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((len(times), *x.shape), x.dtype), example
-        )
-    edges = edges_by_leaf(histogram, example)
-    statistics = statistics_for(example, method, edges, model.causes, model.stops)
-    job = Job.giving(example, runner, statistics, method=method, keep=checks.flag("keep", keep))
-    rule = stopping_rule(tolerance, job, lambda: _constant(model, source, options, times))
-    identity = _identity(functions, model, state, steps, times, edges)
-    totals, count = run(job, count, options, pace, identity, rule)
-
-    name = "x" if observe is None else "observe's result"
-    fields = summary_fields(name, job, totals, count, state)
-    fields.setdefault("unfinished", 0)
-    if not tracing() and fields["unfinished"]:
+        axis = times.shape
+        example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(axis + x.shape, x.dtype), example)
+    subject = Subject(
+        "x" if observe is None else "observe's result",
+        runner,
+        example,
+        pace,
+        model.causes,
+        flags=["unfinished"] * model.stops + ["bad clock"] * (clock is not None),
+        constant=lambda: _constant(model, source, study, times),
+        identity=_identity(functions, model, state, steps, times),
+    )
+    state, fields = study.run(subject)
+    if not tracing() and np.any(fields["unfinished"]):
         warn(
-            f"{fields['unfinished']:,} of {count:,} replicas were unfinished after {steps:,} "
+            f"{share_of(fields['unfinished'], fields['count'])} were unfinished after {steps:,} "
             "steps, and count with the x that they had reached"
         )
-    return given.after(count), Simulation(**fields, times=times)
+    if times is not None:
+        times = study.for_each_row(times if clock is None else times.astype(np.float64))
+    return state, Simulation(**fields, times=times)

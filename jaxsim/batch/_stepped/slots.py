@@ -4,8 +4,6 @@ A few replicas step side by side, each in a *slot*. After a *burst* of steps, th
 that have ended are refilled from a queue. So the work is about the total length of the replicas.
 """
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,97 +13,146 @@ from jax import Array
 from ..._execution import control, layout, plan
 from ..._execution.compiling import compiled
 from ..._execution.control import where_rows
+from ..._programs.dataflow import checks_depend_on
+from . import clock
 from .model import Model, Replica
 
 _SHORTEST_BURST, _FIRST_BURST, _LONGEST_BURST = 2, 8, 256
+_PAUSED_STEPS = 5
 _AS_GIVEN: Any = {"wrap_negative_indices": False}
 
 
 class Batch(NamedTuple):
-    """Replicas on the first axis. Each has `left` steps to take, or -1 once `until` has held."""
+    """Replicas on the first axis. Each has `left` steps to take, which is negative once it ends."""
 
     replicas: Replica
     left: Array
+    # With a clock, the number of each one's next snapshot.
+    due: Array | None
+
+
+class Stepper(NamedTuple):
+    """What is common to a batch. Its replicas will be at step `end` when they have none left."""
+
+    model: Model
+    end: Array
+    unroll: int
+    # The times of the snapshots, if there is a clock.
+    times: Any
 
 
 def _mark_ended(model: Model, batch: Batch) -> Batch:
-    ended = jax.vmap(model.until, axis_size=len(batch.left))(batch.replicas.x)
-    return batch._replace(left=jnp.where(ended, -1, batch.left))
+    ended = jax.vmap(model.until, axis_size=len(batch.left))(batch.replicas.x, batch.replicas.case)
+    return batch._replace(left=jnp.where(ended & (batch.left >= 0), clock.ENDED, batch.left))
 
 
-def _substitute(model: Model, batch: Batch) -> tuple[Model, Replica]:
+def _substitute(model: Model, batch: Batch) -> tuple[Model, Batch]:
     """A replica that has a step to take, with a first axis of 1, and its model.
 
     Under the user's vmap, a member whose replicas have all ended borrows both from another.
     """
-    row = jnp.argmax(batch.left)
-    replica = jax.tree.map(lambda leaf: leaf[row][None], batch.replicas)
+    place = jnp.argmax(batch.left)
+    one = jax.tree.map(lambda leaf: leaf[place][None], batch)
     structure: Any
-    leaves, structure = jax.tree.flatten((model.programs.step, replica))
+    leaves, structure = jax.tree.flatten((model, one))
     arrays = [None if isinstance(x, jax.Ref) else x for x in leaves]
-    arrays = control.from_active_member(batch.left[row] > 0, arrays)
-    step, replica = structure.unflatten(
-        x if y is None else y for x, y in zip(leaves, arrays, strict=True)
+    arrays = control.from_active_member(batch.left[place] > 0, arrays)
+    return structure.unflatten(x if y is None else y for x, y in zip(leaves, arrays, strict=True))
+
+
+def _step_all(model: Model, replicas: Replica, time: Array) -> Replica:
+    """`time` is the number of the step: one for all the replicas, or one for each."""
+
+    def step(replica: Replica, time: Array) -> Replica:
+        return model.step(replica, model.inputs_at(time))
+
+    return jax.vmap(step, (0, 0 if time.ndim else None))(replicas, time)._replace(
+        case=replicas.case
     )
-    return dataclasses.replace(model, programs=model.programs._replace(step=step)), replica
 
 
-def _masked_step(model: Model, batch: Batch) -> Callable[[Batch], Batch]:
-    """One step for the replicas that go on.
+def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, Any]:
+    """`count` steps for the replicas that go on. With a clock, also what they were a step earlier.
 
     An idle slot must compute something too. It repeats a real step, since a step from an x that
     has ended might fail a check or never return.
     """
-    stepper, substitute = _substitute(model, batch)
-
-    def step(old: Batch) -> Batch:
-        replicas, left = _mark_ended(model, old)
-        given = where_rows(left > 0, replicas, substitute)._replace(failures=replicas.failures)
-        if not model.programs.step.jaxpr.effects:  # only a check would see an idle slot's draws
-            given = given._replace(state=replicas.state)
-        new = jax.vmap(stepper.step)(given)
-        # An ended replica has no more use for its state, so that need not wait for `until`.
-        state = where_rows(old.left != 0, new.state, replicas.state)
-        new = where_rows(left > 0, new, replicas)._replace(state=state)
-        return Batch(new, jnp.where(left > 0, left - 1, left))
-
-    return step
-
-
-def _burst(model: Model, batch: Batch, most: Array, unroll: int) -> tuple[Batch, Any]:
-    """The batch after some steps, and their number: up to `most`, unless the plan fixes it."""
-    fixed = plan.current().burst
-    count = fixed or jnp.clip(batch.left.max(), 0, most)
-
-    def plain_step(batch: Batch) -> Batch:
-        return batch._replace(replicas=jax.vmap(model.step)(batch.replicas))
-
-    # Without `until` all replicas have the same steps left, so an exact count needs no mask.
-    masked = model.stops or fixed
-    batch = control.repeat(
-        count, _masked_step(model, batch) if masked else plain_step, batch, unroll
+    model, end, unroll, times = stepper
+    lender, substitute = _substitute(model, batch)
+    next_time = None if times is None else times.at[batch.due].get(mode="clip", **_AS_GIVEN)
+    # Borrowing the state is slow, and only checkify or a callback could see an idle slot's draws.
+    program = model.programs.step
+    borrows_state = program.code.differentiable and (
+        program.jaxpr.effects
+        or checks_depend_on(program, len(jax.tree.leaves(batch.replicas.state)))
     )
-    if masked:
-        return _mark_ended(model, batch), count
-    return batch._replace(left=jnp.maximum(batch.left - count, 0)), count
+
+    def step(carry: tuple[Batch, Any]) -> tuple[Batch, Any]:
+        old, previous = carry
+        replicas, left, due = _mark_ended(model, old)
+        # An ended replica has no more use for its state, so that need not wait for `until`.
+        going, drawing = left > 0, old.left != 0
+        if next_time is not None:
+            on_time = clock.is_on_time(model, previous, replicas.x, next_time)
+            going, drawing = going & on_time, drawing & on_time
+            previous = where_rows(going, clock.Previous(replicas.x, replicas.failures), previous)
+        given = where_rows(going, replicas, substitute.replicas)._replace(
+            failures=replicas.failures
+        )
+        if not borrows_state:
+            given = given._replace(state=replicas.state)
+        time = end - jnp.where(going, left, substitute.left)
+        new = _step_all(lender, given, time if model.stops else time.max())
+        state = where_rows(drawing, new.state, replicas.state)
+        new = where_rows(going, new, replicas)._replace(state=state, case=replicas.case)
+        return Batch(new, jnp.where(going, left - 1, left), due), previous
+
+    previous = None if times is None else clock.Previous(batch.replicas.x, batch.replicas.failures)
+    batch, previous = control.repeat(count, step, (batch, previous), unroll)
+    return _mark_ended(model, batch), previous
+
+
+def _burst(
+    stepper: Stepper, batch: Batch, most: Array, history: Any, places: Array
+) -> tuple[Batch, Any, Any]:
+    """The batch after some steps, the history of its clocks, and the number of steps.
+
+    That is up to `most`, unless the plan fixes it. The replicas have `places` in the history.
+    """
+    model, fixed = stepper.model, plan.current().burst
+    count = fixed or jnp.clip(batch.left.max(), 0, most)
+    if not (model.stops or fixed):
+        # All the replicas have the same steps left, so an exact count needs no mask.
+        def step(carry: tuple[Replica, Array]) -> tuple[Replica, Array]:
+            return _step_all(model, *carry), carry[1] + 1
+
+        first = batch.replicas, stepper.end - batch.left.max()
+        replicas, _ = control.repeat(count, step, first, stepper.unroll)
+        return Batch(replicas, jnp.maximum(batch.left - count, 0), None), history, count
+    after, previous = _masked_steps(stepper, batch, count)
+    if after.due is not None:
+        paused = clock.Recorded(after.replicas, after.left, after.due, history)
+        new = clock.record(model, stepper.times, paused, previous, batch.left > 0, places)
+        after, history = Batch(*new[:3]), new.history
+    return after, history, count
 
 
 class _Slots(NamedTuple):
-    # The rows that wait for a slot, and then a row past the last, which stands for none.
+    # The places of the replicas that wait for a slot, and then one past the last, for none.
     queue: Array
     # How many have left the queue.
     taken: Array
-    # The row in each slot, and whether it goes on.
-    rows: Array
+    # The place of the replica in each slot, and whether it goes on.
+    places: Array
     busy: Array
 
 
 @compiled("count")
 def _empty_slots(waiting: Array, count: int) -> _Slots:
     size = len(waiting)
-    place = jnp.where(waiting, layout.running_sum(waiting.astype(jnp.int32)) - 1, size + 1)
-    rows = jnp.arange(size, dtype=jnp.int32)
-    queue = jnp.full(size + 1, size, jnp.int32).at[place].set(rows, mode="drop", **_AS_GIVEN)
+    rank = jnp.where(waiting, layout.running_sum(waiting.astype(jnp.int32)) - 1, size + 1)
+    places = jnp.arange(size, dtype=jnp.int32)
+    queue = jnp.full(size + 1, size, jnp.int32).at[rank].set(places, mode="drop", **_AS_GIVEN)
     return _Slots(queue, jnp.int32(0), jnp.zeros(count, jnp.int32), jnp.zeros(count, bool))
 
 
@@ -114,27 +161,36 @@ def _refill(slots: _Slots, batch: Batch) -> tuple[_Slots, Batch]:
     """The slots with the free ones refilled, and a copy of the replicas in them."""
     size, free = len(batch.left), layout.running_sum((~slots.busy).astype(jnp.int32))
     following = slots.queue.at[slots.taken + free - 1].get(mode="clip", **_AS_GIVEN)
-    rows = jnp.where(slots.busy, slots.rows, following)
-    own = jax.tree.map(lambda x: x.at[rows].get(mode="clip", **_AS_GIVEN), batch)
-    slots = slots._replace(taken=jnp.minimum(slots.taken + free[-1], size), rows=rows)
-    return slots, own._replace(left=jnp.where(rows < size, own.left, 0))
+    places = jnp.where(slots.busy, slots.places, following)
+    own = jax.tree.map(lambda x: x.at[places].get(mode="clip", **_AS_GIVEN), batch)
+    slots = slots._replace(taken=jnp.minimum(slots.taken + free[-1], size), places=places)
+    return slots, own._replace(left=jnp.where(places < size, own.left, 0))
 
 
 @compiled()
-def _write_back(batch: Batch, rows: Array, own: Batch) -> Batch:
-    return jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop", **_AS_GIVEN), batch, own)
+def _write_back(batch: Batch, places: Array, own: Batch) -> Batch:
+    new = jax.tree.map(lambda x, y: x.at[places].set(y, mode="drop", **_AS_GIVEN), batch, own)
+    return new._replace(replicas=new.replicas._replace(case=batch.replicas.case))
 
 
-def _next_burst(burst: Array, ended: Array, slots: int) -> Array:
-    """A refill costs as much as a few steps, and a slot that has ended idles until the next."""
-    burst = jnp.where(
-        12 * ended < slots, 2 * burst, jnp.where(3 * ended > slots, burst // 2, burst)
-    )
+def _next_burst(burst: Array, before: Batch, after: Batch) -> Array:
+    """A refill costs as much as a few steps, and a slot that has stopped idles until the next."""
+    stopped, slots = after.left <= 0, len(after.left)
+    if after.due is None:
+        ended = (stopped & (before.left > 0)).sum(dtype=jnp.int32)
+        shorter = jnp.where(3 * ended > slots, burst // 2, burst)
+        burst = jnp.where(12 * ended < slots, 2 * burst, shorter)
+    else:
+        # Pauses are so frequent that it pays to balance the idle steps with the refill's cost.
+        paused = ((stopped | (after.due != before.due)) & (before.left > 0)).sum(dtype=jnp.int32)
+        change = 1 + burst // 8
+        burst += jnp.where(burst * paused < _PAUSED_STEPS * slots, change, -change)
     return jnp.clip(burst, _SHORTEST_BURST, _LONGEST_BURST)
 
 
 class _Loop(NamedTuple):
     batch: Batch
+    history: Any
     # None if every replica has a slot of its own.
     slots: _Slots | None
     burst: Array
@@ -142,11 +198,17 @@ class _Loop(NamedTuple):
 
 
 def step_batch(
-    model: Model, batch: Batch, wanted: Array, budget: Array | None, slots: int | None, unroll: int
-) -> tuple[Batch, Array | None]:
+    stepper: Stepper,
+    batch: Batch,
+    history: Any,
+    wanted: Array,
+    budget: Array | None,
+    slots: int | None,
+) -> tuple[Batch, Any, Array | None]:
     """Step the `wanted` replicas, in so many `slots` or all side by side, while any can step.
 
-    The loop also ends after a `budget` of steps, if there is one. The rest of it is returned.
+    With a clock, its snapshots go into the `history`. The loop also ends after a `budget` of
+    steps, if there is one. The rest of it is returned.
     """
     waiting = wanted & (batch.left > 0)
     total = waiting.sum(dtype=jnp.int32)
@@ -159,28 +221,27 @@ def step_batch(
         return going if loop.budget is None else going & (loop.budget > 0)
 
     def one_burst(loop: _Loop) -> _Loop:
-        batch, slots, burst, budget = loop
+        batch, history, slots, burst, budget = loop
         slots, before = (None, batch) if slots is None else _refill(slots, batch)
         most = burst if budget is None else jnp.minimum(burst, budget)
-        after, count = _burst(model, before, most, unroll)
-        if slots is not None:
-            batch, slots = (
-                _write_back(batch, slots.rows, after),
-                slots._replace(busy=after.left > 0),
-            )
-        ended = ((before.left > 0) & (after.left <= 0)).sum(dtype=jnp.int32)
+        places = jnp.arange(len(wanted), dtype=jnp.int32) if slots is None else slots.places
+        after, history, count = _burst(stepper, before, most, history, places)
+        batch = after if slots is None else _write_back(batch, places, after)
         return _Loop(
-            after if slots is None else batch,
-            slots,
-            _next_burst(burst, ended, len(after.left)),
+            batch,
+            history,
+            slots and slots._replace(busy=after.left > 0),
+            _next_burst(burst, before, after),
             None if budget is None else budget - count,
         )
 
     start = _Loop(
         batch._replace(left=jnp.where(wanted, batch.left, 0)),
+        history,
         _empty_slots(waiting, slots) if slots and slots < len(wanted) else None,
         jnp.int32(_FIRST_BURST),
         budget,
     )
     end = control.while_loop(working, one_burst, start)
-    return end.batch._replace(left=jnp.where(wanted, end.batch.left, batch.left)), end.budget
+    left = jnp.where(wanted, end.batch.left, batch.left)
+    return end.batch._replace(left=left), end.history, end.budget

@@ -44,6 +44,8 @@ class Segments(NamedTuple):
     # The number of the snapshot that each segment leads to.
     snapshot: Any
     steps_after: Any
+    # The step at which each segment ends. It is read only for inputs, which are not so long.
+    end: Any
 
 
 def segments_of(steps: int, times: np.ndarray | None) -> Segments:
@@ -53,4 +55,5 @@ def segments_of(steps: int, times: np.ndarray | None) -> Segments:
         np.diff(ends, prepend=0, append=steps).astype(np.int32),
         np.append(np.searchsorted(stops, ends), len(stops)).astype(np.int32),
         np.append(steps - ends, 0).astype(np.float32),
+        np.append(ends, steps).clip(max=2**31 - 1).astype(np.int32),
     )

@@ -1,4 +1,4 @@
-"""Tracing a user's four functions into a `Model`, with an error for each of the usual slips."""
+"""Tracing a user's functions into a `Model`, with an error for each of the usual slips."""
 
 import functools
 from collections.abc import Callable
@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core import checks
 from ..._programs.dataflow import inputs_reaching, returns_unchanged
 from ..._programs.failures import possible_causes
 from ..._programs.program import Program
 from ...generators._operations import repositions_a_state
 from ...generators._state import State
-from .._statistics.summary import checked_result
+from .._arguments import called_as, checked_result
+from .._params import Params
 from .forms import Form, Layout
+from .inputs import Inputs
 from .model import Model, Programs, as_carried
 
 
@@ -27,6 +28,9 @@ class Functions(NamedTuple):
     step: Callable[..., Any]
     until: Callable[..., Any] | None
     observe: Callable[..., Any] | None
+    clock: Callable[..., Any] | None
+    params: Params
+    inputs: Inputs
 
 
 def _state_and_x(name: str, returned: Any) -> tuple[State, Any]:
@@ -68,7 +72,7 @@ def _check_state_moves(name: str, program: Program, count: int) -> None:
 
 
 def _trace_drawing(
-    name: str, function: Callable[..., Any], state: State, *rest: Any
+    name: str, function: Callable[..., Any], params: Params, state: State, *rest: Any
 ) -> tuple[Program, Layout]:
     """`start` or `step`, as a program that gives a state and plain leaves, and x's layout."""
     layouts = []
@@ -79,7 +83,7 @@ def _trace_drawing(
         layouts.append(Layout(structure, tuple(map(Form.of, leaves))))
         return state, list(map(Form.to_plain, layouts[0].forms, leaves))
 
-    program = Program.trace(name, flat, state, *rest)
+    program = params.trace(name, flat, state, *rest)
     _check_state_moves(name, program, len(jax.tree.leaves(state)))
     return program, layouts[0]
 
@@ -94,9 +98,17 @@ def _one_boolean(answer: Any) -> Array:
     return answer.reshape(())
 
 
-def _observed(observe: Callable[[Any], Any] | None, x: Any) -> Any:
+def _one_time(answer: Any) -> Array:
+    is_number = isinstance(answer, Array | np.ndarray | np.generic | int | float)
+    if not is_number or (time := jnp.asarray(answer)).size != 1 or time.dtype.kind in "bc":
+        shown = Form.of(time) if is_number else repr(answer)
+        raise TypeError(f"clock must return one real number, got {shown}")
+    return lax.convert_element_type(time.reshape(()), time.dtype)
+
+
+def _observed(observe: Callable[..., Any] | None, x: Any, *params: Any) -> Any:
     if observe is not None:
-        result = checked_result("observe", observe(x))
+        result = checked_result("observe", observe(x, *params))
     elif any(
         isinstance(node, State) for node in jax.tree.leaves(x, lambda x: isinstance(x, State))
     ):
@@ -106,21 +118,36 @@ def _observed(observe: Callable[[Any], Any] | None, x: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), result)
 
 
-def _with_layout(step: Callable[..., Any], layout: Layout, state: State, x: list[Array]) -> Any:
-    return step(state, layout.unflatten(x))
+def _with_signatures(functions: Functions) -> Functions:
+    last, inputs = functions.params.names, functions.inputs.names
+    arguments = {
+        "start": ("state", *last),
+        "step": ("state", "x", *inputs, *last),
+        "until": ("x", *last),
+        "observe": ("x", *last),
+        "clock": ("x",),
+    }
+    checked: dict[str, Any] = {
+        name: called_as(name, getattr(functions, name), *arguments[name])
+        for name in arguments
+        if getattr(functions, name) is not None or name in ("start", "step")
+    }
+    return functions._replace(**checked)
 
 
 def trace_model(functions: Functions, state: State) -> Model:
     """For a replica's `state`, of which only the shapes are used."""
-    for name, function in functions._asdict().items():
-        if function is not None or name in ("start", "step"):
-            checks.check_function(name, function)
-    start, layout = _trace_drawing("start", functions.start, state)
+    given = _with_signatures(functions)
+    params, inputs = given.params, given.inputs
+
+    def flat_step(state: State, x: list[Array], row: list[Array], *last: Any) -> Any:
+        return given.step(state, layout.unflatten(x), *inputs.unflatten(row), *last)
+
+    start, layout = _trace_drawing("start", given.start, params, state)
     while True:  # until the Python numbers in x have the dtypes that steps give them
         dtypes = tuple(form.plain_dtype for form in layout.forms)
         state, x = jax.eval_shape(functools.partial(as_carried, dtypes=dtypes), *start.example)
-        flat_step = functools.partial(_with_layout, functions.step, layout)
-        step, stepped = _trace_drawing("step", flat_step, state, x)
+        step, stepped = _trace_drawing("step", flat_step, params, state, x, inputs.types)
         if jax.tree.structure(step.example[0]) != jax.tree.structure(state):  # type: ignore[operator]
             raise TypeError(
                 "step must return the kind of state that it was given: use spawn, and return "
@@ -130,11 +157,13 @@ def trace_model(functions: Functions, state: State) -> Model:
         if layout == previous:
             break
 
-    until = None
-    if (rule := functions.until) is not None:
-        until = Program.trace("until", lambda x: _one_boolean(rule(layout.unflatten(x))), x)
-    observe = Program.trace(
-        "observe", lambda x: _observed(functions.observe, layout.unflatten(x)), x
+    until = clock = None
+    if (rule := given.until) is not None:
+        until = params.trace("until", lambda x, *p: _one_boolean(rule(layout.unflatten(x), *p)), x)
+    if (time := given.clock) is not None:
+        clock = Program.trace("clock", lambda x: _one_time(time(layout.unflatten(x))), x)
+    observe = params.trace(
+        "observe", lambda x, *p: _observed(given.observe, layout.unflatten(x), *p), x
     )
-    programs = Programs(start, step, until, observe)
-    return Model(programs, dtypes, possible_causes(*programs))
+    programs = Programs(start, step, until, observe, clock)
+    return Model(programs, params.arrays, inputs.arrays, dtypes, possible_causes(*programs))

@@ -1,0 +1,63 @@
+"""Noticing a model that is compiled again and again because a Python number in it changes."""
+
+import collections
+import inspect
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from .._core.reporting import is_internal
+from .._core.warning import warn
+from .program import Program
+from .structure import once_per_jaxpr
+
+_VERSIONS = 4
+# For the source code of each function, the sets of numbers that each outline has been seen with.
+# None stands for a function that has had its warning.
+_seen: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def _users_equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        if not is_internal(equation):
+            for inner in jaxprs_in_params(equation.params):
+                yield from _users_equations(inner)
+
+
+@once_per_jaxpr
+def _outline_and_numbers(jaxpr: Any) -> tuple[int, int]:
+    """Hashes of the operations with their types, and of the numbers that are written into them."""
+    equations = list(_users_equations(jaxpr))
+    outline = tuple((e.primitive, *(x.aval for x in e.outvars)) for e in equations)
+    atoms = [*jaxpr.outvars, *(x for equation in equations for x in equation.invars)]
+    numbers = tuple(np.asarray(x.val).tobytes() for x in atoms if isinstance(x, Literal))
+    return hash(outline), hash(numbers)
+
+
+def _source_of(function: Any) -> Any:
+    """What stays the same when a closure or a `functools.partial` is made anew."""
+    function = inspect.unwrap(function)
+    while hasattr(function, "func"):
+        function = inspect.unwrap(function.func)
+    return getattr(function, "__code__", type(function))
+
+
+def warn_of_changing_numbers(function: Any, programs: Sequence[Program | None]) -> None:
+    """Warn once if `function`, from which `programs` come, keeps coming with other numbers."""
+    given = [program for program in programs if program is not None]
+    source = _source_of(function)
+    versions = _seen.setdefault(source, collections.defaultdict(set))
+    if versions is None or given[0].code.differentiable:
+        return
+    outline, numbers = zip(*(_outline_and_numbers(x.jaxpr) for x in given), strict=True)
+    versions[outline].add(numbers)
+    if len(versions[outline]) == _VERSIONS:
+        _seen[source] = None
+        warn(
+            f"this model has been compiled {_VERSIONS} times, because a Python number in it keeps "
+            "changing. Pass such numbers in params, and new values will compile nothing"
+        )

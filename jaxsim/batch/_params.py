@@ -1,0 +1,162 @@
+"""`params`, `sweep` and `derivatives`, checked and flattened into arrays."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core import checks
+from .._core.tracing import traced
+from .._programs.program import Program
+from ._arguments import as_array, as_dict, first_axis, is_array, is_listed_array, type_of
+from ._derivatives import PATHWISE, difference_ends, requested_steps
+from ._sweep import Sweep
+
+
+class Params(NamedTuple):
+    """The arrays in the user's `params`, in the order in which the traced programs take them."""
+
+    # Those that are swept have their values from row 0.
+    arrays: list[Any]
+    types: list[Any]
+    # From such a list, the last argument of the user's functions, as a tuple of none or one.
+    unflatten: Callable[[list[Any]], tuple[Any, ...]]
+    # The names of those arguments, for an error.
+    names: tuple[str, ...] = ()
+    # The run's rows. With derivatives and no sweep there is one, which the result leaves out.
+    sweep: Sweep | None = None
+    # The user's sweep as a dict of arrays, and the same for the other parameters.
+    swept: Any = None
+    fixed: Any = None
+    # For each name in `derivatives`, its place in `arrays` and the value that the user gave.
+    differentiated: Mapping[Any, tuple[int, Any]] = MappingProxyType({})
+
+    def trace(self, name: str, function: Callable[..., Any], *arguments: Any) -> Program:
+        """`function(*arguments, params)` as a program that takes the flat list last."""
+
+        def flat(*given: Any) -> Any:
+            return function(*given[:-1], *self.unflatten(given[-1]))
+
+        pathwise = bool(self.sweep and self.sweep.pathwise)
+        return Program.trace(name, flat, *arguments, self.types, differentiable=pathwise)
+
+
+@dataclasses.dataclass
+class _Leaf:
+    """An array of `params`. `axes` is 1 if it is swept."""
+
+    array: Any
+    type: Any
+    axes: int
+    given: Any
+
+    @classmethod
+    def of(cls, name: str, given: Any, axes: int) -> "_Leaf":
+        array = as_array(name, given)
+        if axes and not first_axis(name, array):
+            raise ValueError(f"sweep must have at least one row, but {name} is empty")
+        return cls(array, type_of(given, array, axes), axes, given)
+
+
+def _leaves(name: str, tree: Any, axes: int) -> Any:
+    """`tree` with a `_Leaf` for each array. In `params`, a string or a function stays as it is."""
+
+    def convert(at: Any, given: Any) -> Any:
+        if axes or (is_array(given) and not isinstance(given, str)):
+            return _Leaf.of(name + jax.tree_util.keystr(at), given, axes)
+        return given
+
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_listed_array if axes else None)
+
+
+def _arrays(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x.array if isinstance(x, _Leaf) else None, tree)
+
+
+def _columns(sweep: Any, params: Any) -> tuple[dict[Any, Any], int]:
+    """The sweep's leaves by name, and the number of rows."""
+    sweep = as_dict(sweep)
+    if not isinstance(sweep, Mapping):
+        raise TypeError(
+            f"sweep must be a dict of arrays or a data frame, got {type(sweep).__name__}"
+        )
+    if both := [name for name in sweep if name in params]:
+        raise ValueError(f"{both[0]!r} is in both params and sweep; give it in one of them")
+    columns = {name: _leaves(f"sweep[{name!r}]", value, 1) for name, value in sweep.items()}
+    lengths = {
+        jax.tree_util.keystr(at): len(x.array) for at, x in jax.tree.leaves_with_path(columns)
+    }
+    if not lengths:
+        raise ValueError("sweep must have at least one array")
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"sweep{at} has {length:,}" for at, length in lengths.items())
+        raise ValueError(f"the arrays in sweep must have the same length of rows, but {listed}")
+    return columns, checks.integer("the number of rows", max(lengths.values()), 1, 2**31 - 1)
+
+
+def _differentiable(name: Any, entry: Any, step: Any) -> _Leaf:
+    """The entry of `params` as one array: of floats, unless the step too is an integer."""
+    if is_listed_array(jax.tree.map(lambda x: getattr(x, "array", x), entry)):
+        entry = _Leaf.of(f"params[{name!r}]", [x.array for x in entry], 0)
+    if not isinstance(entry, _Leaf) or entry.array.dtype.kind in "bc":
+        raise TypeError(f"a derivative needs params[{name!r}] to be one real number or array")
+    whole_step = step is not None and step is not PATHWISE and step.dtype.kind in "iu"
+    if checks.is_float(entry.array.dtype) or whole_step:
+        return entry
+    array = entry.array.astype(checks.float_dtype())
+    return _Leaf(array, type_of(0.0, array, entry.axes), entry.axes, entry.given)
+
+
+def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Params:
+    common, steps = checks.flag("common", common), requested_steps(derivatives)
+    if params is None and sweep is None and not steps:
+        return Params([], [], lambda _: ())
+    tree, columns, rows = _leaves("params", params, 0), None, 1
+    fixed = _arrays(tree)
+    if sweep is not None or steps:
+        if not isinstance(tree := {} if tree is None else tree, Mapping):
+            kind = type(params).__name__
+            raise TypeError(f"with sweep or derivatives, params must be a dict, got {kind}")
+        if sweep is not None:
+            columns, rows = _columns(sweep, tree)
+        tree = {**tree, **(columns or {})}
+    for name, step in steps.items():
+        if name not in tree:
+            raise ValueError(f"derivatives names {name!r}, but params and sweep have {list(tree)}")
+        tree[name] = _differentiable(name, tree[name], step)
+
+    structure: Any
+    flat, structure = jax.tree.flatten(tree)
+    leaves = [x for x in flat if isinstance(x, _Leaf)]
+    place = {id(leaf): i for i, leaf in enumerate(leaves)}
+
+    def unflatten(arrays: list[Any]) -> tuple[Any, ...]:
+        return (structure.unflatten(arrays[place[id(x)]] if id(x) in place else x for x in flat),)
+
+    differentiated = {name: (place[id(tree[name])], tree[name].array) for name in steps}
+    by_row = {i: x.array for i, x in enumerate(leaves) if x.axes}
+    ends: dict[int, Any] = {}
+    for name, (i, array) in differentiated.items():
+        xp: Any = jnp if traced(array) else np
+        if steps[name] is not PATHWISE and traced(array):  # differences will give the derivative
+            array = leaves[i].array = lax.stop_gradient(array)
+        by_row[i] = xp.broadcast_to(array, (rows, *leaves[i].type.shape))
+        if steps[name] is not PATHWISE:
+            ends[i] = difference_ends(name, by_row[i], steps[name])
+    table = None
+    if by_row:
+        streams = None if common or columns is None else np.arange(rows, dtype=np.uint32)
+        pathwise = tuple(i for i, _ in differentiated.values() if i not in ends)
+        table = Sweep(by_row, streams, ends, None, rows, common and bool(columns), pathwise)
+    arrays = [x.array[0] if x.axes else x.array for x in leaves]
+    types = [x.type for x in leaves]
+    # The result shows the sweep as it was given, and not rounded to float32.
+    swept = jax.tree.map(
+        lambda x: x.array if isinstance(x.array, jax.Array) else np.array(x.given), columns
+    )
+    return Params(arrays, types, unflatten, ("params",), table, swept, fixed, differentiated)

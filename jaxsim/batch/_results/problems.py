@@ -1,0 +1,94 @@
+"""Warnings of what makes a result less than it seems. Under jit, `checkify` gets some of them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core import checks
+from ..._core.tracing import traced, tracing
+from ..._core.warning import warn
+from ..._programs.failures import causes_named
+from ...generators._state import State
+from .._statistics.statistic import Report
+
+_FEWEST_BEYOND = 5
+_BAD_CLOCK = "the clock was NaN, ran backwards or started after the first snapshot"
+
+
+def share_of(counts: Any, count: int) -> str:
+    """How many of the replicas these are. In a sweep, `counts` has those of each row."""
+    text = f"{np.sum(counts):,} of {count * np.size(counts):,} replicas"
+    return f"{text} (first in row {np.argmax(counts > 0)})" if np.size(counts) > 1 else text
+
+
+def report_invalid(name: str, invalid: Any, count: int) -> None:
+    for at, leaf in jax.tree.leaves_with_path(invalid):
+        where = f"{name}{jax.tree_util.keystr(at)} is NaN, infinite or invalid"
+        if traced(leaf):
+            checks.require(leaf == 0, where.replace("{", "{{").replace("}", "}}"))
+        elif np.any(leaf):
+            warn(f"{where} in {np.max(leaf):,} of {count:,} cases, so its mean is NaN")
+
+
+def report_bad_clocks(counts: Any, count: int) -> None:
+    if traced(counts):
+        checks.require(counts == 0, _BAD_CLOCK)
+    elif np.any(counts):
+        warn(f"{_BAD_CLOCK} in {share_of(counts, count)}, so the estimates are NaN")
+
+
+def failed_in(report: Report, count: int, rows: tuple[int, ...], parent: State) -> Any:
+    """The replicas with a failed draw. Every draw from a state with a bad seed has failed too."""
+    failed, causes = report.get("failed", np.zeros(rows, int)), report.get("causes")
+    if tracing():
+        integer = checks.int_dtype()
+        everyone = integer.type(min(count, np.iinfo(integer).max))
+        return jnp.where(parent.valid, failed.astype(integer), everyone)
+    if not parent.valid:
+        failed = np.full(rows, count)
+        causes = ["the state comes from a seed or an index that was out of range"]
+    if np.any(failed):
+        warn(
+            f"a draw failed in {share_of(failed, count)}, which still count in the mean. "
+            + ". ".join(causes or [])
+        )
+    return failed
+
+
+def report_thin_tails(levels: tuple[float, ...], count: int) -> None:
+    thin = [q for q in levels if round(count * min(q, 1 - q), 6) < _FEWEST_BEYOND]
+    if thin:
+        warn(
+            f"too few replicas lie beyond the quantiles {thin} for their errors to mean anything: "
+            f"there are {count:,} in all, and each quantile needs {_FEWEST_BEYOND} beyond it"
+        )
+
+
+def report_derivative(name: Any, report: Report, found: Report, causes: tuple[str, ...]) -> None:
+    """`found` is what `Derivative` has added to the `report`."""
+    start = f"with {name!r} moved by its step, "
+    advice = "so its derivative is NaN. Give it a smaller step, or move it away from its bound"
+    if tracing():
+        checks.require(
+            found["ok"], f"{start}the model fails, {advice}".replace("{", "").replace("}", "")
+        )
+        return
+    if bits := int(np.bitwise_or.reduce(found["new failure bits"], None)):
+        warn(f"{start}a draw failed, {advice}. " + ". ".join(causes_named(bits, causes)))
+    elif not found["ok"].all() and not np.any(report["bad clock"]):
+        warn(f"{start}{_BAD_CLOCK}, {advice}")
+    if found["unfinished"].any() and not np.any(report["unfinished"]):
+        warn(f"{start}some replicas were unfinished, and count with the x that they had reached")
+
+    def by_row(leaves: Any) -> np.ndarray:
+        return np.any([(x != 0).reshape(len(x), -1).any(1) for x in leaves], 0)
+
+    unmoved = by_row(report["variance"]) & ~by_row([*found["mean"], *found["stderr"]])
+    if unmoved.any():
+        row = f" in row {unmoved.argmax()}" if len(unmoved) > 1 else ""
+        warn(
+            f"no replica's result changed with {name!r}{row}, so the derivative of 0 has no known "
+            "error. If the result jumps, use differences, with a larger step or more replicas"
+        )

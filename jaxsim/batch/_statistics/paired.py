@@ -1,0 +1,160 @@
+"""Means of differences between runs of the same replica: between rows, and for derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core import checks
+from ..._core.pytree import pytree, static
+from .groups import group_statistics, with_rounding
+from .moments import MeanAndVariance, with_failures_marked
+from .statistic import Chunk, Outcome, Report, Shapes, Statistic
+
+
+def _difference(a: Array, b: Array) -> Array:
+    """a - b as a float. Integers are subtracted first, so that large ones keep their difference."""
+    dtype = checks.float_dtype()
+    if not jnp.issubdtype(a.dtype, jnp.integer):
+        return a.astype(dtype) - b.astype(dtype)
+    size = (
+        (jnp.maximum(a, b) - jnp.minimum(a, b)).astype(f"uint{8 * a.dtype.itemsize}").astype(dtype)
+    )
+    invalid = checks.is_marked_integer(a) | checks.is_marked_integer(b)
+    return jnp.where(invalid, np.nan, jnp.where(a < b, -size, size))
+
+
+def _differences(a: Outcome, b: Outcome) -> list[Array]:
+    pairs = zip(
+        *(
+            [with_failures_marked(x, side.failures) for x in jax.tree.leaves(side.values)]
+            for side in (a, b)
+        ),
+        strict=True,
+    )
+    return [_difference(*pair) for pair in pairs]
+
+
+@pytree
+class _MeanOfDerived(Statistic):
+    """The mean and standard error of floats that are derived from each replica, by the `method`."""
+
+    method: str = static()
+
+    def _inner(self) -> tuple[Statistic, ...]:
+        shapes: Shapes = tuple(
+            jax.ShapeDtypeStruct(x.shape, checks.float_dtype()) for x in self.shapes
+        )
+        groups = () if self.method == "plain" else group_statistics(shapes, self.method)
+        return MeanAndVariance(shapes, self.entry), *groups
+
+    def _measure(self, chunk: Chunk, leaves: list[Array]) -> Any:
+        derived = Chunk(Outcome(leaves), chunk.used, chunk.used_count, chunk.first)
+        return [statistic.measure(derived) for statistic in self._inner()]
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> Any:
+        return [statistic.empty(real, integer) for statistic in self._inner()]
+
+    def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
+        return [x.merge(a, b, share, xp) for x, a, b in zip(self._inner(), old, new, strict=True)]
+
+    def _report(self, total: Any, count: int, xp: Any) -> Report:
+        report: Report = {}
+        for statistic, own in zip(self._inner(), total, strict=True):
+            report |= statistic.report(own, count, report, xp)
+        # The rounding of floats does not average out.
+        pairs = zip(report["stderr"], report["mean"], report["variance"], strict=True)
+        errors = [
+            with_rounding(error, 4 * mean * (spread > 0), xp) for error, mean, spread in pairs
+        ]
+        return report | {"stderr": errors}
+
+
+@pytree
+class Difference(_MeanOfDerived):
+    """Each row of a sweep less row 0."""
+
+    def measure(self, chunk: Chunk) -> Any:
+        assert chunk.baseline is not None
+        return self._measure(chunk, _differences(chunk.outcome, chunk.baseline))
+
+    def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
+        report = self._report(total, count, xp)
+        return {"difference": (report["mean"], report["stderr"])}
+
+
+@pytree
+class Derivative(_MeanOfDerived):
+    """Of the mean, in the parameter at this `place`, which has `elements`.
+
+    Those are the first axis of the total, and the last of the results. With `of_variance`, the
+    derivative of the variance is reported too.
+    """
+
+    place: int = static()
+    elements: int = static()
+    of_variance: bool = static()
+
+    def _ends(self) -> MeanAndVariance:
+        return MeanAndVariance(2 * self.shapes if self.of_variance else (), self.entry)
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> Any:
+        problems = np.zeros((), np.uint32), np.zeros((), bool), np.zeros((), bool)
+        one = super().empty(real, integer), self._ends().empty(real, integer), problems
+        return jax.tree.map(lambda x: np.broadcast_to(x, (self.elements, *x.shape)), one)
+
+    def _problems(self, used: Array, *sides: Outcome) -> tuple[Array, ...]:
+        """The bits of any failed draws, and whether any replica has each of the flags."""
+        bits = jnp.uint32(0)
+        for side in sides:
+            if side.failures is not None:
+                bits |= jnp.bitwise_or.reduce(jnp.where(used, side.failures, 0))
+        return bits, *(
+            jnp.array(
+                [(used & (side.flags or {}).get(flag, False)).any() for side in sides], bool
+            ).any()
+            for flag in ("unfinished", "bad clock")
+        )
+
+    def measure(self, chunk: Chunk) -> Any:
+        def by_differences(upper: Outcome, lower: Outcome, width: Array) -> Any:
+            slopes = [x / width.astype(x.dtype) for x in _differences(upper, lower)]
+            both = Outcome([upper.values, lower.values] if self.of_variance else [])
+            ends = self._ends().measure(chunk._replace(outcome=both))
+            return self._measure(chunk, slopes), ends, self._problems(chunk.used, upper, lower)
+
+        def pathwise(tangents: Any) -> Any:
+            slopes = [x.astype(checks.float_dtype()) for x in jax.tree.leaves(tangents)]
+            return self._measure(chunk, slopes), [], self._problems(chunk.used)
+
+        if self.place in (variants := chunk.variants or {}):
+            return jax.vmap(by_differences)(*variants[self.place])
+        return jax.vmap(pathwise)((chunk.outcome.tangents or {})[self.place])
+
+    def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
+        problems = tuple(a | b for a, b in zip(old[2], new[2], strict=True))
+        ends = self._ends().merge(old[1], new[1], share, xp)
+        return super().merge(old[0], new[0], share, xp), ends, problems
+
+    def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
+        slopes, ends, (bits, unfinished, bad_clock) = total
+        report = self._report(slopes, count, xp)
+        # A draw that fails only with the parameter moved means that the step has left its domain.
+        bits = bits & ~earlier.get("failure bits", np.zeros(1, np.uint32))[:, None]
+        ok = (bits == 0) & ~bad_clock
+
+        def arranged(leaves: Any) -> list[Any]:
+            masked = (
+                xp.where(ok.reshape(ok.shape + (1,) * (x.ndim - 2)), x, np.nan) for x in leaves
+            )
+            return [xp.moveaxis(x, 1, -1) for x in masked]
+
+        found = {name: arranged(report[name]) for name in ("mean", "stderr")}
+        found |= {"new failure bits": bits, "unfinished": unfinished.any(1), "ok": ok}
+        if self.of_variance:
+            variances = self._ends().report(ends, count, {}, xp)["variance"]
+            pairs = zip(variances[: len(self.shapes)], variances[len(self.shapes) :], strict=True)
+            found["variance gap"] = arranged(a - b for a, b in pairs)
+        return {f"derivative {self.place}": found}

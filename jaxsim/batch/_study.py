@@ -1,0 +1,208 @@
+"""What `replicate` and `simulate` share: their options, and the way from a runner to a result."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._core import checks
+from .._core.tracing import tracing
+from .._programs.program import Program
+from ..generators._state import State, check_state
+from ._checkpoints.identity import Identity, contents
+from ._derivatives import check_pathwise, may_be_differentiated, warning_of_discrete_draws
+from ._job import Job, Totals, shapes_of
+from ._params import Params, params_from
+from ._replicas import Replicas, whole_groups
+from ._results.assembly import allowing_for_rounding, result_fields
+from ._results.problems import report_thin_tails
+from ._running.engine import run
+from ._running.options import Options
+from ._running.pace import Pace
+from ._statistics import quantiles as quantile_statistics
+from ._statistics.counts import Failures, Flagged
+from ._statistics.groups import group_statistics
+from ._statistics.histogram import Histogram, edges_by_leaf
+from ._statistics.moments import MeanAndVariance
+from ._statistics.paired import Derivative, Difference
+from ._statistics.quantiles import Quantiles, quantile_levels
+from ._statistics.statistic import Report, Shapes, Statistic
+from ._statistics.tolerance import Precision, StoppingRule
+
+
+class Subject(NamedTuple):
+    """What is particular to the user's function or model."""
+
+    # What warnings call the function that gives the result.
+    name: str
+    runner: Any
+    example: Any
+    pace: Pace
+    # What can fail in a draw, and the flags that the runner sets.
+    causes: tuple[str, ...]
+    flags: Sequence[str]
+    # For each leaf, where the result depends on no random draw.
+    constant: Callable[[], list[Any]]
+    identity: Identity
+
+
+class Study(NamedTuple):
+    """The checked arguments of a call."""
+
+    state: State
+    source: Replicas
+    replicas: int
+    params: Params
+    options: Options
+    levels: tuple[float, ...]
+    histogram: Any
+    keep: bool
+    tolerance: Any
+    relative_tolerance: Any
+
+    @classmethod
+    def of(
+        cls,
+        state: State,
+        replicas: int,
+        params: tuple[Any, ...],
+        options: Options,
+        *,
+        method: str,
+        quantiles: Any,
+        histogram: Any,
+        keep: bool,
+        tolerances: tuple[Any, Any],
+    ) -> "Study":
+        """`params` has the arguments of `params_from`."""
+        check_state(state)
+        is_cap = any(x is not None for x in tolerances)
+        count, flat = whole_groups("replicas", replicas, method, is_cap), params_from(*params)
+        own_streams = flat.sweep.rows if flat.sweep and flat.sweep.streams is not None else None
+        source, levels = Replicas.of(state, method, count, own_streams), quantile_levels(quantiles)
+        keep = checks.flag("keep", keep)
+        return cls(state, source, count, flat, options, levels, histogram, keep, *tolerances)
+
+    @property
+    def swept_elements(self) -> int:
+        """The size of the largest parameter that differs from case to case."""
+        columns = self.params.sweep.columns.values() if self.params.sweep else ()
+        return max((math.prod(x.shape[1:]) for x in columns), default=1)
+
+    def guarding_derivatives(
+        self,
+        source: Replicas,
+        replica: Callable[[], Program],
+        arrays: list[Any],
+        inputs: list[Any],
+        stops: bool,
+    ) -> Replicas:
+        """`source`, which warns if a derivative reaches a discrete draw.
+
+        `replica()` is a program of the state, the `inputs` and the params, and holds these
+        `arrays`.
+        """
+        params = self.params
+        for name, (place, _) in params.differentiated.items():
+            if params.sweep and place in params.sweep.pathwise:
+                check_pathwise(replica(), len(params.arrays) - place, name, stops)
+        if not any(map(may_be_differentiated, [*arrays, *inputs, *params.arrays])):
+            return source
+        parent = warning_of_discrete_draws(source.parent, replica(), [*inputs, *params.arrays])
+        return source.from_parent(parent)
+
+    def _statistics(self, shapes: Shapes, subject: Subject, edges: list[Any]) -> list[Statistic]:
+        """In the order that checkpoints hold them in. Each may read the earlier reports."""
+        method, sweep = self.source.method, self.params.sweep
+        statistics: list[Statistic] = [MeanAndVariance(shapes, "totals")]
+        statistics += [Histogram.of(shapes, edges)] if edges else []
+        statistics += group_statistics(shapes, method) if method != "plain" else []
+        statistics += [Flagged(shapes, "totals", flag) for flag in subject.flags]
+        statistics += [Failures(shapes, "failures", subject.causes)] if subject.causes else []
+        statistics += [Difference(shapes, "difference", method)] if sweep and sweep.paired else []
+        for place, given in sorted(self.params.differentiated.values(), key=lambda x: x[0]):
+            elements = math.prod(self.params.types[place].shape)
+            for_gradient = bool(sweep and place in sweep.ends and may_be_differentiated(given))
+            statistics.append(
+                Derivative(shapes, "derivative", method, place, elements, for_gradient)
+            )
+        if self.levels:
+            deviations = quantile_statistics.DEVIATIONS
+            statistics.append(Quantiles(shapes, "quantiles", self.levels, method, deviations))
+        return statistics
+
+    def _settings(self) -> dict[str, Any]:
+        """For a checkpoint. A run without the newer options has none of these."""
+        params, settings = self.params, dict[str, Any]()
+        if params.fixed is not None:
+            settings["params"] = contents("params", params.fixed)
+        if (sweep := params.sweep) and params.swept is not None:
+            settings |= {"sweep": contents("sweep", params.swept), "common": sweep.paired}
+        if sweep and params.differentiated:
+            # The ends of the differences, or True for a pathwise derivative.
+            ends = {
+                x: sweep.ends.get(place, np.True_)
+                for x, (place, _) in params.differentiated.items()
+            }
+            settings["derivatives"] = contents("derivatives", ends)
+        return settings | ({"quantiles": self.levels} if self.levels else {})
+
+    def _rule(self, job: Job, subject: Subject) -> StoppingRule | None:
+        def precision(totals: Totals, count: int) -> list[Precision]:
+            report = allowing_for_rounding(job, job.report(totals, count, ("totals", "jumps")))
+            deviations = map(np.sqrt, report["variance"])
+            return list(map(Precision, report["stderr"], deviations, report["mean"]))
+
+        if self.tolerance is None and self.relative_tolerance is None:
+            return None
+        return StoppingRule(
+            self.tolerance, job, precision, subject.constant, self.relative_tolerance
+        )
+
+    def _report(self, job: Job, totals: Totals, count: int, subject: Subject) -> Report:
+        if self.levels and tracing():
+            totals = totals._replace(
+                statistics=(*totals.statistics[:-1], jax.tree.leaves(totals.values))
+            )
+        report = job.report(totals, count)
+        # A window misses its quantile about once in 10**10 times. Each replica depends only on its
+        # number, so the run can then be repeated with wider windows.
+        while report.get("missed"):
+            *others, last = job.statistics
+            wider = dataclasses.replace(last, deviations=8 * last.deviations)  # type: ignore[attr-defined,call-arg]
+            job = dataclasses.replace(job, statistics=(*others, wider), keep=False)
+            options = self.options._replace(checkpoint=None)
+            report = job.report(run(job, count, options, subject.pace, subject.identity)[0], count)
+        return report | ({"values": jax.tree.leaves(totals.values)} if self.keep else {})
+
+    def run(self, subject: Subject) -> tuple[State, dict[str, Any]]:
+        """The state to go on from, and the fields of the result."""
+        edges = edges_by_leaf(self.histogram, subject.example)
+        job = Job.giving(
+            subject.example,
+            subject.runner,
+            self._statistics(shapes_of(subject.example), subject, edges),
+            method=self.source.method,
+            keep=self.keep,
+            sweep=self.params.sweep,
+        )
+        identity = subject.identity
+        identity = identity._replace(settings=identity.settings | self._settings(), edges=edges)
+        rule = self._rule(job, subject)
+        totals, count = run(job, self.replicas, self.options, subject.pace, identity, rule)
+
+        report = self._report(job, totals, count, subject)
+        fields = result_fields(
+            subject.name, job, report, count, self.state, self.params, subject.causes
+        )
+        report_thin_tails(self.levels, count)
+        fields["levels"] = self.for_each_row(np.array(self.levels)) if self.levels else None
+        return self.source.after(count), fields
+
+    def for_each_row(self, array: np.ndarray) -> np.ndarray:
+        if self.params.sweep is None or self.params.swept is None:
+            return array
+        return np.broadcast_to(array, (self.params.sweep.rows, *array.shape))

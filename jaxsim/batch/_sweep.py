@@ -1,0 +1,145 @@
+"""The rows of a sweep, and the cases that must be run for them.
+
+A *case* is one set of parameter values. Each row is a case. A central difference adds two for
+each row and each element of the parameter, and row 0 is added where the rows are compared with it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.pytree import pytree, static
+from ._statistics.statistic import Outcome, Variants
+
+# Arrays of `params` by their places in its flat list.
+Case = dict[int, Any]
+
+
+def with_case(params: list[Any], case: Case) -> list[Any]:
+    return [case.get(place, array) for place, array in enumerate(params)]
+
+
+class Cases(NamedTuple):
+    """Cases on the first axis. `streams` has each one's stream, unless all use the same numbers."""
+
+    values: Case
+    streams: Array | None
+
+    @property
+    def length(self) -> int:
+        return len(jax.tree.leaves(self)[0])
+
+
+@pytree
+class Sweep:
+    """Each array has the rows on its first axis, and each dict is keyed as a `Case` is.
+
+    `ends` has the upper and lower values for central differences. If the rows are `paired` and row
+    0 of the whole sweep is not the first here, `baseline` has its values.
+    """
+
+    columns: Case
+    streams: Any
+    ends: dict[int, tuple[Any, Any]]
+    baseline: Case | None
+    rows: int = static()
+    paired: bool = static()
+    pathwise: tuple[int, ...] = static()
+
+    def _elements(self, place: int) -> int:
+        return math.prod(self.columns[place].shape[1:])
+
+    @property
+    def cases_per_row(self) -> int:
+        return 1 + 2 * sum(map(self._elements, self.ends))
+
+    @property
+    def work_per_row(self) -> int:
+        """The cost of a row, in runs of the model."""
+        return self.cases_per_row * (1 + sum(map(self._elements, self.pathwise)))
+
+    def take(self, rows: Any) -> "Sweep":
+        """The sweep of these `rows`, which may be traced."""
+        arrays: Any = self.columns, self.streams, self.ends
+        if not isinstance(rows, np.ndarray):
+            arrays = jax.tree.map(jnp.asarray, arrays)
+        columns, streams, ends = jax.tree.map(lambda x: x[rows], arrays)
+        baseline = self.baseline
+        if self.paired and baseline is None:
+            baseline = jax.tree.map(lambda x: x[:1], self.columns)
+        return Sweep(columns, streams, ends, baseline, len(rows), self.paired, self.pathwise)
+
+    def cases(self) -> Cases:
+        """The rows, then the rows for each end of each difference, and then the baseline."""
+        values = {}
+        for place, column in self.columns.items():
+            parts = [column]
+            for moved, ends in sorted(self.ends.items()):
+                count = self._elements(moved)
+                same = jnp.broadcast_to(column, (count, *column.shape))
+                if moved == place:
+                    chosen = np.eye(count, dtype=bool).reshape(count, 1, *column.shape[1:])
+                    both = [jnp.where(chosen, end[None], same) for end in ends]
+                else:
+                    both = [same, same]
+                parts += [jax.lax.collapse(x, 0, 2) for x in both]
+            values[place] = jnp.concatenate(
+                parts + ([self.baseline[place]] if self.baseline else [])
+            )
+        streams = None if self.streams is None else jnp.tile(self.streams, self.cases_per_row)
+        return Cases(values, streams)
+
+    def run(self, runner: Callable[[Cases], Outcome]) -> Outcome:
+        """The outcome of all the cases, with the tangents of its values for `pathwise`."""
+        cases = self.cases()
+
+        def along(place: int, direction: Array) -> tuple[Outcome, Any]:
+            def values(column: Array) -> tuple[Any, Outcome]:
+                outcome = runner(cases._replace(values=cases.values | {place: column}))
+                return outcome.values, outcome
+
+            column = cases.values[place]
+            tangent = jnp.broadcast_to(direction.reshape(column.shape[1:]), column.shape)
+            primal, tangents, outcome = jax.jvp(values, (column,), (tangent,), has_aux=True)
+            return outcome, jax.tree.map(_zero_for_integers, primal, tangents)
+
+        outcome, tangents = None, {}
+        for place in self.pathwise:
+            directions = jnp.eye(self._elements(place), dtype=self.columns[place].dtype)
+            outcome, tangents[place] = jax.vmap(along, (None, 0), (None, 1))(place, directions)
+        return runner(cases) if outcome is None else outcome._replace(tangents=tangents)
+
+    def split(self, outcome: Outcome) -> tuple[Outcome, dict[int, Variants], Outcome | None]:
+        """From the outcome of the cases: that of the rows, their variants, and that of row 0."""
+
+        def part(start: int, count: int) -> Outcome:
+            """`count` cases for each row, on a second axis."""
+            cut = slice(start * self.rows, (start + count) * self.rows)
+            return jax.tree.map(
+                lambda x: x[cut].reshape(count, self.rows, *x.shape[1:]).swapaxes(0, 1), plain
+            )
+
+        plain, variants, start = outcome._replace(tangents=None), {}, 1
+        for place, (upper, lower) in sorted(self.ends.items()):
+            count = self._elements(place)
+            width = (upper - lower).reshape(self.rows, count)
+            variants[place] = Variants(part(start, count), part(start + count, count), width)
+            start += 2 * count
+        baseline = jax.tree.map(lambda x: x[-1 if self.baseline else 0], plain)
+        own = jax.tree.map(lambda x: x[: self.rows], outcome)
+        return own, variants, baseline if self.paired else None
+
+
+def _zero_for_integers(primal: Array, tangent: Array) -> Array:
+    return jnp.zeros(primal.shape, float) if tangent.dtype == jax.dtypes.float0 else tangent
+
+
+def for_cases(runner: Any, cases: Cases) -> Any:
+    """The runner of `replicate` or `simulate`, set to run its replicas in each of `cases`."""
+    return dataclasses.replace(runner, replicas=dataclasses.replace(runner.replicas, cases=cases))
