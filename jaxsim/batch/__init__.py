@@ -1,8 +1,8 @@
 """The engine that runs many replicas. Other packages import from this file alone.
 
-To follow a run, start at `_replicate.py` or `_stepped/simulate.py`. Each gives a runner to `_study.py`,
-which makes a `Job` of it and of the statistics that are wanted. `_running/engine.py` runs the job
-chunk by chunk and merges the totals, and `_results/assembly.py` turns them into a result.
+To follow a run, start at `_replicate.py` or `_stepped/simulate.py`. Each gives a runner to
+`_study.py`, which makes a `Job` of it and of the statistics that are wanted. `_running/engine.py`
+runs the job chunk by chunk and merges the totals, and `_results/assembly.py` makes the result.
 """
 
 from ._checkpoints.identity import Identity

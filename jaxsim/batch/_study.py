@@ -191,8 +191,10 @@ class Study(NamedTuple):
         )
         identity = subject.identity
         identity = identity._replace(settings=identity.settings | self._settings(), edges=edges)
-        rule = self._rule(job, subject)
-        totals, count = run(job, self.replicas, self.options, subject.pace, identity, rule)
+        rule, pace = self._rule(job, subject), subject.pace
+        if self.levels:  # a round then sends all its results to the host, so it is kept small
+            pace = pace._replace(chunks=min(pace.chunks, 8))
+        totals, count = run(job, self.replicas, self.options, pace, identity, rule)
 
         report = self._report(job, totals, count, subject)
         fields = result_fields(

@@ -138,9 +138,9 @@ class Accumulator:
         if not start and new.sample is not None:
             self.sample = jax.tree.map(lambda x: x[:count], new.sample)
         with np.errstate(all="ignore"):
-            totals = self.job.merge(
-                old, Totals(jax.tree.map(_widened, statistics)), count / done, np
-            )
+            totals = Totals(jax.tree.map(_widened, statistics))
+            if start or any(x.reads_values for x in self.job.statistics):
+                totals = self.job.merge(old, totals, count / done, np)
             pairs = zip(self.job.statistics, totals.statistics, strict=True)
             totals = Totals(tuple(x.absorb(total, start, values) for x, total in pairs))
         self._replace(Progress(totals, done, _without_first(paused, count), rows))

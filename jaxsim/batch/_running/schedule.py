@@ -15,8 +15,11 @@ def even_round(job: Job, count: int, tiling: Tiling) -> Round:
     """Equal rounds of equal chunks for `count` replicas, so that little of the last is padding."""
     _, devices, given, pace = tiling
     per_share = -(-count // devices.shares)
-    if given is not None or (job.sweep and per_share <= pace.chunk):
-        return Round(job.in_groups(min(given or per_share, per_share)), 1, devices)
+    if given is not None:
+        return Round(job.in_groups(min(given, per_share)), 1, devices)
+    if job.sweep and per_share <= pace.chunk:
+        # A long axis of replicas is padded to whole vectors, since XLA does the rest one by one.
+        return Round(job.in_groups(per_share + -per_share % 8 * (per_share > 64)), 1, devices)
     all_chunks = -(-per_share // pace.chunk)
     rounds = -(-all_chunks // pace.chunks)
     chunks = -(-all_chunks // rounds)

@@ -121,8 +121,8 @@ def _estimates(found: _Found, level: float, count: int, xp: Any) -> tuple[Any, .
 class Quantiles(Statistic):
     """At these `levels`. On the host it keeps windows, and under jit it sorts every result.
 
-    The errors are those of independent replicas. They are no smaller for Sobol replicas in practice,
-    and those of antithetic ones are widened by sqrt(2), as if the two of each pair were equal.
+    The errors are those of independent replicas, which overstates them for Sobol replicas. Those of
+    antithetic ones are widened by sqrt(2), as if the two of each pair were equal.
     """
 
     levels: tuple[float, ...] = static()

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # Elements that are compared at a time, so that they stay in cache.
-_BLOCK = 2**17
+_BLOCK, _PIECE = 2**16, 2**17
+_SAMPLE = 1024
 
 
 class Window(NamedTuple):
@@ -55,36 +56,50 @@ def _count(mask: np.ndarray) -> Any:
     return np.bitwise_count(np.packbits(mask, 1)).sum(1, dtype=np.int64)
 
 
-def sums_beyond(values: np.ndarray, bound: np.ndarray, upper: bool) -> np.ndarray:
-    """The sums of how far `values` lie above or below `bound`, and of the squares of that."""
-    gaps = (np.maximum if upper else np.minimum)(values, bound[:, None]).astype(np.float64)
-    gaps -= bound.astype(np.float64)[:, None]
-    return np.stack([abs(np.einsum("ij->i", gaps)), np.einsum("ij,ij->i", gaps, gaps)], 1)
+def sums_beyond(values: np.ndarray, bounds: np.ndarray, upper: bool) -> np.ndarray:
+    """The sums of how far `values` lie above or below `bounds`, and of the squares of that."""
+    gaps = (np.maximum if upper else np.minimum)(values, bounds).astype(np.float64)
+    gaps -= bounds[:, :1].astype(np.float64)
+    return np.array([abs(np.einsum("ij->i", gaps)), np.vecdot(gaps, gaps)]).T
+
+
+def _is_thin(sample: np.ndarray, bound: np.ndarray, upper: bool) -> bool:
+    """Whether under 3% of the `sample` is at `bound` or on the tail's side of it."""
+    return 32 * np.count_nonzero(sample >= bound if upper else sample <= bound) < len(sample)
+
+
+def _near_the_tail(values: np.ndarray, bound: Any, upper: bool) -> np.ndarray:
+    """Those of one element's `values` that are at `bound` or on the tail's side of it."""
+    pieces = np.split(values, range(_PIECE, len(values), _PIECE))
+    return np.concatenate(
+        [x.take(np.flatnonzero(x >= bound if upper else x <= bound)) for x in pieces]
+    )
 
 
 def with_values(window: Window, values: np.ndarray, upper: bool) -> Window:
     """The window after more `values` [elements, replicas], with the same bounds."""
     low, high, counts, inside, excess = window
-    counts, excess, found, owners = counts.copy(), excess.copy(), [], []
-    length = min(values.shape[1], _BLOCK)
-    height = _BLOCK // length
+    counts, excess, found = counts.copy(), excess.copy(), []
+    height = max(_BLOCK // values.shape[1], 1)
     for top in range(0, len(values), height):
         own = slice(top, top + height)
-        for start in range(0, values.shape[1], length):
-            x = values[own, start : start + length]
-            lowest, highest = low[own, None], high[own, None]
+        rows, lowest, highest = values[own], low[own, None], high[own, None]
+        if height == 1 and _is_thin(rows[0, :_SAMPLE], lowest if upper else highest, upper):
+            # The many values on the other side of a far quantile need only be counted.
+            rows = _near_the_tail(rows[0], (low if upper else high)[top], upper)[None]
+            counts[own] += (values.shape[1] - rows.shape[1]) * upper
+        # NumPy's maximum is several times as fast with an array as with a scalar.
+        bounds = np.repeat(highest if upper else lowest, min(rows.shape[1], _BLOCK), 1)
+        for start in range(0, rows.shape[1], _BLOCK):
+            x = rows[:, start : start + _BLOCK]
             masks = x < lowest, x <= lowest, x < highest, x <= highest
-            for column, mask in enumerate(masks):
-                counts[own, column] += _count(mask)
-            owner, place = np.divmod(np.flatnonzero(masks[2] > masks[1]), x.shape[1])
-            found.append(x[owner, place])
-            owners.append(owner + top)
-            excess[own] += sums_beyond(x, (high if upper else low)[own], upper)
-    # A block is part of one element or all of several, so the owners come in order.
-    owner = np.concatenate(owners)
-    sizes = np.bincount(owner, minlength=len(values))
+            counts[own] += np.array([_count(mask) for mask in masks]).T
+            found.append(x[masks[2] > masks[1]])
+            excess[own] += sums_beyond(x, bounds[:, : x.shape[1]], upper)
+    sizes = np.maximum(np.diff((counts - window.counts)[:, 1:3])[:, 0], 0)
+    # A block is part of one element or all of several, so what was found is in their order.
     new = np.repeat(high[:, None], sizes.max(initial=0), 1)
-    new[np.arange(new.shape[1]) < sizes[:, None]] = np.concatenate(found)
+    new[np.arange(new.shape[1]) < sizes[:, None]] = np.concatenate([new[:0, :0].ravel(), *found])
     return Window(low, high, counts, np.sort(np.concatenate([inside, new], 1), 1), excess)
 
 
@@ -104,7 +119,7 @@ def excess_over(window: Window, bound: np.ndarray, count: int, upper: bool) -> n
     """`sums_beyond` of all `count` values, for a `bound` within the window."""
     low, high, counts, inside, excess = window
     is_real = np.arange(inside.shape[1]) < (counts[:, 2] - counts[:, 1])[:, None]
-    within = sums_beyond(np.where(is_real, inside, bound[:, None]), bound, upper)
+    within = sums_beyond(np.where(is_real, inside, bound[:, None]), bound[:, None], upper)
     # The values at or beyond the old bound all lie further by the distance between the bounds.
     outer = count - counts[:, 2] if upper else counts[:, 1]
     gap = abs((high if upper else low).astype(np.float64) - bound.astype(np.float64))
