@@ -51,6 +51,12 @@ def _replicate(state, x, **options):
     return js.replicate(state, lambda s: js.poisson(s, 9 * x)[1], 70, chunk=64, **options)[1]
 
 
+def _study(state, x):
+    options = {"params": {"a": x}, "sweep": {"b": [1.0, 2.0]}, "derivatives": ["a"]}
+    draw = lambda s, p: js.normal(s, p["a"], p["b"])[1]  # noqa: E731
+    return js.replicate(state, draw, 20, quantiles=[0.5], **options)[1]
+
+
 def _integrate(state, x, **options):
     return experiments.integrate(state, lambda y: jnp.exp(-x * y[0]), 0, np.inf, n=70, **options)[1]
 
@@ -114,6 +120,11 @@ _RUNS = {
         s, lambda s: (s, 0.0), lambda s, y: js.uniform(s, y + x, y + 2 * x), 200, steps=20,
         until=lambda y: y > 1, snapshots=2,
     )[1],
+    "replicate, a study": _study,
+    "simulate, a clock with inputs": lambda s, x: js.simulate(
+        s, lambda s, p: (s, 0.0), lambda s, y, u, p: js.uniform(s, y + u, y + u + p["a"]), 200,
+        inputs=jnp.ones(9), sweep={"a": x * jnp.ones(2)}, clock=lambda y: y, snapshots=[2, 3],
+    )[1],
     "experiments.integrate": _integrate,
     "experiments.integrate, sobol": functools.partial(_integrate, method="sobol"),
     "experiments.walk": lambda s, x: experiments.walk(s, walkers=3, steps=70, p=x)[1],
@@ -156,6 +167,7 @@ _HOST = {
     "plot.convergence": lambda: plot.convergence([_integrate(js.seed(1), 1.0)], 1.0),
     "plot.histogram": lambda: plot.histogram(jnp.arange(9.0)),
     "plot.lattice": lambda: plot.lattice(generators.randu(1)),
+    "plot.sweep": lambda: plot.sweep(_study(js.seed(1), 1.0)),
     "plot.trajectories": lambda: plot.trajectories(_simulate(js.seed(1), 1.0, snapshots=2)),
     "plot.walk": lambda: plot.walk(experiments.walk(js.seed(1), walkers=3, steps=9)[1]),
     "plot.wealth": lambda: plot.wealth(experiments.wealth(js.seed(1), agents=4, steps=9)[1]),

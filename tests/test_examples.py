@@ -62,8 +62,9 @@ def test_walks(run):
         assert squared == pytest.approx(steps, rel=0.3)
 
 
-def test_integration(run):
-    for value, error, exact in numbers(r"# \+- #, exact #", run("integration")):
+@pytest.mark.parametrize("name", ["integration", "insurance"])
+def test_estimates_are_within_their_errors(run, name):
+    for value, error, exact in numbers(r"# \+- #, exact #", run(name)):
         assert abs(value - exact) < 4.5 * error
 
 
@@ -72,7 +73,9 @@ def test_integration(run):
     [
         ("wealth", "#, theory #", 0.2),
         ("jump_diffusion", "#, exact #", 0.05),
-        ("epidemic", r"# \+- \S+, branching theory #", 0.2),
+        ("epidemic", "#, theory #", 0.03),
+        thorough("gillespie", "#, exact #", 0.1),
+        thorough("fitting", "fitted #, true #", 0.03),
     ],
 )
 def test_models_agree_with_theory(run, name, pattern, tolerance):

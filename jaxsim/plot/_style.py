@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DATA, THEORY, GUIDE = "#3b75af", "#d1495b", "#555555"
+MOST_CURVES = 10
 
 
 def panels(count: int, title: str, height: float = 3.6) -> tuple[Figure, list[Axes]]:
@@ -27,6 +28,18 @@ def panels(count: int, title: str, height: float = 3.6) -> tuple[Figure, list[Ax
         panel.locator_params("x", nbins=6)  # or long labels would overlap
     figure.suptitle(title)
     return figure, axes
+
+
+def evenly(count: int) -> list[int]:
+    """The indices of up to `MOST_CURVES` of `count` things, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, MOST_CURVES)).round().astype(int).tolist()
+
+
+def shades(count: int) -> list[Any]:
+    """Colours for curves that have an order."""
+    from matplotlib import colormaps
+
+    return [DATA] if count == 1 else list(colormaps["viridis"](np.linspace(0, 0.85, count)))
 
 
 def counted(count: int, noun: str) -> str:

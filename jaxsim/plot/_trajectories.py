@@ -2,50 +2,106 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..batch import Simulation
-from ._style import DATA, counted, panels
+from ..batch import Axes, Simulation, name_of
+from ._style import DATA, MOST_CURVES, counted, evenly, panels, shades
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PATHS, _MOST_CURVES = 10, 10
+_PATHS, _MOST_PANELS = 10, 8
+
+
+class _Curve(NamedTuple):
+    """One element of a leaf in one row. `place` indexes its snapshots in the mean."""
+
+    leaf: int
+    place: tuple[Any, ...]
+    label: str
+    color: Any
+
+
+def _panels(result: Simulation, axes: Axes) -> list[tuple[str, str | None, list[_Curve]]]:
+    """The title, the legend's title and the curves of each panel."""
+    found = []
+    for leaf, (at, mean) in enumerate(jax.tree.leaves_with_path(result.mean)):
+        elements = list(np.ndindex(mean.shape[len(axes.names) :]))
+        if axes.sweep is None:
+            curves = [
+                _Curve(
+                    leaf, (slice(None), *x), str(list(x)), f"C{i}" if len(elements) > 1 else DATA
+                )
+                for i, x in enumerate(elements[:MOST_CURVES])
+            ]
+            cut = f"first {MOST_CURVES} of {len(elements):,}"
+            found.append((name_of(at), cut if len(elements) > MOST_CURVES else None, curves))
+            continue
+        rows = evenly(len(mean))
+        cut = f"{len(rows)} of {len(mean):,} rows"
+        for x in elements[:_MOST_PANELS]:
+            pairs = zip(rows, shades(len(rows)), strict=True)
+            curves = [_Curve(leaf, (i, slice(None), *x), axes.row_label(i), c) for i, c in pairs]
+            title = name_of(at) + (str(list(x)) if x else "")
+            found.append((title, cut if len(rows) < len(mean) else None, curves))
+    return found
+
+
+def _draw(panel: Any, result: Simulation, axes: Axes, curve: _Curve, paths: int) -> None:
+    def part(tree: Any) -> np.ndarray:
+        return np.asarray(jax.tree.leaves(tree)[curve.leaf])[curve.place]
+
+    times, mean, style = axes.times, part(result.mean), {"color": curve.color}
+    panel.plot(times, mean, marker="o" * (len(mean) < 20), label=curve.label, zorder=3, **style)
+    if axes.levels is None:
+        deviation = np.sqrt(part(result.variance))
+        bands = [(mean - deviation, mean + deviation)]
+    else:
+        # The outermost quantiles make a band, then the next two, and a middle one is a line.
+        curves = part(result.quantiles.value).T[np.argsort(axes.levels)]
+        bands = list(zip(curves[: len(curves) // 2], curves[::-1], strict=False))
+        if len(curves) % 2:
+            panel.plot(times, curves[len(curves) // 2], linestyle="--", linewidth=1, **style)
+    for band in bands:
+        panel.fill_between(times, *band, alpha=0.2, linewidth=0, **style)
+    if result.values is not None:
+        rows = len(axes.leading)
+        index = (*curve.place[:rows], slice(paths), *curve.place[rows:])
+        kept = np.asarray(jax.tree.leaves(result.values)[curve.leaf][index], float)
+        panel.plot(times, kept.T, linewidth=0.6, alpha=0.5, **style)
 
 
 def trajectories(result: Simulation) -> Figure:
-    """For each leaf, the mean over time, a band of one deviation, and some paths if kept.
+    """For each leaf, the mean over time, a band around it, and some paths if they were kept.
 
-    A leaf with several elements gets a curve for each of its first ten.
+    The bands lie between the result's quantiles, or else one standard deviation from the mean. A
+    leaf with several elements gets a curve for each of its first ten. In a sweep, up to ten rows
+    get a curve, and each of a leaf's first eight elements gets a panel.
+
+    Args:
+        result: What `simulate` gave, with snapshots.
     """
     if not isinstance(result, Simulation):
         raise TypeError(f"result must come from simulate, got {type(result).__name__}")
-    if result.times is None:
+    axes = Axes.of(result)
+    if axes.times is None:
         raise ValueError("result has no trajectories: give simulate some snapshots")
-    times, means = np.asarray(result.times), jax.tree.leaves_with_path(result.mean)
-    kept = jax.tree.leaves(result.values) or [None] * len(means)
-    title = f"Mean and one standard deviation of {counted(result.count, 'replica')}"
-    figure, axes = panels(len(means), title)
-    leaves = zip(axes, means, jax.tree.leaves(result.variance), kept, strict=True)
-    for panel, (at, mean), variance, values in leaves:
-        elements = list(np.ndindex(mean.shape[1:]))
-        for number, element in enumerate(elements[:_MOST_CURVES]):
-            color, place = DATA if len(elements) == 1 else f"C{number}", (..., *element)
-            middle, deviation = np.asarray(mean)[place], np.sqrt(np.asarray(variance)[place])
-            marker = "o" if len(times) < 20 else None
-            panel.plot(
-                times, middle, color=color, marker=marker, label=str(list(element)), zorder=3
-            )
-            band = middle - deviation, middle + deviation
-            panel.fill_between(times, *band, color=color, alpha=0.2, linewidth=0)
-            if values is not None:
-                paths = np.asarray(values[: max(_PATHS // len(elements), 2)], float)[place]
-                panel.plot(times, paths.T, color=color, linewidth=0.6, alpha=0.5)
-        if len(elements) > 1:
-            cut = f"first {_MOST_CURVES} of {len(elements):,}"
-            panel.legend(frameon=False, title=cut if len(elements) > _MOST_CURVES else None)
-        panel.set(title=jax.tree_util.keystr(at, simple=True, separator="."), xlabel="step")
+    if axes.batch:
+        raise ValueError("result has an axis from vmap: use sweep, or index its arrays first")
+    spread = "one standard deviation"
+    if axes.levels is not None:
+        spread = "quantiles " + ", ".join(f"{level:g}" for level in sorted(axes.levels))
+    contents = _panels(result, axes)
+    figure, drawn = panels(
+        len(contents), f"Mean and {spread} of {counted(result.count, 'replica')}"
+    )
+    for panel, (title, cut, curves) in zip(drawn, contents, strict=True):
+        for curve in curves:
+            _draw(panel, result, axes, curve, max(_PATHS // len(curves), 2))
+        if len(curves) > 1 and (axes.sweep is None or panel is drawn[0]):
+            panel.legend(frameon=False, title=cut, fontsize="small")
+        panel.set(title=title, xlabel="time" if axes.times.dtype.kind == "f" else "step")
     return figure

@@ -24,6 +24,15 @@ def _simulate(replicas=24, **options):
     return js.simulate(js.seed(5), founders, birth_or_death, replicas, **options)
 
 
+def _study(replicas=4, **options):
+    def step(state, x, chance, params):
+        return birth_or_death(state, x, chance * params["scale"])
+
+    options = {"sweep": {"scale": np.linspace(0.5, 1, 12)}, "keep": True, "chunk": 8} | options
+    options |= {"clock": lambda x: x["time"], "snapshots": [1, 2, 30], "inputs": np.full(999, 0.5)}
+    return js.simulate(js.seed(5), lambda s, p: founders(s), step, replicas, **options)
+
+
 SHORT = {
     "replicate": lambda n=1001, **options: run(n, **options),
     "walk": lambda n=400, **options: js.experiments.walk(
@@ -48,6 +57,8 @@ LONG = {
     "uneven": lambda n=24, **options: _simulate(n, until=extinct, method="antithetic", **options),
     "sobol": lambda n=96, **options: _simulate(n, method="sobol", **options),
 }  # fmt: skip
+# Those of release 0.2 have files, and these are newer.
+STUDIES = {"study": _study}
 
 
 def header(path):

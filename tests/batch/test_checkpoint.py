@@ -18,6 +18,7 @@ from tests.batch import worker
 from tests.batch.calls import (
     LONG,
     SHORT,
+    STUDIES,
     assert_alike,
     ctrl_c_after,
     header,
@@ -119,13 +120,18 @@ def test_two_hosts_resume_from_the_first_hosts_file(tmp_path):
 
 
 @pytest.mark.thorough
-def test_two_hosts_take_up_replicas_under_way(tmp_path):
-    with short_slices(), ctrl_c_after(0, "record_paused"):
-        LONG["wealth"](checkpoint=tmp_path / "0.npz")
-    on_two_hosts(tmp_path, "wealth")
+@pytest.mark.parametrize("name", ["wealth", "study"])
+def test_two_hosts_take_up_replicas_under_way(name, tmp_path):
+    call = (LONG | STUDIES)[name]
+    with (
+        short_slices(),
+        ctrl_c_after(4 * (name == "study"), "add" if name == "study" else "record_paused"),
+    ):
+        call(checkpoint=tmp_path / "0.npz")
+    on_two_hosts(tmp_path, name)
     for i in (0, 1):
         with np.load(tmp_path / f"out{i}.npz") as file:
-            assert_alike(list(file.values()), LONG["wealth"]())
+            assert_alike(list(file.values()), call())
 
 
 def test_a_failed_save_keeps_the_last_good_file(tmp_path, monkeypatch):

@@ -144,3 +144,28 @@ def test_bad_input(tolerance, error, text):
 def test_it_is_refused_under_jit():
     with pytest.raises(ValueError, match="only outside jit"):
         jax.jit(lambda: run(two, 0.1))()
+
+
+def tiny(state):
+    return 6e-10 * js.exponential(state)[1]
+
+
+def test_a_relative_tolerance_is_a_share_of_the_mean_and_either_one_is_enough():
+    def run(**options):
+        return js.replicate(js.seed(0), tiny, 10**6, chunk=256, **options)[1]
+
+    result = run(relative_tolerance=0.01)
+    assert 0.009 < result.stderr / result.mean <= 0.01
+    assert run(relative_tolerance=0.01, tolerance=1e-20).count == result.count
+    assert run(relative_tolerance=1e-9, tolerance=0.01).count == 256
+
+
+def test_a_mean_of_zero_never_meets_a_relative_tolerance():
+    def fn(state):
+        return {"zero": js.rademacher(state)[1], "left out": 0 * js.uniform(state)[1]}
+
+    limits = {"zero": 0.1, "left out": None}
+    with pytest.warns(RuntimeWarning, match=r"cap of 20,000 .*\['zero'\]"):
+        assert js.replicate(js.seed(0), fn, 20_000, relative_tolerance=limits)[1].count == 20_000
+    with pytest.raises(ValueError, match="relative_tolerance must be positive"):
+        js.replicate(js.seed(0), fn, 9, relative_tolerance=0)

@@ -27,7 +27,7 @@ def run(replicas, fn=model, seed=5, **options):
 
 
 if __name__ == "__main__":
-    from tests.batch.calls import LONG, short_slices
+    from tests.batch.calls import LONG, STUDIES, short_slices
 
     job, checkpoint, out, *host = sys.argv[1:]
     jax.config.update("jax_num_cpu_devices", 2)
@@ -41,9 +41,9 @@ if __name__ == "__main__":
         os.fsync = mock.Mock(side_effect=OSError("No space left on device"))
     mesh = jax.make_mesh((jax.device_count(),), ("all",))
     try:
-        if job in LONG:
+        if job in (calls := LONG | STUDIES):
             with short_slices():
-                result = LONG[job](mesh=mesh, checkpoint=checkpoint, chunk=3)
+                result = calls[job](mesh=mesh, checkpoint=checkpoint, chunk=3)
         else:
             result = run(int(job), mesh=mesh, checkpoint=checkpoint)
         np.savez(out, *jax.tree.leaves(result))

@@ -1,5 +1,6 @@
 """The figures hold the data. The command line's tests render them."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -60,6 +61,43 @@ def test_trajectories():
         js.plot.trajectories(js.simulate(js.seed(0), start, step, 2, steps=1)[1])
 
 
+@functools.cache
+def study():
+    def step(state, x, params):
+        state, wait = js.uniform(state, 0, params["gap"])
+        return state, (x[0] + wait, x[1] + params["gain"])
+
+    sweep = {"gap": [2.0, 1.0, 2.0, 1.0], "gain": [1, 1, 3, 3]}
+    options = {"clock": lambda x: x[0], "snapshots": [1, 2.5, 4], "observe": lambda x, p: x[1]}
+    options |= {"steps": 99, "sweep": sweep, "quantiles": [0.9, 0.5, 0.1], "keep": True}
+    return js.simulate(js.seed(0), lambda s, p: (s, (0.0, 0)), step, 99, **options)[1]
+
+
+def test_trajectories_of_a_sweep_on_a_clock_have_quantile_bands():
+    result = study()
+    (panel,) = js.plot.trajectories(result).axes
+    (mean,) = (line for line in panel.lines if line.get_label() == "gain=3, gap=1")
+    np.testing.assert_array_equal(mean.get_data(), [[1, 2.5, 4], result.mean[3]])
+    band = panel.collections[3].get_paths()[0].vertices[:, 1]
+    assert set(band) == set(result.quantiles.value[3][:, [0, 2]].ravel())
+    assert panel.get_xlabel() == "time"
+
+
+def test_a_sweep_has_a_curve_for_each_value_of_the_other_parameters():
+    result = study()
+    (panel,) = js.plot.sweep(result, "gap", estimate="difference").axes
+    line, _, (bars,) = panel.containers[1]
+    value, error = (x[[3, 2], -1] for x in (result.difference.value, result.difference.stderr))
+    np.testing.assert_array_equal(line.get_data(), [[1, 2], value])
+    np.testing.assert_allclose([x[1, 1] for x in bars.get_segments()], value + 1.96 * error)
+    assert panel.containers[1].get_label() == "gain=3"
+    assert len(js.plot.sweep(result, "gain", estimate="tails").axes[0].containers) == 6
+    with pytest.raises(ValueError, match="parameter must be one of 'gain', 'gap'"):
+        js.plot.sweep(result)
+    with pytest.raises(ValueError, match="no derivative"):
+        js.plot.sweep(result, "gap", estimate="derivative")
+
+
 def test_convergence():
     results = [Integral(1 + 1 / n, 2 / n, n, "plain") for n in (100, 10)]
     stderr, error = js.plot.convergence(results, exact=1).axes[0].lines
@@ -67,7 +105,8 @@ def test_convergence():
 
 
 @pytest.mark.parametrize(
-    "figure", [js.plot.wealth, js.plot.trajectories, js.plot.walk, js.plot.convergence]
+    "figure",
+    [js.plot.wealth, js.plot.trajectories, js.plot.sweep, js.plot.walk, js.plot.convergence],
 )
 def test_a_result_that_is_not_unpacked_is_named(figure):
     with pytest.raises(TypeError, match=r"must come from|results of experiments"):

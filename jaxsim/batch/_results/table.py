@@ -11,7 +11,7 @@ import numpy as np
 from ..._core.guest import as_guest
 from .axes import Axes, estimates_of, name_of
 
-_MOST_LINES = 30
+_MOST_LINES = 48
 
 
 def _rounded(value: float, error: float) -> tuple[str, str]:

@@ -65,7 +65,7 @@ def sums_beyond(values: np.ndarray, bounds: np.ndarray, upper: bool) -> np.ndarr
 
 def _is_thin(sample: np.ndarray, bound: np.ndarray, upper: bool) -> bool:
     """Whether under 3% of the `sample` is at `bound` or on the tail's side of it."""
-    return 32 * np.count_nonzero(sample >= bound if upper else sample <= bound) < len(sample)
+    return bool(32 * np.count_nonzero(sample >= bound if upper else sample <= bound) < len(sample))
 
 
 def _near_the_tail(values: np.ndarray, bound: Any, upper: bool) -> np.ndarray:

@@ -1,0 +1,85 @@
+"""1.96 standard errors of each estimate cover the truth 92% to 98% of the time.
+
+The runs are the rows of a sweep without common random numbers, or the members of a vmap.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsim as js
+from tests.marks import with_thorough
+
+RUNS, REPLICAS, LEVELS = 1500, 4096, np.array([0.1, 0.5, 0.9])
+methods = pytest.mark.parametrize(
+    "method", with_thorough(["plain", "antithetic", "sobol"], "antithetic", "sobol")
+)
+
+
+def three(state, params):
+    """Smooth, discrete and heavy-tailed. Each has the mean `a`, times a constant."""
+    state, z = js.normal(state, shape=2)
+    state, count = js.poisson(state, 5 * params["a"])
+    pareto = js.uniform(state)[1]
+    return {
+        "smooth": params["a"] * jnp.exp(z.sum() / 8**0.5),
+        "count": count,
+        "heavy": params["a"] * (1 - pareto) ** (-1 / 4.5),
+    }
+
+
+LAWS = {"smooth": stats.lognorm(0.5), "count": stats.poisson(5), "heavy": stats.pareto(4.5)}
+
+
+def coverage(value, stderr, truth):
+    return (abs(value - truth) <= 1.96 * stderr).mean(0)
+
+
+def assert_honest(estimate, name, truth, conservative=False):
+    value, stderr = (np.asarray(x[name], float) for x in (estimate.value, estimate.stderr))
+    assert np.all(coverage(value, stderr, truth) >= 0.92), name
+    if not conservative:
+        assert np.all(coverage(value, stderr, truth) <= 0.98), name
+        assert np.all(coverage(value, 0.8 * stderr, truth) < 0.92), name
+
+
+def true_tail(law, level):
+    quantile = law.ppf(level)
+    if level >= 0.5:
+        return quantile + law.expect(lambda x: x - quantile, lb=quantile) / (1 - level)
+    return quantile - law.expect(lambda x: quantile - x, ub=quantile) / level
+
+
+@methods
+def test_quantiles_tails_and_derivatives(method):
+    options = {"sweep": {"a": np.ones(RUNS)}, "common": False, "derivatives": ["a"]}
+    result = js.replicate(js.seed(0), three, REPLICAS, method=method, quantiles=LEVELS, **options)[
+        1
+    ]
+    for name, law in LAWS.items():
+        # A quantile of a count is nearly always exactly right, so its interval always covers.
+        assert_honest(result.quantiles, name, law.ppf(LEVELS), method != "plain" or name == "count")
+        assert_honest(result.tails, name, [true_tail(law, q) for q in LEVELS], method != "plain")
+        # The scrambles of Sobol's points do not resolve the single replica that is furthest out.
+        assert_honest(result.derivative["a"], name, law.mean(), method == "sobol")
+
+
+@methods
+def test_differences(method):
+    def run(seed):
+        options = {"sweep": {"a": [1.0, 1.2]}, "method": method}
+        return js.replicate(js.seed(seed), three, 1024, **options)[1].difference
+
+    found = jax.tree.map(lambda x: x[:, 1], jax.jit(jax.vmap(run))(jnp.arange(RUNS)))
+    for name, law in LAWS.items():
+        assert_honest(found, name, 0.2 * law.mean(), method == "sobol")
+
+
+def test_the_quantile_of_a_count_is_covered_at_the_edge_of_a_step():
+    level = stats.poisson.cdf(5, 5) + 0.002
+    options = {"sweep": {"a": np.ones(RUNS)}, "common": False, "quantiles": [level]}
+    result = js.replicate(js.seed(1), lambda s, p: js.poisson(s, 5 * p["a"])[1], 1024, **options)[1]
+    value, stderr = result.quantiles.value, result.quantiles.stderr
+    assert coverage(value, stderr, 6) >= 0.95 and coverage(value, 0 * stderr, 6) < 0.7

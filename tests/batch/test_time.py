@@ -1,0 +1,121 @@
+"""`inputs` and `clock`. Their combinations with other options are in test_combinations.py."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import checkify
+from scipy import stats
+
+import jaxsim as js
+from tests.marks import thorough
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+S = js.seed(0)
+
+
+def at_zero(state):
+    return state, 0.0
+
+
+def add(state, x, term):
+    return state, x + term
+
+
+def decay(state, x):
+    """Once no one is left, the wait is infinite and the choice has no weight."""
+    rates = jnp.array([0.25, 0.75]) * x[1].astype(float)
+    state, wait = js.exponential(state, rate=rates.sum())
+    state, kind = js.categorical(state, rates)
+    return state, (x[0] + wait, x[1] - 1 + 0 * kind)
+
+
+def test_a_population_that_dies_out_holds_its_value_and_no_draw_fails(dtype):
+    times = np.array([0, 0.1, 0.1001, 1, 3, 50])
+    options = {"steps": 99, "clock": lambda x: x[0], "snapshots": times, "keep": True}
+    result = js.simulate(S, lambda s: (s, (0, 4)), decay, 20_000, **options)[1]
+    assert (result.failed, result.unfinished) == (0, 0)
+    np.testing.assert_array_equal(result.times, times)
+    assert (result.values[0] <= times).all() and not result.values[1][:, -1].any()
+
+    def fit(time):
+        counts = np.bincount(result.values[1][:, 3], minlength=5)
+        return stats.chisquare(counts, 20_000 * stats.binom.pmf(range(5), 4, np.exp(-time))).pvalue
+
+    assert fit(1) > 1e-5 > fit(1.03)
+
+
+def test_a_clock_of_integers_sees_the_last_step_at_or_before_each_time():
+    options = {"inputs": [2, 0, 3, 0, 0, 9, 1], "snapshots": [0, 1.9, 2, 4.5, 5, 6]}
+    step = lambda s, x, gap: (s, (x[0] + gap, x[1] + 1))  # noqa: E731
+    result = js.simulate(S, lambda s: (s, (0, 0)), step, 1, clock=lambda x: x[0], **options)[1]
+    assert result.mean[1].tolist() == [0, 0, 2, 2, 5, 5] and result.unfinished == 0
+
+
+@pytest.mark.parametrize("terms", [[1, np.nan], [1, -0.5], thorough([-1, 1])])
+def test_a_clock_that_is_nan_or_runs_backwards_is_reported(terms):
+    def run(terms):
+        options = {"clock": lambda x: x[0], "snapshots": [0.5, 9], "keep": True, "steps": 2**40}
+        step = lambda s, x: (s, (x[0] + terms[x[1] % 2], x[1] + 1))  # noqa: E731
+        observe = lambda x: (x[0], x[1] > 0)  # noqa: E731
+        return js.simulate(S, lambda s: (s, (0.0, 0)), step, 3, observe=observe, **options)[1]
+
+    with pytest.warns(RuntimeWarning, match="clock was NaN, ran backwards.* in 3 of 3 replicas"):
+        result = run(jnp.array(terms, float))
+    assert np.isnan(result.mean).all() and np.isnan(result.values[0][:, 1]).all()
+    if terms[0] < 0:
+        error, result = jax.jit(checkify.checkify(run))(jnp.array(terms, float))
+        assert "clock" in error.get() and np.isnan(result.mean).all()
+
+
+@pytest.mark.thorough
+def test_a_clock_that_starts_late_or_stands_still_is_reported():
+    options = {"clock": lambda x: x, "inputs": np.zeros(9)}
+    with pytest.warns(RuntimeWarning, match="started after the first snapshot"):
+        assert np.isnan(js.simulate(S, at_zero, add, 2, snapshots=[-1, 1], **options)[1].mean).all()
+    with pytest.warns(RuntimeWarning, match="2 of 2 replicas were unfinished after 9 steps"):
+        js.simulate(S, at_zero, add, 2, snapshots=[0, 1], **options)
+
+
+def test_steps_default_to_the_inputs_and_may_be_fewer():
+    def total(**options):
+        return js.simulate(S, at_zero, add, 1, inputs=[1.0, 2.0, 4.0], **options)[1].mean
+
+    assert [total(), total(steps=2), total(steps=0)] == [7, 3, 0]
+
+
+def test_a_clock_has_no_automatic_derivative():
+    def mean(scale):
+        options = {"clock": lambda x: x, "snapshots": [1.0], "inputs": scale * jnp.ones(9)}
+        return js.simulate(S, at_zero, add, 2, **options)[1].mean[0]
+
+    with pytest.raises(ValueError, match=r"stopping time.*derivatives=\["):
+        jax.grad(mean)(0.3)
+
+
+WITH_CLOCK = {"inputs": [1.0], "clock": lambda x: x}
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "text"),
+    [
+        ({"inputs": {"a": [1.0]}, "steps": 2}, ValueError, r"inputs\['a'\] is too short.* 1 .* 2 "),
+        ({"inputs": ([1.0], [1.0, 2.0])}, ValueError, r"same length.*inputs\[1\] has 2"),
+        ({"inputs": 1.0}, ValueError, "first axis"),
+        ({"inputs": {}}, ValueError, "at least one array"),
+        ({}, TypeError, "needs steps"),
+        ({"steps": 1}, TypeError, r"step\(state, x\) in this run, but it takes \(state, x, term\)"),
+        ({"inputs": [1.0], "params": 1}, TypeError, r"start\(state, params\)"),
+        ({"inputs": [1.0], "until": lambda x, p: x > 0}, TypeError, r"until\(x\)"),
+        (WITH_CLOCK, ValueError, "with clock, snapshots must be a list of times"),
+        (WITH_CLOCK | {"snapshots": 3}, ValueError, "must be a list of times"),
+        (WITH_CLOCK | {"snapshots": [2, 1]}, ValueError, "sorted times that rise, got 1"),
+        (WITH_CLOCK | {"snapshots": [1, np.nan]}, ValueError, "must be finite"),
+        (WITH_CLOCK | {"snapshots": [1e39]}, ValueError, "fit the clock's float32"),
+        (WITH_CLOCK | {"snapshots": [1], "clock": lambda x: x > 0}, TypeError, "one real number"),
+        (WITH_CLOCK | {"snapshots": [1], "clock": lambda x, p: x}, TypeError, r"clock\(x\)"),
+    ],
+)
+def test_bad_arguments_are_refused(options, error, text):
+    with pytest.raises(error, match=text):
+        js.simulate(S, at_zero, add, 2, **options)
