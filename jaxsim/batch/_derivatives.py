@@ -71,13 +71,13 @@ def warning_of_discrete_draws(state: State, replica: Program, inputs: list[Any])
     return _watching(state, [x for x, _ in reaching], react)
 
 
-def refusing_derivatives(state: State, values: list[Any]) -> State:
+def refusing_derivatives(state: State, values: list[Any], rule: str) -> State:
     """`state`, which raises if any of the `values` behind a stopping time is differentiated."""
 
     def react(places: list[int]) -> None:
         raise ValueError(
-            "simulate with until or clock has no automatic derivative in what start, step, until "
-            f"or clock depend on: it would miss how the stopping time moves. {_ADVICE}"
+            f"simulate with {rule} has no derivative in what start, step or {rule} depend on: it "
+            f"would miss how the stopping time moves. {_ADVICE}"
         )
 
     return _watching(state, list(filter(may_be_differentiated, values)), react)

@@ -170,7 +170,7 @@ def flip_a_bit(path):
         ({"fn": lambda s: model(s)["x"], "histogram": None}, None, "results was"),
         ({"fn": lambda s: model(js.advance(s, 1))}, None, "another function"),
         ({"fn": rarely_different}, None, "another function"),
-        ({}, lambda path: rewrite(path, version=3), "newer jaxsim"),
+        ({}, lambda path: rewrite(path, version=4), "newer jaxsim"),
         ({}, lambda path: rewrite(path, done=500), "damaged"),
         ({}, lambda path: rewrite(path, flights=[[0, 0.5]]), "damaged"),
         ({}, lambda path: rewrite(path, flights=[[3, 0.5]]), "damaged"),

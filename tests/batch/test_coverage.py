@@ -62,7 +62,6 @@ def test_quantiles_tails_and_derivatives(method):
         # A quantile of a count is nearly always exactly right, so its interval always covers.
         assert_honest(result.quantiles, name, law.ppf(LEVELS), method != "plain" or name == "count")
         assert_honest(result.tails, name, [true_tail(law, q) for q in LEVELS], method != "plain")
-        # The scrambles of Sobol's points do not resolve the single replica that is furthest out.
         assert_honest(result.derivative["a"], name, law.mean(), method == "sobol")
 
 

@@ -68,9 +68,8 @@ def test_a_result_prints_under_and_after_a_transformation():
 
     batch = jax.vmap(run)(jnp.arange(2))
     assert "member 1" in repr(batch) and batch.to_xarray()["mean"].dims == ("batch_0",)
-    assert "count=9" in repr(jax.tree.map(np.shape, batch)) and "count=9" in repr(
-        jax.eval_shape(run, 0)
-    )
+    assert "count=9" in repr(jax.eval_shape(run, 0))
+    assert jax.tree.map(lambda x: x[1], study()).to_xarray().total_mean.dims == ("time",)
 
 
 def test_a_dataset_names_its_dimensions_and_goes_on_to_pandas():

@@ -12,7 +12,6 @@ import pytest
 
 import jaxsim as js
 from jaxsim._execution import compiling
-from jaxsim._programs import program
 from tests.batch.calls import STUDIES, assert_alike, ctrl_c_after, header, short_slices, watching
 from tests.marks import thorough, with_thorough
 from tests.oracles import compilations
@@ -79,12 +78,14 @@ def test_only_the_latest_programs_are_kept(monkeypatch):
     monkeypatch.setattr(
         compiling, "_for_program", functools.lru_cache(2)(compiling._for_program.__wrapped__)
     )
+    summary(2, lambda s: 0)
     gc.collect()
-    before = len(program._codes)
+    live = jax.devices()[0].client.live_executables
+    before = len(live())
     for size in range(1, 6):
         summary(2, lambda s, size=size: jnp.arange(size))
     gc.collect()
-    assert len(program._codes) <= before + 2
+    assert len(live()) <= before + 1
 
 
 def test_params_may_be_any_pytree():
@@ -179,7 +180,7 @@ def test_a_checkpoint_names_what_has_changed(tmp_path):
     run()
     for changes, reason in [
         ({"params": {"a": 1.5}}, r"params\['a'\] was 1.0 and is now 1.5"),
-        ({"sweep": {"b": np.arange(1, 10.0)}}, r"sweep\['b'\] was float32\[9\] with hash"),
+        ({"sweep": {"b": np.arange(1, 10.0)}}, r"sweep\['b'\] was float64\[9\] with hash"),
         ({"sweep": {"b": [1.0]}}, "sweep"),
         ({"inputs": [1.0, 3.0]}, r"inputs was \[1. 2.\] and is now \[1. 3.\]"),
         ({"common": False}, "common was True"),

@@ -43,6 +43,11 @@ def states():
 def objects():
     state = js.seed(5)
     economy = experiments.wealth(state, agents=5, initial=2, steps=9, replicas=3, snapshots=2)[1]
+    study = js.simulate(
+        state, lambda s, p: (s, 0.0), lambda s, x, u, p: js.uniform(s, x, x + u * p["a"] + p["b"]),
+        20, inputs=np.ones(99), params={"a": 1.0}, sweep={"b": [0.0, 1.0]}, clock=lambda x: x,
+        snapshots=[1.0, 2.5], quantiles=[0.5], derivatives=["a"],
+    )[1]  # fmt: skip
     return states() | {
         "weights": js.discrete_table([35, 15, 0, 50]),
         "batched values": js.discrete_table([[1, 2], [3, 1]], values=[0.5, 7.0]),
@@ -55,6 +60,8 @@ def objects():
         "simulation": js.simulate(state, js.normal, js.normal, 9, steps=4, snapshots=2, keep=True)[
             1
         ],
+        "study": study,
+        "estimate": study.quantiles,
         "walk": experiments.walk(state, walkers=3, steps=5, dim=2, paths=True)[1],
         "wealth": economy,
         "wealth law": economy.theory,

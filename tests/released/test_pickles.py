@@ -16,7 +16,7 @@ import pytest
 
 from tests.released import stored
 
-FOLDERS = [Path(__file__).with_name(f"pickles_{number}") for number in (1, 2)]
+FOLDERS = [Path(__file__).with_name(f"pickles_{number}") for number in (1, 2, 3)]
 every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -79,15 +79,19 @@ def test_every_type_has_a_fixture():
 
 
 def test_an_old_result_has_no_count_of_failures():
-    old = load("float32")["simulation"]
-    assert old.failed is None and "failed=None" in repr(old)
+    old = load("float32", FOLDERS[1])["simulation"]
+    assert (
+        old.failed is None
+        and old.quantiles is None
+        and repr(old).endswith("unfinished 0, invalid 0")
+    )
     assert jax.tree.map(jnp.asarray, old).unfinished == 0
 
 
 def test_an_old_export_takes_and_gives_results():
     """Release 0.2 exported `lambda result: (result, simulate(...)[1])` with `stored`'s call."""
     data = Path(__file__).with_name("exports_2").joinpath("simulation.bin").read_bytes()
-    old = load("float32")["simulation"]
+    old = load("float32", FOLDERS[1])["simulation"]
     same_one, rerun = jax.export.deserialize(bytearray(data)).call(old)
     for result in (same_one, rerun):
         assert (result.count, result.unfinished, result.failed) == (9, 0, None)

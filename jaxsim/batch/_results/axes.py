@@ -24,8 +24,9 @@ class Axes(NamedTuple):
     def of(cls, result: Any) -> "Axes":
         unfinished, times = getattr(result, "unfinished", 0), getattr(result, "times", None)
         leading = np.ndim(unfinished if result.failed is None else result.failed)
-        batch, sweep = leading - (result.sweep is not None), None
-        if result.sweep is not None:
+        has_rows = result.sweep is not None and leading > 0  # the user may have picked out one row
+        batch, sweep = leading - has_rows, None
+        if has_rows:
             columns = jax.tree.leaves_with_path(result.sweep)
             sweep = {name_of(at): _numbers(x[(0,) * batch]) for at, x in columns}
         shared = (

@@ -13,6 +13,10 @@ from .groups import group_statistics, with_rounding
 from .moments import MeanAndVariance, with_failures_marked
 from .statistic import Chunk, Outcome, Report, Shapes, Statistic
 
+# With a heavy tail, the means of Sobol's 32 scrambles are skewed, and 1.96 of their standard errors
+# cover the truth only 88% of the time. This factor makes that 92%, and 97% for normal means.
+_SOBOL_WIDENING = 1.2
+
 
 def _difference(a: Array, b: Array) -> Array:
     """a - b as a float. Integers are subtracted first, so that large ones keep their difference."""
@@ -64,10 +68,12 @@ class _MeanOfDerived(Statistic):
         report: Report = {}
         for statistic, own in zip(self._inner(), total, strict=True):
             report |= statistic.report(own, count, report, xp)
+        widening = _SOBOL_WIDENING if self.method == "sobol" else 1
         # The rounding of floats does not average out.
         pairs = zip(report["stderr"], report["mean"], report["variance"], strict=True)
         errors = [
-            with_rounding(error, 4 * mean * (spread > 0), xp) for error, mean, spread in pairs
+            with_rounding(error * widening, xp.where(spread > 0, 4 * mean, 0), xp)
+            for error, mean, spread in pairs
         ]
         return report | {"stderr": errors}
 

@@ -13,6 +13,7 @@ from ..._execution import control
 from ..._execution.control import where_rows
 from ..._programs.failures import either
 from ...generators._state import State
+from .._derivatives import may_be_differentiated
 from .._replicas import Replicas
 from .._statistics.statistic import Outcome
 from .._sweep import Case
@@ -36,6 +37,10 @@ class Paused(NamedTuple):
     # With a clock, the number of the next snapshot.
     due: Array | None
     failures: Array | None
+
+
+def _without_gradient(x: Any) -> Any:
+    return lax.stop_gradient(x) if may_be_differentiated(x) else x
 
 
 @pytree
@@ -128,7 +133,10 @@ class Stepping:
 
     def advance(self, paused: Paused, wanted: Array, budget: Array | None) -> Paused:
         paused, cases = self._flat(paused)
-        wanted = jnp.repeat(wanted, len(paused.left) // len(wanted))
+        wanted, model = jnp.repeat(wanted, len(paused.left) // len(wanted)), self.model
+        if model.stops and self.times is None:
+            # Only `observe` may be differentiated, and reverse mode cannot go through the loop.
+            model, cases = jax.tree.map(_without_gradient, (model, cases))
 
         def working(carry: tuple[Paused, Any]) -> Array:
             going = (wanted & self._going(carry[0])).any()
@@ -141,7 +149,7 @@ class Stepping:
             current = jnp.where(going, old.segment, len(self.segments.length) - 2).min()
             chosen = going & (old.segment == current)
             times, history = (self.times, old.history) if self._has_clock else (None, None)
-            stepper = Stepper(self.model, self.segments.end[current], self.unroll, times)
+            stepper = Stepper(model, self.segments.end[current], self.unroll, times)
             batch = Batch(Replica(old.state, old.x, old.failures, cases), old.left, old.due)
             batch, history, budget = step_batch(stepper, batch, history, chosen, budget, self.slots)
             if self.times is not None and not self._has_clock:

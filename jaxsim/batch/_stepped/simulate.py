@@ -71,7 +71,8 @@ def _guarding_derivatives(model: Model, source: Replicas, study: Study) -> Repli
         for program in filter(None, (start, step, until)):
             used = inputs_reaching(program)[::-1]
             values += [x for x, is_used in zip(model.params[::-1], used, strict=False) if is_used]
-        source = source.from_parent(refusing_derivatives(source.parent, values))
+        rule = "clock" if until is None else "until"
+        source = source.from_parent(refusing_derivatives(source.parent, values, rule))
     return study.guarding_derivatives(
         source,
         lambda: _whole_replica(model, source, study, PROBE_STEPS),
