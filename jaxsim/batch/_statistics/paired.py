@@ -14,8 +14,8 @@ from .moments import MeanAndVariance, with_failures_marked
 from .statistic import Chunk, Outcome, Report, Shapes, Statistic
 
 # With a heavy tail, the means of Sobol's 32 scrambles are skewed, and 1.96 of their standard errors
-# cover the truth only 88% of the time. This factor makes that 92%, and 97% for normal means.
-_SOBOL_WIDENING = 1.2
+# cover the truth only 88% of the time. This factor makes that 93%, and 98% for normal means.
+_SOBOL_WIDENING = 1.25
 
 
 def _difference(a: Array, b: Array) -> Array:
