@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax, random
 from simulations import bell, jax_wealth
 from stepped import MODELS
+from studies import epidemic, gene_expression
 
 import jaxsim as js
 from jaxsim.experiments import integrate, walk, wealth
@@ -149,4 +150,10 @@ def all_work():
         ),
         Work("simulate, an option", stepped("option"), plain_option),
         Work("simulate, ruin", stepped("ruin"), plain_ruin),
+        Work(
+            "simulate, a sweep of a seasonal epidemic",
+            lambda state, contacts: epidemic(state, 1024, sweep={"contact": contacts}).mean,
+            given=(np.linspace(0.25, 0.6, 64, dtype=np.float32),),
+        ),
+        Work("simulate, gene expression on a clock", lambda s: gene_expression(s, 2**16).mean),
     ]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 
-_BATCH = 1024  # a vmapped loop waits for its slowest lane, so small batches are its best way
+_BATCH = 1024  # a vmapped loop waits for its slowest member, so small batches are its best way
 
 
 def _splitting(draw):

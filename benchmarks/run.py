@@ -47,12 +47,14 @@ def main():
     import simulations
     import stand_ins
     import stepped
+    import studies
     import user_laws
     from timing import OURS, SPLITMIX, measure, reuse_freed_memory
 
     reuse_freed_memory()
     groups = (
         stepped.rows,
+        studies.rows,
         simulations.rows,
         draws.sampler_rows,
         draws.direct_rows,

@@ -113,6 +113,7 @@ def test_links_lead_somewhere(page):
     [
         ["integers", "MINSTD", "patched: a scan"],
         thorough(["hat density", "integrand point, all", "rows of 8", "a step of ruin"]),
+        thorough(["sweep of", "on a clock", "three quantiles"]),
     ],
 )
 def test_the_benchmark_runs(rows, tmp_path):

@@ -16,8 +16,9 @@ class ReferenceLaw(NamedTuple):
     variance: float
 
     def cdf(self, x: Any) -> Any:
-        x = np.clip(np.asarray(x, float), self.low - isinstance(self.low, int), self.high)
-        return np.clip(self.formula(np.floor(x) if isinstance(self.low, int) else x), 0, 1)
+        inside = np.clip(np.asarray(x, float), self.low, self.high)
+        level = self.formula(np.floor(inside) if isinstance(self.low, int) else inside)
+        return np.where(np.asarray(x) < self.low, 0, np.clip(level, 0, 1))
 
     def mean(self) -> float:
         return self.expected
@@ -26,7 +27,9 @@ class ReferenceLaw(NamedTuple):
         return self.variance
 
     def ppf(self, level: float) -> float:
-        low, high = self.low - 1, self.high
+        if self.cdf(self.low) >= level:
+            return self.low
+        low, high = self.low, self.high
         for _ in range(100):
             middle = (low + high) / 2
             low, high = (low, middle) if self.cdf(middle) >= level else (middle, high)

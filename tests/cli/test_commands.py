@@ -265,3 +265,9 @@ def test_sample_stays_within_its_memory_guard(run):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.75 * _sample.BYTES * 10**6  # the rest is for what JAX holds
+
+
+@pytest.mark.thorough
+def test_a_law_with_an_atom_fits_its_theory(run):
+    out = run("sample noncentral_chi_square 0 2")
+    assert float(out.split("test: p = ")[1].split()[0]) > 1e-5
