@@ -79,7 +79,9 @@ def invert(weights: Weights, u: Array) -> Array:
 def _draw(state: State, weights: Weights, shape: tuple[int, ...]) -> Draws:
     state, bits = state.draw(shape)
     with jax.enable_x64():
-        return state, invert(weights, bits.precise())
+        index = invert(weights, bits.precise())
+    # The indices often go into a gather, which would cost the cipher its vectors.
+    return state, layout.materialize_if_large((index,))[0]
 
 
 def draw_categories(

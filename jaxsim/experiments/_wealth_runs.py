@@ -61,7 +61,7 @@ class Exchanges:
         if not (self.long and isinstance(states, Counted) and count >= 4 * _WHOLE_VECTORS):
             return after, pack(bits)
         padded = (count + -count % _WHOLE_VECTORS,)
-        words = jax.vmap(lambda state: state.indexed(padded).apply(pack))(states)
+        words = jax.vmap(lambda state: state.indexed(padded).in_lockstep(pack))(states)
         return after, layout.materialize(lambda: words[:, :count].T).reshape(rows, agents, -1)
 
     def _unpack(self, packed: Array, minute: Array) -> Array:

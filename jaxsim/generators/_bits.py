@@ -14,7 +14,7 @@ from .._core.cipher import encrypt
 from .._core.limbs import Limbs
 from .._core.mixer import GOLDEN, mixed
 from .._core.pytree import pytree, static
-from .._execution import layout, lockstep
+from .._execution import layout, lockstep, storing
 from . import _rehash
 
 _REHASH_KEY = np.uint32(0x243F6A88)  # the fraction of pi; any constant would do
@@ -55,9 +55,12 @@ class Bits:
         """These bits for use inside a branch, computed there if they can be."""
         return self
 
-    def apply(self, formula: Callable[["Bits"], Array]) -> Array:
-        """`formula(self)`. The formula must meet the conditions of `lockstep.tabulated`."""
-        return formula(self)
+    def apply(self, formula: Callable[..., Array], *scalars: Array) -> Array:
+        """`formula(self, *scalars)`, which must meet the conditions of `lockstep.tabulated`.
+
+        It must close over no tracer, and the `scalars` must have no derivative.
+        """
+        return formula(self, *scalars)
 
     def uniform(self, dtype: np.dtype) -> Array:
         """The nearest float in [0, 1)."""
@@ -113,27 +116,41 @@ class Bits:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class IndexedBits(Bits):
-    """Many bits that are a known function of their index, so that `apply` can run in lockstep.
+    """Bits that are a known function of their index, so that `apply` can make them in bulk.
 
-    `source(indices, shift)` gives those at the sum, in row-major order. It may close over tracers,
-    so this class is not a pytree.
+    `source(origin, indices, shift)` gives those at the sum, in row-major order, where `origin` is a
+    pytree of scalars and `shift` is a scalar or None. This class is not a pytree.
     """
 
-    source: Callable[[Array, Any], Bits] = dataclasses.field(kw_only=True)
+    source: Callable[[Any, Array, Any], Bits] = dataclasses.field(kw_only=True)
+    origin: Any = dataclasses.field(kw_only=True)
 
     @classmethod
-    def of(cls, source: Callable[[Array, Any], Bits], shape: tuple[int, ...]) -> "IndexedBits":
-        bits = source(jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape), np.uint32(0))
-        return cls(**vars(bits), source=source)
+    def of(cls, source: Callable[..., Bits], origin: Any, shape: tuple[int, ...]) -> "IndexedBits":
+        indices = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        return cls(**vars(source(origin, indices, None)), source=source, origin=origin)
 
     def as_pytree(self) -> Bits:
         return Bits(self.high, self.low, self.double, self.resolution, self.cheap)
 
     def recomputed(self) -> Bits:
-        return IndexedBits.of(self.source, self.shape)
+        return IndexedBits.of(self.source, self.origin, self.shape)
 
-    def apply(self, formula: Callable[[Bits], Array]) -> Array:
-        return lockstep.tabulated(lambda *place: formula(self.source(*place)), self.shape)
+    def in_lockstep(self, formula: Callable[..., Array], *scalars: Array) -> Array:
+        def at(indices: Array, shift: Any) -> Array:
+            return formula(self.source(self.origin, indices, shift), *scalars)
+
+        return lockstep.tabulated(at, self.shape)
+
+    def apply(self, formula: Callable[..., Array], *scalars: Array) -> Array:
+        if lockstep.is_worthwhile(self.shape):
+            return self.in_lockstep(formula, *scalars)
+        source = self.source
+
+        def at(given: Any, indices: Array) -> Array:
+            return formula(source(given[0], indices, None), *given[1])
+
+        return storing.stored(at, (self.origin, scalars), self.shape)
 
     def materialized(self) -> Limbs:
         return self.apply(lambda bits: bits.low), self.apply(lambda bits: bits.high)

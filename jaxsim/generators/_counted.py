@@ -2,12 +2,12 @@
 
 import abc
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._execution import lockstep
+from .._execution import plan
 from ._bits import Bits, IndexedBits
 from ._operations import advance_far
 from ._state import State
@@ -27,13 +27,16 @@ class Counted(State):
     def fractions(self, count: int) -> tuple[Self, Bits]:
         return self._take(jnp.arange(count, dtype=jnp.uint32))
 
-    def indexed(self, shape: tuple[int, ...]) -> Bits:
-        """The next uniforms, as a function of their index."""
-        return IndexedBits.of(lambda at, shift: self.jump((shift,), 1)._take(at)[1], shape)
+    def _at(self, indices: Array, shift: Any) -> Bits:
+        return (self if shift is None else self.jump((shift,), 1))._take(indices)[1]
 
-    def draw_for_lockstep(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
+    def indexed(self, shape: tuple[int, ...]) -> IndexedBits:
+        """The next uniforms, as a function of their index."""
+        return IndexedBits.of(Counted._at, self, shape)
+
+    def draw_in_bulk(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         state, bits = self.draw(shape)
-        return state, self.indexed(shape) if lockstep.is_worthwhile(shape) else bits
+        return state, self.indexed(shape) if math.prod(shape) > 1 and plan.on_cpu() else bits
 
     def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         # The batch is put last directly, since XLA would not remove the transposition of a vmap.

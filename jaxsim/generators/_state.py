@@ -88,7 +88,7 @@ class State(abc.ABC):
         state, bits = self.fractions(max(count, 1))
         return state if count else self, jax.tree.map(lambda x: x[:count].reshape(shape), bits)
 
-    def draw_for_lockstep(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
+    def draw_in_bulk(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         """`draw`, but the result may be `IndexedBits`, which are faster and are not a pytree."""
         return self.draw(shape)
 

@@ -60,7 +60,7 @@ def _program(
 ) -> Callable[..., Any]:
     @compiled()
     def _sample(state: State, values: dict[str, Any], ok: Array | None) -> Any:
-        after, bits = state.draw_for_lockstep(uniforms)
+        after, bits = state.draw_in_bulk(uniforms)
         moved = _changes(state, after)
         draws = from_bits(bits, dtype, **values)
         ok = after.valid if ok is None else ok & after.valid

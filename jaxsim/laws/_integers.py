@@ -13,9 +13,9 @@ from .._core.checks import Shape
 from .._core.limbs import Limbs
 from .._core.parameters import Parameters, numeric, whole
 from .._core.tracing import traced
-from .._execution import control
+from .._execution import control, layout
 from ..generators import _rehash
-from ..generators._bits import Bits
+from ..generators._bits import Bits, IndexedBits
 from ..generators._state import State
 from ._definition import Law
 from ._drawing import Draws
@@ -94,7 +94,7 @@ def _below(bits: Bits, span: Array) -> Array:
         short = span.astype(jnp.uint32)
         if span.size != 1 or bits.cheap:  # a cheap hash and a product make a short loop
             return _scaled(bits.recomputed(), short)
-        return bits.apply(lambda bits: _scaled(bits, short.reshape(())))
+        return bits.apply(_scaled, short.reshape(()))
 
     if span.dtype.itemsize == 4:
         return narrow()
@@ -105,7 +105,10 @@ def _below(bits: Bits, span: Array) -> Array:
 
 
 def draw_integers(bits: Bits, dtype: np.dtype, low: Array, last: Array) -> Array:
-    return _shift(below(bits, _span(low, last)), low)
+    offsets = below(bits, _span(low, last))
+    if not isinstance(bits, IndexedBits):  # these are often indices, and a gather has no vectors
+        (offsets,) = layout.materialize_if_large((offsets,))
+    return _shift(offsets, low)
 
 
 def _prepare(parameters: Parameters, dtype: np.dtype, low: Any, high: Any) -> None:

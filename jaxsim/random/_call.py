@@ -11,7 +11,7 @@ from jax import Array
 
 from .._core import checks
 from .._core.cipher import encrypt
-from .._execution import lockstep
+from .._execution import lockstep, plan
 from ..generators._bits import Bits, IndexedBits
 
 
@@ -58,13 +58,14 @@ class Call(NamedTuple):
     def bits(self, shape: tuple[int, ...] | None = None) -> Bits:
         """Uniforms whose leading bits are those of JAX's uniforms in the working dtype."""
 
-        def joined(x: Array, y: Array) -> Bits:
-            return Bits(x if self.real == np.float64 else x ^ y, y)
+        is_wide = self.real == np.float64
 
-        shape = self.shape if shape is None else shape
-        if lockstep.is_worthwhile(shape):
-            return IndexedBits.of(lambda *at: joined(*self._at(*at)), shape)
-        return joined(*self.blocks(shape))
+        def source(key: tuple[Array, Array], indices: Array, shift: Any) -> Bits:
+            x, y = encrypt(key, (np.uint32(0), indices if shift is None else indices + shift))
+            return Bits(x if is_wide else x ^ y, y)
+
+        bits = IndexedBits.of(source, self.key, self.shape if shape is None else shape)
+        return bits if bits.high.size > 1 and plan.on_cpu() else bits.as_pytree()
 
     def floats(self, *values: Any) -> list[Array]:
         """Parameters in the working dtype, with the result's rank unless they are scalars."""

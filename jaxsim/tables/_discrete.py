@@ -112,7 +112,7 @@ def discrete_table(
 
 @compiled("shape", "dtype")
 def _draw(state: State, table: DiscreteTable, shape: tuple[int, ...], dtype: np.dtype) -> Draws:
-    state, bits = state.draw_for_lockstep(shape)
+    state, bits = state.draw_in_bulk(shape)
     draws = _alias.look_up(table.entries, bits.materialized())
     if table.values is not None:
         draws = _weights.pick(table.values, table.valid.shape, draws)

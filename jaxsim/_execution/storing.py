@@ -1,0 +1,68 @@
+"""Making draws in bulk and writing them to memory, before the user's code reads them.
+
+On a CPU, XLA would fuse a draw into whatever reads it. A stencil would then repeat the cipher for
+each neighbour, a gather would cost it its vectors, and a short last axis would never have any.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import layout, plan
+
+# Fewer values than this are left to XLA, so that a loop on scalars stays a single kernel.
+_FEWEST = 64
+# A last axis fills the vectors if it is this long, or a multiple of a quarter of this.
+_LONG_AXIS = 128
+
+Formula = Callable[[Any, Array], Array]
+
+
+def _is_short(count: int) -> bool:
+    return count < _LONG_AXIS and count % (_LONG_AXIS // 4) > 0
+
+
+def _for_members(formula: Formula, given: Any, members: int, count: int) -> Array:
+    """[members, count], for leaves of `given` that are scalars or have one value for each member."""
+
+    @jax.custom_batching.custom_vmap
+    def compute(given: Any) -> Array:
+        # XLA vectorises only the last axis, so the members go there if a member has few values.
+        last = int(_is_short(count) and members > count)
+        shape = (count, members) if last else (members, count)
+        own = jax.tree.map(lambda x: jnp.expand_dims(x, 1 - last) if x.ndim else x, given)
+
+        def values() -> Array:
+            return formula(own, jax.lax.broadcasted_iota(jnp.uint32, shape, 1 - last))
+
+        found = layout.materialize(values) if members * count >= _FEWEST else values()
+        return found.T if last else found
+
+    @compute.def_vmap
+    def with_more_members(size: int, batched: Any, given: Any) -> tuple[Array, bool]:
+        def flat(x: Array, is_batched: bool) -> Array:
+            if not (is_batched or x.ndim):
+                return x
+            x = x.reshape(size if is_batched else 1, -1)
+            return jnp.broadcast_to(x, (size, members)).ravel()
+
+        found = _for_members(formula, jax.tree.map(flat, given, batched[0]), size * members, count)
+        return found.reshape(size, members, count), True
+
+    return compute(given)
+
+
+def stored(formula: Formula, given: Any, shape: tuple[int, ...]) -> Array:
+    """`formula(given, indices)` at the indices 0, 1, 2, ... of `shape`, in row-major order.
+
+    `given` is a pytree of scalars without derivatives, and the formula is elementwise and closes
+    over no tracer. The axes of enclosing vmaps count towards the size and the layout.
+    """
+    count = math.prod(shape)
+    if count < 2 or not plan.on_cpu():
+        return formula(given, jnp.arange(count, dtype=jnp.uint32).reshape(shape))
+    return _for_members(formula, jax.tree.map(jnp.asarray, given), 1, count).reshape(shape)
