@@ -24,6 +24,8 @@ from tests.released.stored import NAMESPACES
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 AS_FOR_LARGE_DRAWS = plan.CPU._replace(lockstep_draws=2)
 TRACEABLE = [name for name, call in CALLS.items() if call.traces]
+# This one makes infinite logits itself.
+FINITE = [name for name in CALLS if name != "categorical, of many"]
 
 
 def usually(names, *usual):
@@ -104,7 +106,7 @@ def test_checkify_still_finds_the_errors_in_a_users_function():
     assert "out-of-bounds" in mean(lambda s: jnp.zeros(2)[js.integers(s, 2, 4)[1]])
 
 
-@usually(CALLS, "random.gamma, once", "permutation", "random.patch", "simulate", "inverse_table")
+@usually(FINITE, "random.gamma, once", "permutation", "random.patch", "simulate", "inverse_table")
 @pytest.mark.parametrize("x64", [False, True], ids=["x32", "x64"])
 def test_it_runs_without_jit_while_nans_and_infinities_are_errors(name, x64):
     call = functools.partial(CALLS[name].run, 1, np.array(CALLS[name].x, "f8" if x64 else "f4"))

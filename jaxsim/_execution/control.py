@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.reporting import internal
 from . import plan
 
 T = TypeVar("T")
@@ -70,6 +71,24 @@ def where_rows(chosen: Array, new: T, old: Any) -> T:
         return jnp.where(jnp.expand_dims(chosen, range(chosen.ndim, jnp.ndim(a))), a, b)
 
     return jax.tree.map(select, new, old)
+
+
+@jax.jit(static_argnames=("mode", "add"))
+@internal
+def scatter(array: Array, index: Any, values: Array, mode: str, add: bool = False) -> Array:
+    """`array.at[index].set(values)`, or `add`, for indices that are not negative.
+
+    It is hidden from checkify's index checks, which fail on a scatter under vmap.
+    """
+    update = array.at[index].add if add else array.at[index].set
+    return update(values, mode=mode, wrap_negative_indices=False)
+
+
+@jax.jit(static_argnames="axis")
+@internal
+def update_index(array: Array, values: Array, index: Array, axis: int) -> Array:
+    """`lax.dynamic_update_index_in_dim`, which is a scatter under vmap. See `scatter`."""
+    return lax.dynamic_update_index_in_dim(array, values, index, axis)
 
 
 def in_shard_map() -> bool:

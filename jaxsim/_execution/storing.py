@@ -16,18 +16,18 @@ from . import layout, plan
 
 # Fewer values than this are left to XLA, so that a loop on scalars stays a single kernel.
 _FEWEST = 64
-# A last axis fills the vectors if it is this long, or a multiple of a quarter of this.
-_LONG_AXIS = 128
+# The elements of a vector. XLA's loops take four vectors at a time, and what is left one by one.
+_VECTOR = 8
 
 Formula = Callable[[Any, Array], Array]
 
 
 def _is_short(count: int) -> bool:
-    return count < _LONG_AXIS and count % (_LONG_AXIS // 4) > 0
+    return count < 4 * _VECTOR or (count < 16 * _VECTOR and count % _VECTOR > 0)
 
 
 def _for_members(formula: Formula, given: Any, members: int, count: int) -> Array:
-    """[members, count], for leaves of `given` that are scalars or have one value for each member."""
+    """[members, count]. Each leaf of `given` is a scalar, or has a value for each member."""
 
     @jax.custom_batching.custom_vmap
     def compute(given: Any) -> Array:

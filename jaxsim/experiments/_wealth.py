@@ -15,7 +15,7 @@ from .._core import checks
 from .._core.guest import as_guest
 from .._core.parameters import numeric, whole
 from .._core.pytree import pytree, static
-from .._execution import plan
+from .._execution import control, plan
 from ..generators._state import State, check_state
 from ._inequality import count_in_debt, gini, share_above, top_share
 from ._stretches import Experiment, Stretches
@@ -83,7 +83,7 @@ def minute(income: Array, paid: Array, chosen: Array, own: Array, gift: Array, d
     """
     wealth = income - paid
     recipient = chosen if debt else jnp.where(wealth > 0, chosen, own)
-    return income.at[recipient].add(gift, mode="promise_in_bounds", wrap_negative_indices=False)
+    return control.scatter(income, recipient, gift, "promise_in_bounds", add=True)
 
 
 def prepare(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core import checks
 from .._execution import control, layout, plan
@@ -106,7 +106,7 @@ class Exchanges:
                 if times is not None:
                     # The next snapshot is overwritten until its time has come.
                     slot = jnp.searchsorted(times, time + done, "right", method="scan_unrolled")
-                    history = lax.dynamic_update_index_in_dim(history, income - done - 1, slot, 0)
+                    history = control.update_index(history, income - done - 1, slot, 0)
                 return done + 1, income, history
 
             fits &= wealth <= np.iinfo(wealth.dtype).max - minutes * agents

@@ -132,7 +132,7 @@ def _run(
         place = jnp.where((verdict > 0) & (before < wanted), loop.filled + before, count)
         return _Loop(
             loop.state.skip(spent * (width + 1), block * (width + 1)),
-            loop.draws.at[place].set(x, mode="promise_in_bounds", wrap_negative_indices=False),
+            control.scatter(loop.draws, place, x, "promise_in_bounds"),
             loop.filled + gained,
             limbs.add(loop.used, (spent.astype(jnp.uint32),)),
             jnp.where(gained > 0, 0, loop.drought + spent),

@@ -17,6 +17,7 @@ from ..._core.parameters import numeric
 from ..._core.resources import check_memory
 from ..._core.tracing import traced
 from ..._execution import control, layout, plan
+from ..._execution.compiling import compiled
 from ..._execution.control import where_rows
 from .model import Model, Replica
 
@@ -68,6 +69,19 @@ def _clocks(model: Model, x: list[Array], size: int) -> Array:
     return jax.vmap(model.clock, axis_size=size)(x)
 
 
+@compiled()
+def next_times(times: Array, due: Array) -> Array:
+    """The time of each snapshot that is `due`, or of the last if none is."""
+    return times.at[due].get(mode="clip", wrap_negative_indices=False)
+
+
+@compiled()
+def _first_from(times: Array, now: Array) -> Array:
+    """The number of the first snapshot that is not before `now`."""
+    method = "compare_all" if len(times) <= plan.current().few_bins else "scan_unrolled"
+    return jnp.searchsorted(times, now, method=method).astype(jnp.int32)
+
+
 def is_on_time(model: Model, previous: Previous, x: list[Array], next_time: Array) -> Array:
     """Where the last step has moved the clock forward, and not past the `next_time`."""
     before, now = (_clocks(model, y, len(next_time)) for y in (previous.x, x))
@@ -91,9 +105,8 @@ def record(
     replicas, left, due, history = paused
     before, now = (_clocks(model, x, len(left)) for x in (previous.x, replicas.x))
     bad = stepped & ~(before <= now)
-    passed = stepped & ~bad & (now > times.at[due].get(mode="clip"))
-    method = "compare_all" if len(times) <= plan.current().few_bins else "scan_unrolled"
-    later = jnp.searchsorted(times, now, method=method).astype(due.dtype)
+    passed = stepped & ~bad & (now > next_times(times, due))
+    later = _first_from(times, now)
 
     def seen() -> Any:
         return jax.vmap(model.observe, axis_size=len(left))(previous.x, replicas.case)
@@ -103,9 +116,7 @@ def record(
         lambda: (History(seen(), passed), jnp.where(passed, due, len(times)))
     )
     history = jax.tree.map(
-        lambda all, x: all.at[places, at].set(x, mode="drop", wrap_negative_indices=False),
-        history,
-        new,
+        lambda all, x: control.scatter(all, (places, at), x, "drop"), history, new
     )
     # The step past the last snapshot is discarded. A bad one keeps its failures, which explain it.
     over = passed & (later == len(times))

@@ -127,7 +127,7 @@ class Stepping:
 
         def write(all: Array, new: Array) -> Array:
             old = lax.dynamic_index_in_dim(all, number, 1, keepdims=False)
-            return lax.dynamic_update_index_in_dim(all, where_rows(chosen, new, old), number, 1)
+            return control.update_index(all, where_rows(chosen, new, old), number, 1)
 
         return jax.tree.map(write, history, self._observe(replicas.x, replicas.case, len(chosen)))
 

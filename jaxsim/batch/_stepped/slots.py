@@ -79,7 +79,7 @@ def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, An
     """
     model, end, unroll, times = stepper
     lender, substitute = _substitute(model, batch)
-    next_time = None if times is None else times.at[batch.due].get(mode="clip", **_AS_GIVEN)
+    next_time = None if times is None else clock.next_times(times, batch.due)
     # Borrowing the state is slow, and only checkify or a callback could see an idle slot's draws.
     program = model.programs.step
     borrows_state = program.code.differentiable and (
