@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import layout, plan
+from . import layout, lockstep, plan
 
 # Fewer values than this are left to XLA, so that a loop on scalars stays a single kernel.
 _FEWEST = 64
 # The elements of a vector. XLA's loops take four vectors at a time, and what is left one by one.
 _VECTOR = 8
+_FEWEST_IN_LOCKSTEP = 512
 
 Formula = Callable[[Any, Array], Array]
 
@@ -31,6 +32,13 @@ def _for_members(formula: Formula, given: Any, members: int, count: int) -> Arra
 
     @jax.custom_batching.custom_vmap
     def compute(given: Any) -> Array:
+        if count >= _FEWEST_IN_LOCKSTEP and lockstep.is_worthwhile((members, count)):
+
+            def of_member(own: Any) -> Array:
+                return lockstep.tabulated(lambda at, shift: formula(own, at + shift), (count,))
+
+            axes = jax.tree.map(lambda x: 0 if x.ndim else None, given)
+            return jax.vmap(of_member, (axes,), axis_size=members)(given)
         # XLA vectorises only the last axis, so the members go there if a member has few values.
         last = int(_is_short(count) and members > count)
         shape = (count, members) if last else (members, count)

@@ -19,7 +19,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from .._core.reporting import check_p, is_internal
 from .._execution import control, layout
 from .program import Program
-from .structure import called, once_per_jaxpr, opened, scan_inputs, while_inputs
+from .structure import bind, called, once_per_jaxpr, opened, scan_inputs, while_inputs
 
 _BITS = 32
 
@@ -99,9 +99,9 @@ class _Interpreter:
     def equation(self, equation: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:
         name, params, body = equation.primitive.name, equation.params, called(equation)
         if not _causes_in(equation):
-            return _bind(equation, inputs), bits
+            return bind(equation, inputs), bits
         if equation.primitive is check_p:
-            return _bind(equation, inputs), bits | self.bit(equation, inputs[0])
+            return bind(equation, inputs), bits | self.bit(equation, inputs[0])
         if name == "scan":
             return self.scan(equation, inputs, bits)
         if name == "while":
@@ -116,7 +116,7 @@ class _Interpreter:
             return self.run(body, inputs, bits)
         if body is not None:  # the call must keep its own rule, so the checks run beside it
             bits = self.run(body, list(map(lax.stop_gradient, inputs)), bits)[1]
-        return _bind(equation, inputs), bits
+        return bind(equation, inputs), bits
 
     def bit(self, check: Any, ok: Array) -> Array:
         ok = jnp.asarray(ok)
@@ -150,12 +150,6 @@ class _Interpreter:
             return tested(control.where_rows(going, new, old) if going.ndim else new, bits)
 
         return lax.while_loop(lambda loop: loop[2].any(), body, tested(carry, bits))[:2]
-
-
-def _bind(equation: Any, inputs: list[Any]) -> list[Any]:
-    primitive = equation.primitive
-    results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]
 
 
 def run_noting_failures(

@@ -64,3 +64,10 @@ def scan_inputs(equation: Any, inputs: list[T]) -> tuple[list[T], list[T], list[
 def while_inputs(equation: Any, inputs: list[T]) -> tuple[list[T], list[T], list[T]]:
     """The condition's constants, the body's constants and the carry of a while loop."""
     return _cut(inputs, equation.params["cond_nconsts"], equation.params["body_nconsts"])
+
+
+def bind(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The results of an equation for these inputs."""
+    primitive = equation.primitive
+    results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]

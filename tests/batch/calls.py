@@ -33,6 +33,19 @@ def _study(replicas=4, **options):
     return js.simulate(js.seed(5), lambda s, p: founders(s), step, replicas, **options)
 
 
+def _estimates(replicas=3000, **options):
+    def draw(state, params):
+        return js.normal(state, params["a"] * params["b"], params["b"])[1]
+
+    options |= {
+        "params": {"a": 0.5},
+        "sweep": {"b": [1.0, 2.0]},
+        "derivatives": ["a"],
+        "chunk": 600,
+    }
+    return js.replicate(js.seed(5), draw, replicas, quantiles=[0.2, 0.9], **options)
+
+
 SHORT = {
     "replicate": lambda n=1001, **options: run(n, **options),
     "walk": lambda n=400, **options: js.experiments.walk(
@@ -58,7 +71,7 @@ LONG = {
     "sobol": lambda n=96, **options: _simulate(n, method="sobol", **options),
 }  # fmt: skip
 # Those of release 0.2 have files, and these are newer.
-STUDIES = {"study": _study}
+STUDIES = {"study": _study, "estimates": _estimates}
 
 
 def header(path):

@@ -2,7 +2,10 @@
 
 import functools
 import gc
+import shutil
 import tracemalloc
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -166,6 +169,17 @@ def test_paused_replicas_of_a_sweep_resume(chunk, devices, tmp_path, mesh):
         )
     assert seen[0].paused or (chunk, devices) != (8, 0)
     assert_alike(resumed, STUDIES["study"]())
+
+
+@pytest.mark.parametrize("name", with_thorough(STUDIES, "study"))
+def test_a_version_3_file_resumes(name, tmp_path):
+    """The one has paused replicas on a clock, and the other has windows of quantiles."""
+    path = shutil.copy(Path(__file__).with_name("version_3") / f"{name}.npz", tmp_path)
+    with short_slices(), watching("add") as seen, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*on its probe alone")
+        resumed = STUDIES[name](checkpoint=path)
+    assert seen[0].done or seen[0].paused
+    assert_alike(resumed, STUDIES[name]())
 
 
 def test_a_checkpoint_names_what_has_changed(tmp_path):

@@ -1,10 +1,12 @@
 """How many replicas of a stepped model to run at a time, from the cost of one step."""
 
 from ..._execution import plan
-from ..._programs.cost import Cost
+from ..._programs.cost import Cost, cost_of
 from .._running.pace import Pace, in_rounds, in_slices, power_of_two
+from .model import Model
 
 _CHEAP_STEP = 1000  # operations for each element
+_FEW_ELEMENTS, _AHEAD_ELEMENTS, _FEWEST_AHEAD = 8, 4096, 32
 
 
 def slots_for(step: Cost, longest_segment: int) -> int | None:
@@ -18,6 +20,13 @@ def slots_for(step: Cost, longest_segment: int) -> int | None:
 def unroll_for(step: Cost) -> int:
     """Only a cheap step is worth compiling several times over."""
     return plan.current().unroll if step.operations <= _CHEAP_STEP * step.width else 1
+
+
+def steps_ahead(model: Model, replicas: int, segment: int) -> int:
+    """For how many steps of a typical `segment` to draw at once, or 0 if that would not pay."""
+    elements = replicas * cost_of(model.programs.step).width
+    ahead = min(_AHEAD_ELEMENTS // elements, segment + 1)
+    return ahead if elements <= _FEW_ELEMENTS and ahead >= _FEWEST_AHEAD else 0
 
 
 def uneven_pace(step: Cost, width: int, slots: int | None) -> Pace:

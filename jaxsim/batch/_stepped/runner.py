@@ -20,6 +20,7 @@ from .._sweep import Case
 from . import clock
 from .fixed import Grid, blank_history, run_fixed
 from .model import Model, Replica
+from .pace import steps_ahead
 from .slots import Batch, Stepper, step_batch
 from .snapshots import Segments
 
@@ -134,6 +135,7 @@ class Stepping:
     def advance(self, paused: Paused, wanted: Array, budget: Array | None) -> Paused:
         paused, cases = self._flat(paused)
         wanted, model = jnp.repeat(wanted, len(paused.left) // len(wanted)), self.model
+        ahead = steps_ahead(model, len(wanted), self.steps // (len(self.segments.length) - 1))
         if model.stops and self.times is None:
             # Only `observe` may be differentiated, and reverse mode cannot go through the loop.
             model, cases = jax.tree.map(_without_gradient, (model, cases))
@@ -149,7 +151,7 @@ class Stepping:
             current = jnp.where(going, old.segment, len(self.segments.length) - 2).min()
             chosen = going & (old.segment == current)
             times, history = (self.times, old.history) if self._has_clock else (None, None)
-            stepper = Stepper(model, self.segments.end[current], self.unroll, times)
+            stepper = Stepper(model, self.segments.end[current], self.unroll, ahead, times)
             batch = Batch(Replica(old.state, old.x, old.failures, cases), old.left, old.due)
             batch, history, budget = step_batch(stepper, batch, history, chosen, budget, self.slots)
             if self.times is not None and not self._has_clock:

@@ -16,6 +16,7 @@ from ..._execution.control import where_rows
 from ..._programs.dataflow import checks_depend_on
 from . import clock
 from .model import Model, Replica
+from .repeating import take_steps
 
 _SHORTEST_BURST, _FIRST_BURST, _LONGEST_BURST = 2, 8, 256
 _PAUSED_STEPS = 5
@@ -37,6 +38,8 @@ class Stepper(NamedTuple):
     model: Model
     end: Array
     unroll: int
+    # For how many steps the draws may be made at once.
+    ahead: int
     # The times of the snapshots, if there is a clock.
     times: Any
 
@@ -77,7 +80,7 @@ def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, An
     An idle slot must compute something too. It repeats a real step, since a step from an x that
     has ended might fail a check or never return.
     """
-    model, end, unroll, times = stepper
+    model, end, unroll, _, times = stepper
     lender, substitute = _substitute(model, batch)
     next_time = None if times is None else clock.next_times(times, batch.due)
     # Borrowing the state is slow, and only checkify or a callback could see an idle slot's draws.
@@ -123,11 +126,10 @@ def _burst(
     count = fixed or jnp.clip(batch.left.max(), 0, most)
     if not (model.stops or fixed):
         # All the replicas have the same steps left, so an exact count needs no mask.
-        def step(carry: tuple[Replica, Array]) -> tuple[Replica, Array]:
-            return _step_all(model, *carry), carry[1] + 1
-
-        first = batch.replicas, stepper.end - batch.left.max()
-        replicas, _ = control.repeat(count, step, first, stepper.unroll)
+        time = stepper.end - batch.left.max()
+        replicas = jax.vmap(lambda x: take_steps(model, x, time, count, stepper.ahead))(
+            batch.replicas
+        )
         return Batch(replicas, jnp.maximum(batch.left - count, 0), None), history, count
     after, previous = _masked_steps(stepper, batch, count)
     if after.due is not None:
@@ -223,7 +225,9 @@ def step_batch(
     def one_burst(loop: _Loop) -> _Loop:
         batch, history, slots, burst, budget = loop
         slots, before = (None, batch) if slots is None else _refill(slots, batch)
-        most = burst if budget is None else jnp.minimum(burst, budget)
+        # Replicas that cannot stop need no refills, so only the budget ends their burst.
+        most = burst if stepper.model.stops or budget is None else budget
+        most = most if budget is None else jnp.minimum(most, budget)
         places = jnp.arange(len(wanted), dtype=jnp.int32) if slots is None else slots.places
         after, history, count = _burst(stepper, before, most, history, places)
         batch = after if slots is None else _write_back(batch, places, after)
