@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxsim._programs import recompiling
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -40,6 +42,12 @@ def cache_folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def forget_models():
+    """Tests with several parameters must not add up to a warning that a model keeps compiling."""
+    recompiling._seen.clear()
 
 
 @pytest.fixture

@@ -30,12 +30,6 @@ def inputs_reaching(program: Program, output: int | None = None) -> list[bool]:
     return list(used[len(used) - len(jaxpr.invars) :])
 
 
-def constant_outputs(program: Program, inputs: int | None = None) -> list[bool]:
-    """Which outputs depend on no input, or on none of the first few `inputs`."""
-    outputs = range(len(program.jaxpr.outvars))
-    return [not any(inputs_reaching(program, i)[:inputs]) for i in outputs]
-
-
 def _inside(equation: Any, inputs: list[Labels], rule: Rule) -> list[Labels]:
     """The labels of the results of a call, a branch or a loop."""
     params = equation.params
@@ -105,21 +99,39 @@ def returns_unchanged(program: Program, count: int) -> bool:
     return _propagate(jaxpr, [_COMPUTED] * len(jaxpr.constvars) + own + rest, rule)[:count] == own
 
 
-def checks_depend_on(program: Program, count: int) -> bool:
-    """Whether any of the first `count` inputs may decide if a sampler's check passes."""
-    found: set[Any] = set()
+def _dependence(program: Program, inputs: slice) -> tuple[list[bool], bool]:
+    """Which outputs these `inputs` may affect, and whether they may affect a sampler's check."""
+    checked: set[Any] = set()
 
-    def rule(equation: Any, inputs: list[Labels]) -> list[Labels] | None:
+    def rule(equation: Any, given: list[Labels]) -> list[Labels] | None:
+        name = equation.primitive.name
         if equation.primitive is check_p:
-            found.update(inputs[0])
-        if _is_nested(equation):
-            return None
-        return [_NONE.union(*inputs)] * len(equation.outvars)
+            checked.update(given[0])
+        if not _is_nested(equation):
+            return [_NONE.union(*given)] * len(equation.outvars)
+        # A result depends on which branch is taken, and on when a loop ends.
+        deciding = {"cond": given[:1], "while": given}.get(name, [])
+        return [labels.union(*deciding) for labels in _inside(equation, given, rule)]
 
     jaxpr = program.jaxpr
-    own = [frozenset([i < count]) for i in range(len(jaxpr.invars))]
-    _propagate(jaxpr, [_NONE] * len(jaxpr.constvars) + own, rule)
-    return True in found
+    chosen = range(len(jaxpr.invars))[inputs]
+    own = [frozenset([i in chosen]) for i in range(len(jaxpr.invars))]
+    outputs = _propagate(jaxpr, [_NONE] * len(jaxpr.constvars) + own, rule)
+    return [True in labels for labels in outputs], True in checked
+
+
+def outputs_depending_on(program: Program, inputs: slice) -> list[bool]:
+    return _dependence(program, inputs)[0]
+
+
+def constant_outputs(program: Program, count: int | None = None) -> list[bool]:
+    """Which outputs depend on no input, or on none of the first `count`."""
+    return [not depends for depends in outputs_depending_on(program, slice(count))]
+
+
+def checks_depend_on(program: Program, count: int) -> bool:
+    """Whether any of the first `count` inputs may decide if a sampler's check passes."""
+    return _dependence(program, slice(count))[1]
 
 
 def discrete_draws_reached(program: Program) -> list[set[str]]:

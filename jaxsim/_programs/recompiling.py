@@ -1,6 +1,7 @@
 """Noticing a model that is compiled again and again because a Python number in it changes."""
 
 import collections
+import functools
 import inspect
 import weakref
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,7 @@ from .program import Program
 from .structure import once_per_jaxpr
 
 _VERSIONS = 4
-# For the source code of each function, the sets of numbers that each outline has been seen with.
+# For the source code of each function, the sets of numbers that each model has been seen with.
 # None stands for a function that has had its warning.
 _seen: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
@@ -41,21 +42,22 @@ def _outline_and_numbers(jaxpr: Any) -> tuple[int, int]:
 def _source_of(function: Any) -> Any:
     """What stays the same when a closure or a `functools.partial` is made anew."""
     function = inspect.unwrap(function)
-    while hasattr(function, "func"):
+    while isinstance(function, functools.partial):
         function = inspect.unwrap(function.func)
     return getattr(function, "__code__", type(function))
 
 
-def warn_of_changing_numbers(function: Any, programs: Sequence[Program | None]) -> None:
-    """Warn once if `function`, from which `programs` come, keeps coming with other numbers."""
+def warn_of_changing_numbers(functions: Sequence[Any], programs: Sequence[Program | None]) -> None:
+    """Warn once if the `functions`, which `programs` come from, keep coming with other numbers."""
     given = [program for program in programs if program is not None]
-    source = _source_of(function)
+    source, *others = map(_source_of, functions)
     versions = _seen.setdefault(source, collections.defaultdict(set))
     if versions is None or given[0].code.differentiable:
         return
     outline, numbers = zip(*(_outline_and_numbers(x.jaxpr) for x in given), strict=True)
-    versions[outline].add(numbers)
-    if len(versions[outline]) == _VERSIONS:
+    model = hash((outline, *others))
+    versions[model].add(numbers)
+    if len(versions[model]) == _VERSIONS:
         _seen[source] = None
         warn(
             f"this model has been compiled {_VERSIONS} times, because a Python number in it keeps "

@@ -58,8 +58,8 @@ def type_of(given: Any, array: Any, axes: int = 0) -> Any:
     if isinstance(given, jax.Array):
         weak = jax.typeof(given).weak_type
     else:
-        dtype = np.dtype(getattr(given, "dtype", np.float64) if hasattr(given, "flags") else float)
-        weak = array.ndim == axes and dtype.itemsize == 8 and array.dtype.kind in "if"
+        size = getattr(getattr(given, "dtype", None), "itemsize", 8)
+        weak = array.ndim == axes and size == 8 and array.dtype.kind in "if"
     return jax.ShapeDtypeStruct(array.shape[axes:], array.dtype, weak_type=weak)
 
 

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from .._core import checks
 from .._core.tracing import traced
 from .._core.warning import warn
-from .._programs.dataflow import discrete_draws_reached, inputs_reaching
+from .._programs.dataflow import discrete_draws_reached, outputs_depending_on
 from .._programs.program import Program
 from ..generators._state import State
 from ._arguments import as_array
@@ -141,8 +141,11 @@ def check_pathwise(replica: Program, inputs: int, name: Any, stops: bool) -> Non
             f"{name!r} reaches a discrete draw ({', '.join(sorted(samplers))}), so it has no "
             f"pathwise derivative. {advice}"
         )
-    for i, (at, leaf) in enumerate(jax.tree.leaves_with_path(replica.example)):
-        if not checks.is_float(leaf.dtype) and inputs_reaching(replica, i)[-inputs]:
+    reached = outputs_depending_on(replica, slice(-inputs, 1 - inputs or None))
+    for (at, leaf), depends in zip(
+        jax.tree.leaves_with_path(replica.example), reached, strict=True
+    ):
+        if depends and not checks.is_float(leaf.dtype):
             raise ValueError(
                 f"the result{jax.tree_util.keystr(at)} is discrete ({leaf.dtype}), so it has no "
                 f"pathwise derivative in {name!r}. {advice}"

@@ -133,7 +133,7 @@ def replicate(
     flat = study.params
     with study.options.as_on_devices():
         program = _trace(fn, flat, study.source)
-    warn_of_changing_numbers(fn, [program])
+    warn_of_changing_numbers([fn], [program])
     source = study.guarding_derivatives(study.source, lambda: program, program.arrays, [], False)
     causes, drawing = possible_causes(program), len(program.jaxpr.invars) - len(flat.arrays)
     subject = Subject(

@@ -135,6 +135,16 @@ def test_pathwise_derivatives_of_a_stepped_model(devices, mesh, tmp_path):
     close(result.derivative["b"].value, [[1, 2], [1, 2]], 1e-4)
 
 
+@pytest.mark.thorough
+def test_a_count_that_does_not_depend_on_the_parameter_has_the_pathwise_derivative_zero():
+    def fn(state, params):
+        state, x = js.gamma(state, params["a"])
+        return x, js.poisson(state, 2.0)[1]
+
+    found = summary(fn, 10**4, params={"a": 2}, derivatives={"a": "pathwise"}).derivative["a"]
+    assert found.value[0] == pytest.approx(1, abs=4 * found.stderr[0]) and found.value[1] == 0
+
+
 def product(state, params):
     """The mean is p**2 * q."""
     state, count = js.poisson(state, params["p"])

@@ -106,6 +106,7 @@ def test_params_may_be_any_pytree():
 
 def test_a_data_frame_is_a_sweep_and_a_series_is_an_input():
     frame = pd.DataFrame({"gain": [1, 2, 3], "start": [0.1, 0.2, 0.3]}, index=[7, 8, 9])
+    frame = frame.astype({"gain": "Int64"})
     series = pd.Series([1.0, 10.0, 100.0], index=pd.date_range("2020", periods=3))
     step = lambda s, x, u, p: (s, x + u * p["gain"])  # noqa: E731
     result = js.simulate(S, lambda s, p: (s, p["start"]), step, 2, sweep=frame, inputs=series)[1]
@@ -169,6 +170,19 @@ def test_paused_replicas_of_a_sweep_resume(chunk, devices, tmp_path, mesh):
         )
     assert seen[0].paused or (chunk, devices) != (8, 0)
     assert_alike(resumed, STUDIES["study"]())
+
+
+@pytest.mark.thorough
+def test_a_sweep_with_a_tolerance_resumes_just_after_a_check(tmp_path):
+    def run(**options):
+        step = lambda s, x, p: js.uniform(s, x, x + p["a"])  # noqa: E731
+        options |= {"sweep": {"a": [1.0, 2.0]}, "common": False, "chunk": 256, "tolerance": 0.1}
+        return js.simulate(S, lambda s, p: (s, 0.0), step, 9999, steps=20, **options)[1]
+
+    with short_slices():
+        with ctrl_c_after(256, "record_paused"):
+            run(checkpoint=tmp_path / "run.npz")
+        assert_alike(run(checkpoint=tmp_path / "run.npz"), run())
 
 
 @pytest.mark.parametrize("name", with_thorough(STUDIES, "study"))

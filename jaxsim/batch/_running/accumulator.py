@@ -93,6 +93,10 @@ class Accumulator:
         runs = itertools.groupby(self.blocks, lambda x: (x.done, x.paused and x.rows.start + 1))
         return [_joined(list(blocks)) for _, blocks in runs]
 
+    def whole(self) -> Progress:
+        """The progress of all the rows, which must have come equally far."""
+        return _joined(self.blocks)
+
     @property
     def progress(self) -> Progress:
         return self.blocks[self.current]

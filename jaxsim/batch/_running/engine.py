@@ -30,9 +30,7 @@ def _advance(
         counts = [block.done for block in accumulator.blocks]
         done, furthest = min(counts), max(counts)
         is_even = done == furthest
-        if done == count or (
-            rule and is_even and rule.stops_at(accumulator.parts()[0].totals, done)
-        ):
+        if done == count or (rule and is_even and rule.stops_at(accumulator.whole().totals, done)):
             return
         end = max(min(rule.next_check(done), count), furthest) if rule else count
         accumulator.reserve(end, count)
@@ -75,7 +73,7 @@ def run(
             show(accumulator.position)
             if checkpoint:
                 checkpoint.save(accumulator)
-    totals, done, _, rows = accumulator.parts()[0]
+    totals, done, _, rows = accumulator.whole()
     if rule:
         rule.warn_unless_met(totals, done)
     return totals._replace(values=accumulator.kept(rows, 0, done)), done

@@ -43,7 +43,7 @@ def _drawing_ahead(
     return control.while_loop(lambda carry: carry[0] < count, block, (0 * count, *first))[1:]
 
 
-def take_steps(model: Model, replica: Replica, time: Array, count: Array, ahead: int) -> Replica:
+def take_steps(model: Model, replica: Replica, time: Array, count: Any, ahead: int) -> Replica:
     """`count` steps from step `time` on. Draws may be made for `ahead` steps at once, unless 0."""
     first = replica.state, (replica.x, replica.failures)
 

@@ -247,7 +247,7 @@ def simulate(
 
     functions = Functions(start, step, until, observe, clock, study.params, series)
     model, source = _traced(functions, study)
-    warn_of_changing_numbers(step, model.programs)
+    warn_of_changing_numbers([step, start, until, observe, clock], model.programs)
     source = _guarding_derivatives(model, source, study)
     runner, pace = _runner_and_pace(model, source, steps, times, study)
     example = model.programs.observe.example
