@@ -1,3 +1,4 @@
+import collections
 import gc
 import hashlib
 
@@ -30,7 +31,19 @@ def pytest_addoption(parser):
     parser.addoption("--share", metavar="TEXT", help=f"run one in {SHARES} tests, chosen by TEXT")
 
 
+def _thin_out(items):
+    """Of the usual cases of a test that is marked `one_in(n)`, all but every n-th are thorough."""
+    seen = collections.Counter()
+    for item in items:
+        if (mark := item.get_closest_marker("one_in")) and not item.get_closest_marker("thorough"):
+            if seen[item.function] % mark.args[0]:
+                item.add_marker(pytest.mark.thorough)
+            seen[item.function] += 1
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    _thin_out(items)
     if (text := config.getoption("share")) is not None:
         digests = (hashlib.sha256(f"{text} {item.nodeid}".encode()).hexdigest() for item in items)
         items[:] = [x for x, key in zip(items, digests, strict=True) if not int(key, 16) % SHARES]

@@ -53,6 +53,7 @@ def test_generators(run):
 
 
 @pytest.mark.parametrize("name", ["discrete_laws", "continuous_laws"])
+@pytest.mark.one_in(2)
 def test_laws(run, name):
     assert min(numbers("p = #", run(name))) > 1e-5
 
@@ -112,10 +113,11 @@ def test_links_lead_somewhere(page):
     "rows",
     [
         ["integers", "MINSTD", "patched: a scan"],
-        thorough(["hat density", "integrand point, all", "rows of 8", "a step of ruin"]),
-        thorough(["sweep of", "on a clock", "three quantiles"]),
+        ["hat density", "integrand point, all", "rows of 8", "a step of ruin"],
+        ["sweep of", "on a clock", "three quantiles"],
     ],
 )
+@pytest.mark.thorough
 def test_the_benchmark_runs(rows, tmp_path):
     options = ["--draws", "4096", "--rounds", "1", "--json", tmp_path / "a.json"]
     subprocess.run([sys.executable, ROOT / "benchmarks" / "run.py", *rows, *options], check=True)

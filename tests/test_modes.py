@@ -119,6 +119,7 @@ def test_it_runs_without_jit_while_nans_and_infinities_are_errors(name, x64):
 
 
 @pytest.mark.parametrize("name", [x for x in TRACEABLE if x.startswith("random.")])
+@pytest.mark.one_in(3)
 def test_stand_ins_map_over_keys_on_an_explicit_mesh(name):
     sharding = jax.NamedSharding(jax.make_mesh((2,), ("devices",)), jax.P("devices"))
     seeds = jax.device_put(np.arange(4, dtype=np.int32), sharding)

@@ -41,6 +41,7 @@ def assert_identical(a, b):
         np.testing.assert_array_equal(x, y)
 
 
+@pytest.mark.thorough
 def test_ctrl_c_then_other_devices(tmp_path, mesh):
     path = tmp_path / "run.npz"
     for replicas, devices in ((150, 1), (400, 4)):

@@ -128,6 +128,7 @@ def test_padding_does_not_reach_a_gradient(run, devices, mesh):
     assert slope == pytest.approx(float(values[:12].mean()) / 2, rel=1e-5)
 
 
+@pytest.mark.one_in(2)
 def test_padding_does_not_reach_checkify_or_the_gradient_of_an_integral():
     u = js.uniform(js.seed(1), shape=10)[1]
     low = float(u[:6].min()) - 1e-3

@@ -65,6 +65,7 @@ PLACES = {
 
 
 @pytest.mark.parametrize("place", PLACES)
+@pytest.mark.one_in(3)
 def test_failures_are_counted_inside_any_control_flow(place):
     def run(scale):
         def fn(state):

@@ -81,6 +81,7 @@ def test_work_under_way_is_not_done_again(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", SHORT)
+@pytest.mark.one_in(3)
 def test_a_finished_run_extends(name, tmp_path):
     path = tmp_path / "run.npz"
     SHORT[name](130, checkpoint=path)
@@ -106,6 +107,7 @@ def test_a_run_extends_to_a_tighter_tolerance(method, tmp_path):
 
 
 @pytest.mark.parametrize("call", [SHORT["replicate"], SHORT["wealth"], LONG["uneven"]])
+@pytest.mark.one_in(3)
 def test_reopening_runs_no_replica(call, tmp_path):
     path = tmp_path / "run.npz"
     first = call(checkpoint=path)

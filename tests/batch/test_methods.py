@@ -121,6 +121,7 @@ def smooth_and_rough(state):
 
 
 @both
+@pytest.mark.one_in(2)
 def test_the_interval_covers_as_often_as_it_should(method):
     def scores(state):
         summary = js.replicate(state, smooth_and_rough, 2048, method=method)[1]
@@ -198,6 +199,7 @@ def rarely_crossed(state):
 
 
 @both
+@pytest.mark.one_in(2)
 def test_the_interval_covers_when_few_replicas_fall_beyond_a_jump(method):
     def run(state):
         summary = js.replicate(state, rarely_crossed, 1024, method=method)[1]

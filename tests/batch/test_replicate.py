@@ -46,6 +46,7 @@ def assert_summarises(summary, values, rtol=1e-5):
         thorough(4, None, True),
     ],
 )
+@pytest.mark.one_in(2)
 def test_replica_i_is_stream_i_however_it_is_run(devices, chunk, traced, mesh):
     def run(state):
         options = {"chunk": chunk, "mesh": mesh(devices) if devices else None}
@@ -86,6 +87,7 @@ def awkward(state):
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.one_in(2)
 def test_moments_stay_right_in_float32(traced):
     def run(state):
         return js.replicate(state, awkward, 1_200_007, keep=True, chunk=1000 if traced else None)[1]
@@ -125,6 +127,7 @@ def test_one_compilation_serves_a_ragged_end_and_a_new_seed():
     assert len(compiled) == 1
 
 
+@pytest.mark.thorough
 def test_memory_is_flat_under_jit():
     def memory(replicas):
         run = jax.jit(lambda state: js.replicate(state, model, replicas, chunk=4096))

@@ -68,6 +68,7 @@ def test_the_first_replicas_are_those_of_a_python_loop():
         thorough(0, None, "jit", None),
     ],
 )
+@pytest.mark.one_in(2)
 def test_each_replica_is_the_plain_loop(stops, devices, chunk, how, times, mesh):
     options = {"chunk": chunk, "mesh": mesh(devices) if devices else None, "snapshots": times}
     call = functools.partial(run, until=extinct if stops else None, **options)
@@ -119,6 +120,7 @@ def test_other_generators_and_the_returned_state(kind):
     assert repr(after) == repr(expected_after)
 
 
+@pytest.mark.thorough
 def test_ruin_follows_theory_with_no_practical_limit_on_steps():
     def bet(state, x):
         state, won = js.bernoulli(state, 0.49)
@@ -198,6 +200,7 @@ def test_x_may_hold_keys_states_and_python_numbers():
 
 
 @pytest.mark.parametrize("until", [None, extinct])
+@pytest.mark.thorough
 def test_a_sweep_shares_its_random_numbers(until):
     def sweep(chance):
         step = functools.partial(birth_or_death, chance=chance)

@@ -100,6 +100,7 @@ def test_intervals_still_cover():
 
 
 @pytest.mark.parametrize("until", [None, lambda x: x[1] == 3])
+@pytest.mark.one_in(2)
 def test_simulate_meets_it_at_every_snapshot(until, mesh, recwarn):
     def call(**options):
         options |= {"steps": 16, "snapshots": [0, 4, 16], "until": until, "tolerance": 0.05}

@@ -22,6 +22,7 @@ def by_numpy(state, weights, shape):
 @pytest.mark.parametrize(
     ("size", "draws"), [(1, 3), (8, 30), (49, 30), (49, 1), (300, 2), (5000, 1)]
 )
+@pytest.mark.one_in(3)
 def test_a_draw_is_the_inverse_of_its_rows_cdf(size, draws, dtype):
     rng, state = np.random.default_rng(size), js.seed(size)
     weights = (rng.exponential(size=(40, size)) * (rng.random((40, size)) < 0.7)).astype(dtype)

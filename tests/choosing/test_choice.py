@@ -204,6 +204,7 @@ def test_shuffles_are_the_same_with_x64():
 
 
 @pytest.mark.parametrize("replace", [True, False])
+@pytest.mark.one_in(3)
 def test_subnormal_weights_keep_their_ratios(replace, dtype):
     def draws(p):
         def one(state):

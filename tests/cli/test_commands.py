@@ -75,6 +75,7 @@ def test_wealth(run):
         "--initial=-5 --steps 5 --generator minstd --x64",
     ],
 )
+@pytest.mark.one_in(3)
 def test_unusual_economies(run, flags):
     assert "gini" in run(f"wealth {flags} --replicas 1 --json --plot a.png --out a.csv")["figures"]
     assert_drawn("a.png")
@@ -99,6 +100,7 @@ def test_paths_in_a_table(run):
 @pytest.mark.parametrize(
     "law", typical(name for name, case in SAMPLERS.items() if case.words is not None)
 )
+@pytest.mark.one_in(3)
 def test_sample(run, law):
     report = run(f"sample {law} {SAMPLERS[law].words} --draws 20000 --json")
     assert min(fit["p_value"] for fit in report["fit"]) > LEVEL
@@ -214,6 +216,7 @@ def test_bad_input_gets_one_line_and_code_2(line, text, capsys, tmp_path, monkey
         ("dirichlet 0,1,2", {"concentration": [0, 1, 2]}),
     ],
 )
+@pytest.mark.one_in(3)
 def test_ordinary_ways_to_give_parameters(run, words, parameters):
     report = run(f"sample {words} --json")
     assert report["settings"]["parameters"] == parameters
@@ -234,6 +237,7 @@ def test_an_error_that_x64_would_not_cure_does_not_name_it(capsys):
         "--agents 10 --steps 1 --replicas 2e4",
     ],
 )
+@pytest.mark.one_in(3)
 def test_theory_is_right_or_a_dash(run, flags):
     assert_near_theory(run(f"wealth {flags} --json")["figures"])
 

@@ -63,6 +63,7 @@ def test_a_formula_is_tabulated_in_order(width, shape, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [*ONE_KERNEL, "discrete", thorough("poisson")])
+@pytest.mark.one_in(3)
 def test_draws_are_the_same_across_a_carry_of_the_counter(name, dtype):
     case = SAMPLERS[name]
 
@@ -141,6 +142,7 @@ def squeezed_and_plain(kind, dtype):
 
 
 @pytest.mark.parametrize("kind", kinds("threefry", "splitmix"))
+@pytest.mark.one_in(3)
 def test_the_squeeze_accepts_what_the_exact_test_does(kind, dtype):
     room = 100 * np.finfo(dtype).eps
     np.testing.assert_allclose(*squeezed_and_plain(kind, dtype), rtol=room, atol=room)

@@ -58,6 +58,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", with_thorough(RUNS, "binomial", "twister"))
+@pytest.mark.one_in(3)
 def test_another_plan_gives_the_same(name):
     def run():
         lowered = jax.jit(RUNS[name]).lower(js.seed(0))
@@ -139,6 +140,7 @@ def test_a_small_device_gets_smaller_chunks():
     assert [elements(x) for x in (80, 16, 12, 4)] == [2**25, 2**25, 2**24, 2**23]
 
 
+@pytest.mark.thorough
 def test_tables_are_set_up_on_the_cpu_whatever_the_default_device():
     """There is no GPU here, so any work on the default device would raise."""
 

@@ -27,6 +27,7 @@ def several(x):
 
 
 @every_method
+@pytest.mark.one_in(3)
 def test_the_interval_covers_the_truth_95_times_in_100(method):
     run = jax.vmap(
         lambda seed: integrate(js.seed(seed), several, 0, [1, 1], n=2048, method=method)[1]
@@ -38,6 +39,7 @@ def test_the_interval_covers_the_truth_95_times_in_100(method):
     assert ((misses < 1.96 * 0.8).mean(0) < 0.919).all()
 
 
+@pytest.mark.one_in(2)
 def test_sobol_beats_plain_a_hundredfold(dtype):
     def error(method):
         results = [integrate(js.seed(i), bell, 0, 1, n=2**20, method=method)[1] for i in range(8)]
@@ -63,6 +65,7 @@ def test_the_basis_spans_scipys_sequence():
 
 
 @two_methods
+@pytest.mark.one_in(2)
 def test_jit_chunks_and_devices_change_nothing(method, mesh):
     def run(state, **options):
         return integrate(state, several, [0.1, 0], [2, 3], n=10_001, method=method, **options)
@@ -77,6 +80,7 @@ def test_jit_chunks_and_devices_change_nothing(method, mesh):
 
 
 @two_methods
+@pytest.mark.one_in(2)
 def test_gradients_in_the_integrand_and_the_limits(method):
     def area(rate, top):
         def f(x):
@@ -149,6 +153,7 @@ def test_limits_may_be_reversed_or_infinite(method):
         assert traced(lower, upper).value == pytest.approx(result.value, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_heavy_tail_and_a_gradient_beside_an_infinite_limit():
     def tail(a):
         f = lambda x: 1 / (1 + x[0] ** 2)  # noqa: E731

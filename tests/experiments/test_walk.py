@@ -46,6 +46,7 @@ def test_a_classical_generator_walks_as_the_textbook_loop_does(dim, p):
         (50, 7, 0.5),
     ],
 )
+@pytest.mark.one_in(3)
 def test_paths_change_nothing(steps, dim, p):
     model = {"walkers": 37, "steps": steps, "dim": dim, "p": p}
     (state, plain), (same_state, full) = (walk(js.seed(3), **model, paths=x) for x in (False, True))
@@ -90,6 +91,7 @@ def test_neighbouring_steps_are_independent_and_even(dim):
 
 
 @pytest.mark.parametrize("kind", kinds())
+@pytest.mark.one_in(3)
 def test_walkers_do_not_depend_on_their_number(kind):
     start = GENERATORS[kind]()
     state, first = walk(start, walkers=3, steps=70)

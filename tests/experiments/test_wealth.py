@@ -121,6 +121,7 @@ def test_jit_devices_snapshots_and_x64_change_nothing(mesh):
         np.testing.assert_array_equal(run(3, mesh=mesh(4), snapshots=7).final, expected)
 
 
+@pytest.mark.thorough
 def test_an_overflow_is_loud():
     everything_to_the_first = js.generators.lcg(1, 1, 2**64, 0)
     with pytest.raises(ValueError, match="overflows int32"):

@@ -49,6 +49,7 @@ def assert_in_support(name, x):
 
 
 @pytest.mark.parametrize("name", typical())
+@pytest.mark.one_in(3)
 def test_single_draws_in_a_checked_scan_equal_one_call(name):
     def scan(state, x):
         return lax.scan(lambda state, _: draw(name, state, x, ()), state, length=N)
@@ -61,6 +62,7 @@ def test_single_draws_in_a_checked_scan_equal_one_call(name):
 
 
 @pytest.mark.parametrize("name", typical())
+@pytest.mark.one_in(3)
 def test_vmap_within_shard_map_changes_nothing(name):
     def lanes(seeds, x):
         return jax.vmap(lambda seed, x: draw(name, js.seed(seed), x)[1])(seeds, x)
@@ -93,6 +95,7 @@ def test_a_traced_bad_value_spoils_only_its_own_draws(name):
 
 
 @every_sampler
+@pytest.mark.one_in(4)
 def test_new_values_do_not_recompile(name):
     draw(name, js.seed(1))
     change = 1 if SAMPLERS[name].name == "n" or name == "integers" else 0.01
@@ -103,6 +106,7 @@ def test_new_values_do_not_recompile(name):
 
 
 @in_both_dtypes()
+@pytest.mark.one_in(2)
 def test_extreme_words_stay_in_the_support(name, dtype):
     top = 2**64
     words = [0, 1, 2**11, 2**32 - 1, 2**32, 2**63 - 1, 2**63, top - 2**32, top - 2, top - 1]
@@ -132,6 +136,7 @@ PAIRS = [
 
 
 @pytest.mark.parametrize(("name", "kind"), PAIRS)
+@pytest.mark.one_in(3)
 def test_cutting_a_call_changes_nothing_on_any_generator(name, kind):
     start = GENERATORS[kind]()
     end, whole = draw(name, start, shape=(2, N))
@@ -143,6 +148,7 @@ def test_cutting_a_call_changes_nothing_on_any_generator(name, kind):
 
 
 @pytest.mark.parametrize("kind", GENERATORS)
+@pytest.mark.one_in(3)
 def test_samplers_and_generators_lower_for_accelerators(kind):
     names = SAMPLERS if kind == "threefry" else ["normal", "rejection"]
 
@@ -187,6 +193,7 @@ def test_common_slips_are_named(call, error, text):
     "name", ["gamma", "multivariate_normal", "discrete", "categorical", thorough("hypergeometric")]
 )
 @pytest.mark.parametrize("axis", [thorough(AxisType.Auto), AxisType.Explicit])
+@pytest.mark.one_in(3)
 def test_sharded_parameters_change_nothing(name, axis):
     mesh = jax.make_mesh((2,), ("devices",), axis_types=(axis,))
     x = np.full(N, SAMPLERS[name].good, np.float32)

@@ -29,6 +29,7 @@ def factor(cov):
 
 
 @pytest.mark.parametrize("name", SEMIDEFINITE)
+@pytest.mark.one_in(3)
 def test_a_semidefinite_covariance_is_reproduced(name, dtype):
     cov = SEMIDEFINITE[name]
     scale = np.sqrt(np.outer(*[np.diag(cov).clip(0.1 if name == "posterior" else 0)] * 2))

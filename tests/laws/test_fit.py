@@ -40,6 +40,7 @@ def test_draws_follow_the_law(name, dtype):
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.one_in(2)
 def test_the_check_fails_a_slightly_wrong_sampler(name):
     """The wrong sampler replaces one draw in 25 by the larger of two."""
     sampler, law, grid = LAWS[name]
@@ -60,6 +61,7 @@ def test_the_check_fails_a_slightly_wrong_sampler(name):
         thorough("noncentral_chi_square"),
     ],
 )
+@pytest.mark.one_in(3)
 def test_parameters_may_differ_per_element(name):
     sampler, law, grid = LAWS[name]
     draw = jax.jit(lambda *columns: sampler(js.seed(5), *columns, shape=(N // 4, len(grid)))[1])
@@ -146,6 +148,7 @@ MEANS = {
 
 
 @pytest.mark.parametrize("name", typical(MEANS, "wald", "von_mises", "truncated_normal"))
+@pytest.mark.one_in(3)
 def test_gradients_are_unbiased(name):
     sampler, mean = MEANS[name]
     slopes = jax.jit(jax.jacfwd(lambda a: sampler(js.seed(0), a, shape=N // 4)[1]))
@@ -155,6 +158,7 @@ def test_gradients_are_unbiased(name):
         assert stats.sem(values) < 0.03 * abs(values.mean())
 
 
+@pytest.mark.one_in(2)
 def test_gamma_has_the_implicit_gradient(dtype):
     a = jnp.array([1e-2, 0.5, 1, 2.5, 40, 1e4] * 20, dtype)
     x, slope = jax.jvp(lambda a: js.gamma(js.seed(0), a)[1], (a,), (jnp.ones_like(a),))

@@ -17,6 +17,7 @@ REAL += ["inverse", "inverse of a function"]
 
 @halves
 @pytest.mark.parametrize("name", typical(REAL))
+@pytest.mark.one_in(3)
 def test_a_draw_is_the_float32_one_rounded_within_the_support(name, half):
     case, info = SAMPLERS[name], jnp.finfo(half)
     draws, single = (
@@ -42,6 +43,7 @@ def test_a_draw_is_the_float32_one_rounded_within_the_support(name, half):
         ),
     ],
 )
+@pytest.mark.one_in(3)
 def test_ends_that_the_dtype_cannot_hold_are_kept(draw, half):
     draws = jax.jit(lambda state: draw(state, shape=20_000, dtype=half)[1])(replay(WORDS))
     x = np.asarray(draws, float)

@@ -30,6 +30,7 @@ def traced(sampler, *arguments, shape=N):
         (js.negative_binomial, (100.0, 1e-7), stats.nbinom(100, 1e-7)),
     ],
 )
+@pytest.mark.one_in(3)
 def test_large_counts_keep_their_moments_and_low_bits(sampler, arguments, law):
     x = traced(sampler, *arguments)
     assert x.dtype == np.int32
@@ -53,6 +54,7 @@ def test_a_beta_that_is_nearly_a_coin():
     np.testing.assert_allclose([np.mean(x < 0.001), np.mean(x > 0.999)], expected, atol=0.0025)
 
 
+@pytest.mark.thorough
 def test_degenerate_parameters_give_the_constant_among_others():
     states = js.split(js.seed(0), 4)
     n, p = np.array([0, 9, 10**9 + 1, 10**6]), np.array([0.3, 0, 1, 0.5])
@@ -71,6 +73,7 @@ def test_degenerate_parameters_give_the_constant_among_others():
         (js.negative_binomial, (10.0, 1e-12)),
     ],
 )
+@pytest.mark.one_in(3)
 def test_overflow_is_loud(sampler, arguments):
     assert (traced(sampler, *arguments, shape=1000) == INVALID).all()
     with pytest.raises(ValueError, match="must"):

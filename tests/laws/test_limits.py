@@ -43,6 +43,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
     ],
 )
 @pytest.mark.parametrize("traced", [False, thorough(True)])
+@pytest.mark.one_in(3)
 def test_a_limit_gives_its_constant(name, given, expected, traced):
     def draws(given):
         return getattr(js, name)(js.seed(0), **given, shape=50)[1]
@@ -62,6 +63,7 @@ def test_ends_out_of_order_stay_errors_even_if_they_round_alike():
         js.truncated_normal(js.seed(0), INF, INF)
 
 
+@pytest.mark.thorough
 def test_a_zero_among_dirichlet_concentrations():
     def draws(alpha):
         return js.dirichlet(js.seed(0), alpha, shape=N)[1]
@@ -105,6 +107,7 @@ RARE, BILLION = 1e-8, 10**9
         (lambda s, k: js.negative_binomial(s, k, mean=5.0, shape=N)[1], INF, 5, True),
     ],
 )
+@pytest.mark.one_in(3)
 def test_rare_failures_are_poisson(draw, value, law, traced):
     for call in (draw, jax.jit(draw))[: 1 + traced]:
         assert fit(call(js.seed(0), value), stats.poisson(law)) > LEVEL
@@ -129,6 +132,7 @@ def test_the_textbook_constructions_and_the_walk_keep_a_rare_failure():
     assert js.experiments.walk(nearly_one, walkers=1, steps=1, p=p)[1].final == -1
 
 
+@pytest.mark.thorough
 def test_logits_and_means_give_the_draws_of_their_chance():
     state, options = js.seed(0), {"shape": (99, 3)}
     p = np.array([0.25, 0.5, 1])

@@ -70,6 +70,7 @@ def test_the_hessian_of_a_quantile(name):
         thorough(lambda s, a, **o: js.beta(s, a, 2.0, **o)[1], lambda a: a / (a + 2), 1.5),
     ],
 )
+@pytest.mark.one_in(2)
 def test_second_derivatives_of_draws_are_unbiased(draw, mean, x):
     curvature = jax.jit(jax.jacfwd(jax.jacfwd(lambda x: draw(js.seed(0), x, shape=2**14))))(x)
     values = np.asarray(curvature, float)

@@ -101,6 +101,7 @@ def test_the_same_function_has_the_same_identity(name):
 
 
 @pytest.mark.parametrize("name", with_thorough(EDITS, *list(EDITS)[3:-2]))
+@pytest.mark.one_in(3)
 def test_an_edit_through_a_global_is_run_and_refuses_the_checkpoint(name, tmp_path):
     model = SimpleNamespace(first=False)
 
@@ -141,6 +142,7 @@ def test_reading_another_entry_of_x():
     ],
     ids=["alone", "jit", "vmap", "grad"],
 )
+@pytest.mark.one_in(3)
 def test_a_changed_global_is_seen_under_any_transformation(transform):
     model = SimpleNamespace(number=1.0, array=np.ones(2, np.float32))
 

@@ -87,6 +87,7 @@ def test_gumbels_other_mode_agrees():
 
 
 @pytest.mark.parametrize("name", SAME_LAW)
+@pytest.mark.one_in(2)
 def test_the_others_have_the_law(name):
     arguments, statistic, law = SAME_LAW[name]
     x = np.asarray(getattr(random, name)(jax.random.key(0), **arguments(N)), float)
@@ -145,6 +146,7 @@ PAIRS = np.stack([BAD[:3], np.float32([1, 1, 0])], 1)
         ("choice", (2, (3,), True, np.float32([0, 0]))),
     ],
 )
+@pytest.mark.one_in(3)
 def test_a_bad_value_gives_what_jax_gives(name, arguments):
     np.testing.assert_array_equal(*both(name, *arguments))
 
@@ -219,6 +221,7 @@ def test_a_rare_coin_and_a_wide_range():
     assert frequencies_fit(x + 128, np.ones(256)) > LEVEL
 
 
+@pytest.mark.thorough
 def test_gradients_and_vmap():
     keys = jax.random.split(jax.random.key(0), N)
     slope = jax.jit(jax.grad(lambda a: jax.vmap(random.gamma, (0, None))(keys, a).mean()))(2.5)

@@ -57,6 +57,7 @@ def test_weights_twelve_orders_apart():
     np.testing.assert_allclose(got[1:3].astype(float) / 2**64, [1e-12, 3e-12], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_millions_of_zero_weights_are_never_drawn():
     weights = np.repeat(np.float32([1, 0]), [5_000_000, 2_000_000])
     x = jax.jit(lambda w: js.discrete(js.seed(0), js.discrete_table(w), shape=2**21)[1])(weights)

@@ -104,6 +104,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.one_in(3)
 def test_the_error_is_small_and_honestly_reported(name, dtype):
     options, cdf = CASES[name]
     table = js.inverse_table(**options)
@@ -238,6 +239,7 @@ def test_a_likelihood_is_evaluated_sparingly():
         ({"quantile": lambda u: jnp.floor(1 / (1 - u))}, 1, 0),
     ],
 )
+@pytest.mark.one_in(3)
 def test_a_lattice_law_stays_on_its_lattice(options, step, origin):
     table = js.inverse_table(**options)
     x = np.asarray(table.quantile(U), float)

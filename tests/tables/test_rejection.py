@@ -19,6 +19,7 @@ def hat(x):
 
 
 @pytest.mark.parametrize("make", [js.seed, g.minstd, g.mt19937, g.pcg64])
+@pytest.mark.one_in(3)
 def test_draws_equal_the_textbook_loop(x64, make):
     u = iter(js.uniform(make(1), shape=200_000)[1].tolist())
     expected, candidates = [], 0
@@ -88,6 +89,7 @@ def test_memory_is_bounded_at_a_low_acceptance_rate():
         (lambda x: 0 * x, "in a row"),
     ],
 )
+@pytest.mark.one_in(3)
 def test_a_bad_density_is_loud(pdf, message):
     def draw(state):
         return js.rejection(state, pdf, (-1, 1), 1, shape=500)[1]
