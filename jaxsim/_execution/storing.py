@@ -18,6 +18,7 @@ from . import layout, lockstep, plan
 _FEWEST = 64
 # The elements of a vector. XLA's loops take four vectors at a time, and what is left one by one.
 _VECTOR = 8
+# A member with fewer values than this has too few sets of neighbours to fill the vectors.
 _FEWEST_IN_LOCKSTEP = 512
 
 Formula = Callable[[Any, Array], Array]

@@ -1,5 +1,6 @@
 """The plan changes the program and never the result."""
 
+import functools
 from types import SimpleNamespace
 
 import jax
@@ -12,7 +13,7 @@ import jaxsim as js
 from jaxsim._execution import plan
 from jaxsim.experiments import walk, wealth
 from jaxsim.tables._user_function import on_host
-from tests.batch.calls import LONG, assert_alike, ctrl_c_after, header, short_slices
+from tests.batch.calls import LONG, assert_alike, ctrl_c_after, header, on_its_probe, short_slices
 from tests.batch.models import origin, wander
 from tests.laws.cases import GENERATORS
 from tests.marks import with_thorough
@@ -107,10 +108,14 @@ def test_a_checkpoint_goes_from_one_plan_to_the_other_and_back(name, tmp_path):
     with short_slices(), ctrl_c_after(0, "record_paused"):
         LONG[name](checkpoint=path)
     sliced = OTHER._replace(round_operations=2**12, tile=64)
-    with short_slices(), plan.using(sliced), ctrl_c_after(1, "record_paused"):
+    # Another plan lowers a user's function to another program.
+    warns = functools.partial(on_its_probe, "", name not in ("walk", "wealth"))
+    with warns(), short_slices(), plan.using(sliced), ctrl_c_after(1, "record_paused"):
         LONG[name](checkpoint=path)
     assert header(path)["done"] and header(path)["flights"]
-    assert_alike(LONG[name](checkpoint=path), LONG[name]())
+    with warns():
+        resumed = LONG[name](checkpoint=path)
+    assert_alike(resumed, LONG[name]())
 
 
 def test_the_plan_follows_the_mesh_then_the_default_device_then_the_back_end(monkeypatch, mesh):

@@ -12,7 +12,7 @@ from .pace import Pace, power_of_two
 # With this many replicas of each row in a chunk, merging the rows' totals costs next to nothing.
 _REPLICAS = 1024
 # Each block of paired rows runs row 0 as well, so it should not be too small.
-_PAIRED_ROWS = 8
+_FEWEST_PAIRED, _AMPLY_PAIRED = 8, 64
 
 
 class Tiling(NamedTuple):
@@ -48,7 +48,7 @@ def tiling_for(job: Job, count: int, options: Options, pace: Pace) -> Tiling:
     limit = max((options.chunk or pace.chunk) // sweep.work_per_row, 1)
     replicas = job.in_groups(min(_ceiling(count, devices.shares), _REPLICAS))
     own_rows = _ceiling(job.rows, total // devices.shares)
-    least = _PAIRED_ROWS if sweep.paired else 1
+    least = min(max(limit // 4, _FEWEST_PAIRED), _AMPLY_PAIRED) if sweep.paired else 1
     rows = max(
         limit // replicas, min(least, max(limit // job.group, 1) if options.chunk else least)
     )

@@ -19,6 +19,7 @@ from .model import Model, Replica
 from .repeating import take_steps
 
 _SHORTEST_BURST, _FIRST_BURST, _LONGEST_BURST = 2, 8, 256
+# With a clock, the number of pauses in a burst, times its length, is kept near this for each slot.
 _PAUSED_STEPS = 5
 _AS_GIVEN: Any = {"wrap_negative_indices": False}
 
@@ -69,9 +70,7 @@ def _step_all(model: Model, replicas: Replica, time: Array) -> Replica:
     def step(replica: Replica, time: Array) -> Replica:
         return model.step(replica, model.inputs_at(time))
 
-    return jax.vmap(step, (0, 0 if time.ndim else None))(replicas, time)._replace(
-        case=replicas.case
-    )
+    return jax.vmap(step, (0, 0 if time.ndim else None))(replicas, time)
 
 
 def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, Any]:
