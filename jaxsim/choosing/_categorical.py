@@ -78,6 +78,7 @@ def invert(weights: Weights, u: Array) -> Array:
 @compiled("shape")
 def _draw(state: State, weights: Weights, shape: tuple[int, ...]) -> Draws:
     state, bits = state.draw(shape)
+    weights = jax.lax.stop_gradient(weights)  # a derivative would be traced outside x64 mode
     with jax.enable_x64():
         index = invert(weights, bits.precise())
     # The indices often go into a gather, which would cost the cipher its vectors.

@@ -145,11 +145,11 @@ def test_the_bar_counts_the_replicas_of_all_rows(capsys):
 
 
 def test_a_sweep_resumes_and_extends_with_other_blocks(tmp_path, mesh):
-    options = {"sweep": {"a": np.arange(1.0, 12)}, "keep": True, "quantiles": [0.3]}
+    options = {"sweep": {"a": np.arange(1.0, 131)}, "keep": True, "quantiles": [0.3]}
     path = tmp_path / "run.npz"
-    summary(1100, checkpoint=path, chunk=3000, **options)
+    summary(1100, checkpoint=path, chunk=30_000, **options)
     with ctrl_c_after(1500):
-        summary(3000, checkpoint=path, chunk=3000, **options)
+        summary(3000, checkpoint=path, chunk=30_000, **options)
     assert len(header(path)["parts"]) == 2 and header(path)["version"] == 3
     assert_alike(summary(3000, checkpoint=path, mesh=mesh(2), **options), summary(3000, **options))
     with watching("add") as seen:
