@@ -44,6 +44,7 @@ def main():
     import chart
     import choosing
     import draws
+    import jobs
     import simulations
     import stand_ins
     import stepped
@@ -55,6 +56,7 @@ def main():
     groups = (
         stepped.rows,
         studies.rows,
+        jobs.rows,
         simulations.rows,
         draws.sampler_rows,
         draws.direct_rows,
