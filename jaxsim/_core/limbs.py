@@ -25,6 +25,11 @@ def constant(value: int, count: int = 2) -> Limbs:
     return tuple(np.uint32((value >> (32 * i)) & 0xFFFFFFFF) for i in range(count))
 
 
+def filled_like(x: Limbs, value: int) -> Limbs:
+    """`value` in arrays of the same types as the limbs of `x`."""
+    return tuple(map(jnp.full_like, x, constant(value, len(x))))
+
+
 def to_int(x: Limbs) -> int:
     """A concrete scalar as a Python integer."""
     return sum(int(limb) << (32 * i) for i, limb in enumerate(x))

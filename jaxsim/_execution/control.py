@@ -109,7 +109,12 @@ def vary_like(tree: T, reference: Any) -> T:
     never = jnp.asarray(False)
     for leaf in filter(_varies, jax.tree.leaves(reference)):
         never &= jnp.any(jnp.ravel(leaf)[:1] != jnp.zeros_like(leaf, shape=()))
-    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
+
+    def varied(leaf: Any) -> Any:
+        own, wanted = (jax.typeof(x).manual_axis_type.varying for x in (leaf, never))
+        return leaf if own >= wanted else jnp.where(never, leaf, leaf)
+
+    return jax.tree.map(varied, tree)
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:

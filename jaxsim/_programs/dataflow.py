@@ -10,7 +10,7 @@ from jax.interpreters import partial_eval
 from .._core.discreteness import discrete_p
 from .._core.reporting import check_p
 from .program import Program
-from .structure import called, opened, scan_inputs, while_inputs
+from .structure import called, inner_equations, opened, scan_inputs, while_inputs
 
 Labels = frozenset[Any]
 # Gives the labels of an equation's results from those of its inputs, or None to look inside it.
@@ -99,8 +99,11 @@ def returns_unchanged(program: Program, count: int) -> bool:
     return _propagate(jaxpr, [_COMPUTED] * len(jaxpr.constvars) + own + rest, rule)[:count] == own
 
 
-def _dependence(program: Program, inputs: slice) -> tuple[list[bool], bool]:
-    """Which outputs these `inputs` may affect, and whether they may affect a sampler's check."""
+def _dependence(jaxpr: Any, inputs: slice, primitive: Any = None) -> tuple[list[bool], bool]:
+    """Which outputs these `inputs` may affect, and whether they may affect a sampler's check.
+
+    The results of a `primitive` count as those inputs do.
+    """
     checked: set[Any] = set()
 
     def rule(equation: Any, given: list[Labels]) -> list[Labels] | None:
@@ -108,20 +111,27 @@ def _dependence(program: Program, inputs: slice) -> tuple[list[bool], bool]:
         if equation.primitive is check_p:
             checked.update(given[0])
         if not _is_nested(equation):
-            return [_NONE.union(*given)] * len(equation.outvars)
+            return [_NONE.union([equation.primitive is primitive], *given)] * len(equation.outvars)
         # A result depends on which branch is taken, and on when a loop ends.
+        results = _inside(equation, given, rule)
         deciding = {"cond": given[:1], "while": given}.get(name, [])
-        return [labels.union(*deciding) for labels in _inside(equation, given, rule)]
+        if name == "while" and any(x.primitive is primitive for x in inner_equations(equation)):
+            deciding.append(frozenset([True]))
+        return [labels.union(*deciding) for labels in results]
 
-    jaxpr = program.jaxpr
     chosen = range(len(jaxpr.invars))[inputs]
     own = [frozenset([i in chosen]) for i in range(len(jaxpr.invars))]
     outputs = _propagate(jaxpr, [_NONE] * len(jaxpr.constvars) + own, rule)
     return [True in labels for labels in outputs], True in checked
 
 
+def outputs_reached_by(jaxpr: Any, primitive: Any) -> list[bool]:
+    """Which outputs may depend on a result of this primitive."""
+    return _dependence(jaxpr, slice(0), primitive)[0]
+
+
 def outputs_depending_on(program: Program, inputs: slice) -> list[bool]:
-    return _dependence(program, inputs)[0]
+    return _dependence(program.jaxpr, inputs)[0]
 
 
 def constant_outputs(program: Program, count: int | None = None) -> list[bool]:
@@ -131,7 +141,7 @@ def constant_outputs(program: Program, count: int | None = None) -> list[bool]:
 
 def checks_depend_on(program: Program, count: int) -> bool:
     """Whether any of the first `count` inputs may decide if a sampler's check passes."""
-    return _dependence(program, slice(count))[1]
+    return _dependence(program.jaxpr, slice(count))[1]
 
 
 def discrete_draws_reached(program: Program) -> list[set[str]]:

@@ -35,8 +35,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """The equations of `jaxpr` and of all the jaxprs inside it."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        yield from inner_equations(equation)
+
+
+def inner_equations(equation: Any) -> Iterator[Any]:
+    """The equations of all the jaxprs inside an equation."""
+    for inner in jaxprs_in_params(equation.params):
+        yield from equations(inner)
 
 
 def called(equation: Any) -> Any:

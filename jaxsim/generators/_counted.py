@@ -24,6 +24,10 @@ class Counted(State):
     def divisible(self) -> bool:
         return True
 
+    @property
+    def is_counted(self) -> bool:
+        return True
+
     def fractions(self, count: int) -> tuple[Self, Bits]:
         return self._take(jnp.arange(count, dtype=jnp.uint32))
 

@@ -1,5 +1,6 @@
 """A state that hands out a stream's uniforms u, or their mirror images 1 - u."""
 
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -29,6 +30,13 @@ class Mirrored(State):
     @property
     def divisible(self) -> bool:
         return self.source.divisible
+
+    @property
+    def is_counted(self) -> bool:
+        return self.source.is_counted
+
+    def outputs_taken_by(self, move: Callable[[Self], Self]) -> Limbs:
+        return self.source.outputs_taken_by(lambda source: move(self.replace(source=source)).source)
 
     def describe(self) -> str:
         return f"antithetic {self.source.describe()}"

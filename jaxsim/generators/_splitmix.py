@@ -1,5 +1,6 @@
 """SplitMix64 (Steele, Lea and Flood, 2014): a cheap hash of a counter that moves by an odd step."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -54,6 +55,10 @@ class SplitMix(Counted):
     def jump(self, count: Limbs, stride: int) -> Self:
         leap = self.step if stride == 1 else limbs.multiply(self.step, limbs.constant(stride), 2)
         return self.replace(x=limbs.add(self.x, limbs.multiply(leap, count, 2)))
+
+    def outputs_taken_by(self, move: Callable[[Self], Self]) -> Limbs:
+        zero, one = (limbs.filled_like(self.x, value) for value in (0, 1))
+        return move(self.replace(x=zero, step=one)).x
 
     def stream(self, index: Limbs) -> Self:
         # Two words that tell every parent apart, so that cousins share a stream only by a chance

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -35,6 +35,15 @@ class State(abc.ABC):
     def divisible(self) -> bool:
         """Whether all 64 bits of a uniform are good enough to be shared among several choices."""
         return False
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether it hashes a counter, so that a jump is cheap and `outputs_taken_by` works."""
+        return False
+
+    def outputs_taken_by(self, move: Callable[[Self], Self]) -> Limbs:
+        """How far `move` takes a state, if that is the same for every state of this kind."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def describe(self) -> str:

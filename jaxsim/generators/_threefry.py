@@ -1,5 +1,6 @@
 """The default generator: Threefry applied to a 64-bit counter."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -55,6 +56,10 @@ class Threefry(Counted):
     def jump(self, count: Limbs, stride: int) -> Self:
         distance = limbs.multiply(count, limbs.constant(stride), 2)
         return self.replace(position=limbs.add(self.position, distance))
+
+    def outputs_taken_by(self, move: Callable[[Self], Self]) -> Limbs:
+        # From a constant position the answer is a constant, which the compiler works out.
+        return move(self.replace(position=limbs.filled_like(self.position, 0))).position
 
     def stream(self, index: Limbs) -> Self:
         # The cipher is a bijection, so siblings never share a key. Cousins that happen to

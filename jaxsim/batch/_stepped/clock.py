@@ -1,7 +1,7 @@
 """Snapshots at times of the model's own clock.
 
-A replica pauses when a step takes its clock past its next snapshot. After the burst, the x before
-that step is observed, and the replica goes on to the first snapshot that it has not passed.
+Replicas do not stop for their snapshots. Each x of a burst is written to a trail, and afterwards
+the trail is searched for the last x before each snapshot that was passed.
 """
 
 import reprlib
@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._core import checks
 from ..._core.parameters import numeric
 from ..._core.resources import check_memory
 from ..._core.tracing import traced
-from ..._execution import control, layout, plan
+from ..._execution import control, layout
 from ..._execution.compiling import compiled
 from ..._execution.control import where_rows
 from .model import Model, Replica
@@ -51,11 +51,13 @@ def on_the_clock(times: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return times.astype(dtype)
 
 
-class Previous(NamedTuple):
-    """What a replica was before its last step."""
+class Trail(NamedTuple):
+    """The x and the clock before each step of a burst. The steps are the first axis."""
 
     x: list[Array]
-    failures: Array | None
+    clock: Array
+    # How many rows are filled.
+    length: Array
 
 
 class History(NamedTuple):
@@ -65,66 +67,104 @@ class History(NamedTuple):
     written: Array
 
 
-def _clocks(model: Model, x: list[Array], size: int) -> Array:
+def clocks(model: Model, x: list[Array], size: int) -> Array:
+    """The clocks of `size` replicas."""
     return jax.vmap(model.clock, axis_size=size)(x)
 
 
+def empty_trail(x: list[Array], now: Array, steps: int) -> Trail:
+    rows = jax.tree.map(lambda leaf: jnp.zeros((steps, *leaf.shape), leaf.dtype), (x, now))
+    return Trail(rows[0], rows[1], jnp.int32(0))
+
+
+def extended(trail: Trail, x: list[Array], now: Array) -> Trail:
+    rows = jax.tree.map(
+        lambda all, new: control.update_index(all, new, trail.length, 0), trail[:2], (x, now)
+    )
+    return Trail(rows[0], rows[1], trail.length + 1)
+
+
+def left_after(
+    model: Model, times: Array, before: Array, x: list[Array], going: Array, left: Array
+) -> Array:
+    """The steps `left`, with a mark where a step to `x` has ended the replica or gone backwards."""
+
+    def marked() -> Array:
+        now = clocks(model, x, len(left))
+        if_forwards = jnp.where(now > times[-1], ENDED, left)
+        return jnp.where(going, jnp.where(before <= now, if_forwards, BAD_CLOCK), left)
+
+    # Every array of a replica is selected by this, and each would compute the new clock again.
+    return layout.materialize(marked)
+
+
 @compiled()
-def next_times(times: Array, due: Array) -> Array:
-    """The time of each snapshot that is `due`, or of the last if none is."""
+def _time_of(times: Array, due: Array) -> Array:
     return times.at[due].get(mode="clip", wrap_negative_indices=False)
 
 
+def _has_passed(times: Array, due: Array, now: Array) -> Array:
+    return (due < len(times)) & (now > _time_of(times, due))
+
+
 @compiled()
-def _first_from(times: Array, now: Array) -> Array:
-    """The number of the first snapshot that is not before `now`."""
-    method = "compare_all" if len(times) <= plan.current().few_bins else "scan_unrolled"
-    return jnp.searchsorted(times, now, method=method).astype(jnp.int32)
+def _last_before(trail: Trail, now: Array, time: Array) -> tuple[list[Array], Array]:
+    """Each replica's last x whose clock is at most its `time`, and the clock one step later."""
+    steps, size = trail.clock.shape
+    own = jnp.arange(size, dtype=jnp.int32)
 
+    def at(rows: Array, row: Array) -> Array:
+        flat = lax.collapse(rows, 0, 2)
+        return flat.at[row * size + own].get(mode="clip", wrap_negative_indices=False)
 
-def is_on_time(model: Model, previous: Previous, x: list[Array], next_time: Array) -> Array:
-    """Where the last step has moved the clock forward, and not past the `next_time`."""
-    before, now = (_clocks(model, y, len(next_time)) for y in (previous.x, x))
-    return (before <= now) & (now <= next_time)
+    def halve(row: Array, stride: Array) -> tuple[Array, None]:
+        further = row + stride
+        is_before = (further < trail.length) & (at(trail.clock, further) <= time)
+        return jnp.where(is_before, further, row), None
 
-
-class Recorded(NamedTuple):
-    replicas: Replica
-    left: Array
-    due: Array
-    history: History
+    strides = (1 << np.arange((steps - 1).bit_length())[::-1]).astype(np.int32)
+    row = control.short_scan(halve, jnp.zeros_like(own), strides)[0]
+    following = jnp.where(row + 1 < trail.length, at(trail.clock, row + 1), now)
+    return [at(rows, row) for rows in trail.x], following
 
 
 def record(
-    model: Model, times: Array, paused: Recorded, previous: Previous, stepped: Array, places: Array
-) -> Recorded:
-    """Take the snapshots that the replicas have passed. They have these `places` in the history.
+    model: Model,
+    times: Array,
+    replicas: Replica,
+    trail: Trail,
+    due: Array,
+    history: History,
+    places: Array,
+) -> tuple[Array, History]:
+    """Take the snapshots that the `replicas` have passed, from the one that is `due` for each.
 
-    `due` is the number of each one's next snapshot. Only those that have `stepped` can have passed.
+    They have these `places` in the history. Returns the snapshots that are due next.
     """
-    replicas, left, due, history = paused
-    before, now = (_clocks(model, x, len(left)) for x in (previous.x, replicas.x))
-    bad = stepped & ~(before <= now)
-    passed = stepped & ~bad & (now > next_times(times, due))
-    later = _first_from(times, now)
+    now = clocks(model, replicas.x, len(places))
 
-    def seen() -> Any:
-        return jax.vmap(model.observe, axis_size=len(left))(previous.x, replicas.case)
+    def one_each(carry: tuple[Array, History, Array]) -> tuple[Array, History, Array]:
+        due, history, stride = carry
+        passed = _has_passed(times, due, now)
+        x, following = _last_before(trail, now, _time_of(times, due))
 
-    # Fused with the scatters, none of this would vectorise.
-    new, at = layout.materialize(
-        lambda: (History(seen(), passed), jnp.where(passed, due, len(times)))
-    )
-    history = jax.tree.map(
-        lambda all, x: control.scatter(all, (places, at), x, "drop"), history, new
-    )
-    # The step past the last snapshot is discarded. A bad one keeps its failures, which explain it.
-    over = passed & (later == len(times))
-    x = where_rows(over | bad, previous.x, replicas.x)
-    failures = where_rows(over, previous.failures, replicas.failures)
-    left = jnp.where(bad, BAD_CLOCK, jnp.where(over, ENDED, left))
-    due = jnp.where(passed, later, due)
-    return Recorded(replicas._replace(x=x, failures=failures), left, due, history)
+        def seen() -> Any:
+            return jax.vmap(model.observe, axis_size=len(places))(x, replicas.case)
+
+        # Fused with the scatters, none of this would vectorise.
+        new, at = layout.materialize(
+            lambda: (History(seen(), passed), jnp.where(passed, due, len(times)))
+        )
+        history = jax.tree.map(
+            lambda all, x: control.scatter(all, (places, at), x, "drop"), history, new
+        )
+        # One step may pass many snapshots. They are skipped in strides that double.
+        skips = _has_passed(times, due + stride, following)
+        due = jnp.where(passed, due + 1 + jnp.where(skips, stride, 0), due)
+        return due, history, jnp.where(passed & skips, 2 * stride, (stride + 1) // 2)
+
+    first = due, history, jnp.ones_like(due)
+    return control.while_loop(lambda carry: _has_passed(times, carry[0], now), one_each, first)[:2]
 
 
 def filled(history: History) -> Any:

@@ -1,5 +1,6 @@
 """One replica of a fixed number of steps, in scans, so that it has a derivative."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..._execution import control
+from ...generators._state import State
+from .ahead import Ahead, Block, Carry
 from .model import Model, Replica
 
 
@@ -33,18 +36,31 @@ def blank_history(model: Model, replica: Replica, count: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
 
 
-def run_fixed(model: Model, first: Replica, times: Any, grid: Grid, unroll: int) -> tuple[Any, Any]:
-    """What `model.observe` gives at the end or at `times`, and the failures of the steps."""
+def run_fixed(
+    model: Model, first: Replica, times: Any, grid: Grid, unroll: int, block: Block | None
+) -> tuple[Any, Any]:
+    """What `model.observe` gives at the end or at `times`, and the failures of the steps.
+
+    It may draw for a `block` of steps at once, unless that is None.
+    """
+    ahead = Ahead.of(model, first, block)
 
     def observe(x: list[Array]) -> Any:
         return model.observe(x, first.case)
 
-    def step(replica: Replica, inputs: list[Array]) -> tuple[Replica, None]:
-        # The parameters stay out of the carry, so that XLA sees that they do not change.
-        return model.step(replica._replace(case=first.case), inputs)._replace(case={}), None
+    # The parameters stay out of the carry, so that XLA sees that they do not change.
+    def step(old: tuple[State, Carry], inputs: list[Array]) -> tuple[tuple[State, Carry], None]:
+        new = model.step(Replica(old[0], *old[1], first.case), inputs)
+        return (new.state, (new.x, new.failures)), None
 
-    def advance(replica: Replica, inputs: list[Array]) -> Replica:
-        return control.scan(step, replica._replace(case={}), inputs, grid.spacing, unroll)[0]
+    def step_with(x: Carry, draws: list[Array], inputs: list[Array]) -> tuple[Carry, None]:
+        assert ahead is not None
+        return ahead.split.rest(draws, x, inputs), None
+
+    def advance(old: tuple[State, Carry], inputs: list[Array]) -> tuple[State, Carry]:
+        if ahead is None:
+            return control.scan(step, old, inputs, grid.spacing, unroll)[0]
+        return ahead.scan(step_with, old, inputs, (grid.spacing,), unroll**2)[0]
 
     def record(x: list[Array], time: Array, taken: Array, history: Any) -> tuple[Any, ...]:
         def write() -> Any:  # a snapshot that is written too early is overwritten
@@ -54,25 +70,35 @@ def run_fixed(model: Model, first: Replica, times: Any, grid: Grid, unroll: int)
         history = control.shortcut(due, write, lambda: history)
         return time + grid.spacing, taken + due.astype(jnp.int32), history
 
-    def to_next_multiple(carry: tuple[Replica, Any], inputs: list[Array]) -> tuple[Any, Any]:
-        replica = advance(carry[0], inputs)
-        if grid.is_full:
-            return (replica, None), observe(replica.x)
-        return (replica, record(replica.x, *carry[1])), None
+    def at_multiple(x: Carry, records: Any) -> tuple[tuple[Carry, Any], Any]:
+        return ((x, None), observe(x[0])) if grid.is_full else ((x, record(x[0], *records)), None)
 
-    records, steps = None, grid.length * grid.spacing
-    inputs = [x[:steps].reshape(grid.length, grid.spacing, *x.shape[1:]) for x in model.inputs]
+    def to_next_multiple(old: tuple[State, Any], inputs: list[Array]) -> tuple[Any, Any]:
+        state, x = advance((old[0], old[1][0]), inputs)
+        carry, seen = at_multiple(x, old[1][1])
+        return (state, carry), seen
+
+    def to_next_multiple_with(old: Any, draws: list[Array], inputs: list[Array]) -> tuple[Any, Any]:
+        given = draws, inputs
+        x, _ = control.scan(lambda x, row: step_with(x, *row), old[0], given, grid.spacing, unroll)
+        return at_multiple(x, old[1])
+
+    records, shape, x = None, (grid.length, grid.spacing), (first.x, first.failures)
+    inputs = [row[: math.prod(shape)].reshape(*shape, *row.shape[1:]) for row in model.inputs]
     if times is None:
-        last = advance(first, [x[0] for x in inputs])
-        return observe(last.x), last.failures
+        _, x = advance((first.state, x), [row[0] for row in inputs])
+        return observe(x[0]), x[1]
     if not grid.is_full:
         history = blank_history(model, first, len(times))
         records = record(first.x, jnp.zeros((), times.dtype), jnp.int32(0), history)
-    (last, records), seen = control.scan(
-        to_next_multiple, (first._replace(case={}), records), inputs, grid.length
-    )
+    start = first.state, (x, records)
+    if ahead is not None and 2 * grid.spacing <= ahead.block:  # a block spans several snapshots
+        last, seen = ahead.scan(to_next_multiple_with, start, inputs, shape, 1)
+    else:
+        last, seen = control.scan(to_next_multiple, start, inputs, grid.length)
+    _, ((_, failures), records) = last
     if records is not None:
         seen = records[-1]
     elif len(times) > grid.length:
         seen = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), observe(first.x), seen)
-    return seen, last.failures
+    return seen, failures

@@ -3,18 +3,38 @@
 from ..._execution import plan
 from ..._programs.cost import Cost, cost_of
 from .._running.pace import Pace, in_rounds, in_slices, power_of_two
+from .ahead import Block
 from .model import Model
 
 _CHEAP_STEP = 1000  # operations for each element
-_FEW_ELEMENTS, _AHEAD_ELEMENTS, _FEWEST_AHEAD = 8, 4096, 32
+_LONGEST_BURST = 256
+_MORE_SLOTS, _WAITING_FOR_A_SLOT = 4, 64
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 48, 256
+_VECTOR = 8
 
 
-def slots_for(step: Cost, longest_segment: int) -> int | None:
-    """How many replicas step side by side in cache. Short segments would not repay the refills."""
+def slots_for(model: Model, step: Cost, longest_segment: int, replicas: int) -> int | None:
+    """How many replicas step side by side in cache. Short segments would not repay the refills.
+
+    More slots share the fixed cost of each kernel, but idle while the last replicas end. Those of a
+    model with a clock end at about the same time.
+    """
     sizes = plan.current()
     if longest_segment <= sizes.short_segment:
         return None
-    return power_of_two(min(sizes.slots, sizes.tile // step.width))
+    waiting = _WAITING_FOR_A_SLOT if model.programs.clock is None else 1
+    most = min(_MORE_SLOTS * sizes.slots, replicas // waiting) if sizes.on_cpu else 0
+    return power_of_two(min(max(sizes.slots, most), sizes.tile // step.width))
+
+
+def longest_burst(model: Model, slots: int) -> int:
+    """With a clock, a burst keeps every x, which must fit the memory of a chunk."""
+    sizes = plan.current()
+    longest = sizes.burst or _LONGEST_BURST
+    if model.programs.clock is None:
+        return longest
+    elements = slots * (1 + sum(leaf.size for leaf in model.programs.step.example[1]))
+    return min(longest, max(power_of_two(sizes.chunk_elements // elements), 2))
 
 
 def unroll_for(step: Cost) -> int:
@@ -22,11 +42,14 @@ def unroll_for(step: Cost) -> int:
     return plan.current().unroll if step.operations <= _CHEAP_STEP * step.width else 1
 
 
-def steps_ahead(model: Model, replicas: int, segment: int) -> int:
-    """For how many steps of a typical `segment` to draw at once, or 0 if that would not pay."""
+def block_for(model: Model, replicas: int, steps: int) -> Block | None:
+    """For how many of these `steps` to draw at once, or None if that would not pay."""
     elements = replicas * cost_of(model.programs.step).width
-    ahead = min(_AHEAD_ELEMENTS // elements, segment + 1)
-    return ahead if elements <= _FEW_ELEMENTS and ahead >= _FEWEST_AHEAD else 0
+    # The length has a bound of its own, because the user's vmap may add any number of replicas.
+    length = min(plan.current().tile // 4 // elements, steps, _LONGEST_BLOCK)
+    # Half of a sampler is worth storing only where the whole would run on scalars.
+    opens_samplers = elements < _VECTOR or not plan.on_cpu()
+    return Block(length, opens_samplers) if length >= _SHORTEST_BLOCK else None
 
 
 def uneven_pace(step: Cost, width: int, slots: int | None) -> Pace:

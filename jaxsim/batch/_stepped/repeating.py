@@ -1,8 +1,4 @@
-"""Many steps of a replica that cannot stop early, for a run in slices.
-
-A few replicas do not fill a CPU's vectors. If a step's draws do not depend on x, those of many
-steps are then made at once, and the loop over the steps does only the user's arithmetic.
-"""
+"""A traced number of steps of a replica that cannot stop early, for a run in slices."""
 
 from typing import Any
 
@@ -10,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._execution import control, layout
-from ..._programs.splitting import Split, split_draws
+from ..._execution import control
 from ...generators._state import State
+from .ahead import Ahead, Block, Carry
 from .model import Model, Replica
 
 
@@ -22,41 +18,25 @@ def _row(tree: Any, index: Array) -> Any:
     )
 
 
-def _drawing_ahead(
-    model: Model, split: Split, first: tuple[State, Any], time: Array, count: Array, ahead: int
-) -> tuple[State, Any]:
-    def block(carry: tuple[Array, State, Any]) -> tuple[Array, State, Any]:
-        done, state, x = carry
-        # XLA removes the unused draws from this loop, and leaves only the sums of the counter.
-        _, states = control.scan(
-            lambda state, _: (split.draw(state)[0], state), state, length=ahead
-        )
-        draws = layout.materialize(lambda: jax.vmap(split.draw)(states)[1])
-        # One step fewer is taken than is drawn for, so that the state after them is at hand.
-        length = jnp.minimum(count - done, ahead - 1)
-
-        def step(i: Array, x: Any) -> Any:
-            return split.rest(_row(draws, i), x, model.inputs_at(time + done + i))
-
-        return done + length, _row(states, length), lax.fori_loop(0 * length, length, step, x)
-
-    return control.while_loop(lambda carry: carry[0] < count, block, (0 * count, *first))[1:]
-
-
-def take_steps(model: Model, replica: Replica, time: Array, count: Any, ahead: int) -> Replica:
-    """`count` steps from step `time` on. Draws may be made for `ahead` steps at once, unless 0."""
-    first = replica.state, (replica.x, replica.failures)
+def take_steps(
+    model: Model, replica: Replica, time: Array, count: Any, block: Block | None
+) -> Replica:
+    """`count` steps from step `time` on. It may draw for a `block` of steps at once."""
+    ahead = Ahead.of(model, replica, block)
 
     # The parameters stay out of the carry, so that XLA sees that they do not change.
-    def step(state: State, x: Any, inputs: list[Array]) -> tuple[State, Any]:
-        new = model.step(Replica(state, x[0], x[1], replica.case), inputs)
-        return new.state, (new.x, new.failures)
+    def some_steps(carry: tuple[Array, State, Carry]) -> tuple[Array, State, Carry]:
+        done, state, x = carry
+        if ahead is None:
+            new = model.step(Replica(state, *x, replica.case), model.inputs_at(time + done))
+            return done + 1, new.state, (new.x, new.failures)
+        draws, length = ahead.draws(state, ahead.block), jnp.minimum(count - done, ahead.block)
 
-    def one_step(carry: Any) -> Any:
-        return step(carry[0][0], carry[0][1], model.inputs_at(carry[1])), carry[1] + 1
+        def step(i: Array, x: Carry) -> Carry:
+            return ahead.split.rest(_row(draws, i), x, model.inputs_at(time + done + i))
 
-    if ahead and (split := split_draws(step, *first, model.inputs_at(time))):
-        state, (x, failures) = _drawing_ahead(model, split, first, time, count, ahead)
-    else:
-        state, (x, failures) = control.repeat(count, one_step, (first, time))[0]
-    return Replica(state, x, failures, replica.case)
+        return done + length, ahead.after(state, length), lax.fori_loop(0 * length, length, step, x)
+
+    first = 0 * count, replica.state, (replica.x, replica.failures)
+    _, state, x = control.while_loop(lambda carry: carry[0] < count, some_steps, first)
+    return Replica(state, *x, replica.case)

@@ -20,7 +20,7 @@ from .._sweep import Case
 from . import clock
 from .fixed import Grid, blank_history, run_fixed
 from .model import Model, Replica
-from .pace import steps_ahead
+from .pace import block_for, longest_burst
 from .slots import Batch, Stepper, step_batch
 from .snapshots import Segments
 
@@ -73,9 +73,13 @@ class Stepping:
             x = where_rows(wanted, paused.x, [leaf[:1] for leaf in paused.x])
             return self.finish(paused._replace(x=x))
 
+        cases = 1 if self.replicas.cases is None else self.replicas.cases.length
+        block = block_for(self.model, size * cases, self.steps)
+
         def one(state: State, case: Case) -> Outcome:
             replica = self.model.start(state, case)
-            return self._outcome(*run_fixed(self.model, replica, self.times, grid, self.unroll))
+            found = run_fixed(self.model, replica, self.times, grid, self.unroll, block)
+            return self._outcome(*found)
 
         return self.replicas.map(one, first, size, count)
 
@@ -135,7 +139,8 @@ class Stepping:
     def advance(self, paused: Paused, wanted: Array, budget: Array | None) -> Paused:
         paused, cases = self._flat(paused)
         wanted, model = jnp.repeat(wanted, len(paused.left) // len(wanted)), self.model
-        ahead = steps_ahead(model, len(wanted), self.steps // (len(self.segments.length) - 1))
+        block = block_for(model, len(wanted), self.steps // (len(self.segments.length) - 1))
+        burst = longest_burst(model, min(self.slots or len(wanted), len(wanted)))
         if model.stops and self.times is None:
             # Only `observe` may be differentiated, and reverse mode cannot go through the loop.
             model, cases = jax.tree.map(_without_gradient, (model, cases))
@@ -151,7 +156,7 @@ class Stepping:
             current = jnp.where(going, old.segment, len(self.segments.length) - 2).min()
             chosen = going & (old.segment == current)
             times, history = (self.times, old.history) if self._has_clock else (None, None)
-            stepper = Stepper(model, self.segments.end[current], self.unroll, ahead, times)
+            stepper = Stepper(model, self.segments.end[current], self.unroll, block, burst, times)
             batch = Batch(Replica(old.state, old.x, old.failures, cases), old.left, old.due)
             batch, history, budget = step_batch(stepper, batch, history, chosen, budget, self.slots)
             if self.times is not None and not self._has_clock:

@@ -128,12 +128,13 @@ def _runner_and_pace(
         cost_of(*model.programs).width, step.width, result * (1 if times is None else len(times))
     )
     segments = segments_of(steps, None if clock else times)
+    sweep = study.params.sweep
+    count = study.replicas * (sweep.rows * sweep.work_per_row if sweep else 1)
     if model.stops:
-        grid, slots = None, slots_for(step, segments.length.max())
+        grid, slots = None, slots_for(model, step, segments.length.max(), count)
         pace = uneven_pace(step, width, slots)
     else:
-        grid, slots, sweep = Grid.of(steps, times), None, study.params.sweep
-        count = study.replicas * (sweep.rows * sweep.work_per_row if sweep else 1)
+        grid, slots = Grid.of(steps, times), None
         pace = even_pace(step, width, steps, count, study.options.chunk)
         if sweep and sweep.pathwise:  # paused replicas have no tangents
             pace = pace._replace(chunks=1, first_slice=None)

@@ -15,12 +15,13 @@ from ..._execution.compiling import compiled
 from ..._execution.control import where_rows
 from ..._programs.dataflow import checks_depend_on
 from . import clock
+from .ahead import Block
 from .model import Model, Replica
 from .repeating import take_steps
 
-_SHORTEST_BURST, _FIRST_BURST, _LONGEST_BURST = 2, 8, 256
-# With a clock, the number of pauses in a burst, times its length, is kept near this for each slot.
-_PAUSED_STEPS = 5
+_SHORTEST_BURST, _FIRST_BURST = 2, 8
+# A refill takes about as long as this many cheap steps.
+_REFILL_STEPS = 2
 _AS_GIVEN: Any = {"wrap_negative_indices": False}
 
 
@@ -39,8 +40,8 @@ class Stepper(NamedTuple):
     model: Model
     end: Array
     unroll: int
-    # For how many steps the draws may be made at once.
-    ahead: int
+    block: Block | None
+    longest_burst: int
     # The times of the snapshots, if there is a clock.
     times: Any
 
@@ -74,14 +75,13 @@ def _step_all(model: Model, replicas: Replica, time: Array) -> Replica:
 
 
 def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, Any]:
-    """`count` steps for the replicas that go on. With a clock, also what they were a step earlier.
+    """`count` steps for the replicas that go on, and with a clock their trail.
 
     An idle slot must compute something too. It repeats a real step, since a step from an x that
     has ended might fail a check or never return.
     """
-    model, end, unroll, _, times = stepper
+    model, size = stepper.model, len(batch.left)
     lender, substitute = _substitute(model, batch)
-    next_time = None if times is None else clock.next_times(times, batch.due)
     # Borrowing the state is slow, and only checkify or a callback could see an idle slot's draws.
     program = model.programs.step
     borrows_state = program.code.differentiable and (
@@ -90,28 +90,36 @@ def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, An
     )
 
     def step(carry: tuple[Batch, Any]) -> tuple[Batch, Any]:
-        old, previous = carry
+        old, trail = carry
         replicas, left, due = _mark_ended(model, old)
-        # An ended replica has no more use for its state, so that need not wait for `until`.
-        going, drawing = left > 0, old.left != 0
-        if next_time is not None:
-            on_time = clock.is_on_time(model, previous, replicas.x, next_time)
-            going, drawing = going & on_time, drawing & on_time
-            previous = where_rows(going, clock.Previous(replicas.x, replicas.failures), previous)
+        going = left > 0
         given = where_rows(going, replicas, substitute.replicas)._replace(
             failures=replicas.failures
         )
         if not borrows_state:
             given = given._replace(state=replicas.state)
-        time = end - jnp.where(going, left, substitute.left)
+        time = stepper.end - jnp.where(going, left, substitute.left)
         new = _step_all(lender, given, time if model.stops else time.max())
-        state = where_rows(drawing, new.state, replicas.state)
-        new = where_rows(going, new, replicas)._replace(state=state, case=replicas.case)
-        return Batch(new, jnp.where(going, left - 1, left), due), previous
+        # An ended replica has no more use for its state, so that need not wait for `until`.
+        state = where_rows(old.left != 0, new.state, replicas.state)
+        moves, fails, left = going, going, jnp.where(going, left - 1, left)
+        if trail is not None:
+            before = clock.clocks(model, replicas.x, size)
+            trail = clock.extended(trail, replicas.x, before)
+            left = clock.left_after(model, stepper.times, before, new.x, going, left)
+            # The step past the last snapshot is discarded. A bad one keeps its failures, which
+            # explain it.
+            moves, fails = going & (left >= 0), going & (left != clock.ENDED)
+        x = where_rows(moves, new.x, replicas.x)
+        failures = where_rows(fails, new.failures, replicas.failures)
+        return Batch(Replica(state, x, failures, replicas.case), left, due), trail
 
-    previous = None if times is None else clock.Previous(batch.replicas.x, batch.replicas.failures)
-    batch, previous = control.repeat(count, step, (batch, previous), unroll)
-    return _mark_ended(model, batch), previous
+    trail = None
+    if stepper.times is not None:
+        now = clock.clocks(model, batch.replicas.x, size)
+        trail = clock.empty_trail(batch.replicas.x, now, stepper.longest_burst)
+    batch, trail = control.repeat(count, step, (batch, trail), stepper.unroll)
+    return _mark_ended(model, batch), trail
 
 
 def _burst(
@@ -122,19 +130,23 @@ def _burst(
     That is up to `most`, unless the plan fixes it. The replicas have `places` in the history.
     """
     model, fixed = stepper.model, plan.current().burst
-    count = fixed or jnp.clip(batch.left.max(), 0, most)
+    count = stepper.longest_burst if fixed else jnp.clip(batch.left.max(), 0, most)
     if not (model.stops or fixed):
         # All the replicas have the same steps left, so an exact count needs no mask.
         time = stepper.end - batch.left.max()
-        replicas = jax.vmap(lambda x: take_steps(model, x, time, count, stepper.ahead))(
+        replicas = jax.vmap(lambda x: take_steps(model, x, time, count, stepper.block))(
             batch.replicas
         )
         return Batch(replicas, jnp.maximum(batch.left - count, 0), None), history, count
-    after, previous = _masked_steps(stepper, batch, count)
+    after, trail = _masked_steps(stepper, batch, count)
     if after.due is not None:
-        paused = clock.Recorded(after.replicas, after.left, after.due, history)
-        new = clock.record(model, stepper.times, paused, previous, batch.left > 0, places)
-        after, history = Batch(*new[:3]), new.history
+        # A slot that did not step may hold a copy of another replica, or one that has ended.
+        stepped = batch.left > 0
+        due = jnp.where(stepped, after.due, len(stepper.times))
+        due, history = clock.record(
+            model, stepper.times, after.replicas, trail, due, history, places
+        )
+        after = after._replace(due=jnp.where(stepped, due, after.due))
     return after, history, count
 
 
@@ -174,19 +186,15 @@ def _write_back(batch: Batch, places: Array, own: Batch) -> Batch:
     return new._replace(replicas=new.replicas._replace(case=batch.replicas.case))
 
 
-def _next_burst(burst: Array, before: Batch, after: Batch) -> Array:
-    """A refill costs as much as a few steps, and a slot that has stopped idles until the next."""
-    stopped, slots = after.left <= 0, len(after.left)
-    if after.due is None:
-        ended = (stopped & (before.left > 0)).sum(dtype=jnp.int32)
-        shorter = jnp.where(3 * ended > slots, burst // 2, burst)
-        burst = jnp.where(12 * ended < slots, 2 * burst, shorter)
-    else:
-        # Pauses are so frequent that it pays to balance the idle steps with the refill's cost.
-        paused = ((stopped | (after.due != before.due)) & (before.left > 0)).sum(dtype=jnp.int32)
-        change = 1 + burst // 8
-        burst += jnp.where(burst * paused < _PAUSED_STEPS * slots, change, -change)
-    return jnp.clip(burst, _SHORTEST_BURST, _LONGEST_BURST)
+def _next_burst(burst: Array, before: Batch, after: Batch, longest: int) -> Array:
+    """A slot that has stopped idles until the next refill, and a refill costs a few steps.
+
+    The sum of the two is least if burst**2 = 2 * refill * life, for replicas of that mean life.
+    """
+    ended = ((after.left <= 0) & (before.left > 0)).sum(dtype=jnp.int32)
+    life = (burst * len(after.left)).astype(jnp.float32) / (ended + 1).astype(jnp.float32)
+    best = jnp.sqrt(2 * _REFILL_STEPS * life).astype(jnp.int32)
+    return jnp.minimum(jnp.maximum(best, _SHORTEST_BURST), longest)
 
 
 class _Loop(NamedTuple):
@@ -234,7 +242,7 @@ def step_batch(
             batch,
             history,
             slots and slots._replace(busy=after.left > 0),
-            _next_burst(burst, before, after),
+            _next_burst(burst, before, after, stepper.longest_burst),
             None if budget is None else budget - count,
         )
 
@@ -242,7 +250,7 @@ def step_batch(
         batch._replace(left=jnp.where(wanted, batch.left, 0)),
         history,
         _empty_slots(waiting, slots) if slots and slots < len(wanted) else None,
-        jnp.int32(_FIRST_BURST),
+        jnp.int32(min(_FIRST_BURST, stepper.longest_burst)),
         budget,
     )
     end = control.while_loop(working, one_burst, start)
