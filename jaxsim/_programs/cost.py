@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import jaxprs_in_params
 
+from .._execution.deferring import deferred_p
 from .program import Program
 from .structure import once_per_jaxpr
 
@@ -27,6 +28,8 @@ def _cost_inside(jaxpr: Any) -> Cost:
     sizes = [_size(x) for equation in jaxpr.eqns for x in equation.outvars]
     width, operations = max(sizes, default=1), sum(sizes)
     for equation in jaxpr.eqns:
+        if equation.primitive is deferred_p:
+            operations += equation.params["call"].operations * _size(equation.outvars[0])
         iterations = {"scan": equation.params.get("length"), "while": _WHILE_ITERATIONS}
         for inner in map(_cost_inside, jaxprs_in_params(equation.params)):
             width = max(width, inner.width)

@@ -5,6 +5,7 @@ a draw that lands within the series' error of a step is settled by summing after
 """
 
 import itertools
+import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -15,15 +16,20 @@ from jax import Array, lax
 
 from .._core import limbs
 from .._core.checks import count_dtype
-from .._execution import control, layout
+from .._execution import control, layout, plan
+from .._execution.deferring import deferred
 from .._execution.retries import Search, repair
 from . import coefficients, normal
-from .elementary import polynomial
+from .elementary import log1p, polynomial, unfold
 
 SMALL_MEAN = 20.0
 _MAX_STEPS = 2**16
 # The term at the mode, high enough that the farthest tail does not underflow.
 _MODE_TERM = 2.0**90
+_ROUGH_TERMS, _ROUGH_ERROR = 42, 1e-6
+# A table pays for so many draws with the same parameters, and rough sums for so many in all.
+_SHARING, _MANY = 32, 64
+_OPERATIONS = 1500
 
 
 class _Terms(NamedTuple):
@@ -40,9 +46,28 @@ class _Terms(NamedTuple):
         return jnp.where(up, self.growth(k) / (k + 1), k / self.growth(k - 1))
 
 
+class _Law(NamedTuple):
+    """A law whose mean is whole + fraction. `d` is q - p, or None for the Poisson law's 1."""
+
+    terms: _Terms
+    whole: Array
+    fraction: Array
+    variance: Array
+    d: Array | None
+
+
 def _doubtful() -> np.ndarray:
     """The count that marks a draw which must be settled by summation."""
     return np.array(np.iinfo(count_dtype()).max, count_dtype())
+
+
+def _wrapped(x: Array, dtype: np.dtype) -> Array:
+    """A whole float, which may be negative, as an unsigned integer. In float64 it is below 2**51."""
+    if x.dtype != np.float64 or dtype != np.uint64:
+        return x.astype(f"int{8 * dtype.itemsize}").astype(dtype)
+    # AVX2 cannot convert to 64-bit integers. This sum has the integer in its lowest bits.
+    shift = np.float64(1.5 * 2**52)
+    return lax.bitcast_convert_type(x + shift, np.uint64) - shift.view(np.uint64)
 
 
 def _term_count(dtype: np.dtype) -> int:
@@ -54,8 +79,6 @@ def _unless_cut_off(count: Array, upper: Array, target: Array, last: Array) -> A
     return jnp.where(upper & (target * (16 * np.finfo(last.dtype).eps) < last), _doubtful(), count)
 
 
-# Under jit, this and the series are traced once however often a program draws.
-@jax.jit
 def _by_sums(folded: Array, terms: _Terms) -> Array:
     """Count the steps of the cdf up to u. Each tail is summed from its own end."""
     masses = [jnp.ones_like(terms.growth(0))]
@@ -92,7 +115,27 @@ def _by_table(folded: Array, terms: _Terms) -> Array:
     return _unless_cut_off(count, upper, target, last)
 
 
-@jax.jit
+def _by_rough_sums(folded: Array, terms: _Terms) -> Array:
+    """For float64, a short sum in float32. A draw within its error of a step is left in doubt."""
+    folded, terms = jax.tree.map(lambda x: x.astype(np.float32), (folded, terms))
+    odds, mean = terms.odds, terms.growth(0)
+    # Term k + 1 is term k times scale / (k + 1) - fall.
+    scale, fall = (odds, 0) if terms.n is None else (mean + odds, odds)
+    exponent = odds if terms.n is None else terms.n * log1p(odds)
+    # The measured error of the sum, with a margin; see test_rough_sums_error_bound.
+    error = _ROUGH_ERROR * (exponent + 2)
+    term, excess = jnp.exp(-exponent), unfold(folded)[0] + error
+    least, passed = np.uint32(2**31), np.uint32(0)
+    for k in range(_ROUGH_TERMS):
+        excess -= term
+        term *= scale * (1 / (k + 1)) - fall
+        # As unsigned integers, negative floats come after all the positive ones.
+        bits = lax.bitcast_convert_type(excess, np.uint32)
+        least, passed = lax.min(least, bits), passed + (bits >> 31)
+    is_clear = (passed > 0) & (least > lax.bitcast_convert_type(2 * error, np.uint32))
+    return jnp.where(is_clear, (_ROUGH_TERMS - passed).astype(count_dtype()), _doubtful())
+
+
 def _by_series(folded: Array, whole: Array, fraction: Array, variance: Array, d: Any) -> Array:
     """For a mean of whole + fraction. Only the distance from `whole` is ever a float."""
     sigma = jnp.sqrt(jnp.maximum(variance, 1))
@@ -106,8 +149,7 @@ def _by_series(folded: Array, whole: Array, fraction: Array, variance: Array, d:
     error = 3e-4 * (d * d + 0.01) * (z * z + 3) ** 5 * inverse**8
     close = jnp.minimum(x - steps, steps + 1 - x) < error
     doubt = (close & (error > sigma * np.finfo(z.dtype).eps)) | (abs(z) > 1.1 * sigma)
-    signed = np.dtype(f"int{8 * whole.dtype.itemsize}")
-    return jnp.where(doubt, _doubtful(), whole + steps.astype(signed).astype(whole.dtype))
+    return jnp.where(doubt, _doubtful(), whole + _wrapped(steps, whole.dtype))
 
 
 class _Summation(NamedTuple):
@@ -125,14 +167,14 @@ class _Summation(NamedTuple):
 
 
 def _first_term(inputs: tuple[Array, _Terms, Array]) -> _Summation:
-    folded, _, mode = inputs
+    folded, mode = inputs[0], inputs[2].astype(inputs[0].dtype)
     peak = jnp.full_like(folded, _MODE_TERM)
     return _Summation(jnp.zeros(folded.shape, jnp.int32), mode, peak, peak, abs(folded) * peak)
 
 
 def _next_term(inputs: tuple[Array, _Terms, Array], summation: _Summation) -> _Summation:
     (folded, terms, mode), (phase, k, term, total, target) = inputs, summation
-    upper = folded < 0
+    upper, mode = folded < 0, mode.astype(folded.dtype)
     up = upper == (phase == 1)
     following = term * terms.ratio(k, up)
     short = (following > 0) & jnp.where(upper, total < target, total <= target)
@@ -155,32 +197,48 @@ _BY_SUMMATION = Search(
 )
 
 
-def _quantile(
-    folded: Array, terms: _Terms, whole: Array, fraction: Array, variance: Array, d: Any
-) -> Array:
-    small = whole < int(SMALL_MEAN)
-    search = _by_table if small.size < folded.size else _by_sums
+def _for_small_means(folded: Array, terms: _Terms, small: Array) -> Array:
+    """Each way gives the same counts. Those that are not for a `small` mean are meaningless."""
+    terms, size = terms._replace(odds=jnp.where(small, terms.odds, 0)), math.prod(jnp.broadcast_shapes(folded.shape, small.shape))
+    if size >= _SHARING * small.size:
+        return _by_table(folded, terms)
+    if size >= _MANY and folded.dtype == np.float64 and plan.on_cpu():
+        return _by_rough_sums(folded, terms)
+    return _by_sums(folded, terms)
+
+
+def _quantile_now(folded: Array, law: _Law) -> Array:
+    terms, whole, fraction, variance, d = law
+    small, shape = whole < int(SMALL_MEAN), jnp.broadcast_shapes(folded.shape, whole.shape)
     count = control.shortcut(
         small,
-        lambda: search(folded, terms._replace(odds=jnp.where(small, terms.odds, 0))),
-        lambda: jnp.zeros(folded.shape, count_dtype()),
+        lambda: _for_small_means(folded, terms, small),
+        lambda: jnp.zeros(shape, count_dtype()),
     )
 
     def series() -> Array:
-        large = _by_series(folded, whole, fraction, variance, d)
+        large = _by_series(folded, whole, fraction, variance, 1.0 if d is None else d)
         return jnp.where(small, count, jnp.where(folded == 0, 0, large))
 
     count = control.shortcut(~small, series, lambda: count)
-    inputs = (folded, terms, whole.astype(folded.dtype))
-    return repair(count, count == _doubtful(), inputs, _BY_SUMMATION)
+    # The mode is converted only where it is needed, since AVX2 cannot convert 64-bit integers.
+    return repair(count, count == _doubtful(), (folded, terms, whole), _BY_SUMMATION)
+
+
+def _quantile(folded: Array, law: _Law) -> Array:
+    return deferred(_quantile_now, (folded, law), count_dtype(), _OPERATIONS)
 
 
 def poisson(folded: Array, rate: Array) -> Array:
     # Any larger rate overflows every dtype just as this one does.
     rate = jnp.minimum(lax.stop_gradient(rate), 0.75 * float(_doubtful()))
-    whole = jnp.floor(rate)
-    folded = lax.stop_gradient(folded)
-    return _quantile(folded, _Terms(rate), whole.astype(count_dtype()), rate - whole, rate, 1.0)
+    whole, dtype = jnp.floor(rate), count_dtype()
+    if rate.dtype == np.float64 and dtype == np.uint64:
+        high = jnp.floor(whole * 2.0**-32)
+        count = _wrapped(high, dtype) << 32 | _wrapped(whole - high * 2.0**32, dtype)
+    else:
+        count = whole.astype(dtype)
+    return _quantile(folded, _Law(_Terms(rate), count, rate - whole, rate, None))
 
 
 def binomial(folded: Array, n: Array, p: Array, q: Array, scale: Any = 1) -> Array:
@@ -203,7 +261,7 @@ def binomial(folded: Array, n: Array, p: Array, q: Array, scale: Any = 1) -> Arr
     size = n.astype(rare.dtype) * scale
     terms = _Terms(rare / (1 - rare), size)
     whole, variance = limbs.to_array(mean[places:]), size * rare * (1 - rare)
-    count = _quantile(mirrored, terms, whole, fraction, variance, 1 - 2 * rare)
+    count = _quantile(mirrored, _Law(terms, whole, fraction, variance, 1 - 2 * rare))
 
     count = jnp.where(flip, n - count, count)
     count = jnp.where((folded == 0) & (q > 0), 0, count)
