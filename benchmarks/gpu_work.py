@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
+from jobs import plain_queue, queue
 from simulations import bell, jax_wealth
 from stepped import MODELS
 from studies import epidemic, gene_expression
@@ -40,6 +41,11 @@ def by_key(function):
 def law(name, *given, plain=None):
     plain = plain or (lambda key, *given: getattr(random, name)(key, *given, shape=(N,)))
     return Work(name, lambda s, *given: getattr(js, name)(s, *given, shape=N), by_key(plain), given)
+
+
+def own_parameters(name, *given):
+    work = law(name, *(np.broadcast_to(x, N) for x in given))
+    return work._replace(name=f"{name}, parameters for each draw")
 
 
 def generator(name, state):
@@ -117,6 +123,8 @@ def all_work():
         law("beta", 2.0, 3.0),
         law("poisson", 5.0),
         law("binomial", 1000, 0.3),
+        own_parameters("poisson", np.float32(5)),
+        own_parameters("binomial", np.int32(1000), np.float32(0.3)),
         categorical((N,), 8, N),
         categorical((2**14,), 1000, 2**14),
         categorical((), 1000, N),
@@ -154,6 +162,16 @@ def all_work():
             "simulate, a sweep of a seasonal epidemic",
             lambda state, contacts: epidemic(state, 1024, sweep={"contact": contacts}).mean,
             given=(np.linspace(0.25, 0.6, 64, dtype=np.float32),),
+        ),
+        Work(
+            "simulate, a seasonal epidemic",
+            lambda state, contact: epidemic(state, 2**16, params={"contact": contact}).mean,
+            given=(0.42,),
+        ),
+        Work(
+            "simulate, a queue of 1,024 replicas",
+            lambda state: queue(state, 1024, 10**5, 0.9),
+            lambda key: plain_queue(key, 1024, 10**5, 0.9),
         ),
         Work("simulate, gene expression on a clock", lambda s: gene_expression(s, 2**16).mean),
     ]

@@ -13,6 +13,7 @@ from jax import Array, lax
 from .._core import checks
 from . import control, plan
 from .compiling import leaving_layout_to_xla
+from .tiles import flattened
 
 _WORD = 32
 _FEWEST_GROUPS, _MOST_WORDS = 1024, 4
@@ -109,15 +110,9 @@ def repair(values: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
     return repair_one(values, pending, jax.tree.map(jnp.asarray, inputs))
 
 
-def _flattened(inputs: Any, shape: tuple[int, ...]) -> Any:
-    return jax.tree.map(
-        lambda x: x.reshape(()) if x.size == 1 else jnp.broadcast_to(x, shape).ravel(), inputs
-    )
-
-
 def _picker(inputs: Any, shape: tuple[int, ...]) -> Callable[[Array], Any]:
     """A function from places in a flattened array of `shape` to the inputs there."""
-    flat = _flattened(inputs, shape)
+    flat = flattened(inputs, shape)
     return lambda index: jax.tree.map(
         lambda x: x.at[index].get(mode="promise_in_bounds") if x.ndim else jnp.full(len(index), x),
         flat,
@@ -128,7 +123,7 @@ def _search_sequentially(values: Array, pending: Array, inputs: Any, search: Sea
     """Search for one pending element at a time. On a CPU a loop on scalars is a single kernel."""
     size, window = np.uint32(values.size), min(values.size, plan.current().search_window)
     pending, places = pending.ravel(), jnp.arange(window, dtype=jnp.uint32)
-    flat = _flattened(inputs, values.shape)
+    flat = flattened(inputs, values.shape)
 
     def first_from(at: Array) -> Array:
         """The next pending place, or else the first that lies past the window."""

@@ -1,7 +1,8 @@
 """Running a traced program while noting which of the samplers' checks fail.
 
 A check is an identity in the jaxpr, so it costs nothing in the user's own code. Here each one also
-sets a bit in a uint32, which is threaded through the calls, branches and loops around it.
+sets a bit in a uint32, which is threaded through the calls, branches and loops around it. On the way,
+values that XLA would otherwise compute several times are written to memory.
 """
 
 import functools
@@ -19,6 +20,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from .._core.reporting import check_p, is_internal
 from .._execution import control, layout
 from .program import Program
+from .stencils import has_stencil, holds_stencil, stencil_ends
 from .structure import bind, called, once_per_jaxpr, opened, scan_inputs, while_inputs
 
 _BITS = 32
@@ -81,6 +83,9 @@ class _Interpreter:
     def jaxpr(self, jaxpr: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
+        # XLA would repeat the cipher of a checked draw to compute the bits.
+        to_store = _checked_draws(jaxpr) | stencil_ends(jaxpr)
+
         def read(atoms: Any) -> list[Any]:
             return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
 
@@ -91,14 +96,13 @@ class _Interpreter:
             ):
                 results, bits = self.equation(equation, read(equation.invars), bits)
             values.update(zip(equation.outvars, results, strict=True))
-            # XLA would repeat the cipher of such a draw to compute the bits.
-            for x in filter(_checked_draws(jaxpr).__contains__, equation.outvars):
+            for x in filter(to_store.__contains__, equation.outvars):
                 values[x] = layout.materialize(functools.partial(values.get, x))
         return read(jaxpr.outvars), bits
 
     def equation(self, equation: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:
         name, params, body = equation.primitive.name, equation.params, called(equation)
-        if not _causes_in(equation):
+        if not (_causes_in(equation) or holds_stencil(equation)):
             return bind(equation, inputs), bits
         if equation.primitive is check_p:
             return bind(equation, inputs), bits | self.bit(equation, inputs[0])
@@ -156,13 +160,14 @@ def run_noting_failures(
     program: Program, causes: Sequence[str], *arguments: Any
 ) -> tuple[Any, Any]:
     """`program(*arguments)`, and the bits of those `causes` that failed. None if none could."""
-    if not possible_causes(program):
+    can_fail = bool(possible_causes(program))
+    if not (can_fail or has_stencil(program.jaxpr)):
         return program(*arguments), None
     inputs = [*program.constants, *jax.tree.leaves(arguments)]
     none = control.vary_like(jnp.zeros((), jnp.uint32), (program.arrays, arguments))
     interpreter = _Interpreter(causes, program.code.differentiable)
     results, bits = interpreter.jaxpr(program.jaxpr, inputs, none)
-    return program.code.structure.unflatten(results), bits
+    return program.code.structure.unflatten(results), bits if can_fail else None
 
 
 def either(*bits: Array | None) -> Array | None:

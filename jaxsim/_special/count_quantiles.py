@@ -19,6 +19,7 @@ from .._core.checks import count_dtype
 from .._execution import control, layout, plan
 from .._execution.deferring import deferred
 from .._execution.retries import Search, repair
+from .._execution.tiles import in_tiles
 from . import coefficients, normal
 from .elementary import log1p, polynomial, unfold
 
@@ -204,7 +205,10 @@ def _for_small_means(folded: Array, terms: _Terms, small: Array) -> Array:
         return _by_table(folded, terms)
     if size >= _MANY and folded.dtype == np.float64 and plan.on_cpu():
         return _by_rough_sums(folded, terms)
-    return _by_sums(folded, terms)
+    if plan.on_cpu():
+        return _by_sums(folded, terms)
+    # On a GPU, XLA writes the terms to memory, which takes 180 bytes for each draw.
+    return in_tiles(_by_sums, (folded, terms), count_dtype(), plan.current().tile // 64)
 
 
 def _quantile_now(folded: Array, law: _Law) -> Array:
@@ -221,7 +225,6 @@ def _quantile_now(folded: Array, law: _Law) -> Array:
         return jnp.where(small, count, jnp.where(folded == 0, 0, large))
 
     count = control.shortcut(~small, series, lambda: count)
-    # The mode is converted only where it is needed, since AVX2 cannot convert 64-bit integers.
     return repair(count, count == _doubtful(), (folded, terms, whole), _BY_SUMMATION)
 
 

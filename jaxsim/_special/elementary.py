@@ -14,9 +14,15 @@ from jax import Array, lax
 
 from . import coefficients
 
+_LONG = 16
+
 
 def polynomial(terms: Sequence[Any], x: Any) -> Any:
     """By Horner's rule, lowest power first."""
+    if len(terms) >= _LONG:
+        # Each step waits for the last, so a long one is cut into four that can run side by side.
+        fourth = (x * x) * (x * x)
+        return polynomial([polynomial(terms[i::4], fourth) for i in range(4)], x)
     total = terms[-1]
     for term in terms[-2::-1]:
         total = total * x + term

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._execution import layout, lockstep
+from .._execution import layout, lockstep, plan
 from .._execution.retries import repair
+from .._execution.tiles import in_tiles
 from ..generators import _rehash
 from ..generators._bits import Bits
 
@@ -41,7 +42,7 @@ def is_worth_squeezing(bits: Bits) -> bool:
     return lockstep.is_worthwhile(bits.shape) and bits.resolution == 2**64
 
 
-def squeezed(bits: Bits, setup: Any, attempt: Attempt, squeeze: Attempt) -> Array:
+def squeezed(bits: Bits, setup: Array, attempt: Attempt, squeeze: Attempt) -> Array:
     """`first_accepted`, for an `attempt` that gives a positive value or rejects with 0.
 
     `squeeze` is a cheaper form of it, which gives -1 where it cannot tell. Those draws make their
@@ -56,8 +57,12 @@ def squeezed(bits: Bits, setup: Any, attempt: Attempt, squeeze: Attempt) -> Arra
         value = attempt(candidate, bits.rehash(_rehash.RETRY_TEST, number), setup)  # 0 is TEST
         return value, value != 0
 
-    first = squeeze(bits, bits.rehash(_rehash.TEST), setup)
-    return repair(first, first <= 0, (bits, setup, first < 0), retry)
+    def tile(bits: Bits, setup: Array) -> Array:
+        first = squeeze(bits, bits.rehash(_rehash.TEST), setup)
+        return repair(first, first <= 0, (bits, setup, first < 0), retry)
+
+    # Its several passes then stay in cache.
+    return in_tiles(tile, (bits, setup), setup.dtype, 2 * plan.current().tile)
 
 
 def until_accepted(bits: Bits, attempt: Attempt, rejected: Rejected, setup: Any) -> Array:

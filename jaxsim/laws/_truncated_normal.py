@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
 from .._core.parameters import FINITE, NON_NEGATIVE, NOT_NAN, Parameters
+from .._execution import control
 from .._special import normal
 from .._special.elementary import log, log_pair, unfold
 from ..generators._state import State
@@ -43,9 +44,11 @@ def _reach(hazard: Array, start: Array) -> Array:
     mills = normal.mills(start)
     # The hazard's slope lies between 0.64 and 1, so a parabola starts within 12%.
     t = 2 * hazard * mills / (1 + jnp.sqrt(1 + 1.6 * hazard * mills * mills))
-    for _ in range(3 if t.dtype == np.float32 else 5):
-        t -= (_cumulative_hazard(t, start) - hazard) * normal.mills(start + t)
-    return t
+
+    def improve(t: Array, _: Array) -> tuple[Array, None]:
+        return t - (_cumulative_hazard(t, start) - hazard) * normal.mills(start + t), None
+
+    return control.short_scan(improve, t, np.zeros(3 if t.dtype == np.float32 else 5, bool))[0]
 
 
 @_reach.defjvp
@@ -74,16 +77,20 @@ def quantile(folded: Array, lower: Array, upper: Array, loc: Array, scale: Array
     below, above = _in_units(loc - lower, scale, _FAR), _in_units(upper - loc, scale, _FAR)
     central = loc + scale * _across_the_mode(u, v, below, above)
 
+    x = jnp.where((lower >= loc) | (upper <= loc), one_sided(u, v, lower, upper, loc, scale), central)
+    x = jnp.where(point, loc, x)
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
+def one_sided(u: Array, v: Array, lower: Array, upper: Array, loc: Array, scale: Array) -> Array:
+    """The quantile at u = 1 - v, of an interval that lies on one side of `loc`."""
     right, left = lower >= loc, upper <= loc
     edge = jnp.where(right, lower, jnp.where(left, upper, loc))
     farthest = float(np.finfo(u.dtype).max) / 16
     start = _in_units(jnp.where(left, loc - edge, edge - loc), scale, farthest)
     width = _in_units(upper - lower, scale, _FAR)
     offset = scale * _beyond(jnp.where(left, v, u), jnp.where(left, u, v), start, width)
-
-    x = jnp.where(right | left, edge + jnp.where(left, -offset, offset), central)
-    x = jnp.where(point, loc, x)
-    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+    return edge + jnp.where(left, -offset, offset)
 
 
 def _prepare(parameters: Parameters, dtype: np.dtype) -> None:

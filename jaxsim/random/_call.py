@@ -25,6 +25,8 @@ class Call(NamedTuple):
     native: bool
     # Runs JAX's function.
     original: Callable[[], Any]
+    # What the function's `shortcut` said of the arguments before they were traced.
+    has_shortcut: bool
 
     @property
     def real(self) -> np.dtype:

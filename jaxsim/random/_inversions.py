@@ -164,24 +164,26 @@ def _between(folded: Array, lower: Array, upper: Array) -> Array:
     return standard_normal.from_tail(centred, tail)
 
 
-@stands_in("lower", "upper")
+def _is_surely_near(lower: Any, upper: Any) -> bool:
+    """Whether the bounds are numbers on the host, for which no far tail need be compiled."""
+    on_host = not isinstance(lower, Array) and not isinstance(upper, Array)
+    return bool(on_host and np.all(lower < _NEAR - 1) and np.all(upper > 1 - _NEAR))
+
+
+@stands_in("lower", "upper", shortcut=_is_surely_near)
 def truncated_normal(call: Call, lower: Any, upper: Any) -> Array:
     rounded = (jnp.asarray(x).astype(call.dtype) for x in (lower, upper))
     lower, upper = jnp.broadcast_arrays(*call.floats(*rounded))
     far = (lower > _NEAR) | (upper < -_NEAR)
-
-    def near() -> Array:
-        return _between(
-            positive(call.bits(), call.real), *(jnp.where(far, 0, x) for x in (lower, upper))
-        )
+    folded = call.bits().apply(lambda bits: positive(bits, call.real))
+    near = _between(folded, *(jnp.where(far, 0, x) for x in (lower, upper)))
 
     def anywhere() -> Array:
-        zero, folded = jnp.zeros((), call.real), positive(call.bits(), call.real)
-        return jnp.where(
-            far, _truncated_normal.quantile(folded, lower, upper, zero, zero + 1), near()
-        )
+        zero = jnp.zeros((), call.real)
+        beyond = _truncated_normal.one_sided(*unfold(folded), lower, upper, zero, zero + 1)
+        return jnp.where(far, beyond, near)
 
-    x = control.branch(far, anywhere, near).astype(call.dtype)
+    x = (near if call.has_shortcut else control.branch(far, anywhere, lambda: near)).astype(call.dtype)
     first, last = lax.stop_gradient([end.astype(call.dtype) for end in (lower, upper)])
     return jnp.clip(x, jnp.nextafter(first, np.inf), jnp.nextafter(last, -np.inf))
 

@@ -53,12 +53,13 @@ def _threefry_key(key: Array) -> tuple[Array, bool]:
     return ORIGINALS["wrap_key_data"](ORIGINALS["bits"](key, (2,), np.uint32), impl=THREEFRY), False
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 @internal
 def _run(
     ours: Callable[..., Any],
     fixed: tuple[Any, ...],
     settings: tuple[Any, ...],
+    has_shortcut: bool,
     key: Array,
     arrays: dict[str, Any],
 ) -> Any:
@@ -82,7 +83,8 @@ def _run(
     def by_us(key: Array, arrays: dict[str, Any]) -> Any:
         own, native = _threefry_key(key)
         high, low = ORIGINALS["key_data"](own)
-        call = Call((high, low), result.shape, result.dtype, native, lambda: by_jax(key, arrays))
+        original = functools.partial(by_jax, key, arrays)
+        call = Call((high, low), result.shape, result.dtype, native, original, has_shortcut)
         known = inspect.signature(ours).parameters
         draws = ours(call, **{k: v for k, v in options.items() if k in known}, **arrays)
         if draws is None:
@@ -125,12 +127,16 @@ def _array(name: str, value: Any) -> Any:
 
 
 def stands_in(
-    *arrays: str, count: str | None = None, discrete: Sequence[str] = ()
+    *arrays: str,
+    count: str | None = None,
+    discrete: Sequence[str] = (),
+    shortcut: Callable[..., bool] | None = None,
 ) -> Callable[[Callable[..., Any]], Any]:
     """Register `ours(call, **arguments)` for the function of its name; None leaves a call to JAX.
 
     It gets those of the caller's arguments that it names, and `arrays` may be traced. `count` is
     the one that is static if it is a number. The draws jump as the `discrete` ones change.
+    `shortcut(**arrays)` says whether a smaller program will do for these values.
     """
 
     def register(ours: Callable[..., Any]) -> Callable[..., Any]:
@@ -169,7 +175,8 @@ def stands_in(
                 jax.eval_shape(lambda: original(*args, **kwargs))
             if discrete and tracing():
                 mark_discrete([traced.get(label) for label in discrete], sampler=f"random.{name}")
-            return _run(ours, fixed, settings, key, traced)
+            has_shortcut = bool(shortcut and len(traced) == len(arrays) and shortcut(**traced))
+            return _run(ours, fixed, settings, has_shortcut, key, traced)
 
         stand_in.__module__ = "jaxsim.random"
         STAND_INS[name] = stand_in

@@ -80,8 +80,10 @@ class Ahead(NamedTuple):
         `first` and the carry that is returned are pairs of the state and the body's carry.
         """
         length, steps_in_row = shape[0], shape[-1] if len(shape) > 1 else 1
-        blocks = -(-length // max(self.block // steps_in_row, 1))
-        rows = -(-length // blocks)
+        most = max(self.block // steps_in_row, 1)
+        # A shorter last block needs a branch, so a number that divides the length is preferred.
+        rows = next((x for x in range(most, most // 2, -1) if not length % x), min(most, length))
+        blocks = -(-length // rows)
         last_rows = length - (blocks - 1) * rows
 
         def in_blocks(x: Array) -> Array:

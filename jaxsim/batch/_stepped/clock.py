@@ -5,7 +5,8 @@ the trail is searched for the last x before each snapshot that was passed.
 """
 
 import reprlib
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,13 @@ from ..._core import checks
 from ..._core.parameters import numeric
 from ..._core.resources import check_memory
 from ..._core.tracing import traced
-from ..._execution import control, layout
+from ..._execution import control, layout, plan
 from ..._execution.compiling import compiled
 from ..._execution.control import where_rows
-from .model import Model, Replica
+from .._sweep import Case
+from .model import Model
 
+T = TypeVar("T")
 # What a replica has for its steps left, once it has ended or its clock has gone wrong.
 ENDED, BAD_CLOCK = -1, -2
 
@@ -72,16 +75,21 @@ def clocks(model: Model, x: list[Array], size: int) -> Array:
     return jax.vmap(model.clock, axis_size=size)(x)
 
 
-def empty_trail(x: list[Array], now: Array, steps: int) -> Trail:
-    rows = jax.tree.map(lambda leaf: jnp.zeros((steps, *leaf.shape), leaf.dtype), (x, now))
-    return Trail(rows[0], rows[1], jnp.int32(0))
+def with_trail(
+    step: Callable[[T], tuple[T, Any]], first: T, row: Any, count: int | Array, most: int, unroll: int
+) -> tuple[T, Trail]:
+    """Take `count` steps, each of which gives a `row` of the trail. A traced count is up to `most`."""
+    if isinstance(count, int):
+        last, rows = control.scan(lambda old, _: step(old), first, length=count, unroll=unroll)
+        return last, Trail(rows[0], rows[1], jnp.int32(count))
 
+    def one_step(old: tuple[T, Trail]) -> tuple[T, Trail]:
+        (new, row), at = step(old[0]), old[1].length
+        rows = jax.tree.map(lambda all, x: control.update_index(all, x, at, 0), old[1][:2], row)
+        return new, Trail(rows[0], rows[1], at + 1)
 
-def extended(trail: Trail, x: list[Array], now: Array) -> Trail:
-    rows = jax.tree.map(
-        lambda all, new: control.update_index(all, new, trail.length, 0), trail[:2], (x, now)
-    )
-    return Trail(rows[0], rows[1], trail.length + 1)
+    rows = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), row)
+    return control.repeat(count, one_step, (first, Trail(rows[0], rows[1], jnp.int32(0))))
 
 
 def left_after(
@@ -128,43 +136,73 @@ def _last_before(trail: Trail, now: Array, time: Array) -> tuple[list[Array], Ar
     return [at(rows, row) for rows in trail.x], following
 
 
-def record(
-    model: Model,
-    times: Array,
-    replicas: Replica,
-    trail: Trail,
-    due: Array,
-    history: History,
-    places: Array,
-) -> tuple[Array, History]:
-    """Take the snapshots that the `replicas` have passed, from the one that is `due` for each.
+class Burst(NamedTuple):
+    """Replicas after some steps. They have `places` in the history, and their clocks show `now`."""
 
-    They have these `places` in the history. Returns the snapshots that are due next.
-    """
-    now = clocks(model, replicas.x, len(places))
+    trail: Trail
+    now: Array
+    case: Case
+    places: Array
+
+
+def _written(model: Model, burst: Burst, history: History, x: list[Array], at: Array) -> History:
+    """The history, with each replica's `x` observed as its snapshot `at`, unless that is past it."""
+
+    def seen() -> History:
+        observe = jax.vmap(model.observe, axis_size=len(burst.now))
+        found = observe(x, burst.case) if at.ndim == 1 else jax.vmap(observe, (0, None))(x, burst.case)
+        return History(found, jnp.ones_like(at, bool))
+
+    # Fused with the scatters, none of this would vectorise.
+    new, at = layout.materialize(lambda: (seen(), at))
+    index = jnp.broadcast_to(burst.places, at.shape), at
+    return jax.tree.map(lambda all, x: control.scatter(all, index, x, "drop"), history, new)
+
+
+def _record_by_snapshot(
+    model: Model, times: Array, burst: Burst, due: Array, history: History
+) -> tuple[Array, History]:
+    """A search for each snapshot. It is the least work, since there are usually more steps."""
 
     def one_each(carry: tuple[Array, History, Array]) -> tuple[Array, History, Array]:
         due, history, stride = carry
-        passed = _has_passed(times, due, now)
-        x, following = _last_before(trail, now, _time_of(times, due))
-
-        def seen() -> Any:
-            return jax.vmap(model.observe, axis_size=len(places))(x, replicas.case)
-
-        # Fused with the scatters, none of this would vectorise.
-        new, at = layout.materialize(
-            lambda: (History(seen(), passed), jnp.where(passed, due, len(times)))
-        )
-        history = jax.tree.map(
-            lambda all, x: control.scatter(all, (places, at), x, "drop"), history, new
-        )
+        passed = _has_passed(times, due, burst.now)
+        x, following = _last_before(burst.trail, burst.now, _time_of(times, due))
+        history = _written(model, burst, history, x, jnp.where(passed, due, len(times)))
         # One step may pass many snapshots. They are skipped in strides that double.
         skips = _has_passed(times, due + stride, following)
         due = jnp.where(passed, due + 1 + jnp.where(skips, stride, 0), due)
         return due, history, jnp.where(passed & skips, 2 * stride, (stride + 1) // 2)
 
     first = due, history, jnp.ones_like(due)
-    return control.while_loop(lambda carry: _has_passed(times, carry[0], now), one_each, first)[:2]
+    return control.while_loop(lambda x: _has_passed(times, x[0], burst.now), one_each, first)[:2]
+
+
+@compiled()
+def _first_from(times: Array, now: Array) -> Array:
+    """The number of the first snapshot that is not before `now`."""
+    return jnp.searchsorted(times, now, method="scan_unrolled").astype(jnp.int32)
+
+
+def _record_by_step(
+    model: Model, times: Array, burst: Burst, due: Array, history: History
+) -> tuple[Array, History]:
+    """A search for each step of a full trail. It needs no loop, which suits a GPU."""
+    first = _first_from(times, jnp.concatenate([burst.trail.clock, burst.now[None]]))
+    first = jnp.maximum(first, due[None])
+    at = jnp.where(first[1:] > first[:-1], first[:-1], len(times))
+    return first[-1], _written(model, burst, history, burst.trail.x, at)
+
+
+def record(
+    model: Model, times: Array, burst: Burst, due: Array, history: History
+) -> tuple[Array, History]:
+    """Take the snapshots that were passed, from the one that is `due` for each replica.
+
+    It returns those that are due next, and the new history.
+    """
+    way = _record_by_step if plan.current().burst else _record_by_snapshot
+    return way(model, times, burst, due, history)
 
 
 def filled(history: History) -> Any:

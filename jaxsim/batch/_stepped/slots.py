@@ -89,8 +89,10 @@ def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, An
         or checks_depend_on(program, len(jax.tree.leaves(batch.replicas.state)))
     )
 
-    def step(carry: tuple[Batch, Any]) -> tuple[Batch, Any]:
-        old, trail = carry
+    def row_of(x: list[Array]) -> Any:
+        return None if stepper.times is None else (x, clock.clocks(model, x, size))
+
+    def step(old: Batch) -> tuple[Batch, Any]:
         replicas, left, due = _mark_ended(model, old)
         going = left > 0
         given = where_rows(going, replicas, substitute.replicas)._replace(
@@ -103,22 +105,20 @@ def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, An
         # An ended replica has no more use for its state, so that need not wait for `until`.
         state = where_rows(old.left != 0, new.state, replicas.state)
         moves, fails, left = going, going, jnp.where(going, left - 1, left)
-        if trail is not None:
-            before = clock.clocks(model, replicas.x, size)
-            trail = clock.extended(trail, replicas.x, before)
-            left = clock.left_after(model, stepper.times, before, new.x, going, left)
+        if (row := row_of(replicas.x)) is not None:
+            left = clock.left_after(model, stepper.times, row[1], new.x, going, left)
             # The step past the last snapshot is discarded. A bad one keeps its failures, which
             # explain it.
             moves, fails = going & (left >= 0), going & (left != clock.ENDED)
         x = where_rows(moves, new.x, replicas.x)
         failures = where_rows(fails, new.failures, replicas.failures)
-        return Batch(Replica(state, x, failures, replicas.case), left, due), trail
+        return Batch(Replica(state, x, failures, replicas.case), left, due), row
 
-    trail = None
-    if stepper.times is not None:
-        now = clock.clocks(model, batch.replicas.x, size)
-        trail = clock.empty_trail(batch.replicas.x, now, stepper.longest_burst)
-    batch, trail = control.repeat(count, step, (batch, trail), stepper.unroll)
+    if stepper.times is None:
+        batch, trail = control.repeat(count, lambda old: step(old)[0], batch, stepper.unroll), None
+    else:
+        lengths = count, stepper.longest_burst, stepper.unroll
+        batch, trail = clock.with_trail(step, batch, row_of(batch.replicas.x), *lengths)
     return _mark_ended(model, batch), trail
 
 
@@ -143,9 +143,9 @@ def _burst(
         # A slot that did not step may hold a copy of another replica, or one that has ended.
         stepped = batch.left > 0
         due = jnp.where(stepped, after.due, len(stepper.times))
-        due, history = clock.record(
-            model, stepper.times, after.replicas, trail, due, history, places
-        )
+        now = clock.clocks(model, after.replicas.x, len(due))
+        burst = clock.Burst(trail, now, after.replicas.case, places)
+        due, history = clock.record(model, stepper.times, burst, due, history)
         after = after._replace(due=jnp.where(stepped, due, after.due))
     return after, history, count
 
