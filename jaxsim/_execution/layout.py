@@ -24,7 +24,7 @@ _MANY = 1024
 keep_fused = jax.make_user_context(False)
 
 
-def _ends_fusions() -> bool:
+def ends_fusions() -> bool:
     return plan.on_cpu() and not keep_fused.value
 
 
@@ -83,7 +83,7 @@ def negate_ending_fusion(size: Array, negative: Array) -> Array:
     XLA does not repeat a division, so it ends a loop at one whose result is used twice. The
     processor overlaps the iterations of two short loops better than those of one long one.
     """
-    if _ends_fusions():
+    if ends_fusions():
         return size / jnp.where(negative, -1, 1).astype(size.dtype)
     return jnp.where(negative, -size, size)
 
@@ -94,7 +94,7 @@ def divide_ending_fusion(numerator: Array, divisor: Array, nonzero: Array) -> Ar
     XLA would multiply by a scalar's reciprocal, unless the divisor seems to vary. `nonzero` is any
     array of the result's shape that holds no zero. Where it does, the result is `numerator`.
     """
-    if _ends_fusions():
+    if ends_fusions():
         return numerator / jnp.where(nonzero == 0, 1, divisor)
     return numerator / divisor
 
@@ -104,7 +104,7 @@ def end_fusion(x: Array, nonzero: Array) -> Array:
 
     `nonzero` is any array of the same shape that holds no zero. Where it does, `x` is halved.
     """
-    if not _ends_fusions():
+    if not ends_fusions():
         return x
     x /= jnp.where(nonzero == 0, 2, 1).astype(x.dtype)
     return jnp.where(x == x, x, -x)

@@ -17,10 +17,10 @@ from jax import Array, lax
 from jax.extend import source_info_util
 from jax.extend.core import Literal, jaxprs_in_params
 
-from .._core.reporting import check_p, is_internal
+from .._core.reporting import check_p
 from .._execution import control, layout
 from .program import Program
-from .stencils import has_stencil, holds_stencil, stencil_ends
+from .reuse import stores_anything, stores_inside, worth_storing
 from .structure import bind, called, once_per_jaxpr, opened, scan_inputs, while_inputs
 
 _BITS = 32
@@ -53,20 +53,6 @@ def causes_named(bits: int, causes: Sequence[str]) -> list[str]:
     return [cause for i, cause in enumerate(causes) if bits >> i % _BITS & 1]
 
 
-@once_per_jaxpr
-def _checked_draws(jaxpr: Any) -> frozenset[Any]:
-    """The float results of samplers from which a later sampler's parameter is computed."""
-    checked: set[Any] = set()
-    draws: set[Any] = set()
-    for equation in reversed(jaxpr.eqns):
-        reaching = checked.intersection(equation.outvars)
-        if is_internal(equation):
-            draws |= {x for x in reaching if jnp.issubdtype(x.aval.dtype, jnp.floating)}
-        elif reaching or equation.primitive is check_p:
-            checked |= {x for x in equation.invars if not isinstance(x, Literal)}
-    return frozenset(draws)
-
-
 class _Interpreter:
     """Each method takes the bits so far, and returns them after the results.
 
@@ -82,9 +68,7 @@ class _Interpreter:
 
     def jaxpr(self, jaxpr: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-        # XLA would repeat the cipher of a checked draw to compute the bits.
-        to_store = _checked_draws(jaxpr) | stencil_ends(jaxpr)
+        to_store = worth_storing(jaxpr) if layout.ends_fusions() else frozenset()
 
         def read(atoms: Any) -> list[Any]:
             return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
@@ -102,7 +86,7 @@ class _Interpreter:
 
     def equation(self, equation: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:
         name, params, body = equation.primitive.name, equation.params, called(equation)
-        if not (_causes_in(equation) or holds_stencil(equation)):
+        if not (_causes_in(equation) or stores_inside(equation)):
             return bind(equation, inputs), bits
         if equation.primitive is check_p:
             return bind(equation, inputs), bits | self.bit(equation, inputs[0])
@@ -161,7 +145,7 @@ def run_noting_failures(
 ) -> tuple[Any, Any]:
     """`program(*arguments)`, and the bits of those `causes` that failed. None if none could."""
     can_fail = bool(possible_causes(program))
-    if not (can_fail or has_stencil(program.jaxpr)):
+    if not (can_fail or stores_anything(program.jaxpr)):
         return program(*arguments), None
     inputs = [*program.constants, *jax.tree.leaves(arguments)]
     none = control.vary_like(jnp.zeros((), jnp.uint32), (program.arrays, arguments))

@@ -50,7 +50,8 @@ class Ahead(NamedTuple):
         if not (block and replica.state.is_counted) or repositions_a_state(model.programs.step.jaxpr):
             return None
         x, inputs = (replica.x, replica.failures), model.inputs_at(jnp.int32(0))
-        split = split_draws(step, replica.state, x, inputs, opens_samplers=block.opens_samplers)
+        with layout.keep_fused(True):  # the draws will be in memory anyway
+            split = split_draws(step, replica.state, x, inputs, opens_samplers=block.opens_samplers)
         if split is None:
             return None
         stride = replica.state.outputs_taken_by(lambda state: split.draw(state)[0])
