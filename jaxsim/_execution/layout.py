@@ -20,7 +20,7 @@ T = TypeVar("T")
 _RUN = 8
 _LONG_AXIS = 64
 _MANY = 1024
-# While this is set, the functions that end a fusion do not. It is part of the key of jit's cache.
+# While this is set, nothing ends a fusion on purpose. It is part of the key of jit's cache.
 keep_fused = jax.make_user_context(False)
 
 
@@ -80,34 +80,12 @@ def chained_after(unchanged: T, counter: Array, count: int) -> T:
 def negate_ending_fusion(size: Array, negative: Array) -> Array:
     """`size`, negated where `negative`, by a division, which ends a fusion on a CPU.
 
-    XLA does not repeat a division, so it ends a loop at one whose result is used twice. The
-    processor overlaps the iterations of two short loops better than those of one long one.
+    XLA does not repeat a division, so it ends a loop at one whose result is used twice. Without
+    it, a single draw under vmap would repeat its cipher for each result that it reaches.
     """
     if ends_fusions():
         return size / jnp.where(negative, -1, 1).astype(size.dtype)
     return jnp.where(negative, -size, size)
-
-
-def divide_ending_fusion(numerator: Array, divisor: Array, nonzero: Array) -> Array:
-    """numerator / divisor, kept as a division so that it ends a fusion on a CPU.
-
-    XLA would multiply by a scalar's reciprocal, unless the divisor seems to vary. `nonzero` is any
-    array of the result's shape that holds no zero. Where it does, the result is `numerator`.
-    """
-    if ends_fusions():
-        return numerator / jnp.where(nonzero == 0, 1, divisor)
-    return numerator / divisor
-
-
-def end_fusion(x: Array, nonzero: Array) -> Array:
-    """`x`, passed through a division that is used twice, which ends a fusion on a CPU.
-
-    `nonzero` is any array of the same shape that holds no zero. Where it does, `x` is halved.
-    """
-    if not ends_fusions():
-        return x
-    x /= jnp.where(nonzero == 0, 2, 1).astype(x.dtype)
-    return jnp.where(x == x, x, -x)
 
 
 def elementwise(

@@ -14,7 +14,7 @@ from . import control
 def in_tiles(
     function: Callable[..., Array], arguments: tuple[Any, ...], dtype: Any, most: int
 ) -> Array:
-    """`function(*arguments)`, whose result has this `dtype`, for at `most` so many elements at a time.
+    """`function(*arguments)`, for up to `most` elements at a time. The result has this `dtype`.
 
     The arguments are pytrees of arrays that broadcast together. In a tile, each array has one axis
     or is a scalar.

@@ -1,8 +1,8 @@
 """Running a traced program while noting which of the samplers' checks fail.
 
 A check is an identity in the jaxpr, so it costs nothing in the user's own code. Here each one also
-sets a bit in a uint32, which is threaded through the calls, branches and loops around it. On the way,
-values that XLA would otherwise compute several times are written to memory.
+sets a bit in a uint32, which is threaded through the calls, branches and loops around it.
+On the way, values that XLA would otherwise compute several times are written to memory.
 """
 
 import functools

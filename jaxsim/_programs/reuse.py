@@ -48,7 +48,7 @@ def _variables(atoms: Any) -> set[Any]:
 
 def _around_stencils(jaxpr: Any) -> set[Any]:
     """Each array that is read at several shifts, and the value that joins those reads."""
-    reads = collections.defaultdict(list)
+    reads: dict[Any, list[Any]] = collections.defaultdict(list)
     for equation in jaxpr.eqns:
         if (array := _shifted_array(equation)) is not None:
             reads[array] += equation.outvars

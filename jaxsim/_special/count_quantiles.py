@@ -63,7 +63,7 @@ def _doubtful() -> np.ndarray:
 
 
 def _wrapped(x: Array, dtype: np.dtype) -> Array:
-    """A whole float, which may be negative, as an unsigned integer. In float64 it is below 2**51."""
+    """A whole float of either sign as an unsigned integer. In float64 it must be below 2**51."""
     if x.dtype != np.float64 or dtype != np.uint64:
         return x.astype(f"int{8 * dtype.itemsize}").astype(dtype)
     # AVX2 cannot convert to 64-bit integers. This sum has the integer in its lowest bits.
@@ -126,7 +126,7 @@ def _by_rough_sums(folded: Array, terms: _Terms) -> Array:
     # The measured error of the sum, with a margin; see test_rough_sums_error_bound.
     error = _ROUGH_ERROR * (exponent + 2)
     term, excess = jnp.exp(-exponent), unfold(folded)[0] + error
-    least, passed = np.uint32(2**31), np.uint32(0)
+    least, passed = jnp.uint32(2**31), jnp.uint32(0)
     for k in range(_ROUGH_TERMS):
         excess -= term
         term *= scale * (1 / (k + 1)) - fall
@@ -200,7 +200,10 @@ _BY_SUMMATION = Search(
 
 def _for_small_means(folded: Array, terms: _Terms, small: Array) -> Array:
     """Each way gives the same counts. Those that are not for a `small` mean are meaningless."""
-    terms, size = terms._replace(odds=jnp.where(small, terms.odds, 0)), math.prod(jnp.broadcast_shapes(folded.shape, small.shape))
+    terms, size = (
+        terms._replace(odds=jnp.where(small, terms.odds, 0)),
+        math.prod(jnp.broadcast_shapes(folded.shape, small.shape)),
+    )
     if size >= _SHARING * small.size:
         return _by_table(folded, terms)
     if size >= _MANY and folded.dtype == np.float64 and plan.on_cpu():

@@ -5,22 +5,19 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from .._execution import layout
 from . import coefficients
 from .elementary import log_pair, rational
 
 
-def from_tail(centred: Array, tail: Array, splits_fusion: bool = False) -> Array:
+def from_tail(centred: Array, tail: Array) -> Array:
     """The quantile, given both 2u - 1 and the lesser of u and 1 - u."""
     r = jnp.sqrt(4 - log_pair(4 * tail * (1 - tail), -centred * centred)) - 2
-    return centred * rational(
-        coefficients.NORMAL, layout.end_fusion(r, tail) if splits_fusion else r
-    )
+    return centred * rational(coefficients.NORMAL, r)
 
 
-def quantile(folded: Array, splits_fusion: bool = False) -> Array:
+def quantile(folded: Array) -> Array:
     centred = 2 * folded + jnp.where(folded < 0, 1, -1).astype(folded.dtype)
-    return from_tail(centred, abs(folded), splits_fusion)
+    return from_tail(centred, abs(folded))
 
 
 def mills(x: Array) -> Array:

@@ -24,8 +24,6 @@ from ._wealth_theory import WealthLaw, wealth_law
 
 # The wealth of so many agents stays in a CPU's nearest cache.
 _CACHED_AGENTS = 6400
-# A run repays the compilation of lockstep if it draws as much as so many of a sampler's calls do.
-_LOCKSTEP_CALLS = 2**11
 
 
 @pytree
@@ -115,8 +113,7 @@ def prepare(
     start, times = jnp.broadcast_to(amounts, (agents,)), batch.snapshot_times(snapshots, steps)
 
     sizes = plan.current()
-    long = replicas * agents * steps >= _LOCKSTEP_CALLS * sizes.lockstep_draws
-    exchange = Exchanges(minute, steps, minutes_per_uniform(state, agents), debt, long)
+    exchange = Exchanges(minute, steps, minutes_per_uniform(state, agents), debt)
     history = None if times is None else jax.ShapeDtypeStruct((len(times), agents), dtype)
 
     def result(values: tuple[Array, Array | None, Array]) -> Wealth:

@@ -11,14 +11,9 @@ import numpy as np
 from jax import Array
 
 from .._core import checks
-from .._execution import control, layout, plan
-from ..generators._bits import Bits
-from ..generators._counted import Counted
+from .._execution import control, plan
 from ..generators._state import State
 from ._stretches import blocks_to_run, choices, choices_per_uniform
-
-# A multiple of this many draws fills whole vectors in lockstep.
-_WHOLE_VECTORS = 64
 
 
 def minutes_per_uniform(state: State, agents: int) -> int:
@@ -45,24 +40,14 @@ class Exchanges:
     steps: int
     per_uniform: int
     debt: bool
-    # Whether the run repays the compilation of draws in lockstep.
-    long: bool
 
     # Under jit, so that the loops around it trace it once.
     @functools.partial(jax.jit, static_argnums=(0, 2, 3))
     def _draw(self, states: State, rows: int, agents: int) -> tuple[State, Array]:
         """Words [rows, agents, replicas], each packed with one agent's choices."""
-
-        def pack(bits: Bits) -> Array:
-            digits, width = choices(bits, agents, self.per_uniform), 32 // self.per_uniform
-            return jnp.asarray(sum(digit << width * i for i, digit in enumerate(digits)))
-
-        (after, bits), count = states.draw_each((rows, agents)), rows * agents
-        if not (self.long and isinstance(states, Counted) and count >= 4 * _WHOLE_VECTORS):
-            return after, pack(bits)
-        padded = (count + -count % _WHOLE_VECTORS,)
-        words = jax.vmap(lambda state: state.indexed(padded).in_lockstep(pack))(states)
-        return after, layout.materialize(lambda: words[:, :count].T).reshape(rows, agents, -1)
+        after, bits = states.draw_each((rows, agents))
+        digits, width = choices(bits, agents, self.per_uniform), 32 // self.per_uniform
+        return after, jnp.asarray(sum(digit << width * i for i, digit in enumerate(digits)))
 
     def _unpack(self, packed: Array, minute: Array) -> Array:
         row, field = jnp.divmod(minute.astype(jnp.uint32), self.per_uniform)

@@ -136,15 +136,11 @@ class IndexedBits(Bits):
     def recomputed(self) -> Bits:
         return IndexedBits.of(self.source, self.origin, self.shape)
 
-    def in_lockstep(self, formula: Callable[..., Array], *scalars: Array) -> Array:
-        def at(indices: Array, shift: Any) -> Array:
-            return formula(self.source(self.origin, indices, shift), *scalars)
-
-        return lockstep.tabulated(at, self.shape)
-
     def apply(self, formula: Callable[..., Array], *scalars: Array) -> Array:
         if lockstep.is_worthwhile(self.shape):
-            return self.in_lockstep(formula, *scalars)
+            return lockstep.tabulated(
+                lambda *at: formula(self.source(self.origin, *at), *scalars), self.shape
+            )
         source = self.source
 
         def at(given: Any, indices: Array) -> Array:

@@ -34,13 +34,10 @@ class Counted(State):
     def _at(self, indices: Array, shift: Any) -> Bits:
         return (self if shift is None else self.jump((shift,), 1))._take(indices)[1]
 
-    def indexed(self, shape: tuple[int, ...]) -> IndexedBits:
-        """The next uniforms, as a function of their index."""
-        return IndexedBits.of(Counted._at, self, shape)
-
     def draw_in_bulk(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         state, bits = self.draw(shape)
-        return state, self.indexed(shape) if math.prod(shape) > 1 and plan.on_cpu() else bits
+        in_bulk = math.prod(shape) > 1 and plan.on_cpu()
+        return state, IndexedBits.of(Counted._at, self, shape) if in_bulk else bits
 
     def draw_each(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         # The batch is put last directly, since XLA would not remove the transposition of a vmap.

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._core.checks import Shape
 from .._core.parameters import NON_NEGATIVE, NON_NEGATIVE_OR_INFINITE
-from .._execution import control, layout
+from .._execution import control
 from .._special import gamma as standard_gamma
 from .._special import normal
 from .._special.elementary import hazard, log, log1p_remainder
@@ -29,10 +29,13 @@ def _cube(x: Array, d: Array) -> Array:
     return jnp.where(x > -0.25, d + d * (x * (3 + x * (3 + x))), d * (1 + x) ** 3)
 
 
+def _candidate(bits: Bits, d: Array) -> Array:
+    return normal.quantile(positive(bits, d.dtype)) / (3 * jnp.sqrt(d))
+
+
 def _attempt(candidate: Bits, test: Bits, d: Array) -> Array:
     """d (1 + x)**3 if it is accepted, else 0."""
-    folded = positive(candidate, d.dtype)
-    x = layout.divide_ending_fusion(normal.quantile(folded), 3 * jnp.sqrt(d), nonzero=folded)
+    x = _candidate(candidate, d)
     # The published test with its large terms cancelled by hand, as float32 needs at large d.
     accept = (x > -1) & (test.uniform(d.dtype) < jnp.exp(3 * (d * log1p_remainder(x))))
     return jnp.where(accept, _cube(x, d), 0)
@@ -44,12 +47,11 @@ def _squeeze(candidate: Bits, test: Bits, d: Array) -> Array:
     It accepts with chance exp(-w E[1 / (1 + x T)]), for w = 3 d x**4 / 4 and T of law beta(4, 1).
     The mean lies between the value at E[T] = 0.8 and the chord, and 1 - y < exp(-y) < 1 / (1 + y).
     """
-    folded = positive(candidate, d.dtype)
-    x = layout.divide_ending_fusion(normal.quantile(folded, True), 3 * jnp.sqrt(d), nonzero=folded)
+    x = _candidate(candidate, d)
     w, v = 0.75 * d * x**4, 1 - (test.high >> 8).astype(jnp.int32).astype(d.dtype) * 2.0**-24
     accept = (x > -1) & ((v - _ROUNDING) * (1 + x) > w * (1 + 0.2 * x))
     reject = (x <= -1) | ((v + _ROUNDING) * (1 + 0.8 * x + w) < w)
-    return layout.end_fusion(jnp.where(accept, _cube(x, d), jnp.where(reject, 0, -1)), folded)
+    return jnp.where(accept, _cube(x, d), jnp.where(reject, 0, -1))
 
 
 def _or_one(x: Array) -> Array:

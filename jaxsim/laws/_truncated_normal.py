@@ -77,7 +77,9 @@ def quantile(folded: Array, lower: Array, upper: Array, loc: Array, scale: Array
     below, above = _in_units(loc - lower, scale, _FAR), _in_units(upper - loc, scale, _FAR)
     central = loc + scale * _across_the_mode(u, v, below, above)
 
-    x = jnp.where((lower >= loc) | (upper <= loc), one_sided(u, v, lower, upper, loc, scale), central)
+    x = jnp.where(
+        (lower >= loc) | (upper <= loc), one_sided(u, v, lower, upper, loc, scale), central
+    )
     x = jnp.where(point, loc, x)
     return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 

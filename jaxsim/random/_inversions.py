@@ -183,7 +183,9 @@ def truncated_normal(call: Call, lower: Any, upper: Any) -> Array:
         beyond = _truncated_normal.one_sided(*unfold(folded), lower, upper, zero, zero + 1)
         return jnp.where(far, beyond, near)
 
-    x = (near if call.has_shortcut else control.branch(far, anywhere, lambda: near)).astype(call.dtype)
+    x = (near if call.has_shortcut else control.branch(far, anywhere, lambda: near)).astype(
+        call.dtype
+    )
     first, last = lax.stop_gradient([end.astype(call.dtype) for end in (lower, upper)])
     return jnp.clip(x, jnp.nextafter(first, np.inf), jnp.nextafter(last, -np.inf))
 

@@ -8,6 +8,7 @@ from jax.experimental import checkify
 from scipy import stats
 
 import jaxsim as js
+from jaxsim._execution import plan
 from tests.marks import thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -50,6 +51,24 @@ def test_a_clock_of_integers_sees_the_last_step_at_or_before_each_time():
     step = lambda s, x, gap: (s, (x[0] + gap, x[1] + 1))  # noqa: E731
     result = js.simulate(S, lambda s: (s, (0, 0)), step, 1, clock=lambda x: x[0], **options)[1]
     assert result.mean[1].tolist() == [0, 0, 2, 2, 5, 5] and result.unfinished == 0
+
+
+@pytest.mark.parametrize(
+    "way", [plan.CPU._replace(slots=2, chunk_elements=2**9), thorough(plan.ACCELERATOR)]
+)
+def test_snapshots_are_right_whether_steps_pass_none_or_hundreds(way):
+    def step(state, x):
+        state, power = js.integers(state, -30, 9)
+        return state, (x[0] + jnp.where(power < 0, power % 2, 1 << abs(power)), x[1] + 1)
+
+    times = np.unique(np.random.default_rng(0).integers(0, 3000, 1500))
+    options = {"steps": 999, "clock": lambda x: x[0], "snapshots": times, "keep": True}
+    with plan.using(way):
+        found = js.simulate(S, lambda s: (s, (0, 0)), step, 11, **options)[1].values[1]
+    for replica, steps in enumerate(found):
+        powers = np.asarray(js.integers(js.stream(S, replica), -30, 9, shape=999)[1])
+        clock = np.cumsum(np.where(powers < 0, powers % 2, 1 << abs(powers)))
+        np.testing.assert_array_equal(steps, np.searchsorted(clock, times, "right"))
 
 
 @pytest.mark.parametrize("terms", [[1, np.nan], [1, -0.5], thorough([-1, 1])])

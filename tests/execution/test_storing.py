@@ -1,4 +1,4 @@
-"""Draws that are stored, or made ahead of their steps, are the same draws."""
+"""Work that is stored, tiled or deferred gives the same values."""
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsim as js
-from jaxsim._execution import plan, storing
-from jaxsim.batch._stepped import repeating
-from tests.batch.calls import short_slices
+from jaxsim._execution import deferring, plan, storing, tiles
 from tests.marks import thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -44,23 +42,24 @@ def test_a_batch_of_states_draws_what_each_state_does(count):
         np.testing.assert_array_equal(integers[i], k)
 
 
-@pytest.mark.parametrize("depends_on_x", [False, thorough(True)])
-def test_a_few_long_replicas_draw_ahead_if_they_can(depends_on_x, monkeypatch):
-    def step(state, x, term, params):
-        state, k = js.integers(state, 0, params["top"] + (x % 2 if depends_on_x else 0))
-        state, coin = js.bernoulli(state, jnp.where(k == 0, 2.0, 0.5))  # this fails now and then
-        return state, (3 * x + k * term + coin.astype(int)) % 1009
+@pytest.mark.parametrize("size", [12, 13, 39])
+def test_tiles_cover_every_element(size):
+    a, b = np.arange(size, dtype=np.int32)[None], np.array([[1], [-3]], np.int32)
+    found = tiles.in_tiles(lambda a, rest: a * rest[0] + rest[1], (a, (b, b[:1])), a.dtype, 24)
+    np.testing.assert_array_equal(found, a * b + 1)
 
-    def run():
-        options = {"inputs": np.arange(300), "sweep": {"top": [7, 10**6]}, "snapshots": [100, 300]}
-        with pytest.warns(RuntimeWarning, match="failed in 2 of 4"):
-            return js.simulate(js.seed(0), lambda s, p: (s, 1), step, 2, keep=True, **options)[
-                1
-            ].values
 
-    calls, original = [], repeating._drawing_ahead
-    monkeypatch.setattr(repeating, "_drawing_ahead", lambda *x: calls.append(x) or original(*x))
-    with short_slices():
-        sliced = run()
-    assert bool(calls) != depends_on_x
-    np.testing.assert_array_equal(sliced, run())
+def test_a_deferred_function_is_traced_once_and_sees_every_vmap():
+    shapes = []
+
+    def function(a, b):
+        shapes.append((a.shape, b.shape))
+        return a * b
+
+    def one(a, b):
+        return deferring.deferred(function, (a, b), a.dtype, 1)
+
+    a, b = np.arange(6, dtype=np.int32).reshape(3, 2), np.arange(5, dtype=np.int32)
+    found = jax.jit(jax.vmap(jax.vmap(one, (1, None)), (None, 0)))(a, b)
+    np.testing.assert_array_equal(found, a.T * b[:, None, None])
+    assert shapes == [((1, 2, 3), (5, 1, 1))]

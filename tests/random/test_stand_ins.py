@@ -290,3 +290,12 @@ def test_a_change_of_jaxs_settings_is_seen():
 def test_a_numpy_size_may_follow_a_tuple():
     sizes = [(2, 3), np.int64(4), (4,), np.int32(2)]
     assert [random.split(jax.random.key(0), x).size for x in sizes] == [6, 4, 4, 2]
+
+
+@pytest.mark.parametrize("bounds", [(-2, 2), (5.9, INF), (7.5, 9.0)])
+@pytest.mark.one_in(3)
+def test_truncated_normals_are_the_same_for_bounds_on_the_host_or_traced(bounds):
+    def draw(*bounds):
+        return random.truncated_normal(jax.random.key(1), *bounds, (50,))
+
+    np.testing.assert_allclose(draw(*bounds), jax.jit(draw)(*bounds), rtol=1e-6, atol=1e-7)

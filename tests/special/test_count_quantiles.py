@@ -90,6 +90,38 @@ def test_series_error_bound(x64, mean, p):
 SERIES = jax.jit(count_quantiles._by_series)
 
 
+@pytest.mark.parametrize("trials", [None, 1, 40, 1000, 10**9])
+def test_rough_sums_error_bound(x64, trials, monkeypatch):
+    """Beside each step of the cdf, a sum with a third of the margin is right or is unsure."""
+    mean = np.random.default_rng(0).uniform(0, 20, (2000, 1))
+    if trials is None:
+        law, terms = stats.poisson(mean), count_quantiles._Terms(mean)
+    else:
+        p = mean / max(trials, 40)
+        law, terms = stats.binom(trials, p), count_quantiles._Terms(p / (1 - p), np.float64(trials))
+    cdf = law.cdf(np.arange(60))
+    shifts = np.geomspace(1e-8, 1e-4, 12)
+    u = np.clip(cdf[:, :45] + np.append(shifts, -shifts)[:, None, None], 0, 1 - 1e-12)
+    expected = (cdf[:, None] <= u[..., None]).sum(-1)
+
+    def wrong_and_sure(share):
+        monkeypatch.setattr(count_quantiles, "_ROUGH_ERROR", share * ROUGH_ERROR)
+        rough = jax.jit(lambda *x: count_quantiles._by_rough_sums(*x))
+        x = np.asarray(
+            rough(
+                np.where(u < 0.5, u, u - 1), jax.tree.map(lambda x: x[None] if x.ndim else x, terms)
+            )
+        )
+        return ((x != expected) & (x != 2**64 - 1)).sum(), (x == expected).sum()
+
+    wrong, sure = wrong_and_sure(1 / 3)
+    assert not wrong and sure > 10_000
+    assert wrong_and_sure(0)[0]
+
+
+ROUGH_ERROR = count_quantiles._ROUGH_ERROR
+
+
 def test_geometric_is_the_ceiling_of_an_exponential(x64):
     u = U[U > 1e-9]
     expected = np.ceil(special.log1p(-u) / special.log1p(-0.16))

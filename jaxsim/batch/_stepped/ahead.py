@@ -47,7 +47,9 @@ class Ahead(NamedTuple):
             new = model.step(Replica(state, *x, replica.case), inputs)
             return new.state, (new.x, new.failures)
 
-        if not (block and replica.state.is_counted) or repositions_a_state(model.programs.step.jaxpr):
+        if not (block and replica.state.is_counted) or repositions_a_state(
+            model.programs.step.jaxpr
+        ):
             return None
         x, inputs = (replica.x, replica.failures), model.inputs_at(jnp.int32(0))
         with layout.keep_fused(True):  # the draws will be in memory anyway

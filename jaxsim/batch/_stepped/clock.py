@@ -76,9 +76,14 @@ def clocks(model: Model, x: list[Array], size: int) -> Array:
 
 
 def with_trail(
-    step: Callable[[T], tuple[T, Any]], first: T, row: Any, count: int | Array, most: int, unroll: int
+    step: Callable[[T], tuple[T, Any]],
+    first: T,
+    row: Any,
+    count: int | Array,
+    most: int,
+    unroll: int,
 ) -> tuple[T, Trail]:
-    """Take `count` steps, each of which gives a `row` of the trail. A traced count is up to `most`."""
+    """Take `count` steps, each of which gives a `row`. A traced count is no more than `most`."""
     if isinstance(count, int):
         last, rows = control.scan(lambda old, _: step(old), first, length=count, unroll=unroll)
         return last, Trail(rows[0], rows[1], jnp.int32(count))
@@ -146,11 +151,13 @@ class Burst(NamedTuple):
 
 
 def _written(model: Model, burst: Burst, history: History, x: list[Array], at: Array) -> History:
-    """The history, with each replica's `x` observed as its snapshot `at`, unless that is past it."""
+    """The history, with each `x` observed as the snapshot `at`, unless there is no such one."""
 
     def seen() -> History:
         observe = jax.vmap(model.observe, axis_size=len(burst.now))
-        found = observe(x, burst.case) if at.ndim == 1 else jax.vmap(observe, (0, None))(x, burst.case)
+        found = (
+            observe(x, burst.case) if at.ndim == 1 else jax.vmap(observe, (0, None))(x, burst.case)
+        )
         return History(found, jnp.ones_like(at, bool))
 
     # Fused with the scatters, none of this would vectorise.
