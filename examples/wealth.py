@@ -16,14 +16,14 @@ for name in ("above_start", "top_20", "top_10", "in_debt"):
     print(f"{name:12} {value:7.4f}, theory {theory:7.4f}")
 save(js.plot.wealth(result), "wealth_with_debt")
 
-# What changes without debt? The law settles, close to an exponential, whose Gini is 1/2.
+# What changes without debt? Wealth settles, close to an exponential, whose Gini is 1/2.
 state, result = wealth(
     state, initial=initial, steps=8 * initial**2, replicas=replicas, debt=False, snapshots=40
 )
 print(f"settled Gini {np.mean(result.gini):.3f}, theory {result.theory.gini:.3f}")
 save(js.plot.wealth(result), "wealth_without_debt")
 
-# Do the amount and the number of agents matter? The amount sets the clock, and little else does.
+# Do the amount and the number of agents matter? Only the amount does: it sets the pace.
 figure = Figure(layout="constrained")
 panel = figure.add_subplot(xlabel="minutes / initial²", ylabel="Gini", title="One curve serves all")
 for agents, start, debt in [

@@ -1,11 +1,13 @@
 """Exact, fast and reproducible random simulation for JAX.
 
-A function that draws takes a state first and returns `(state, result)`.
+A function that draws takes a state first and returns `(state, result)`. Start with `seed`, a
+sampler such as `normal`, and `simulate`, which runs many replicas of a model.
 """
 
 from . import _released_paths, diagnostics, experiments, generators, plot, random, transforms
 from ._core.guest import wrap_public_functions
 from ._core.publishing import give_public_names
+from ._core.version import __version__ as __version__
 from .batch import Estimate, Simulation, Summary, replicate, simulate
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation

@@ -49,6 +49,18 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [x for x, key in zip(items, digests, strict=True) if not int(key, 16) % SHARES]
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """The docstrings' examples lie outside this folder, so `quick_compiler` cannot reach them."""
+    if not isinstance(item, pytest.DoctestItem):
+        return (yield)
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        return (yield)
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def cache_folder(tmp_path_factory):
     """The command line keeps its programs here, and not in the home of whoever runs the tests."""

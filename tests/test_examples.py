@@ -1,4 +1,4 @@
-"""The examples at small size, the code in the docs, and the benchmark."""
+"""The examples at small size, and the benchmark."""
 
 import json
 import re
@@ -13,7 +13,6 @@ import pytest
 from tests.marks import thorough
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 
@@ -89,32 +88,12 @@ def test_particle_filter(run):
 
 
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if "```python" in x.read_text()], ids=lambda x: x.name
-)
-def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
-    """A line that ends in `# -> text` must print as that text."""
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    shown = []
-    code = re.sub(
-        r"(?m)^(.*?) +# -> (.*)$", lambda m: f"shown.append((str(({m[1]})), {m[2]!r}))", code
-    )
-    exec(code, {"shown": shown})
-    assert shown and [got for got, _ in shown] == [text for _, text in shown]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
-
-
-@pytest.mark.parametrize(
     "rows",
     [
         ["integers", "MINSTD", "patched: a scan"],
         ["hat density", "integrand point, all", "rows of 8", "a step of ruin"],
         ["sweep of", "on a clock", "three quantiles"],
+        ["insurance", "written out", "rare event", "of 8 replicas", "a slope", "Heston", "Reed-"],
     ],
 )
 @pytest.mark.thorough

@@ -113,11 +113,16 @@ def replicate(
         A state that shares nothing with the replicas, and a `Summary`. A replica in which a draw
         has a bad parameter is counted in its `failed`, with a warning.
 
-    >>> import jaxsim as js
-    >>> draw = lambda state, params: js.poisson(state, params["mean"])[1]
-    >>> state, summary = js.replicate(js.seed(0), draw, 100_000, sweep={"mean": [3.0, 5.0]})
-    >>> summary.mean.round(1).tolist()
-    [3.0, 5.0]
+    Raises:
+        ValueError: If an option is invalid, or the checkpoint is damaged or of another run.
+        TypeError: If a function takes or returns the wrong things, or JAX cannot trace it.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> draw = lambda state, params: js.poisson(state, params["mean"])[1]
+        >>> state, summary = js.replicate(js.seed(0), draw, 100_000, sweep={"mean": [3, 5]})
+        >>> summary.mean.round(1).tolist()
+        [3.0, 5.0]
     """
     study = Study.of(
         state,

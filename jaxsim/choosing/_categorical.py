@@ -109,13 +109,32 @@ def categorical(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Indices along the last axis of `weights`, which need not sum to 1, or of `logits`.
+    """Draw indices from a categorical distribution.
 
-    The other axes broadcast to `shape`. For very many draws from one row, `discrete` is faster.
+    Index k has the probability `weights[k] / sum(weights)`. The weights may be traced and new at
+    each call. For very many draws from one row of them, `discrete` is faster.
 
-    >>> import jaxsim as js
-    >>> js.categorical(js.seed(0), [[0, 3, 0], [5, 0, 0]])[1].tolist()
-    [1, 0]
+    For one row this is NumPy's `choice(len(p), p=p)`, where p sums to 1. The method is inversion,
+    with sums in 64 bits.
+
+    Args:
+        state: The generator's state.
+        weights: A weight for each category, on the last axis. They need not sum to 1, and a zero is
+            never drawn.
+        logits: The logarithms of the weights, in their place. They may be huge or -inf.
+        shape: The shape of the draws, to which the other axes of the weights broadcast.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the indices.
+
+    Raises:
+        ValueError: If concrete weights are negative, not finite or all zero.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.categorical(js.seed(0), [[0, 3, 0], [5, 0, 0]])[1].tolist()
+        [1, 0]
     """
     check_state(state)
     name = checks.one_of(weights=weights, logits=logits)

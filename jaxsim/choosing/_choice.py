@@ -100,15 +100,32 @@ def choice(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """A sample of the numbers below `a`, or of the array `a` along `axis`, which `shape` replaces.
+    """Draw a sample from an array, or from the numbers below a count.
 
-    The weights `p` need not sum to 1. Without `replace`, the sample is as if drawn one at a time
-    from what is left.
+    This is NumPy's `choice(a, shape, replace, p, axis)`.
 
-    >>> import jaxsim as js
-    >>> state, hand = js.choice(js.seed(0), 52, replace=False, shape=5)
-    >>> len(set(hand.tolist()))
-    5
+    Args:
+        state: The generator's state.
+        a: A count, which stands for the numbers below it, or an array.
+        p: A weight for each entry. They need not sum to 1. By default all are equal.
+        replace: Whether an entry may be drawn again. If not, the sample is as if drawn one at a
+            time from what is left.
+        axis: The axis of `a` to sample along.
+        shape: The shape of the sample, which takes the place of that axis.
+        dtype: The integer dtype of the result, if `a` is a count.
+
+    Returns:
+        The next state and the sample.
+
+    Raises:
+        ValueError: If `a` is empty, the weights are invalid, or there are too few entries to draw
+            without replacement.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, hand = js.choice(js.seed(0), 52, replace=False, shape=5)
+        >>> len(set(hand.tolist()))
+        5
     """
     check_state(state)
     population, shape = _Population(a, axis, dtype), checks.shape(shape)
@@ -138,11 +155,27 @@ def choice(
 def permutation(
     state: State, a: ArrayLike, *, axis: int = 0, dtype: DTypeLike | None = None
 ) -> Draws:
-    """The numbers below `a`, or the array `a` along `axis`, in an order as likely as any other.
+    """Put an array, or the numbers below a count, in random order.
 
-    >>> import jaxsim as js
-    >>> sorted(js.permutation(js.seed(0), 4)[1].tolist())
-    [0, 1, 2, 3]
+    Every order is equally likely. This is NumPy's `permutation(a, axis)`, by the Fisher-Yates
+    shuffle.
+
+    Args:
+        state: The generator's state.
+        a: A count, which stands for the numbers below it, or an array.
+        axis: The axis of `a` to shuffle along.
+        dtype: The integer dtype of the result, if `a` is a count.
+
+    Returns:
+        The next state and the shuffled array.
+
+    Raises:
+        ValueError: If the count is negative, or `a` has no such axis.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> sorted(js.permutation(js.seed(0), 4)[1].tolist())
+        [0, 1, 2, 3]
     """
     check_state(state)
     population = _Population(a, axis, dtype)

@@ -94,15 +94,30 @@ def resample(
     method: str = "systematic",
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """`n` indices of the particles on the last axis, by default as many as there are.
+    """Draw the indices of the particles that survive a step of a particle filter.
 
-    `weights` need not sum to 1, and `logits` are their logarithms. "systematic" gives each particle
-    the floor or ceiling of its expected count, and "stratified" is within 2 of it; both give
-    indices in rising order. "residual" gives at least the floor, and "multinomial" is independent.
+    A particle is expected `n` times its share of the weight.
 
-    >>> import jaxsim as js
-    >>> js.resample(js.seed(0), [2, 0, 1, 1])[1].tolist()
-    [0, 0, 2, 3]
+    Args:
+        state: The generator's state.
+        weights: A weight for each particle, on the last axis. They need not sum to 1.
+        logits: The logarithms of the weights, in their place. They may be huge or -inf.
+        n: How many indices to draw, by default as many as there are particles.
+        method: "systematic" gives each particle the floor or the ceiling of its expected count, and
+            "stratified" is within 2 of it. Both give indices in rising order. "residual" gives at
+            least the floor, and "multinomial" draws independently.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the indices, on a last axis.
+
+    Raises:
+        ValueError: If concrete weights are negative, not finite or all zero.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.resample(js.seed(0), [2, 0, 1, 1])[1].tolist()
+        [0, 0, 2, 3]
     """
     check_state(state)
     name, method = (

@@ -6,12 +6,12 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from importlib import metadata
 from typing import Any, NoReturn
 
 import jax
 
 from .._core.signals import unwinding_on_sigterm
+from .._core.version import __version__
 from . import _bits, _inspect, _sample, _walk, _wealth
 from ._cache import kept_programs
 
@@ -35,7 +35,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> _Parser:
     parser = _Parser(prog="jaxsim", description="Random simulation with JAX.")
-    parser.add_argument("--version", action="version", version=metadata.version("jaxsim-sampler"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, module in _COMMANDS.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)

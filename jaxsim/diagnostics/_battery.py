@@ -17,16 +17,29 @@ _BIRTHDAYS = 2**14
 
 
 class Battery(NamedTuple):
-    """A test fails with a p-value within 1e-6 of 0, or of 1, which is too regular for chance."""
+    """What `battery` returns.
+
+    A test fails with a p-value within 1e-6 of 0, or of 1, which is too regular for chance.
+
+    Attributes:
+        p_values: The p-value of each test, by its name.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.diagnostics.Battery({"runs": 0.4, "gaps": 1e-9}).failures
+        ('gaps',)
+    """
 
     p_values: dict[str, float]
 
     @property
     def failures(self) -> tuple[str, ...]:
+        """The names of the tests that failed."""
         return tuple(name for name, p in self.p_values.items() if not LEVEL < p < 1 - LEVEL)
 
     @property
     def passed(self) -> bool:
+        """Whether no test failed."""
         return not self.failures
 
 
@@ -91,11 +104,26 @@ _TESTS: dict[str, Callable[[np.ndarray], float]] = {
 
 
 def battery(state: State, *, n: int = 2**21) -> Battery:
-    """Seven tests, each on `n` fresh uniforms. A good generator fails once in 70,000 times.
+    """Run seven statistical tests on a generator's uniforms.
 
-    >>> import jaxsim as js
-    >>> "serial triples" in js.diagnostics.battery(js.generators.randu(1), n=2**17).failures
-    True
+    They are frequency, Kolmogorov-Smirnov, serial pairs and triples, runs, gaps and birthday
+    spacings. A good generator fails once in 70,000 times.
+
+    Args:
+        state: One concrete state.
+        n: How many fresh uniforms each test gets, from `2**15` to `2**26`.
+
+    Returns:
+        A `Battery`.
+
+    Raises:
+        TypeError: If `state` is not a concrete state.
+        ValueError: If `n` is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> "serial triples" in js.diagnostics.battery(js.generators.randu(1), n=2**17).failures
+        True
     """
     check_concrete(state)
     n, p_values = checks.integer("n", n, 2**15, 2**26), {}

@@ -17,7 +17,18 @@ _BLOCK = 2**16
 
 
 class Fit(NamedTuple):
-    """`p_value` is the chance that true draws fit this badly or worse."""
+    """What `goodness_of_fit` returns.
+
+    Attributes:
+        test: The name of the test.
+        statistic: The test's statistic.
+        p_value: The chance that true draws would fit this badly or worse.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.diagnostics.goodness_of_fit([0.1, 0.4, 0.8], cdf=lambda x: x).p_value > 0.5
+        True
+    """
 
     test: str
     statistic: float
@@ -110,14 +121,28 @@ def _against_pmf(draws: np.ndarray, pmf: Function) -> Fit:
 def goodness_of_fit(
     draws: ArrayLike, *, cdf: Function | None = None, pmf: Function | None = None
 ) -> Fit:
-    """Kolmogorov-Smirnov on cdf(draws), which is uniform, or chi-square against a pmf on integers.
+    """Test whether draws come from a distribution.
 
-    The function gets a NumPy vector. With a cdf that jumps, the p-value errs on the high side.
+    Give one function, which gets a NumPy vector.
 
-    >>> import jaxsim as js, scipy.stats
-    >>> state, x = js.normal(js.seed(0), 0.1, shape=10_000)
-    >>> js.diagnostics.goodness_of_fit(x, cdf=scipy.stats.norm.cdf).p_value < 1e-6
-    True
+    Args:
+        draws: Concrete draws, of any shape.
+        cdf: The cdf, for the Kolmogorov-Smirnov test. If it jumps, the p-value errs on the high
+            side.
+        pmf: The probability of each integer, for the chi-square test.
+
+    Returns:
+        A `Fit`.
+
+    Raises:
+        ValueError: If the draws or the function's values are invalid.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> import scipy.stats
+        >>> state, x = js.normal(js.seed(0), 0.1, shape=10_000)
+        >>> js.diagnostics.goodness_of_fit(x, cdf=scipy.stats.norm.cdf).p_value < 1e-6
+        True
     """
     if (cdf is None) == (pmf is None):
         raise TypeError("give exactly one of cdf and pmf")

@@ -13,9 +13,17 @@ Basis = list[list[int]]
 
 
 class Spectral(NamedTuple):
-    """Successive outputs lie on parallel planes with normal `vector`, 1 / nu apart.
+    """What `spectral` returns. Successive outputs lie on parallel planes, `1 / nu` apart.
 
-    `merit` is nu over the most that any lattice of the same density reaches, so at most 1.
+    Attributes:
+        nu_squared: The squared length of `vector`.
+        merit: nu over the most that any lattice of the same density reaches, so at most 1.
+        vector: The integer vector that is normal to the planes.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.diagnostics.spectral(65539, 2**31, 3).nu_squared
+        118
     """
 
     nu_squared: int
@@ -81,11 +89,26 @@ def _shortest(basis: Basis) -> list[int]:
 
 
 def spectral(a: int, m: int, dim: int) -> Spectral:
-    """The shortest h other than 0 with h0 + h1 a + h2 a**2 + ... = 0 (mod m), for dim 2 to 8.
+    """Run the spectral test on a linear congruential generator.
 
-    >>> import jaxsim as js
-    >>> js.diagnostics.spectral(65539, 2**31, 3).vector
-    (9, -6, 1)
+    It finds the shortest integer vector h, other than 0, for which `h[0] + h[1] * a + h[2] * a**2 +
+    ...` is a multiple of m.
+
+    Args:
+        a: The multiplier, below `m`.
+        m: The modulus, from 2 to `2**64`.
+        dim: How many successive outputs make a point, from 2 to 8.
+
+    Returns:
+        A `Spectral`.
+
+    Raises:
+        ValueError: If an argument is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.diagnostics.spectral(65539, 2**31, 3).vector
+        (9, -6, 1)
     """
     m = checks.integer("m", m, 2, 2**64)
     a, dim = checks.integer("a", a, 0, m - 1), checks.integer("dim", dim, 2, 8)

@@ -56,11 +56,22 @@ def count_in_debt(wealth: Array) -> Array:
 
 
 def top_share(wealth: ArrayLike, fraction: ArrayLike) -> Array:
-    """The share of all wealth held by the richest `fraction`, which may split an agent.
+    """Compute the share of all wealth that the richest agents hold.
 
-    >>> import jaxsim as js
-    >>> float(js.experiments.top_share([1, 1, 2, 4], 0.25))
-    0.5
+    Args:
+        wealth: The agents' wealth, on the last axis.
+        fraction: The part of the agents to count, from 0 to 1. It may split an agent.
+
+    Returns:
+        The share in each row.
+
+    Raises:
+        ValueError: If `wealth` has no axis of agents, or `fraction` is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> float(js.experiments.top_share([1, 1, 2, 4], 0.25))
+        0.5
     """
     given = Parameters(checks.float_dtype())
     part = given.scalar("fraction", fraction, PROBABILITY)
@@ -68,5 +79,22 @@ def top_share(wealth: ArrayLike, fraction: ArrayLike) -> Array:
 
 
 def gini(wealth: ArrayLike) -> Array:
-    """The mean gap between two agents over twice the mean. Debts can take it past 1."""
+    """Compute the Gini coefficient, a measure of inequality.
+
+    It is the mean gap between two agents, over twice the mean wealth. Debts can take it past 1.
+
+    Args:
+        wealth: The agents' wealth, on the last axis.
+
+    Returns:
+        The coefficient of each row.
+
+    Raises:
+        ValueError: If `wealth` has no axis of agents.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> float(js.experiments.gini([0, 0, 0, 4]))
+        0.75
+    """
     return _gini(_checked(wealth))

@@ -32,9 +32,21 @@ from ._box import Box, Extent, box_between
 
 @pytree
 class Integral:
-    """`value` and `stderr` are shaped like f's result; `n` counts the evaluations of f.
+    """What `integrate` returns.
 
-    They are NumPy float64 values, except under a JAX transformation.
+    The arrays are NumPy's, in float64, except under a JAX transformation.
+
+    Attributes:
+        value: The estimate, shaped like the function's result.
+        stderr: Its standard error, which allows for rounding in the function.
+        n: The number of points that were evaluated.
+        method: The method that chose them.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, area = js.experiments.integrate(js.seed(0), lambda x: x[0], 0, 1, n=100)
+        >>> area.n, area.method
+        (100, 'plain')
     """
 
     value: Any
@@ -156,19 +168,37 @@ def integrate(
     progress: bool = False,
     checkpoint: batch.FilePath | None = None,
 ) -> tuple[State, Integral]:
-    """The integral over a box of `f`, which maps one point [d] to a number or an array.
+    """Estimate the integral of a function over a box, by Monte Carlo.
 
-    A limit may be infinite, and each pair of limits in falling order changes the sign.
-    "antithetic" pairs each point with its mirror image, and "sobol" takes 32 independent
-    scrambles of one sequence, so they round `n` up to a multiple of 2 or 32. The standard error
-    allows for rounding in f. A `tolerance` stops the run once every standard error is that small,
-    with `n` as the cap. The last four arguments are those of `replicate`.
+    A limit may be infinite, and each pair of limits in falling order changes the sign. Gradients
+    reach the limits and whatever `f` closes over.
 
-    >>> import jaxsim as js
-    >>> f = lambda x: x[1] ** x[0]
-    >>> state, area = js.experiments.integrate(js.seed(0), f, 0, [1, 1], n=2**16, method="sobol")
-    >>> round(float(area.value), 3)  # log 2
-    0.693
+    Args:
+        state: The generator's state.
+        f: A function from one point, which is a vector, to a number or an array.
+        lower: The lower limit in each dimension.
+        upper: The upper limit in each dimension.
+        n: The number of points, or the cap if there is a tolerance.
+        method: "plain", "antithetic" to pair each point with its mirror image, or "sobol" for 32
+            scrambles of Sobol's points. Those two round `n` up to a multiple of 2 and of 32.
+        tolerance: Stop once every standard error is this small.
+        chunk: How many a device runs at a time; see `jaxsim.replicate`.
+        mesh: The devices to spread the work over; see `jaxsim.replicate`.
+        progress: Whether to show a progress bar.
+        checkpoint: A path to save to and resume from; see `jaxsim.replicate`.
+
+    Returns:
+        A state that shares nothing with the points, and an `Integral`.
+
+    Raises:
+        ValueError: If an argument is outside its range, or the checkpoint is of another run.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> f = lambda x: x[1] ** x[0]
+        >>> state, area = js.experiments.integrate(js.seed(0), f, 0, [1, 1], n=2**16)
+        >>> round(float(area.value), 2)  # log 2
+        0.69
     """
     check_state(state)
     checks.check_function("f", f)

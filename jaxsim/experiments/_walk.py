@@ -24,9 +24,19 @@ from ._walk_runs import Chances, Walker, Walks
 
 @pytree
 class Walk:
-    """`final` and `maximum` are [walkers, dim]; `paths` is [walkers, steps + 1, dim] or None.
+    """What `walk` returns.
 
-    `maximum` is the greatest value of each coordinate, the start included.
+    Attributes:
+        final: The last positions, of shape (walkers, dim).
+        maximum: The greatest value of each coordinate, the start included, of the same shape.
+        paths: Every position, of shape (walkers, steps + 1, dim), or None.
+        p: The probability of a step up.
+        steps: The number of steps.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.experiments.walk(js.seed(0), walkers=3, steps=10, p=1.0)[1].maximum.shape
+        (3, 1)
     """
 
     final: Array
@@ -100,15 +110,34 @@ def walk(
     progress: bool = False,
     checkpoint: batch.FilePath | None = None,
 ) -> tuple[State, Walk]:
-    """Walks from the origin, each step to one of the 2 `dim` neighbours.
+    """Run simple random walks from the origin of a lattice.
 
-    In one dimension a step is +1 with probability `p`, which may be traced. Without `paths`,
-    memory does not grow with `steps`. The last four arguments are those of `replicate`.
+    Each step goes to one of the `2 * dim` neighbours. Without `paths`, memory does not grow with
+    the steps.
 
-    >>> import jaxsim as js
-    >>> state, result = js.experiments.walk(js.seed(0), walkers=3, steps=10, p=1.0)
-    >>> result.final.tolist()
-    [[10], [10], [10]]
+    Args:
+        state: The generator's state.
+        walkers: How many independent walks to run.
+        steps: The number of steps in each.
+        dim: The number of dimensions.
+        p: In one dimension, the probability that a step is +1. It may be traced.
+        paths: Whether to keep every position. That does not change the walks.
+        chunk: How many a device runs at a time; see `jaxsim.replicate`.
+        mesh: The devices to spread the work over; see `jaxsim.replicate`.
+        progress: Whether to show a progress bar.
+        checkpoint: A path to save to and resume from; see `jaxsim.replicate`.
+
+    Returns:
+        A state that shares nothing with the walks, and a `Walk`.
+
+    Raises:
+        ValueError: If an argument is outside its range, or the checkpoint is of another run.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, result = js.experiments.walk(js.seed(0), walkers=3, steps=10, p=1.0)
+        >>> result.final.tolist()
+        [[10], [10], [10]]
     """
     options = batch.Options.of(chunk, mesh, progress, checkpoint)
     return prepare(state, options, walkers=walkers, steps=steps, dim=dim, p=p, paths=paths).run()

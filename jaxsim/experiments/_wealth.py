@@ -28,9 +28,24 @@ _CACHED_AGENTS = 6400
 
 @pytree
 class Wealth:
-    """`final` is [replicas, agents], and `snapshots` is [replicas, times, agents] or None.
+    """What `wealth` returns.
 
-    The figures have one value for each replica, and are worked out when asked for.
+    Its properties, such as `gini`, have one value for each replica and are computed when they are
+    asked for.
+
+    Attributes:
+        final: The last wealth, of shape (replicas, agents).
+        initial: Each agent's wealth at the start.
+        snapshots: The wealth at each of the `times`, of shape (replicas, times, agents), or None.
+        times: The minutes of the snapshots, or None.
+        steps: The number of minutes.
+        debt: Whether wealth could be negative.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> result = js.experiments.wealth(js.seed(0), steps=500, replicas=2)[1]
+        >>> result.final.shape
+        (2, 100)
     """
 
     final: Array
@@ -49,11 +64,13 @@ class Wealth:
     @property
     @as_guest
     def top_10(self) -> Array:
+        """The share of all wealth that the richest tenth hold."""
         return top_share(self.final, 0.1)
 
     @property
     @as_guest
     def top_20(self) -> Array:
+        """The share of all wealth that the richest fifth hold."""
         return top_share(self.final, 0.2)
 
     @property
@@ -65,12 +82,13 @@ class Wealth:
     @property
     @as_guest
     def gini(self) -> Array:
+        """The Gini coefficient."""
         return gini(self.final)
 
     @property
     @as_guest
     def theory(self) -> WealthLaw:
-        """The law of one agent's wealth, and the figures that it predicts. Not under jit."""
+        """The distribution of an agent's wealth, and the expected figures. It is not for jit."""
         return wealth_law(np.asarray(self.initial), self.steps, self.debt)
 
 
@@ -152,16 +170,36 @@ def wealth(
     progress: bool = False,
     checkpoint: batch.FilePath | None = None,
 ) -> tuple[State, Wealth]:
-    """Run the exchange for `steps` minutes. An agent may give to itself, and all give at once.
+    """Run the wealth exchange, in which each agent gives 1 to a random agent every minute.
 
-    Without `debt`, an agent who has nothing at the start of a minute gives nothing. `initial` is
-    a whole number, or one for each agent. `snapshots` is a list of times, or how many to space
-    evenly up to the end. The last four arguments are those of `replicate`.
+    All give at once, and an agent may give to itself.
 
-    >>> import jaxsim as js
-    >>> state, result = js.experiments.wealth(js.seed(0), steps=500, replicas=2)
-    >>> result.final.sum(1).tolist()
-    [10000, 10000]
+    Args:
+        state: The generator's state.
+        agents: The number of agents.
+        initial: The wealth at the start: a whole number, or one for each agent.
+        steps: The number of minutes.
+        replicas: How many independent economies to run.
+        debt: Whether wealth may be negative. If not, an agent who has nothing at the start of a
+            minute gives nothing.
+        snapshots: A list of minutes at which to keep the wealth, or how many to space evenly up to
+            the end.
+        chunk: How many a device runs at a time; see `jaxsim.replicate`.
+        mesh: The devices to spread the work over; see `jaxsim.replicate`.
+        progress: Whether to show a progress bar.
+        checkpoint: A path to save to and resume from; see `jaxsim.replicate`.
+
+    Returns:
+        A state that shares nothing with the replicas, and a `Wealth`.
+
+    Raises:
+        ValueError: If an argument is outside its range, or the checkpoint is of another run.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, result = js.experiments.wealth(js.seed(0), steps=500, replicas=2)
+        >>> result.final.sum(1).tolist()
+        [10000, 10000]
     """
     model = {"agents": agents, "initial": initial, "steps": steps, "replicas": replicas}
     options = batch.Options.of(chunk, mesh, progress, checkpoint)

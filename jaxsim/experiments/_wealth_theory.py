@@ -18,12 +18,28 @@ LATTICE_BIAS = 0.004
 
 
 class WealthLaw(NamedTuple):
-    """The law of a random agent's wealth, and the expected figures of `Wealth`.
+    """The theory of the wealth exchange, as `Wealth.theory` gives it.
 
-    With debt the law, `above_start` and `in_debt` are exact, though a very wide law is given on
-    a coarser lattice. The shares and `gini` treat agents as independent. Without debt the law
-    solves the master equation for many agents, and `above_start` is NaN if their starts differ.
-    A figure is NaN too where the agents are too few or too unequal for these approximations.
+    With debt, the distribution, `above_start` and `in_debt` are exact, though a very wide
+    distribution is given on a coarser lattice. The shares and `gini` treat the agents as
+    independent. Without debt, the distribution solves the master equation for many agents. A figure
+    is NaN where the agents are too few or too unequal for these approximations.
+
+    Attributes:
+        values: The possible wealth of a random agent.
+        probabilities: The probability of each of those values.
+        above_start: The expected share of agents who end with more than they had. Without debt it
+            is NaN if their starts differ.
+        top_10: The expected share of the wealth that the richest tenth hold.
+        top_20: The same for the richest fifth.
+        in_debt: The expected number of agents below zero.
+        gini: The expected Gini coefficient.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> result = js.experiments.wealth(js.seed(0), steps=500, replicas=2)[1]
+        >>> round(float(result.theory.values @ result.theory.probabilities))
+        100
     """
 
     values: np.ndarray

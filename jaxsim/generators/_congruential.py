@@ -25,6 +25,16 @@ def _longest_cycle(a: int, c: int, m: int) -> int:
 
 @pytree
 class Congruential(Spaced):
+    """The kind of `jaxsim.State` that comes from `lcg`, `minstd` and `randu`.
+
+    Its fields are internal.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> isinstance(js.generators.minstd(1), js.generators.Congruential)
+        True
+    """
+
     x: Limbs
     valid: Array
     a: int = static()
@@ -74,9 +84,26 @@ class Congruential(Spaced):
 
 
 def lcg(a: int, c: int, m: int, seed: Any) -> State:
-    """x -> (a x + c) mod m, for any 2 <= m <= 2**64; the uniform is x / m.
+    """Make a state of a linear congruential generator.
 
-    `a`, `c` and `seed` lie in [0, m). The seed may be traced, and is not 0 when `c` is.
+    Each step takes x to `(a * x + c) % m`, and the uniform is `x / m`.
+
+    Args:
+        a: The multiplier, below `m`.
+        c: The increment, below `m`.
+        m: The modulus, from 2 to `2**64`.
+        seed: The first x, below `m`. It may be traced, and is not 0 if `c` is.
+
+    Returns:
+        The generator's state.
+
+    Raises:
+        ValueError: If a constant or a concrete seed is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.raw(js.generators.lcg(1, 7, 10, seed=7), shape=5)[1].tolist()
+        [4, 1, 8, 5, 2]
     """
     m = checks.integer("m", m, 2, 2**64)
     a = checks.integer("a", a, 0, m - 1)
@@ -86,10 +113,45 @@ def lcg(a: int, c: int, m: int, seed: Any) -> State:
 
 
 def minstd(seed: Any, a: int = 16807) -> State:
-    """Park and Miller's minimal standard, m = 2**31 - 1. Their later multiplier is 48271."""
+    """Make a state of Park and Miller's minimal standard generator.
+
+    It is `lcg(a, 0, 2**31 - 1, seed)`.
+
+    Args:
+        seed: The first x, from 1 to `2**31 - 2`.
+        a: The multiplier. Their later choice is 48271.
+
+    Returns:
+        The generator's state.
+
+    Raises:
+        ValueError: If a concrete seed is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> int(js.raw(js.generators.minstd(1))[1])
+        16807
+    """
     return lcg(a, 0, 2**31 - 1, seed)
 
 
 def randu(seed: Any) -> State:
-    """IBM's RANDU, a = 65539 and m = 2**31, whose successive triples lie on 15 planes."""
+    """Make a state of IBM's RANDU, a famously poor generator.
+
+    It is `lcg(65539, 0, 2**31, seed)`, whose successive triples lie on 15 planes.
+
+    Args:
+        seed: The first x, from 1 to `2**31 - 1`.
+
+    Returns:
+        The generator's state.
+
+    Raises:
+        ValueError: If a concrete seed is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> int(js.raw(js.generators.randu(1))[1])
+        65539
+    """
     return lcg(65539, 0, 2**31, seed)

@@ -28,6 +28,16 @@ def _divide(x: Limbs, divisor: int) -> tuple[Limbs, Array]:
 
 @pytree
 class MiddleSquare(State):
+    """The kind of `jaxsim.State` that comes from `middle_square`.
+
+    Its fields are internal.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> isinstance(js.generators.middle_square(2014), js.generators.MiddleSquare)
+        True
+    """
+
     x: Limbs
     valid: Array
     digits: int = static()
@@ -113,9 +123,25 @@ class MiddleSquare(State):
 
 
 def middle_square(seed: Any, digits: int = 4) -> State:
-    """The middle `digits` digits of the square; `digits` is even and at most 18.
+    """Make a state of the middle-square generator, which is for teaching only.
 
-    The uniform is x / 10**digits. It soon falls into a short cycle, and has no streams.
+    Each step takes x to the middle digits of its square, and the uniform is `x / 10**digits`. It
+    soon falls into a short cycle, and has no streams.
+
+    Args:
+        seed: The first x, below `10**digits`.
+        digits: How many digits to keep: an even number up to 18.
+
+    Returns:
+        The generator's state.
+
+    Raises:
+        ValueError: If `digits` or a concrete seed is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> int(js.raw(js.generators.middle_square(2014))[1])  # 2014**2 is 04056196
+        561
     """
     digits = checks.integer("digits", digits, 2, 18)
     if digits % 2:

@@ -24,6 +24,16 @@ _SECOND = Recurrence((*_SHIFT, (_M2 - 1370589, 0, 527612, 0)), Modulus(_M2))
 
 @pytree
 class MRG32k3a(Spaced):
+    """The kind of `jaxsim.State` that comes from `mrg32k3a`.
+
+    Its fields are internal.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> isinstance(js.generators.mrg32k3a(1), js.generators.MRG32k3a)
+        True
+    """
+
     first: Vector
     second: Vector
     valid: Array
@@ -65,10 +75,24 @@ class MRG32k3a(Spaced):
 
 
 def mrg32k3a(seed: Any) -> State:
-    """MRG32k3a from six integers, from one that stands for all six, or from a `SeedSequence`.
+    """Make a state of L'Ecuyer's MRG32k3a.
 
-    Streams start 2**127 outputs apart and their substreams 2**76, as in L'Ecuyer's RngStreams
-    and R's `nextRNGStream`. Stream 0 is the first one after the seed's own.
+    Streams start `2**127` outputs apart and their substreams `2**76`, as in RngStreams and R's
+    `nextRNGStream`. Stream 0 is the first one after the seed's own.
+
+    Args:
+        seed: Six integers, one that stands for all six, or a `SeedSequence`.
+
+    Returns:
+        The generator's state.
+
+    Raises:
+        ValueError: If a concrete seed is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.uniform(js.generators.mrg32k3a(12345))[1]), 6)
+        0.127011
     """
     if isinstance(seed, np.random.SeedSequence):
         seed = [int(word) % (_M2 - 1) + 1 for word in seed.generate_state(6, np.uint64)]

@@ -23,6 +23,16 @@ TOOLS = ("numpy", "matlab", "python", "r", "scilab")
 
 @pytree
 class MT19937(State):
+    """The kind of `jaxsim.State` that comes from `mt19937`.
+
+    Its fields are internal.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> isinstance(js.generators.mt19937(0), js.generators.MT19937)
+        True
+    """
+
     window: Array
     valid: Array
     like: str = static()
@@ -163,16 +173,27 @@ def _window(seed: Any, like: str) -> tuple[Any, Any]:
 
 
 def mt19937(seed: Any, like: str = "numpy") -> State:
-    """The Mersenne Twister, seeded and turned into uniforms as the tool `like` does.
+    """Make a state of the Mersenne Twister, with the uniforms of another tool.
 
-    "numpy" is `RandomState(seed).random_sample`, "matlab" is `rng(seed); rand`, "python" is
-    `random.seed(seed); random.random()`, "r" is `set.seed(seed); runif` and "scilab" is
-    `grand("setsd", seed); grand(1, 1, "def")`. A `SeedSequence` seeds it as it does
-    `numpy.random.MT19937`. It jumps with `advance` but has no streams.
+    It jumps with `advance`, but has no streams.
 
-    >>> import jaxsim as js
-    >>> round(float(js.uniform(js.generators.mt19937(42, like="r"))[1]), 6)
-    0.914806
+    Args:
+        seed: The integer that the tool would be given. A `SeedSequence` seeds it as it does
+            `numpy.random.MT19937`.
+        like: "numpy" for `RandomState(seed).random_sample`, "matlab" for `rng(seed); rand`,
+            "python" for `random.seed(seed); random.random()`, "r" for `set.seed(seed); runif`, or
+            "scilab" for `grand("setsd", seed); grand(1, 1, "def")`.
+
+    Returns:
+        The generator's state.
+
+    Raises:
+        ValueError: If the tool is unknown, or a concrete seed is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.uniform(js.generators.mt19937(42, like="r"))[1]), 6)
+        0.914806
     """
     like = checks.choice("like", like, TOOLS)
     window, ok = _window(seed, like)

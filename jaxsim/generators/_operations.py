@@ -20,11 +20,22 @@ S = TypeVar("S", bound=State)
 
 
 def raw(state: S, shape: checks.Shape = ()) -> tuple[S, Array]:
-    """The generator's own integers: uint32 where they fit, else uint64, which needs x64.
+    """Draw the generator's own integers.
 
-    >>> import jaxsim as js
-    >>> js.raw(js.generators.lcg(1, 7, 10, seed=7), shape=(5,))[1].tolist()
-    [4, 1, 8, 5, 2]
+    Args:
+        state: The generator's state.
+        shape: The shape of the result.
+
+    Returns:
+        The next state and the outputs: uint32 where they fit, and otherwise uint64.
+
+    Raises:
+        ValueError: If the outputs need 64 bits and x64 mode is off.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.raw(js.generators.lcg(1, 7, 10, seed=7), shape=5)[1].tolist()
+        [4, 1, 8, 5, 2]
     """
     check_state(state)
     return _raw(state, checks.shape(shape))
@@ -44,9 +55,25 @@ def _raw(state: S, shape: tuple[int, ...]) -> tuple[S, Array]:
 
 
 def advance(state: S, n: Any) -> S:
-    """Skip `n` outputs, in O(log n) time for every generator but middle-square.
+    """Skip some of a generator's outputs.
 
-    `n` is below 2**256, or any traced integer. Past its period a generator comes round again.
+    It takes O(log n) time at most, for every generator but middle-square. Past its period a
+    generator comes round again.
+
+    Args:
+        state: The generator's state.
+        n: How many outputs to skip: an integer below `2**256`, or any traced one.
+
+    Returns:
+        The state after those outputs.
+
+    Raises:
+        ValueError: If a concrete `n` is negative or too large.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.advance(js.seed(7), 1000)
+        <threefry state: key 7, position 1000>
     """
     check_state(state)
     if traced(n):
@@ -68,9 +95,26 @@ def _jump(state: S, count: Limbs, ok: Array, stride: int) -> S:
 
 
 def stream(state: S, index: Any) -> S:
-    """Stream number `index` of `state`, apart from `state` itself and its other streams.
+    """Give one of a state's numbered streams.
 
-    `index` may be traced. The same state and index always give the same stream.
+    A stream is apart from the state itself and from its other streams. The same state and index
+    always give the same stream.
+
+    Args:
+        state: The parent state.
+        index: The stream's number, from 0. It may be traced.
+
+    Returns:
+        The state at the start of that stream.
+
+    Raises:
+        ValueError: If the generator does not have so many streams.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> parent = js.seed(0)
+        >>> repr(js.stream(parent, 1)) == repr(js.split(parent, 2)[1])
+        True
     """
     check_state(state)
     return _stream(state, *checks.wide_integer("index", index, 0, state.stream_limit() - 1))
@@ -97,12 +141,25 @@ def check_streams(state: State, name: str, count: int) -> None:
 
 
 def split(state: S, n: int = 2) -> S:
-    """A batch of `n` states for `jax.vmap`; element i is `stream(state, i)`.
+    """Give a batch of independent states, for `jax.vmap`.
 
-    The same state gives the same streams. To split more than once, use `spawn`.
+    Element i is `stream(state, i)`, so the same state gives the same streams again. To split more
+    than once, use `spawn`.
 
-    >>> import jaxsim as js
-    >>> left, right = js.split(js.seed(0), 2)
+    Args:
+        state: The parent state.
+        n: How many states to give.
+
+    Returns:
+        A batch of states, which can be indexed and unpacked.
+
+    Raises:
+        ValueError: If the generator does not have so many streams.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.split(js.seed(0), 2)
+        <threefry state: batch of shape (2,)>
     """
     check_state(state)
     n = checks.integer("n", n, 0, checks.MAX_DRAWS)
@@ -111,11 +168,23 @@ def split(state: S, n: int = 2) -> S:
 
 
 def spawn(state: S, n: int = 2) -> tuple[S, S]:
-    """The `n` states of `split`, and a parent that lies past them all and can spawn again.
+    """Give a batch of independent states, and a parent that can spawn again.
 
-    >>> import jaxsim as js
-    >>> state, (left, right) = js.spawn(js.generators.pcg64(0), 2)
-    >>> state, others = js.spawn(state, 8)
+    Args:
+        state: The parent state.
+        n: How many states to give.
+
+    Returns:
+        A state that lies past all those streams, and the batch that `split` would give.
+
+    Raises:
+        ValueError: If the generator does not have so many streams.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, children = js.spawn(js.seed(0), 2)
+        >>> children
+        <threefry state: batch of shape (2,)>
     """
     states = split(state, n)
     return state.after_streams(operator.index(n)), states

@@ -50,6 +50,16 @@ def _output_after(a: Limbs, x: Limbs, c: Limbs) -> Array:
 
 @pytree
 class PCG64(Spaced):
+    """The kind of `jaxsim.State` that comes from `pcg64`.
+
+    Its fields are internal.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> isinstance(js.generators.pcg64(0), js.generators.PCG64)
+        True
+    """
+
     increment: Limbs
     x: Limbs
     valid: Array
@@ -124,10 +134,23 @@ def _from_traced(seed: Array) -> State:
 
 
 def pcg64(seed: Any) -> State:
-    """The generator of `numpy.random.default_rng(seed)`, with the same uniforms.
+    """Make a state of PCG64, with the uniforms of `numpy.random.default_rng(seed)`.
 
-    `seed` is a non-negative integer, which may be traced, a sequence of them or a
-    `SeedSequence`. Stream i is NumPy's `jumped(i + 1)`.
+    Stream i is NumPy's `jumped(i + 1)`.
+
+    Args:
+        seed: A non-negative integer, which may be traced, a sequence of them, or a `SeedSequence`.
+
+    Returns:
+        The generator's state.
+
+    Raises:
+        ValueError: If a concrete seed is negative.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.uniform(js.generators.pcg64(42))[1]), 6)
+        0.773956
     """
     if traced(seed):
         return _from_traced(seed)

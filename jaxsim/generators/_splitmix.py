@@ -30,6 +30,16 @@ def _good_step(words: Limbs) -> Limbs:
 
 @pytree
 class SplitMix(Counted):
+    """The kind of `jaxsim.State` that comes from `splitmix`.
+
+    Its fields are internal.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> isinstance(js.generators.splitmix(0), js.generators.SplitMix)
+        True
+    """
+
     x: Limbs
     step: Limbs
     valid: Array
@@ -70,13 +80,23 @@ class SplitMix(Counted):
 
 
 def splitmix(seed: Any) -> State:
-    """SplitMix64, the fastest generator here. A seed below 2**64 gives the reference outputs.
+    """Make a state of SplitMix64, the fastest generator here.
 
-    The seed may be traced. A wider integer or a `numpy.random.SeedSequence` is hashed.
+    A seed below `2**64` gives the reference outputs. A wider one or a `SeedSequence` is hashed.
 
-    >>> import jaxsim as js
-    >>> round(float(js.uniform(js.generators.splitmix(1234567))[1]), 6)
-    0.35008
+    Args:
+        seed: A non-negative integer of any width, which may be traced, or NumPy's `SeedSequence`.
+
+    Returns:
+        The generator's state.
+
+    Raises:
+        ValueError: If a concrete seed is negative.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.uniform(js.generators.splitmix(1234567))[1]), 6)
+        0.35008
     """
     if isinstance(seed, int) and seed >= 2**64:
         seed = np.random.SeedSequence(seed)

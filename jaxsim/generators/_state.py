@@ -18,10 +18,16 @@ from ._bits import Bits
 
 
 class State(abc.ABC):
-    """The state of a generator: an immutable pytree.
+    """The state of a generator, which is an immutable pytree.
 
-    A batch of states, as `split` returns, can be indexed and unpacked. The other attributes
-    and methods are internal.
+    Make one with `seed`, `from_key` or a function of `jaxsim.generators`. A batch of states, as
+    `split` returns, can be indexed and unpacked. Its fields and methods are internal.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> left, right = js.split(js.seed(0), 2)
+        >>> isinstance(left, js.State)
+        True
     """
 
     # False once a traced seed, index or count was out of range; draws are then marked invalid.

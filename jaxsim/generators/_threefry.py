@@ -31,6 +31,16 @@ def block_at(key: Limbs, position: Limbs) -> Bits:
 
 @pytree
 class Threefry(Counted):
+    """The kind of `jaxsim.State` that comes from `jaxsim.seed` and `threefry`.
+
+    Its fields are internal.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> isinstance(js.generators.threefry(0), js.generators.Threefry)
+        True
+    """
+
     key: Limbs
     position: Limbs
     valid: Array
@@ -74,9 +84,24 @@ class Threefry(Counted):
 
 
 def threefry(seed: Any) -> State:
-    """Threefry-2x32-20, the default generator. A seed below 2**64 is its key.
+    """Make a state of Threefry-2x32-20, the default generator.
 
-    A wider integer or a `numpy.random.SeedSequence` is hashed to a key and a position.
+    A seed below `2**64` is its key. A wider one or a `SeedSequence` is hashed to a key and a
+    position.
+
+    Args:
+        seed: A non-negative integer of any width, which may be traced, or NumPy's `SeedSequence`.
+
+    Returns:
+        The generator's state.
+
+    Raises:
+        ValueError: If a concrete seed is negative.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.generators.threefry(7)
+        <threefry state: key 7, position 0>
     """
     if isinstance(seed, int) and seed >= 2**64:
         seed = np.random.SeedSequence(seed)
@@ -90,13 +115,21 @@ def threefry(seed: Any) -> State:
 
 
 def seed(seed: Any) -> State:
-    """A state of the default generator.
+    """Make a state of the default generator, Threefry.
 
-    `seed` is a non-negative integer of any width, which may be traced, or NumPy's `SeedSequence`.
+    Args:
+        seed: A non-negative integer of any width, which may be traced, or NumPy's `SeedSequence`.
 
-    >>> import jaxsim as js
-    >>> js.seed(7)
-    <threefry state: key 7, position 0>
+    Returns:
+        A state, which every function that draws takes first.
+
+    Raises:
+        ValueError: If a concrete seed is negative.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.seed(7)
+        <threefry state: key 7, position 0>
     """
     return threefry(seed)
 
@@ -111,9 +144,24 @@ def _typed(key: Any) -> Array:
 
 
 def from_key(key: Array) -> State:
-    """The default generator from a JAX key, or a batch of states from a batch of keys.
+    """Make a state of the default generator from a JAX key.
 
-    This uses the key up: its draws in `jax.random` may come from the same words.
+    This uses the key up, because its draws in `jax.random` may come from the same words.
+
+    Args:
+        key: A typed or legacy key of any kind, or a batch of them.
+
+    Returns:
+        A state, or a batch of states.
+
+    Raises:
+        TypeError: If `key` is not a JAX key.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> import jax
+        >>> js.from_key(jax.random.key(7))
+        <threefry state: key 7, position 0>
     """
     key = _typed(key)
     words, kind = jax.random.key_data(key), jax.random.key_impl(key)

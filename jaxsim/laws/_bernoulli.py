@@ -92,27 +92,110 @@ def bernoulli(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """u < p: True with probability `p`, or with these log odds. The dtype is bool unless given."""
+    """Draw True with probability `p`, and otherwise False.
+
+    A draw is `u < p`, for a uniform u of 64 bits, so rare events have their true rate.
+
+    This is NumPy's `random() < p` and SciPy's `bernoulli(p)`.
+
+    Args:
+        state: The generator's state.
+        p: The probability of True.
+        logits: The log odds, in place of `p`. They keep a chance that is very near 1.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The dtype of the draws, by default bool.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.bernoulli(js.seed(0), 0.3, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        0.3
+    """
     return BERNOULLI.sample(state, shape, dtype, p=_unless_default(p, logits), logits=logits)
 
 
 def rademacher(
     state: State, *, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Draws:
-    """-1 for u below one half and +1 otherwise, as signed integers or floats."""
+    """Draw -1 or +1, each with probability one half.
+
+    A draw is -1 if its uniform is below one half.
+
+    This is NumPy's `2 * integers(0, 2) - 1`.
+
+    Args:
+        state: The generator's state.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: A signed integer or float dtype, by default JAX's integer.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.rademacher(js.seed(0), shape=100)
+        >>> sorted(set(x.tolist()))
+        [-1, 1]
+    """
     return RADEMACHER.sample(state, shape, dtype)
 
 
 def bernoulli_transform(
     u: ArrayLike, p: ArrayLike | None = _FAIR, *, logits: ArrayLike | None = None
 ) -> Array:
-    """u < p. Unlike the other transforms it falls as u rises."""
+    """Turn uniforms into True with probability `p`, and otherwise False.
+
+    It is `u < p`, so unlike the other transforms it falls as u rises. `jaxsim.bernoulli` describes
+    the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        p: The probability of True.
+        logits: The log odds, in place of `p`. They keep a chance that is very near 1.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.transforms.bernoulli([0.2, 0.4], 0.3).tolist()
+        [True, False]
+    """
     parameters = Parameters(uniform_dtype(u))
     parameters.chance(_unless_default(p, logits), logits)
     return checks.mark(*trials(u, parameters))
 
 
 def rademacher_transform(u: ArrayLike) -> Array:
-    """-1 for u below one half and +1 otherwise."""
+    """Turn uniforms into -1 or +1.
+
+    It is -1 for u below one half. `jaxsim.rademacher` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.transforms.rademacher([0.2, 0.7]).tolist()
+        [-1, 1]
+    """
     values, ok = with_uniforms(u, Parameters(uniform_dtype(u)))
     return checks.mark(jnp.where(values["u"] < 0.5, -1, 1).astype(checks.int_dtype()), ok)

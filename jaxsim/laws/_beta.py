@@ -71,9 +71,32 @@ def beta(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Density proportional to x**(a - 1) (1 - x)**(b - 1), strictly between 0 and 1.
+    """Draw from the beta distribution.
 
-    `a` = 0 gives 0, and `b` = 0 gives 1.
+    The density is proportional to `x**(a - 1) * (1 - x)**(b - 1)`. With positive parameters the
+    draws lie strictly between 0 and 1.
+
+    This is NumPy's `beta(a, b)` and SciPy's `beta(a, b)`. A draw is one gamma's share of the sum of
+    two.
+
+    Args:
+        state: The generator's state.
+        a: The first shape parameter. With 0 the draw is 0.
+        b: The second shape parameter. With 0 the draw is 1.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.beta(js.seed(0), 2.0, 3.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        0.4
     """
     return BETA.sample(state, shape, dtype, a=a, b=b)
 
@@ -85,5 +108,29 @@ def dirichlet(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Shares that sum to 1, and are 0 where `concentration` is. Its last axis joins `shape`."""
+    """Draw shares that sum to 1 from the Dirichlet distribution.
+
+    The density is proportional to `prod(x**(concentration - 1))`.
+
+    This is NumPy's `dirichlet(concentration)` and SciPy's `dirichlet(concentration)`. A draw is
+    independent gammas over their sum.
+
+    Args:
+        state: The generator's state.
+        concentration: A parameter for each share, on the last axis. A 0 gives a share of 0.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws, which have the components on a last axis after `shape`.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.dirichlet(js.seed(0), [1.0, 4.0], shape=10_000)
+        >>> round(float(x[:, 0].mean()), 1)
+        0.2
+    """
     return DIRICHLET.sample(state, shape, dtype, concentration=concentration)

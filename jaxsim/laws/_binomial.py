@@ -80,11 +80,32 @@ def binomial(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The successes in `n` trials of probability `p`, or of these log odds, by inversion.
+    """Draw the number of successes in `n` trials, from the binomial distribution.
 
-    >>> import jaxsim as js
-    >>> js.binomial(js.seed(0), 10**9 + 1, [0.0, 1.0])[1].tolist()
-    [0, 1000000001]
+    `P(k) = C(n, k) * p**k * (1 - p)**(n - k)`, for k from 0 to n.
+
+    This is NumPy's `binomial(n, p)` and SciPy's `binom(n, p)`. The method is inversion: by summing
+    terms below a mean of 20, and by an asymptotic series above it.
+
+    Args:
+        state: The generator's state.
+        n: The number of trials.
+        p: The probability of success in each.
+        logits: The log odds, in place of `p`. They keep a chance that is very near 1.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.binomial(js.seed(0), 10, 0.3, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        3.0
     """
     return BINOMIAL.sample(state, shape, dtype, n=n, p=p, logits=logits)
 
@@ -97,7 +118,32 @@ def multinomial(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Counts of `n` trials by category. The last axis of `p` sums to 1 and is added to `shape`."""
+    """Draw how many of `n` trials fall in each category, from the multinomial distribution.
+
+    `P(x) = n! * prod(p**x / x!)`, for counts x that sum to n.
+
+    This is NumPy's `multinomial(n, p)` and SciPy's `multinomial(n, p)`. Each category takes a
+    binomial share of the trials that are left.
+
+    Args:
+        state: The generator's state.
+        n: The number of trials.
+        p: The categories' probabilities, on a last axis that sums to 1.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the draws, which have the components on a last axis after `shape`.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.multinomial(js.seed(0), 10, [0.2, 0.8], shape=10_000)
+        >>> round(float(x[:, 0].mean()), 1)
+        2.0
+    """
     return MULTINOMIAL.sample(state, shape, dtype, n=n, p=p)
 
 
@@ -109,5 +155,26 @@ def transform(
     logits: ArrayLike | None = None,
     dtype: DTypeLike | None = None,
 ) -> Array:
-    """The smallest count x with F(x) > u."""
+    """Apply the quantile function of the binomial distribution.
+
+    It gives the smallest count whose cdf is above u. `jaxsim.binomial` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        n: The number of trials.
+        p: The probability of success in each.
+        logits: The log odds, in place of `p`. They keep a chance that is very near 1.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.transforms.binomial([0.1, 0.5, 0.9], 1000, 0.3).tolist()
+        [281, 300, 319]
+    """
     return BINOMIAL.transform(u, dtype, n=n, p=p, logits=logits)

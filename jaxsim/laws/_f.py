@@ -144,7 +144,32 @@ def f(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """(chi_square(df1) / df1) / (chi_square(df2) / df2)."""
+    """Draw from the F distribution.
+
+    A draw is `(a / df1) / (b / df2)`, where a and b are independent chi-squares.
+
+    This is NumPy's `f(df1, df2)` and SciPy's `f(df1, df2)`. Gamma draws are by the rejection method
+    of Marsaglia and Tsang (2000).
+
+    Args:
+        state: The generator's state.
+        df1: The degrees of freedom of the numerator.
+        df2: The degrees of freedom of the denominator.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.f(js.seed(0), 20.0, 12.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        1.2
+    """
     return F.sample(state, shape, dtype, df1=df1, df2=df2)
 
 
@@ -156,9 +181,32 @@ def noncentral_chi_square(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The sum of `df` squared unit normals whose squared means sum to `noncentrality`.
+    """Draw from the noncentral chi-square distribution.
 
-    With `df` = 0 the draw is 0 with probability exp(-noncentrality / 2).
+    For a whole `df`, it is the sum of that many squared normals of variance 1.
+
+    This is NumPy's `noncentral_chisquare(df, noncentrality)` and SciPy's `ncx2(df, noncentrality)`.
+    A draw is built from a gamma and a normal.
+
+    Args:
+        state: The generator's state.
+        df: The degrees of freedom. With 0, a draw is 0 with the probability `exp(-noncentrality /
+            2)`.
+        noncentrality: The sum of the squared means of the normals.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.noncentral_chi_square(js.seed(0), 3.0, 2.0, shape=10_000)
+        >>> round(float(x.mean()))
+        5
     """
     return NONCENTRAL_CHI_SQUARE.sample(state, shape, dtype, df=df, noncentrality=noncentrality)
 
@@ -172,5 +220,31 @@ def noncentral_f(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """`f` with a noncentral chi-square above the line."""
+    """Draw from the noncentral F distribution.
+
+    A draw is `(a / df1) / (b / df2)`, where a is a noncentral chi-square and b is a central one.
+
+    This is NumPy's `noncentral_f(df1, df2, noncentrality)` and SciPy's `ncf(df1, df2,
+    noncentrality)`. Gamma draws are by the rejection method of Marsaglia and Tsang (2000).
+
+    Args:
+        state: The generator's state.
+        df1: The degrees of freedom of the numerator.
+        df2: The degrees of freedom of the denominator.
+        noncentrality: That of the numerator.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.noncentral_f(js.seed(0), 20.0, 12.0, 5.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        1.5
+    """
     return NONCENTRAL_F.sample(state, shape, dtype, df1=df1, df2=df2, noncentrality=noncentrality)

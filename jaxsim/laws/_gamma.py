@@ -144,10 +144,34 @@ def gamma(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Density proportional to x**(concentration - 1) exp(-rate x).
+    """Draw from the gamma distribution.
 
-    A draw too small for the dtype becomes its least normal value; `loggamma` keeps those apart.
-    A concentration of 0 or an infinite rate gives 0. Otherwise a rate of 0 gives infinity.
+    The density is proportional to `x**(concentration - 1) * exp(-rate * x)`. A draw that is too
+    small for the dtype becomes its least normal value, and `loggamma` keeps such draws apart. A
+    concentration of 0 or an infinite rate gives 0.
+
+    This is NumPy's `gamma(concentration, 1 / rate)` and SciPy's `gamma(concentration, 0, 1 /
+    rate)`. The method is the rejection method of Marsaglia and Tsang (2000), with implicit
+    reparameterisation gradients.
+
+    Args:
+        state: The generator's state.
+        concentration: The shape parameter, which is not negative.
+        rate: The rate, which is 1 over the scale. A rate of 0 gives infinity.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.gamma(js.seed(0), 3.0, rate=2.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        1.5
     """
     return GAMMA.sample(state, shape, dtype, concentration=concentration, rate=rate)
 
@@ -160,17 +184,86 @@ def loggamma(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The logarithm of the draw that `gamma` makes, without underflow."""
+    """Draw the logarithm of a gamma variable, without underflow.
+
+    It is the logarithm of the draw that `gamma` makes from the same state.
+
+    This is SciPy's `loggamma(concentration, -log(rate))`. Gamma draws are by the rejection method
+    of Marsaglia and Tsang (2000).
+
+    Args:
+        state: The generator's state.
+        concentration: The shape parameter, which is not negative.
+        rate: The rate, which is 1 over the scale. A rate of 0 gives infinity.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.loggamma(js.seed(0), 0.001, shape=10_000)
+        >>> round(float(x.mean()), -2)
+        -1000.0
+    """
     return LOGGAMMA.sample(state, shape, dtype, concentration=concentration, rate=rate)
 
 
 def chi_square(
     state: State, df: ArrayLike, *, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Draws:
-    """Gamma with concentration df / 2 and rate 1/2."""
+    """Draw from the chi-square distribution.
+
+    It is the gamma distribution with the concentration `df / 2` and the rate 1/2.
+
+    This is NumPy's `chisquare(df)` and SciPy's `chi2(df)`. Gamma draws are by the rejection method
+    of Marsaglia and Tsang (2000).
+
+    Args:
+        state: The generator's state.
+        df: The degrees of freedom, which need not be whole.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.chi_square(js.seed(0), 4.0, shape=10_000)
+        >>> round(float(x.mean()))
+        4
+    """
     return CHI_SQUARE.sample(state, shape, dtype, df=df)
 
 
 def transform(u: ArrayLike, concentration: ArrayLike, *, rate: ArrayLike = 1.0) -> Array:
-    """The x with F(x) = u, by Newton's method. Far slower than the sampler, but monotone."""
+    """Apply the quantile function of the gamma distribution.
+
+    It solves `F(x) = u` by Newton's method. That is far slower than the sampler, but the result
+    rises with u. `jaxsim.gamma` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        concentration: The shape parameter, which is not negative.
+        rate: The rate, which is 1 over the scale. A rate of 0 gives infinity.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.gamma(0.5, 2.0)), 4)
+        1.6783
+    """
     return GAMMA.transform(u, concentration=concentration, rate=rate)

@@ -54,7 +54,33 @@ def generalized_normal(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Density proportional to exp(-|z|**concentration), for z = (x - loc) / scale."""
+    """Draw from the generalised normal distribution.
+
+    The density is proportional to `exp(-abs(z)**concentration)`, where `z = (x - loc) / scale`.
+
+    This is SciPy's `gennorm(concentration, loc, scale)`. A draw is a uniform times a power of a
+    gamma.
+
+    Args:
+        state: The generator's state.
+        concentration: The exponent. With 1 it is the Laplace distribution.
+        loc: The mean.
+        scale: The scale, which is not negative.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.generalized_normal(js.seed(0), 2.0, shape=10_000)
+        >>> round(float(x.var()), 1)
+        0.5
+    """
     return GENERALIZED_NORMAL.sample(
         state, shape, dtype, concentration=concentration, loc=loc, scale=scale
     )

@@ -84,9 +84,31 @@ def geometric(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The trials up to the first success, from 1; with `count="failures"`, one less.
+    """Draw the number of trials up to the first success, from the geometric distribution.
 
-    `logits`, the log odds of a success, may stand in place of `p`.
+    `P(k) = p * (1 - p)**(k - 1)`, for k from 1.
+
+    This is NumPy's `geometric(p)` and SciPy's `geom(p)`. The method is inversion.
+
+    Args:
+        state: The generator's state.
+        p: The probability of success in each trial.
+        count: "trials", or "failures" to leave the success out, which gives one less.
+        logits: The log odds, in place of `p`. They keep a chance that is very near 1.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.geometric(js.seed(0), 0.5, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        2.0
     """
     return GEOMETRIC.sample(state, shape, dtype, p=p, logits=logits, count=count)
 
@@ -99,5 +121,27 @@ def transform(
     logits: ArrayLike | None = None,
     dtype: DTypeLike | None = None,
 ) -> Array:
-    """ceil(log(1 - u) / log(1 - p)), at least 1; one less with `count="failures"`."""
+    """Apply the quantile function of the geometric distribution.
+
+    It is `ceil(log(1 - u) / log(1 - p))`, and at least 1. `jaxsim.geometric` describes the
+    distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        p: The probability of success in each trial.
+        count: "trials", or "failures" to leave the success out, which gives one less.
+        logits: The log odds, in place of `p`. They keep a chance that is very near 1.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.transforms.geometric([0.4, 0.6, 0.8], 0.5).tolist()
+        [1, 2, 3]
+    """
     return GEOMETRIC.transform(u, dtype, p=p, logits=logits, count=count)

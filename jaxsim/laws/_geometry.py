@@ -108,7 +108,30 @@ ORTHOGONAL = Law(from_bits=_orthogonal, prepare=_sizes, reference=None)
 def sphere(
     state: State, dim: int, *, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Draws:
-    """Unit vectors, each direction as likely as any other. `dim` is added to `shape`."""
+    """Draw unit vectors, each direction as likely as any other.
+
+    The points are uniform on the surface of the unit sphere.
+
+    This is SciPy's `uniform_direction(dim)`. A draw is a normal vector over its length.
+
+    Args:
+        state: The generator's state.
+        dim: The number of components, which is static.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws, which have the components on a last axis after `shape`.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.sphere(js.seed(0), 3, shape=10_000)
+        >>> round(float((x**2).sum(-1).mean()), 1)
+        1.0
+    """
     return SPHERE.sample(state, shape, dtype, dim=dim)
 
 
@@ -120,7 +143,32 @@ def ball(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Uniform points whose `p`-norm is below 1. `dim` is added to `shape`."""
+    """Draw points uniformly from the unit ball of a p-norm.
+
+    The density is constant where `sum(abs(x)**p) < 1`.
+
+    This is `jax.random.ball(key, dim, p)`. NumPy and SciPy have none. A draw is built from
+    generalised normals.
+
+    Args:
+        state: The generator's state.
+        dim: The number of components, which is static.
+        p: The norm's exponent, which is positive and may be infinite.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws, which have the components on a last axis after `shape`.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.ball(js.seed(0), 2, shape=10_000)
+        >>> round(float((x**2).sum(-1).mean()), 1)
+        0.5
+    """
     return BALL.sample(state, shape, dtype, dim=dim, p=p)
 
 
@@ -132,8 +180,31 @@ def orthogonal(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Uniform `n` by `m` matrices with orthonormal columns, or rows if those are fewer.
+    """Draw matrices with orthonormal columns, uniformly.
 
-    `m` is `n` unless given, and then half are reflections. Both are added to `shape`.
+    If the rows are fewer than the columns, the rows are orthonormal. Half of the square matrices
+    are reflections.
+
+    For a square matrix this is SciPy's `ortho_group(n)`. The method is the QR decomposition of a
+    normal matrix.
+
+    Args:
+        state: The generator's state.
+        n: The number of rows, which is static.
+        m: The number of columns, by default `n`.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the matrices, which are on two last axes after `shape`.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, q = js.orthogonal(js.seed(0), 3)
+        >>> round(float((q.T @ q).trace()), 3)
+        3.0
     """
     return ORTHOGONAL.sample(state, shape, dtype, n=n, m=n if m is None else m)

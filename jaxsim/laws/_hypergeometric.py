@@ -225,7 +225,34 @@ def hypergeometric(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The good balls among `n` that are drawn from an urn without replacement."""
+    """Draw from the hypergeometric distribution.
+
+    It counts the good balls among `n` that are taken from an urn without replacement: `P(k) =
+    C(good, k) * C(bad, n - k) / C(good + bad, n)`.
+
+    This is NumPy's `hypergeometric(good, bad, n)` and SciPy's `hypergeom(good + bad, good, n)`. The
+    method is rejection from a flat top with geometric tails.
+
+    Args:
+        state: The generator's state.
+        good: The number of good balls in the urn.
+        bad: The number of other balls.
+        n: How many are taken, up to all of them.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.hypergeometric(js.seed(0), 8, 12, 5, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        2.0
+    """
     return HYPERGEOMETRIC.sample(state, shape, dtype, good=good, bad=bad, n=n)
 
 
@@ -237,8 +264,30 @@ def multivariate_hypergeometric(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """How many balls of each colour are among `n` drawn from an urn without replacement.
+    """Draw how many balls of each colour are among `n` taken from an urn without replacement.
 
-    The last axis of `counts` has the balls of each colour in the urn, and is added to `shape`.
+    `P(x) = prod(C(counts, x)) / C(sum(counts), n)`, for x that sums to n.
+
+    This is NumPy's `multivariate_hypergeometric(counts, n)` and SciPy's
+    `multivariate_hypergeom(counts, n)`. Each colour takes a hypergeometric share of what is left.
+
+    Args:
+        state: The generator's state.
+        counts: The number of balls of each colour in the urn, on the last axis.
+        n: How many are taken, up to all of them.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the draws, which have the components on a last axis after `shape`.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.multivariate_hypergeometric(js.seed(0), [8, 12], 5, shape=10_000)
+        >>> round(float(x[:, 0].mean()), 1)
+        2.0
     """
     return MULTIVARIATE_HYPERGEOMETRIC.sample(state, shape, dtype, counts=counts, n=n)

@@ -148,14 +148,60 @@ def integers(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Integers in [low, high), on any range that the dtype holds."""
+    """Draw integers uniformly from [low, high).
+
+    Each is equally likely, on any range that the dtype holds.
+
+    This is NumPy's `integers(low, high)` and SciPy's `randint(low, high)`. A draw is `low +
+    floor((high - low) * u)`, in exact arithmetic.
+
+    Args:
+        state: The generator's state.
+        low: The least value.
+        high: One more than the greatest value.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.integers(js.seed(0), 1, 7, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        3.5
+    """
     return INTEGERS.sample(state, shape, dtype, low=low, high=high)
 
 
 def transform(
     u: ArrayLike, low: ArrayLike, high: ArrayLike, *, dtype: DTypeLike | None = None
 ) -> Array:
-    """low + floor((high - low) u), below `high`. A range too fine for `u` has holes."""
+    """Apply the quantile function of the uniform integer distribution.
+
+    It is `low + floor((high - low) * u)`, kept below `high`. If the range is too fine for the dtype
+    of `u`, some integers never come. `jaxsim.integers` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        low: The least value.
+        high: One more than the greatest value.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.transforms.integers([0.0, 0.5, 1.0], 1, 7).tolist()
+        [1, 4, 6]
+    """
     parameters = INTEGERS.parameters(checks.int_dtype(dtype), low=low, high=high)
     parameters.dtype = uniform_dtype(u)
     values, ok = with_uniforms(u, parameters)

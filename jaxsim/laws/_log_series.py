@@ -53,5 +53,29 @@ LOG_SERIES = Law(
 def log_series(
     state: State, p: ArrayLike, *, shape: Shape | None = None, dtype: DTypeLike | None = None
 ) -> Draws:
-    """P(k) proportional to p**k / k, from k = 1."""
+    """Draw from the logarithmic series distribution.
+
+    `P(k)` is proportional to `p**k / k`, for k from 1.
+
+    This is NumPy's `logseries(p)` and SciPy's `logser(p)`. The method is the mixed geometric of
+    Kemp (1981).
+
+    Args:
+        state: The generator's state.
+        p: The parameter, below 1.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.log_series(js.seed(0), 0.5, shape=10_000)
+        >>> round(float((x == 1).mean()), 1)
+        0.7
+    """
     return LOG_SERIES.sample(state, shape, dtype, p=p)

@@ -44,10 +44,54 @@ def lognormal(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The exponential of a normal with mean `loc` and standard deviation `scale`."""
+    """Draw from the lognormal distribution.
+
+    A draw is the exponential of a normal one.
+
+    This is NumPy's `lognormal(loc, scale)` and SciPy's `lognorm(scale, 0, exp(loc))`. The method is
+    inversion.
+
+    Args:
+        state: The generator's state.
+        loc: The mean of the draws' logarithm.
+        scale: The standard deviation of the draws' logarithm.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.lognormal(js.seed(0), 0.0, 0.5, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        1.1
+    """
     return LOGNORMAL.sample(state, shape, dtype, loc=loc, scale=scale)
 
 
 def transform(u: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
-    """exp(normal(u, loc, scale))."""
+    """Apply the quantile function of the lognormal distribution.
+
+    It is `exp(normal(u, loc, scale))`. `jaxsim.lognormal` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        loc: The mean of the draws' logarithm.
+        scale: The standard deviation of the draws' logarithm.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.lognormal(0.5, 1.0)), 4)
+        2.7183
+    """
     return LOGNORMAL.transform(u, loc=loc, scale=scale)

@@ -72,8 +72,31 @@ def multivariate_normal(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """mean + L z, where L L' = cov, which may be singular.
+    """Draw from the multivariate normal distribution.
 
-    The last axis of `mean` is added to `shape`.
+    A draw is `mean + L @ z`, where z is standard normal and `L @ L.T` is `cov`.
+
+    This is NumPy's `multivariate_normal(mean, cov)` and SciPy's `multivariate_normal(mean, cov)`. L
+    is Cholesky's factor, or else a symmetric root.
+
+    Args:
+        state: The generator's state.
+        mean: The mean, with the components on its last axis.
+        cov: The covariance matrix, on two last axes. It may be singular.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws, which have the components on a last axis after `shape`.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> cov = [[1.0, 0.5], [0.5, 1.0]]
+        >>> state, x = js.multivariate_normal(js.seed(0), [0.0, 0.0], cov, shape=10_000)
+        >>> round(float(x.prod(-1).mean()), 1)
+        0.5
     """
     return MULTIVARIATE_NORMAL.sample(state, shape, dtype, mean=mean, cov=cov)

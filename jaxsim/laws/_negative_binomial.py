@@ -95,9 +95,33 @@ def negative_binomial(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The failures before success number `k`, as a Poisson of gamma rate.
+    """Draw the failures before success number `k`, from the negative binomial distribution.
 
-    `k` need not be whole, except with `count="trials"`, which adds it to the draws. The `mean` of
-    the draws may stand in place of `p`, and then an infinite `k` gives Poisson's law.
+    `P(x) = C(x + k - 1, x) * p**k * (1 - p)**x`, for x from 0.
+
+    This is NumPy's `negative_binomial(k, p)` and SciPy's `nbinom(k, p)`. A draw is a Poisson count
+    whose rate is a gamma.
+
+    Args:
+        state: The generator's state.
+        k: The number of successes. It need not be whole, unless trials are counted.
+        p: The probability of success in each trial.
+        count: "failures", or "trials", which adds `k` to each draw.
+        mean: The mean of the draws, in place of `p`. An infinite `k` then gives the Poisson
+            distribution.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.negative_binomial(js.seed(0), 3, 0.75, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        1.0
     """
     return NEGATIVE_BINOMIAL.sample(state, shape, dtype, k=k, p=p, count=count, mean=mean)

@@ -43,10 +43,54 @@ def pareto(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """P(X > x) = (scale / x)**concentration for x >= scale. NumPy's draws are 1 less."""
+    """Draw from the Pareto distribution.
+
+    `P(X > x) = (scale / x)**concentration` for `x >= scale`.
+
+    This is NumPy's `scale * (1 + pareto(concentration))` and SciPy's `pareto(concentration, 0,
+    scale)`. The method is inversion.
+
+    Args:
+        state: The generator's state.
+        concentration: The exponent of the tail.
+        scale: The least value.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.pareto(js.seed(0), 6.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        1.2
+    """
     return PARETO.sample(state, shape, dtype, concentration=concentration, scale=scale)
 
 
 def transform(u: ArrayLike, concentration: ArrayLike, scale: ArrayLike = 1.0) -> Array:
-    """scale (1 - u)**(-1 / concentration)."""
+    """Apply the quantile function of the Pareto distribution.
+
+    It is `scale * (1 - u)**(-1 / concentration)`. `jaxsim.pareto` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        concentration: The exponent of the tail.
+        scale: The least value.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.pareto(0.75, 2.0)), 4)
+        2.0
+    """
     return PARETO.transform(u, concentration=concentration, scale=scale)

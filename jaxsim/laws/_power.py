@@ -37,14 +37,57 @@ def power(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """F(x) = x**concentration, strictly between 0 and 1."""
+    """Draw from the power distribution on (0, 1).
+
+    The cdf is `x**concentration`. The draws lie strictly between 0 and 1.
+
+    This is NumPy's `power(concentration)` and SciPy's `powerlaw(concentration)`. The method is
+    inversion.
+
+    Args:
+        state: The generator's state.
+        concentration: The exponent of the cdf.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.power(js.seed(0), 4.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        0.8
+    """
     return POWER.sample(state, shape, dtype, concentration=concentration)
 
 
 def transform(
     u: ArrayLike, exponent: ArrayLike | None = None, *, concentration: ArrayLike | None = None
 ) -> Array:
-    """u**(1 / exponent). `concentration` is the sampler's name for the same parameter."""
+    """Apply the quantile function of the power distribution.
+
+    It is `u**(1 / exponent)`. `jaxsim.power` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        exponent: The exponent of the cdf.
+        concentration: The sampler's name for `exponent`, which may be given in its place.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.power(0.25, 2.0)), 4)
+        0.5
+    """
     name = checks.one_of(exponent=exponent, concentration=concentration)
     parameters = Parameters(uniform_dtype(u))
     parameters.real(name, concentration if exponent is None else exponent, POSITIVE)

@@ -41,5 +41,31 @@ def student_t(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """loc + scale Z / sqrt(chi_square(df) / df). An infinite `df` gives the normal law."""
+    """Draw from Student's t distribution.
+
+    A draw is `loc + scale * z / sqrt(c / df)`, where z is standard normal and c is chi-square.
+
+    This is NumPy's `loc + scale * standard_t(df)` and SciPy's `t(df, loc, scale)`. Gamma draws are
+    by the rejection method of Marsaglia and Tsang (2000).
+
+    Args:
+        state: The generator's state.
+        df: The degrees of freedom. Infinity gives the normal distribution.
+        loc: The median.
+        scale: The scale, which is not negative.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.student_t(js.seed(0), 5.0, 2.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        2.0
+    """
     return STUDENT_T.sample(state, shape, dtype, df=df, loc=loc, scale=scale)

@@ -58,10 +58,56 @@ def triangular(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """A density that rises from `low` to `mode` and falls to `high`."""
+    """Draw from the triangular distribution.
+
+    The density rises in a straight line from `low` to `mode`, and falls to `high`.
+
+    This is NumPy's `triangular(low, mode, high)` and SciPy's `triang(c, low, high - low)`, where `c
+    = (mode - low) / (high - low)`. The method is inversion.
+
+    Args:
+        state: The generator's state.
+        low: The lower end.
+        mode: The peak, from `low` to `high`.
+        high: The upper end.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.triangular(js.seed(0), 0.0, 1.0, 5.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        2.0
+    """
     return TRIANGULAR.sample(state, shape, dtype, low=low, mode=mode, high=high)
 
 
 def transform(u: ArrayLike, low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> Array:
-    """The quantile of the density that rises from `low` to `mode` and falls to `high`."""
+    """Apply the quantile function of the triangular distribution.
+
+    The cdf is a parabola on each side of the mode. `jaxsim.triangular` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        low: The lower end.
+        mode: The peak, from `low` to `high`.
+        high: The upper end.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.triangular(0.125, 0.0, 1.0, 2.0)), 4)
+        0.5
+    """
     return TRIANGULAR.transform(u, low=low, mode=mode, high=high)

@@ -125,9 +125,35 @@ def truncated_normal(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """A normal kept to [lower, upper], which are in the units of the draws and may be infinite.
+    """Draw from a normal distribution that is restricted to an interval.
 
-    A `scale` of 0 gives the point of the interval that is nearest to `loc`.
+    The density is that of `normal(loc, scale)` between the bounds, and 0 elsewhere. The interval
+    may lie any distance out in a tail.
+
+    SciPy's `truncnorm(a, b, loc, scale)` takes its bounds in standard deviations, as in `a = (lower
+    - loc) / scale`. The method is inversion, by Newton's method in a tail.
+
+    Args:
+        state: The generator's state.
+        lower: The lower bound, in the units of the draws. It may be infinite.
+        upper: The upper bound, in the same units. It may be infinite.
+        loc: The mean before truncation.
+        scale: The standard deviation before truncation. With 0, the draw is the point of the
+            interval that is nearest to `loc`.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.truncated_normal(js.seed(0), 50.0, 60.0, shape=10_000)
+        >>> round(float(x.mean()), 2)
+        50.02
     """
     return TRUNCATED_NORMAL.sample(
         state, shape, dtype, lower=lower, upper=upper, loc=loc, scale=scale
@@ -137,5 +163,28 @@ def truncated_normal(
 def transform(
     u: ArrayLike, lower: ArrayLike, upper: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
 ) -> Array:
-    """The quantile of a normal kept to [lower, upper], which are in the units of the result."""
+    """Apply the quantile function of the truncated normal distribution.
+
+    The interval may lie any distance out in a tail. `jaxsim.truncated_normal` describes the
+    distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        lower: The lower bound, in the units of the draws. It may be infinite.
+        upper: The upper bound, in the same units. It may be infinite.
+        loc: The mean before truncation.
+        scale: The standard deviation before truncation. With 0, the draw is the point of the
+            interval that is nearest to `loc`.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.truncated_normal(0.5, 0.0, 99.0)), 4)
+        0.6745
+    """
     return TRUNCATED_NORMAL.transform(u, lower=lower, upper=upper, loc=loc, scale=scale)

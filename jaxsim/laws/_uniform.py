@@ -60,17 +60,55 @@ def uniform(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """low + (high - low) u, in [low, high). Ends that are equal in the dtype give `low`.
+    """Draw from the uniform distribution on [low, high).
 
-    >>> import jaxsim as js
-    >>> state, x = js.uniform(js.seed(0), -5, 5, shape=(1000,))
-    >>> bool(x.min() >= -5 and x.max() < 5)
-    True
+    A draw is `low + (high - low) * u`, where u is uniform on [0, 1). It stays below `high` even
+    where that sum rounds up. Ends that are equal in the dtype give `low`.
+
+    This is NumPy's `uniform(low, high)` and SciPy's `uniform(low, high - low)`.
+
+    Args:
+        state: The generator's state.
+        low: The lower end.
+        high: The upper end, which is not below `low`.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.uniform(js.seed(0), 2.0, 4.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        3.0
     """
     return UNIFORM.sample(state, shape, dtype, low=low, high=high)
 
 
 def transform(u: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
-    """low + (high - low) u, below `high`."""
+    """Apply the quantile function of the uniform distribution.
+
+    It is `low + (high - low) * u`, kept below `high`. `jaxsim.uniform` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        low: The lower end.
+        high: The upper end, which is not below `low`.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.uniform(0.25, 2.0, 4.0)), 4)
+        2.5
+    """
     values, ok = with_uniforms(u, UNIFORM.parameters(uniform_dtype(u), low=low, high=high))
     return checks.mark(stretch(**values), ok)

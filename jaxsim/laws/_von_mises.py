@@ -116,5 +116,30 @@ def von_mises(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Angles in [-pi, pi], with density proportional to exp(concentration cos(x - loc))."""
+    """Draw angles from the von Mises distribution.
+
+    The density is proportional to `exp(concentration * cos(x - loc))` on [-pi, pi].
+
+    This is NumPy's `vonmises(loc, concentration)` and SciPy's `vonmises(concentration, loc)`. The
+    method is the rejection method of Best and Fisher (1979).
+
+    Args:
+        state: The generator's state.
+        loc: The mean direction, in radians.
+        concentration: How closely the angles gather. With 0 they are uniform.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.von_mises(js.seed(0), 1.0, 20.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        1.0
+    """
     return VON_MISES.sample(state, shape, dtype, loc=loc, concentration=concentration)

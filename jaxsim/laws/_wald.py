@@ -58,5 +58,30 @@ def wald(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """The inverse Gaussian law, of variance mean**3 / concentration. NumPy calls that `scale`."""
+    """Draw from the Wald, or inverse Gaussian, distribution.
+
+    The density is proportional to `x**-1.5 * exp(-concentration * (x / mean - 1)**2 / (2 * x))`.
+
+    This is NumPy's `wald(mean, concentration)` and SciPy's `invgauss(mean / concentration, 0,
+    concentration)`. The method is that of Michael, Schucany and Haas (1976).
+
+    Args:
+        state: The generator's state.
+        mean: The mean.
+        concentration: The shape parameter. The variance is `mean**3 / concentration`.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.wald(js.seed(0), 2.0, 8.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        2.0
+    """
     return WALD.sample(state, shape, dtype, mean=mean, concentration=concentration)

@@ -32,10 +32,54 @@ def weibull(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """P(X > x) = exp(-(x / scale)**concentration)."""
+    """Draw from the Weibull distribution.
+
+    `P(X > x) = exp(-(x / scale)**concentration)` for `x >= 0`.
+
+    This is NumPy's `scale * weibull(concentration)` and SciPy's `weibull_min(concentration, 0,
+    scale)`. The method is inversion.
+
+    Args:
+        state: The generator's state.
+        concentration: The shape parameter.
+        scale: The scale, which is not negative.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws; see `jaxsim.normal`.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.weibull(js.seed(0), 2.0, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        0.9
+    """
     return WEIBULL.sample(state, shape, dtype, concentration=concentration, scale=scale)
 
 
 def transform(u: ArrayLike, concentration: ArrayLike, scale: ArrayLike = 1.0) -> Array:
-    """scale (-log(1 - u))**(1 / concentration)."""
+    """Apply the quantile function of the Weibull distribution.
+
+    It is `scale * (-log(1 - u))**(1 / concentration)`. `jaxsim.weibull` describes the distribution.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        concentration: The shape parameter.
+        scale: The scale, which is not negative.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.weibull(0.5, 2.0)), 4)
+        0.8326
+    """
     return WEIBULL.transform(u, concentration=concentration, scale=scale)

@@ -124,8 +124,30 @@ def zipf(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """P(k) proportional to k**-exponent, for k from 1 to `n` or without end.
+    """Draw from Zipf's distribution.
 
-    Without `n`, an exponent near 1 gives draws that overflow; give `n` to leave those out.
+    `P(k)` is proportional to `k**-exponent`, for k from 1 to `n` or without end.
+
+    This is NumPy's `zipf(exponent)` and SciPy's `zipf(exponent)`, or with `n` its
+    `zipfian(exponent, n)`. The method is the rejection-inversion of Hörmann and Derflinger (1996).
+
+    Args:
+        state: The generator's state.
+        exponent: Above 1, or with `n` from 0.
+        n: The greatest value. Without it, an exponent near 1 gives draws that overflow.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The integer dtype of the draws, by default JAX's.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range; see `jaxsim.normal`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.zipf(js.seed(0), 2.0, shape=10_000)
+        >>> round(float((x == 1).mean()), 1)
+        0.6
     """
     return ZIPF.sample(state, shape, dtype, exponent=exponent, n=n)

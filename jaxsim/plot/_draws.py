@@ -27,7 +27,26 @@ _POINTS = 6000
 def histogram(
     draws: ArrayLike, *, cdf: Callable[[Any], Any] | None = None, title: str = ""
 ) -> Figure:
-    """The draws against the density of `cdf`. A heavy tail is left out of the picture."""
+    """Plot a histogram of draws, beside the density that they should have.
+
+    A heavy tail is left out of the picture.
+
+    Args:
+        draws: Concrete draws, of any shape.
+        cdf: The cdf of the expected distribution, which gets a NumPy vector.
+        title: The figure's title.
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows and `savefig` saves.
+
+    Raises:
+        ValueError: If there are no draws, or some are not finite.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> len(js.plot.histogram([0.1, 0.4, 0.5, 0.8], cdf=lambda x: x.clip(0, 1)).axes)
+        1
+    """
     given = np.asarray(numeric("draws", draws)).ravel()
     x = given.astype(float)
     checks.integer("the number of draws", x.size, 1)
@@ -55,7 +74,25 @@ def histogram(
 
 
 def lattice(state: State) -> Figure:
-    """Successive pairs, a thin strip of them, and triples seen along a congruential's planes."""
+    """Plot a generator's successive pairs and triples, which show any lattice.
+
+    The panels have the pairs, a thin strip of them, and the triples seen along a congruential
+    generator's planes.
+
+    Args:
+        state: One concrete state.
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows and `savefig` saves.
+
+    Raises:
+        TypeError: If `state` is not a concrete state.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> len(js.plot.lattice(js.generators.randu(1)).axes)
+        3
+    """
     check_concrete(state)
     _, u = uniforms(state, 2**21)
     figure, (pairs, strip, triples) = panels(3, state.describe(), 4.6)
@@ -77,7 +114,24 @@ def lattice(state: State) -> Figure:
 
 
 def convergence(results: Iterable[Integral], exact: ArrayLike | None = None) -> Figure:
-    """Each method's standard error against n, and its true error where `exact` is known."""
+    """Plot the standard error of integrals against their number of points, for each method.
+
+    Args:
+        results: Results of `experiments.integrate`.
+        exact: The true integral. If it is given, the true errors are drawn too.
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows and `savefig` saves.
+
+    Raises:
+        TypeError: If `results` is empty or holds anything else.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, area = js.experiments.integrate(js.seed(0), lambda x: x[0], 0, 1, n=100)
+        >>> len(js.plot.convergence([area], exact=0.5).axes)
+        1
+    """
     runs = list(results)
     if not runs or not all(isinstance(run, Integral) for run in runs):
         raise TypeError("results must be one or more results of experiments.integrate")

@@ -45,15 +45,29 @@ def _elements(values: Any, errors: Any, levels: Any) -> Iterator[tuple[str, Any,
 
 
 def sweep(result: Summary, parameter: str | None = None, *, estimate: str = "mean") -> Figure:
-    """For each leaf, an estimate against a swept parameter, with bars of 1.96 standard errors.
+    """Plot an estimate against a swept parameter, with bars of 1.96 standard errors.
 
-    With snapshots it shows the last. If the other swept parameters take only a few values, each
-    combination of them gets a curve. A panel has at most ten curves.
+    Each leaf gets a panel of at most ten curves. With snapshots, it shows the last. If the other
+    swept parameters take only a few values, each combination of them gets a curve.
 
     Args:
         result: What `replicate` or `simulate` gave, with a sweep.
         parameter: The name of the swept parameter. It may be left out if only one is a number.
         estimate: "mean", "quantiles", "tails", "difference" or "derivative".
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows and `savefig` saves.
+
+    Raises:
+        TypeError: If `result` does not come from `replicate` or `simulate`.
+        ValueError: If it has no sweep, no such parameter or no such estimate.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> draw = lambda state, params: js.normal(state, params["mean"])[1]
+        >>> state, result = js.replicate(js.seed(0), draw, 100, sweep={"mean": [3.0, 5.0]})
+        >>> js.plot.sweep(result).axes[0].get_xlabel()
+        'mean'
     """
     if not isinstance(result, Summary):
         raise TypeError(f"result must come from replicate or simulate, got {type(result).__name__}")

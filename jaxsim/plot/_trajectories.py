@@ -75,7 +75,7 @@ def _draw(panel: Any, result: Simulation, axes: Axes, curve: _Curve, paths: int)
 
 
 def trajectories(result: Simulation) -> Figure:
-    """For each leaf, the mean over time, a band around it, and some paths if they were kept.
+    """Plot the mean of each result over time, with a band around it and any paths that were kept.
 
     The bands lie between the result's quantiles, or else one standard deviation from the mean. A
     leaf with several elements gets a curve for each of its first ten. In a sweep, up to ten rows
@@ -83,6 +83,19 @@ def trajectories(result: Simulation) -> Figure:
 
     Args:
         result: What `simulate` gave, with snapshots.
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows and `savefig` saves.
+
+    Raises:
+        TypeError: If `result` does not come from `simulate`.
+        ValueError: If it has no snapshots, or has an axis from `vmap`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, walks = js.simulate(js.seed(0), js.normal, js.normal, 9, steps=4, snapshots=2)
+        >>> len(js.plot.trajectories(walks).axes)
+        1
     """
     if not isinstance(result, Simulation):
         raise TypeError(f"result must come from simulate, got {type(result).__name__}")

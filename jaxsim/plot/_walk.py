@@ -34,7 +34,24 @@ def _paths(panel: Axes, paths: np.ndarray) -> None:
 
 
 def walk(result: Walk, paths: ArrayLike | None = None) -> Figure:
-    """A few paths, from `result` or `paths`, and the end points against the binomial law."""
+    """Plot the end points of walks against the binomial distribution, and a few paths.
+
+    Args:
+        result: What `experiments.walk` gave.
+        paths: The paths to draw, by default those of `result` if it has any.
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows and `savefig` saves.
+
+    Raises:
+        TypeError: If `result` does not come from `experiments.walk`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, result = js.experiments.walk(js.seed(0), walkers=3, steps=10, p=1.0)
+        >>> len(js.plot.walk(result).axes)
+        1
+    """
     from scipy import stats
 
     if not isinstance(result, Walk):

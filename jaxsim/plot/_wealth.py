@@ -50,7 +50,26 @@ def _history(spread: Axes, inequality: Axes, result: Wealth) -> None:
 
 
 def wealth(result: Wealth) -> Figure:
-    """Bars of the first replica, the histogram against theory, the Lorenz curve, any snapshots."""
+    """Plot a wealth exchange beside its theory.
+
+    The panels have the agents of the first replica, the histogram, the Lorenz curve and any
+    snapshots.
+
+    Args:
+        result: What `experiments.wealth` gave.
+
+    Returns:
+        A matplotlib `Figure`, which a notebook shows and `savefig` saves.
+
+    Raises:
+        TypeError: If `result` does not come from `experiments.wealth`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> result = js.experiments.wealth(js.seed(0), steps=500, replicas=2)[1]
+        >>> len(js.plot.wealth(result).axes)
+        3
+    """
     if not isinstance(result, Wealth):
         raise TypeError(f"result must come from experiments.wealth, got {type(result).__name__}")
     final, law = np.asarray(result.final, float), result.theory

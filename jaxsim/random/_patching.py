@@ -13,11 +13,18 @@ _replaced: dict[str, Any] = {}
 
 
 class patch:
-    """From this call on, `jax.random.f` is `jaxsim.random.f`, in every thread.
+    """Make `jax.random`'s functions those of `jaxsim.random`, in every thread.
 
-    That lasts until the `with` block ends or `undo` is called, and for as long as any other patch
-    is on. It cannot reach a name that was imported from `jax.random` before, a function that JAX
-    has traced already, or a sampler that a library wrote for itself.
+    It lasts until the `with` block ends or `undo` is called, and for as long as any other patch is
+    on. It cannot reach a name that was imported from `jax.random` before, a function that JAX has
+    traced already, or a sampler that a library wrote for itself.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> import jax
+        >>> with js.random.patch():
+        ...     jax.random.gamma is js.random.gamma
+        True
     """
 
     __module__ = "jaxsim.random"
@@ -34,6 +41,7 @@ class patch:
         return self
 
     def undo(self) -> None:
+        """End this patch. JAX's functions come back once no other is on."""
         with _lock:
             _open.discard(self)
             if not _open:

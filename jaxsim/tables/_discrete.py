@@ -27,7 +27,18 @@ _NEGLIGIBLE = 2.0**-65
 
 @pytree
 class DiscreteTable:
-    """What `discrete_table` returns. `neglected` is the mass of a pmf beyond its last category."""
+    """What `discrete_table` returns. It is a pytree, and its other fields are internal.
+
+    Attributes:
+        categories: The number of categories.
+        values: The value of each category, or None if the draws are indices.
+        neglected: The mass of a pmf beyond the last category.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.discrete_table([1, 3])
+        <discrete table of 2 categories>
+    """
 
     entries: Limbs
     values: Array | None
@@ -81,15 +92,29 @@ def discrete_table(
     pmf: Callable[[Any], Any] | None = None,
     start: int = 0,
 ) -> DiscreteTable:
-    """A table for `discrete`, from unnormalised `weights` or a `pmf` on start, start + 1, ...
+    """Build a table of a discrete distribution, from which `discrete` draws in constant time.
 
-    Weights lie along the last axis and may be traced or batched. `values` has a number or an
-    array for each category; without it the draws are indices. `pmf` gets whole numbers as floats.
+    It is Walker's alias table, in exact integers. Give either `weights` or `pmf`.
 
-    >>> import jaxsim as js
-    >>> table = js.discrete_table([2.0, 0.0], values=[7, 8])
-    >>> js.discrete(js.seed(0), table, shape=(3,))[1].tolist()
-    [7, 7, 7]
+    Args:
+        weights: A weight for each category, on the last axis. They need not sum to 1, and may be
+            traced or batched.
+        values: A number or an array for each category. Without them, the draws are indices.
+        pmf: The probability of a whole number, which it gets as a float. It must sum to 1.
+        start: The least number that `pmf` is asked for.
+
+    Returns:
+        A `DiscreteTable`.
+
+    Raises:
+        ValueError: If the weights are invalid, the pmf does not sum to 1, or the dtype cannot hold
+            the values.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> table = js.discrete_table([2.0, 0.0], values=[7, 8])
+        >>> js.discrete(js.seed(0), table, shape=3)[1].tolist()
+        [7, 7, 7]
     """
     if (weights is None) == (pmf is None) or (values is not None if pmf else start != 0):
         raise TypeError("give either weights, with optional values, or pmf, with optional start")
@@ -128,7 +153,29 @@ def discrete(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Draws from a `discrete_table`, each from one uniform in constant time."""
+    """Draw from a table of a discrete distribution.
+
+    Each draw takes one uniform and constant time, by the alias method.
+
+    Args:
+        state: The generator's state.
+        table: What `discrete_table` returned.
+        shape: The shape of the draws, to which any batch of tables broadcasts.
+        dtype: The dtype of the draws, by default that of the table's values or JAX's integer.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        TypeError: If `table` is not a `DiscreteTable`.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> table = js.discrete_table([1, 3], values=[10, 20])
+        >>> state, x = js.discrete(js.seed(0), table, shape=10_000)
+        >>> round(float((x == 10).mean() * 4))
+        1
+    """
     check_state(state)
     if not isinstance(table, DiscreteTable):
         raise TypeError(f"table must come from discrete_table, got {type(table).__name__}")

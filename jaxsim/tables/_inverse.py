@@ -29,7 +29,16 @@ Function = Callable[[Any], Any]
 
 @pytree
 class InverseTable:
-    """What `inverse_table` returns. `error` is the measured max |F(quantile(u)) - u|."""
+    """What `inverse_table` returns. It is a pytree, and its other fields are internal.
+
+    Attributes:
+        error: The largest `abs(F(quantile(u)) - u)` that was measured, where F is the cdf.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> bool(js.inverse_table(pdf=lambda x: x**2, support=(0, 1)).error < 1e-6)
+        True
+    """
 
     # The pieces of the lower half, then those of the mirrored upper half.
     knots: Array
@@ -47,7 +56,7 @@ class InverseTable:
 
     @as_guest
     def quantile(self, u: ArrayLike) -> Array:
-        """The tabulated quantile function, which never decreases."""
+        """The tabulated quantile function at the uniforms `u`. It never decreases."""
         parameters = Parameters(self.knots.dtype)
         fold(u, parameters)
         x = _evaluate(self, parameters.values["u"], _dtype_of(self))
@@ -105,10 +114,27 @@ def inverse(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> Draws:
-    """Q(u), from an `inverse_table` or from an elementwise quantile function.
+    """Draw by applying a quantile function, or a table of one, to uniforms.
 
-    A function gets u in (0, 1) as a plain float, so in float32 its upper tail ends at 1 - 2**-24.
-    A table of it keeps both tails.
+    Args:
+        state: The generator's state.
+        table: What `inverse_table` returned, or an elementwise quantile function in JAX. A function
+            gets u in (0, 1) as a plain float, so in float32 its upper tail ends at `1 - 2**-24`. A
+            table keeps both tails.
+        shape: The shape of the draws; see `jaxsim.normal`.
+        dtype: The float dtype of the draws.
+
+    Returns:
+        The next state and the draws.
+
+    Raises:
+        TypeError: If `table` is neither a table nor a function that JAX can trace.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, x = js.inverse(js.seed(0), lambda u: u**0.25, shape=10_000)
+        >>> round(float(x.mean()), 1)
+        0.8
     """
     check_state(state)
     if isinstance(table, InverseTable):

@@ -66,17 +66,35 @@ def inverse_table(
     tolerance: float | None = None,
     dtype: DTypeLike | None = None,
 ) -> InverseTable:
-    """A table for `inverse`, from an unnormalised `pdf` or `logpdf`, a `cdf` or a `quantile`.
+    """Build a table of any distribution on the real line, from which `inverse` draws.
 
-    The function maps a scalar to a scalar and is evaluated in float64. It may be written with JAX,
-    NumPy, SciPy or plain Python. `points` names very narrow peaks and interior poles. `tolerance`
-    bounds |F(Q(u)) - u|; by default it is 1e-10 in float64 and 1e-7 in float32, plus whatever
-    rounding x to `dtype` costs.
+    Give one function. It maps a scalar to a scalar, is evaluated in float64, and may be written
+    with JAX, NumPy, SciPy or plain Python. The table holds polynomial pieces of the quantile
+    function Q. Build it outside `jit`.
 
-    >>> import jaxsim as js
-    >>> table = js.inverse_table(pdf=lambda x: x**2, support=(0, 1))
-    >>> round(float(table.quantile(0.125)), 5)
-    0.5
+    Args:
+        pdf: The density, which need not be normalised.
+        logpdf: The logarithm of such a density. Use it for a likelihood or any steep density.
+        cdf: The cumulative distribution function F. It may jump or be flat.
+        quantile: The inverse of the cdf.
+        support: The least and the greatest value, which may be infinite.
+        points: The places of very narrow peaks, and of poles inside the support.
+        tolerance: A bound on `abs(F(Q(u)) - u)`. By default it is 1e-10 in float64 and 1e-7 in
+            float32, plus what rounding x to the dtype costs.
+        dtype: The float dtype of the draws, by default JAX's.
+
+    Returns:
+        An `InverseTable`.
+
+    Raises:
+        ValueError: If no mass is found, the function is invalid somewhere, or the tolerance cannot
+            be reached.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> table = js.inverse_table(pdf=lambda x: x**2, support=(0, 1))
+        >>> round(float(table.quantile(0.125)), 5)
+        0.5
     """
     functions: dict[str, Any] = {"pdf": pdf, "logpdf": logpdf, "cdf": cdf, "quantile": quantile}
     kind, result = checks.one_of(**functions), checks.float_dtype(dtype)

@@ -33,7 +33,18 @@ _BITS = np.arange(32, dtype=np.uint32)[None]
 
 
 class RejectionInfo(NamedTuple):
-    """The candidates up to the last one accepted, and the share of them accepted."""
+    """What `rejection` returns beside its draws, if it is asked for `info`.
+
+    Attributes:
+        candidates: The number of candidates up to the last one that was accepted.
+        acceptance_rate: The share of them that were accepted.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, (x, info) = js.rejection(js.seed(0), lambda x: 1.0, (0, 1), 1, True, shape=5)
+        >>> int(info.candidates)
+        5
+    """
 
     candidates: Array
     acceptance_rate: Array
@@ -175,20 +186,36 @@ def rejection(
     shape: Shape | None = None,
     dtype: DTypeLike | None = None,
 ) -> tuple[State, Any]:
-    """Draws from the unnormalised density `pdf`, which takes one candidate.
+    """Draw from any bounded density, by acceptance and rejection.
 
-    Candidates are uniform in the box `support`, where pdf <= bound, or come from
-    `proposal(state) -> (state, x)`, with pdf <= bound * proposal_pdf. With `log=True` both
-    densities and the bound are logarithms. With `info=True` the result is `(draws, info)`.
+    The candidates are uniform in the box `support`, or come from `proposal`. The draws are those of
+    the loop that tries one candidate at a time. Gradients do not see the density.
 
-    A density seen outside its limits or to underflow, or 2**22 rejections in a row, spoils the
-    whole call.
+    Args:
+        state: The generator's state.
+        pdf: The density of one candidate, which need not be normalised.
+        support: The lower and upper ends of the box, as numbers or vectors.
+        bound: A bound on `pdf`, or with a proposal on `pdf / proposal_pdf`.
+        info: Whether to return a `RejectionInfo` as well.
+        proposal: A function from a state to the next state and one candidate.
+        proposal_pdf: The density of those candidates, which need not be normalised.
+        log: Whether both densities and the bound are logarithms.
+        shape: The shape of the draws. The axes of a candidate come after it.
+        dtype: The float dtype of the draws.
 
-    >>> import jaxsim as js
-    >>> hat = lambda x: 1 - abs(x)
-    >>> state, (x, info) = js.rejection(js.seed(0), hat, (-1, 1), 1, info=True, shape=(10_000,))
-    >>> round(float(info.acceptance_rate), 1)
-    0.5
+    Returns:
+        The next state and the draws, or with `info` the next state and `(draws, info)`.
+
+    Raises:
+        ValueError: If a density is seen to pass the bound, be negative or underflow, or after
+            `2**22` rejections in a row. Under `jit`, all the draws are then NaN.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> hat = lambda x: 1 - abs(x)
+        >>> state, (x, info) = js.rejection(js.seed(0), hat, (-1, 1), 1, True, shape=10_000)
+        >>> round(float(info.acceptance_rate), 1)
+        0.5
     """
     check_state(state)
     shape, result = checks.shape(shape), checks.float_dtype(dtype)

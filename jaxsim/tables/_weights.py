@@ -115,11 +115,25 @@ def _invert(u: Array, v: Array, weights: Array) -> Array:
 
 
 def transform(u: ArrayLike, weights: ArrayLike, values: ArrayLike | None = None) -> Array:
-    """The first category with F > u, or its entry of `values`. A zero weight is never chosen.
+    """Apply the quantile function of a distribution that is given by weights.
 
-    >>> import jaxsim as js
-    >>> js.transforms.discrete([0.2, 0.35, 0.6, 0.95], [35, 15, 40, 10], [1, 2, 3, 4]).tolist()
-    [1, 2, 3, 4]
+    It gives the first category whose cdf is above u, so a zero weight is never chosen.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        weights: A weight for each category, on the last axis. They need not sum to 1.
+        values: A value for each category. Without them, the result is an index.
+
+    Returns:
+        The category or value for each u.
+
+    Raises:
+        ValueError: If `u` or the weights are concrete and invalid.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> js.transforms.discrete([0.2, 0.4, 0.95], [35, 15, 50], [1, 2, 3]).tolist()
+        [1, 2, 3]
     """
     array, valid = check_weights(weights)
     mark_discrete(u, array)

@@ -40,13 +40,47 @@ def _trials(u: ArrayLike, p: ArrayLike) -> tuple[Array, Any]:
 
 
 def binomial_by_trials(u: ArrayLike, p: ArrayLike) -> Array:
-    """The number of u < p along the last axis, whose length is n."""
+    """Make a binomial draw by counting the trials with `u < p`.
+
+    The length of the last axis is the number of trials.
+
+    Args:
+        u: The uniforms of one draw, on the last axis.
+        p: The probability of success in each trial.
+
+    Returns:
+        One draw for each row of `u`.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> int(js.transforms.binomial_by_trials([0.1, 0.7, 0.4], 0.5))
+        2
+    """
     successes, ok = _trials(u, p)
     return checks.mark(successes.sum(-1), ok)
 
 
 def geometric_by_trials(u: ArrayLike, p: ArrayLike) -> Array:
-    """The trials along the last axis up to the first u < p. A row must have one."""
+    """Make a geometric draw by counting the trials up to the first with `u < p`.
+
+    Args:
+        u: The uniforms of one draw, on the last axis.
+        p: The probability of success in each trial.
+
+    Returns:
+        One draw for each row of `u`.
+
+    Raises:
+        ValueError: If a concrete row has no success, or an argument is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> int(js.transforms.geometric_by_trials([0.9, 0.7, 0.4], 0.5))
+        3
+    """
     successes, ok = _trials(u, p)
     ok &= checks.require(
         successes.any(-1), "a row of u has no success; give each row more uniforms"
@@ -55,7 +89,25 @@ def geometric_by_trials(u: ArrayLike, p: ArrayLike) -> Array:
 
 
 def negative_binomial_by_sum(u: ArrayLike, p: ArrayLike) -> Array:
-    """The trials up to success number k, as the sum of k geometrics along the last axis."""
+    """Make a negative binomial draw as a sum of geometric ones.
+
+    With k uniforms in a row, it counts the trials up to success number k.
+
+    Args:
+        u: The uniforms of one draw, on the last axis.
+        p: The probability of success in each trial.
+
+    Returns:
+        One draw for each row of `u`.
+
+    Raises:
+        ValueError: If a concrete count overflows, or an argument is outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> int(js.transforms.negative_binomial_by_sum([0.4, 0.6], 0.5))
+        3
+    """
     waits = geometric(u, _rows(u, "p", p))
     # A running sum of positive counts turns negative when it first wraps.
     totals = jnp.cumsum(waits, -1)
@@ -66,7 +118,25 @@ def negative_binomial_by_sum(u: ArrayLike, p: ArrayLike) -> Array:
 
 
 def gamma_by_sum(u: ArrayLike, *, rate: ArrayLike = 1.0) -> Array:
-    """A gamma of whole shape k, as the sum of k exponentials along the last axis."""
+    """Make a gamma draw as a sum of exponential ones.
+
+    The length of the last axis is the shape parameter.
+
+    Args:
+        u: The uniforms of one draw, on the last axis.
+        rate: The rate, which is 1 over the scale. A rate of 0 gives infinity.
+
+    Returns:
+        One draw for each row of `u`.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.gamma_by_sum([0.5, 0.5])), 4)
+        1.3863
+    """
     return exponential(u, rate=_rows(u, "rate", rate)).sum(-1)
 
 
@@ -101,7 +171,23 @@ def _add_up(
 
 
 def discrete_from_pmf(u: ArrayLike, pmf: Function) -> Array:
-    """Inversion on 0, 1, 2, ... by adding up `pmf(k)`, which gets k as a float."""
+    """Invert a distribution on 0, 1, 2, ... by adding up its probabilities.
+
+    Args:
+        u: Uniforms from 0 to 1.
+        pmf: The probability of k, which it gets as a float.
+
+    Returns:
+        For each u, the smallest count whose cdf is above it.
+
+    Raises:
+        ValueError: If the concrete probabilities do not sum to 1 within `2**20` terms.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> int(js.transforms.discrete_from_pmf(0.8, lambda k: 0.5 ** (k + 1)))
+        2
+    """
     values, ok = with_uniforms(u, Parameters(uniform_dtype(u)))
     checks.traceable("pmf", pmf, jnp.zeros((), values["u"].dtype))
     return _add_up(values["u"], ok, None, lambda k, _: (pmf(k), None))
@@ -120,11 +206,23 @@ def _by_ratio(u: Array, ok: Any, log_first: Array, ratio: Function) -> Array:
 
 
 def discrete_from_ratio(u: ArrayLike, log_first: ArrayLike, ratio: Function) -> Array:
-    """Inversion on 0, 1, 2, ... from log P(0) and `ratio(k)` = P(k + 1) / P(k).
+    """Invert a distribution on 0, 1, 2, ... from the ratios of its probabilities.
 
-    >>> import jaxsim as js
-    >>> int(js.transforms.discrete_from_ratio(0.5, -5.0, lambda k: 5 / (k + 1)))  # Poisson(5)
-    5
+    Args:
+        u: Uniforms from 0 to 1.
+        log_first: The logarithm of `P(0)`.
+        ratio: `P(k + 1) / P(k)` as a function of k, which it gets as a float.
+
+    Returns:
+        For each u, the smallest count whose cdf is above it.
+
+    Raises:
+        ValueError: If the concrete probabilities do not sum to 1 within `2**20` terms.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> int(js.transforms.discrete_from_ratio(0.5, -5.0, lambda k: 5 / (k + 1)))  # Poisson
+        5
     """
     parameters = Parameters(uniform_dtype(u))
     parameters.real("log_first", log_first, FINITE)
@@ -136,7 +234,26 @@ def discrete_from_ratio(u: ArrayLike, log_first: ArrayLike, ratio: Function) -> 
 
 
 def binomial_by_recursion(u: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
-    """Inversion with P(j + 1) = P(j) p / (1 - p) (n - j) / (j + 1), for n up to 10,000."""
+    """Invert the binomial distribution by adding up its probabilities.
+
+    Each comes from the last by `P(j + 1) = P(j) * p / (1 - p) * (n - j) / (j + 1)`.
+
+    Args:
+        u: Uniforms from 0 to 1, which broadcast with the parameters.
+        n: The number of trials, up to 10,000.
+        p: The probability of success in each trial.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If `u` or a parameter is concrete and outside its range.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> int(js.transforms.binomial_by_recursion(0.5, 10, 0.3))
+        3
+    """
     parameters = Parameters(uniform_dtype(u))
     parameters.whole("n", n, 0, 10_000, checks.int_dtype())
     parameters.chance(p, None)
@@ -155,9 +272,25 @@ def binomial_by_recursion(u: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
 def generalized_inverse(
     u: ArrayLike, cdf: Function, support: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf)
 ) -> Array:
-    """inf{x: cdf(x) >= u}, by bisection to the last bit. `cdf` may jump or be flat.
+    """Find the least x with `cdf(x) >= u`, by bisection to the last bit.
 
     The derivative is NaN at a jump.
+
+    Args:
+        u: Uniforms from 0 to 1.
+        cdf: An elementwise cdf in JAX. It may jump or be flat.
+        support: The least and the greatest value, which may be infinite.
+
+    Returns:
+        The draw for each u.
+
+    Raises:
+        ValueError: If the cdf does not reach a concrete u within the support.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> round(float(js.transforms.generalized_inverse(0.25, lambda x: x * x, (0, 1))), 4)
+        0.5
     """
     parameters = Parameters(uniform_dtype(u))
     parameters.real("low", support[0], NOT_NAN)
@@ -212,7 +345,27 @@ def accept_in_box(
     support: tuple[ArrayLike, ArrayLike],
     bound: ArrayLike,
 ) -> tuple[Array, Array]:
-    """The candidates that `u` places in `support`, and whether `bound * v` is below `pdf` there."""
+    """Make candidates for rejection, and say which of them lie under a density.
+
+    Args:
+        u: Uniforms that place the candidates in `support`.
+        v: Uniforms that give each candidate a height below `bound`.
+        pdf: An elementwise density, which need not be normalised.
+        support: The least and the greatest candidate.
+        bound: A bound on the density.
+
+    Returns:
+        The candidates, and whether each is accepted.
+
+    Raises:
+        ValueError: If a concrete density is negative or above the bound.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> x, kept = js.transforms.accept_in_box([0.2, 0.8], 0.5, lambda x: x, (0, 1), 1)
+        >>> kept.tolist()
+        [False, True]
+    """
     x = uniform(u, *support)
     checks.traceable("pdf", pdf, x)
     density = pdf(x)

@@ -53,6 +53,25 @@ def by_method(method):
     return js.replicate(js.seed(1), uniforms, 128, method=method, keep=True)[1].values
 
 
+def study(estimate):
+    def step(state, x, season, params):
+        state, wait = js.exponential(state, rate=params["rate"] * season)
+        state, size = js.poisson(state, params["size"])
+        return state, (x[0] + wait, x[1] + size)
+
+    options = {
+        "params": {"rate": 2.0},
+        "sweep": {"size": [3.0, 3.5]},
+        "inputs": np.linspace(1, 2, 99),
+    }
+    options |= {"clock": lambda x: x[0], "snapshots": [1.0, 4.0], "observe": lambda x, params: x[1]}
+    result = js.simulate(js.seed(1), lambda s, p: (s, (0.0, 0)), step, 200, **options, **estimate)[
+        1
+    ]
+    parts = result.mean, result.quantiles, result.tails, result.difference, result.derivative
+    return np.concatenate([np.ravel(x) for x in jax.tree.leaves(parts)])
+
+
 CASES = {name: functools.partial(draws, name) for name in SAMPLERS}
 CASES |= {
     f"streams of {kind}": functools.partial(streams, kind)
@@ -87,6 +106,8 @@ CASES |= {
         js.replicate(js.seed(1), lambda s: js.normal(s)[1], 10**6, tolerance=0.01)[1].count
     ),
     "after replicate": after_replicate,
+    "study": lambda: study({"quantiles": [0.1, 0.5], "derivatives": {"size": 0.2}}),
+    "study of independent rows": lambda: study({"common": False}),
 }
 
 

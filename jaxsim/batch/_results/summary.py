@@ -9,7 +9,19 @@ from .table import table_of
 
 @pytree
 class Estimate:
-    """An estimate's `value` and its standard error `stderr`, each shaped like one result."""
+    """An estimate with its standard error, such as a result's `quantiles`.
+
+    Attributes:
+        value: The estimate, shaped like one replica's result.
+        stderr: Its standard error, of the same shape.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> draw = lambda state: js.uniform(state)[1]
+        >>> state, result = js.replicate(js.seed(0), draw, 9999, quantiles=[0.5])
+        >>> result.quantiles.value.round(1).tolist()
+        [0.5]
+    """
 
     value: Any
     stderr: Any
@@ -40,6 +52,12 @@ class Summary:
         derivative: A dict with an `Estimate` of the mean's derivative in each named parameter,
             whose axes come last.
         sweep: The swept values, as a dict.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, summary = js.replicate(js.seed(0), lambda state: js.uniform(state)[1], 9999)
+        >>> summary.count, round(float(summary.mean), 1), summary.failed
+        (9999, 0.5, 0)
     """
 
     count: int = static()
@@ -78,6 +96,12 @@ class Simulation(Summary):
         unfinished: The number of replicas that ran out of steps before they had ended.
         times: The steps of the snapshots, or as floats their times on the clock. They are the first
             axis of one replica's result. Without snapshots this is None.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> state, walks = js.simulate(js.seed(0), js.normal, js.normal, 9, steps=4, snapshots=2)
+        >>> walks.times.tolist(), walks.mean.shape
+        ([2, 4], (2,))
     """
 
     unfinished: Any

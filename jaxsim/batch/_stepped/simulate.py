@@ -216,16 +216,21 @@ def simulate(
     Returns:
         A state that shares nothing with the replicas, and a `Simulation`.
 
-    >>> import jaxsim as js
-    >>> def bet(state, purse):
-    ...     state, gain = js.rademacher(state)
-    ...     return state, purse + gain
-    >>> state, ruin = js.simulate(
-    ...     js.seed(0), lambda state: (state, 3), bet, 10_000, steps=10**6,
-    ...     until=lambda purse: (purse == 0) | (purse == 10), observe=lambda purse: purse == 0,
-    ... )
-    >>> round(float(ruin.mean), 1), ruin.unfinished
-    (0.7, 0)
+    Raises:
+        ValueError: If an option is invalid, or the checkpoint is damaged or of another run.
+        TypeError: If a function takes or returns the wrong things, or JAX cannot trace it.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> def bet(state, purse):
+        ...     state, gain = js.rademacher(state)
+        ...     return state, purse + gain
+        >>> state, ruin = js.simulate(
+        ...     js.seed(0), lambda state: (state, 3), bet, 10_000, steps=10**6,
+        ...     until=lambda purse: purse % 10 == 0, observe=lambda purse: purse == 0,
+        ... )
+        >>> round(float(ruin.mean), 1), ruin.unfinished
+        (0.7, 0)
     """
     study = Study.of(
         state,
