@@ -2,20 +2,22 @@
 
 from matplotlib.figure import Figure
 
+# The beginnings of the names of the rows that are drawn.
 ROWS = (
-    "uniform", "normal", "exponential", "gamma(2.5)", "Poisson(5)", "Poisson(1000)",
-    "1,000 categories", "tabulated density", "walk step, all devices", "wealth gift, all devices",
+    "simulate", "sweep", "gene", "insurance", "Ising", "rare", "queue", "bootstrap", "Heston",
+    "inventory", "Reed", "uniform", "normal", "gamma(", "Poisson(",
 )  # fmt: skip
 PEERS = {
     "jax.random or plain JAX": (("jax.random", "plain JAX"), "o", "#3b75af"),
-    "NumPy or SciPy": (("NumPy", "SciPy"), "s", "#e8a33d"),
-    "MKL or tuned Numba": (("MKL", "Numba"), "D", "#d1495b"),
+    "NumPy": (("NumPy",), "s", "#e8a33d"),
+    "Numba": (("Numba",), "D", "#d1495b"),
+    "MKL": (("MKL",), "^", "#555555"),
 }
 
 
 def draw(results):
-    rows = [name for name in ROWS if name in results]
-    figure = Figure((7.5, 4), dpi=110, layout="constrained")
+    rows = [name for name in results if name.startswith(ROWS) and "outside jit" not in name]
+    figure = Figure((8.5, 1.2 + 0.22 * len(rows)), dpi=100, layout="constrained")
     panel = figure.add_subplot(xscale="log")
     for label, (names, marker, color) in PEERS.items():
         found = [
@@ -27,7 +29,7 @@ def draw(results):
         if found:
             panel.plot(*zip(*found, strict=True), marker, color=color, label=label)
     panel.axvline(1, color="black", linewidth=1)
-    panel.set_yticks(range(len(rows)), [row.removesuffix(", all devices") for row in rows])
+    panel.set_yticks(range(len(rows)), [row.removeprefix("simulate, a step of ") for row in rows])
     panel.xaxis.set_major_formatter("{x:g}")
     panel.set_xlabel("the peer's time over jaxsim's: right of the line, jaxsim is faster")
     panel.invert_yaxis()

@@ -19,15 +19,6 @@ def parse():
     return parser.parse_args()
 
 
-def duration(ns):
-    unit, size = next((u, s) for u, s in (("ms", 1e6), ("µs", 1e3), ("ns", 1)) if ns >= s or s == 1)
-    return f"{figure(ns / size)} {unit}"
-
-
-def figure(x):
-    return f"{float(f'{x:.2g}'):g}"
-
-
 def main():
     flags = parse()
     # These must come before any library starts its threads.
@@ -44,19 +35,22 @@ def main():
     import chart
     import choosing
     import draws
+    import inside
     import jobs
     import simulations
     import stand_ins
     import stepped
     import studies
     import user_laws
-    from timing import OURS, SPLITMIX, measure, reuse_freed_memory
+    from report import table
+    from timing import measure, reuse_freed_memory
 
     reuse_freed_memory()
     groups = (
         stepped.rows,
         studies.rows,
         jobs.rows,
+        inside.rows,
         simulations.rows,
         draws.sampler_rows,
         draws.direct_rows,
@@ -67,27 +61,16 @@ def main():
         draws.small_rows,
         stand_ins.rows,
     )
-    rows = [row for group in groups for row in group(flags.draws)]
     device = jax.devices()[0].device_kind
-    print(f"JAX {jax.__version__}, {device}, {platform.machine()}, {cores} cores\n")
-    print("| work | jaxsim | compile | each peer's time over jaxsim's |\n|---|--:|--:|---|")
+    print(f"JAX {jax.__version__}, {device}, {platform.machine()}, {cores} cores.")
+    print("Under each peer is its time over jaxsim's.")
     results = {}
-    for row in rows:
-        if flags.only and not any(word in row.name for word in flags.only):
-            continue
-        results[row.name] = found = measure(row, flags.rounds)
-        rivals = {name: peer for name, peer in found.items() if name not in (OURS, SPLITMIX)}
-        for own, ending in ((OURS, ""), (SPLITMIX, ", splitmix")):
-            if own in found:
-                ratios = {
-                    name: peer["ratio"] / found[own]["ratio"] for name, peer in rivals.items()
-                }
-                peers = (
-                    f"{k} {figure(x)}" if x >= 1 else f"**{k} {figure(x)}**"
-                    for k, x in ratios.items()
-                )
-                ours = f"{duration(found[own]['ns'])} | {found[own]['compile']:.1f} s"
-                print(f"| {row.name}{ending} | {ours} | {', '.join(peers)} |", flush=True)
+    for group in groups:
+        rows = [x for x in group(flags.draws) if any(word in x.name for word in flags.only or [""])]
+        found = {row.name: measure(row, flags.rounds) for row in rows}
+        if found:
+            print("", *table(found), sep="\n", flush=True)
+        results |= found
     if flags.json:
         flags.json.write_text(json.dumps(results, indent=1))
     if flags.chart:

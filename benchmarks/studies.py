@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 import numpy as np
-from timing import OURS, Row
+from jax import lax, random
+from timing import OURS, Row, jitted
 
 import jaxsim as js
 
@@ -54,6 +55,27 @@ def gene_expression(state, replicas):
     return js.simulate(state, start, event, replicas, observe=lambda x, k: x[1], **options)[1]
 
 
+def plain_gene_expression(key, replicas, k):
+    """Each interval between snapshots is a loop, which is valid since waits have no memory."""
+    interval = TIMES[1] - TIMES[0]
+
+    def event(old):
+        key, time, counts = old
+        key, own = random.split(key)
+        u = random.uniform(own, (2, replicas))
+        sums = [k[0], k[0] + k[1] * counts[:, 0], k[0] + (k[1] + k[2]) * counts[:, 0]]
+        total = sums[2] + k[3] * counts[:, 1]
+        time -= jnp.log1p(-u[0]) / total
+        change = jnp.asarray(CHANGES)[sum((u[1] * total >= x).astype(int) for x in sums)]
+        return key, time, counts + change * (time <= interval)[:, None]
+
+    def to_next_time(counts, key):
+        first = key, jnp.zeros(replicas), counts
+        return lax.while_loop(lambda x: (x[1] <= interval).any(), event, first)[2], counts.mean(0)
+
+    return lax.scan(to_next_time, jnp.zeros((replicas, 2), int), random.split(key, len(TIMES)))[1]
+
+
 def rows(n):
     state, rng = js.seed(0), np.random.default_rng(0)
     contacts, cells = np.linspace(0.25, 0.6, max(n // 2**14, 2)), max(n // 2**8, 2)
@@ -70,6 +92,9 @@ def rows(n):
 
     def clock():
         found = {OURS: lambda: gene_expression(state, cells)}
+        found["plain JAX"] = jitted(
+            lambda key, k: plain_gene_expression(key, cells, k), random.key(0), RATES
+        )
         if numba_studies:
             found["Numba"] = lambda: numba_studies.gene_expression(rng, cells, RATES, TIMES)
         return found

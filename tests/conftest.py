@@ -24,11 +24,9 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-SHARES = 24
-
-
 def pytest_addoption(parser):
-    parser.addoption("--share", metavar="TEXT", help=f"run one in {SHARES} tests, chosen by TEXT")
+    parser.addoption("--share", metavar="TEXT", help="run a share of the tests, chosen by TEXT")
+    parser.addoption("--one-in", type=int, default=48, metavar="N", help="the share is 1 / N")
 
 
 def _thin_out(items):
@@ -46,7 +44,8 @@ def pytest_collection_modifyitems(config, items):
     _thin_out(items)
     if (text := config.getoption("share")) is not None:
         digests = (hashlib.sha256(f"{text} {item.nodeid}".encode()).hexdigest() for item in items)
-        items[:] = [x for x, key in zip(items, digests, strict=True) if not int(key, 16) % SHARES]
+        n = config.getoption("one_in")
+        items[:] = [x for x, key in zip(items, digests, strict=True) if not int(key, 16) % n]
 
 
 @pytest.hookimpl(wrapper=True)

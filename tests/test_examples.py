@@ -39,6 +39,7 @@ def numbers(pattern, text):
     return [tuple(map(float, x)) if isinstance(x, tuple) else float(x) for x in found]
 
 
+@pytest.mark.thorough
 def test_generators(run):
     out = run("generators")
     for known in (
@@ -57,12 +58,14 @@ def test_laws(run, name):
     assert min(numbers("p = #", run(name))) > 1e-5
 
 
+@pytest.mark.thorough
 def test_walks(run):
     for steps, squared in numbers("# steps: mean squared distance #", run("walks")):
         assert squared == pytest.approx(steps, rel=0.3)
 
 
 @pytest.mark.parametrize("name", ["integration", "insurance"])
+@pytest.mark.one_in(2)
 def test_estimates_are_within_their_errors(run, name):
     for value, error, exact in numbers(r"# \+- #, exact #", run(name)):
         assert abs(value - exact) < 4.5 * error
@@ -78,6 +81,7 @@ def test_estimates_are_within_their_errors(run, name):
         thorough("fitting", "fitted #, true #", 0.03),
     ],
 )
+@pytest.mark.one_in(3)
 def test_models_agree_with_theory(run, name, pattern, tolerance):
     for value, theory in numbers(pattern, run(name)):
         assert value == pytest.approx(theory, rel=tolerance)
@@ -92,7 +96,7 @@ def test_particle_filter(run):
     [
         ["integers", "MINSTD", "patched: a scan"],
         ["hat density", "integrand point, all", "rows of 8", "a step of ruin"],
-        ["sweep of", "on a clock", "three quantiles"],
+        ["sweep of", "on a clock", "three quantiles", "by a stencil"],
         ["insurance", "written out", "rare event", "of 8 replicas", "a slope", "Heston", "Reed-"],
     ],
 )

@@ -58,6 +58,7 @@ def test_a_changed_jax_falls_back(monkeypatch):
     assert "got -2.0" in checkify.checkify(jax.jit(lambda x: noise(x)))(-2.0)[0].get()
 
 
+@pytest.mark.thorough
 def test_the_first_import_may_come_inside_jit():
     script = """
 import jax

@@ -1,6 +1,6 @@
 """Every public function, in each of the modes that JAX can be in.
 
-Tracing finds most faults and is cheap, so every call is traced. A few are also run, and the
+Tracing finds most faults and is cheap, so a quarter of the calls are traced and a few are run. The
 others are under `pytest -m thorough`.
 """
 
@@ -66,6 +66,7 @@ def test_the_table_has_every_public_function():
 
 
 @pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.one_in(4)
 def test_it_traces_in_each_mode(name):
     """Dtype and rank promotion are strict throughout, as in all the tests."""
     assert jax.config.jax_numpy_dtype_promotion == "strict"
@@ -93,6 +94,7 @@ def test_it_traces_in_all_modes_at_once(name, way, dtype):
     "rejection",
     "simulate, until with snapshots",
 )
+@pytest.mark.one_in(4)
 def test_checkify_finds_no_error(name):
     assert jax.jit(under_checkify(name))(*arguments(name))[0].get() is None
 
@@ -108,6 +110,7 @@ def test_checkify_still_finds_the_errors_in_a_users_function():
 
 @usually(FINITE, "random.gamma, once", "permutation", "random.patch", "simulate", "inverse_table")
 @pytest.mark.parametrize("x64", [False, True], ids=["x32", "x64"])
+@pytest.mark.one_in(3)
 def test_it_runs_without_jit_while_nans_and_infinities_are_errors(name, x64):
     call = functools.partial(CALLS[name].run, 1, np.array(CALLS[name].x, "f8" if x64 else "f4"))
     with jax.enable_x64(x64):
@@ -119,7 +122,7 @@ def test_it_runs_without_jit_while_nans_and_infinities_are_errors(name, x64):
 
 
 @pytest.mark.parametrize("name", [x for x in TRACEABLE if x.startswith("random.")])
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_stand_ins_map_over_keys_on_an_explicit_mesh(name):
     sharding = jax.NamedSharding(jax.make_mesh((2,), ("devices",)), jax.P("devices"))
     seeds = jax.device_put(np.arange(4, dtype=np.int32), sharding)

@@ -108,9 +108,9 @@ def trajectories(result: Simulation) -> Figure:
     if axes.levels is not None:
         spread = "quantiles " + ", ".join(f"{level:g}" for level in sorted(axes.levels))
     contents = _panels(result, axes)
-    figure, drawn = panels(
-        len(contents), f"Mean and {spread} of {counted(result.count, 'replica')}"
-    )
+    replicas = counted(result.count, "replica")
+    heading = f"Mean and {spread} of {replicas}" if result.count > 1 else "A single replica"
+    figure, drawn = panels(len(contents), heading)
     for panel, (title, cut, curves) in zip(drawn, contents, strict=True):
         for curve in curves:
             _draw(panel, result, axes, curve, max(_PATHS // len(curves), 2))

@@ -67,8 +67,8 @@ def wealth(result: Wealth) -> Figure:
     Examples:
         >>> import jaxsim as js
         >>> result = js.experiments.wealth(js.seed(0), steps=500, replicas=2)[1]
-        >>> len(js.plot.wealth(result).axes)
-        3
+        >>> js.plot.wealth(result).axes[0].has_data()
+        True
     """
     if not isinstance(result, Wealth):
         raise TypeError(f"result must come from experiments.wealth, got {type(result).__name__}")

@@ -134,7 +134,7 @@ def simulated(options, how, mesh, path):
 
 
 @pytest.mark.parametrize("seed", [x if x < 4 else thorough(x) for x in range(96)])
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(4)
 def test_each_replica_of_each_row_is_the_plain_loop(seed, mesh, tmp_path):
     options, how = combination(seed)
     with jax.enable_x64(how["x64"]):

@@ -47,6 +47,7 @@ def trace(function, x=0.5):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
+@pytest.mark.one_in(3)
 def test_a_derivative_that_reaches_a_discrete_draw_warns(name):
     with wrong(name):
         trace(jax.grad(lambda p: mean(DISCRETE[name], p)))

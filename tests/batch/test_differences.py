@@ -90,6 +90,7 @@ def test_deltas_agree_with_black_and_scholes():
     )
 
 
+@pytest.mark.thorough
 def test_a_derivative_passes_through_until():
     """The number of trials up to the first success has the mean 1 / p."""
 
@@ -260,6 +261,7 @@ COUNTS = {
 
 
 @pytest.mark.parametrize("name", with_thorough(COUNTS, "geometric", "bernoulli"))
+@pytest.mark.one_in(2)
 def test_a_small_change_of_a_parameter_moves_few_counts_and_those_by_little(name):
     """No coupling can move the draws by less, on average, than their mean moves."""
     sampler, values, mean = COUNTS[name]

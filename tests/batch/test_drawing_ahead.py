@@ -84,7 +84,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(("step", "steps", "times", "seed"), CASES.values(), ids=CASES)
-@pytest.mark.one_in(4)
+@pytest.mark.one_in(8)
 def test_it_gives_the_plain_loops_path(step, steps, times, seed, blocks):
     inputs = np.arange(steps) + 1
     found = run(step, seed(3), inputs, snapshots=times)

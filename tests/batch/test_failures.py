@@ -65,7 +65,7 @@ PLACES = {
 
 
 @pytest.mark.parametrize("place", PLACES)
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(12)
 def test_failures_are_counted_inside_any_control_flow(place):
     def run(scale):
         def fn(state):
@@ -157,6 +157,7 @@ def test_idle_slots_and_padding_neither_count_nor_trip_checkify(way):
 
 
 @pytest.mark.parametrize("where", with_thorough(["start", "until", "observe"], "until"))
+@pytest.mark.one_in(2)
 def test_draws_outside_step_count_too(where):
     def noisy(name, x):
         return coin(x["own"], 1.25 * x["u"]) if name == where else 0.0

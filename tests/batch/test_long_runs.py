@@ -81,7 +81,7 @@ def test_work_under_way_is_not_done_again(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", SHORT)
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_a_finished_run_extends(name, tmp_path):
     path = tmp_path / "run.npz"
     SHORT[name](130, checkpoint=path)
@@ -195,6 +195,7 @@ COMMAND = "-m jaxsim wealth --replicas 1 --agents 1e5 --steps 1e6 --checkpoint"
         thorough(COMMAND.split(), signal.SIGTERM, -signal.SIGTERM),
     ],
 )
+@pytest.mark.thorough
 def test_a_signal_saves_and_ends_an_endless_replica(command, number, code, tmp_path):
     path = tmp_path / "run.npz"
     # A background job ignores Ctrl-C, and so would its child.

@@ -27,6 +27,7 @@ def three(state):
 
 
 @pytest.mark.parametrize("kind", kinds("threefry", "minstd", "pcg64"))
+@pytest.mark.one_in(2)
 def test_a_pair_is_a_stream_and_its_mirror_image(kind):
     state = GENERATORS[kind]()
     values = kept(three, 99, "antithetic", state).values
@@ -213,6 +214,7 @@ def test_the_interval_covers_when_few_replicas_fall_beyond_a_jump(method):
 
 
 @both
+@pytest.mark.one_in(2)
 def test_an_indicator_that_all_groups_agree_on_is_not_exact(method):
     edge = 0.675 if method == "sobol" else 1e-4
     summary = js.replicate(js.seed(0), lambda s: js.normal(s)[1] > edge, 1024, method=method)[1]

@@ -46,7 +46,7 @@ def assert_summarises(summary, values, rtol=1e-5):
         thorough(4, None, True),
     ],
 )
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(4)
 def test_replica_i_is_stream_i_however_it_is_run(devices, chunk, traced, mesh):
     def run(state):
         options = {"chunk": chunk, "mesh": mesh(devices) if devices else None}
@@ -137,6 +137,7 @@ def test_memory_is_flat_under_jit():
 
 
 @pytest.mark.parametrize("kind", kinds("threefry", "minstd", "mrg32k3a", "pcg64"))
+@pytest.mark.one_in(2)
 def test_the_returned_state_gives_fresh_replicas(kind):
     def run(state):
         return js.replicate(state, lambda s: js.uniform(s, shape=2)[1], 50, keep=True)

@@ -68,7 +68,7 @@ def test_the_first_replicas_are_those_of_a_python_loop():
         thorough(0, None, "jit", None),
     ],
 )
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(6)
 def test_each_replica_is_the_plain_loop(stops, devices, chunk, how, times, mesh):
     options = {"chunk": chunk, "mesh": mesh(devices) if devices else None, "snapshots": times}
     call = functools.partial(run, until=extinct if stops else None, **options)

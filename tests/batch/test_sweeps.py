@@ -144,6 +144,7 @@ def test_the_bar_counts_the_replicas_of_all_rows(capsys):
     assert seen == [200, 400, 600, 700] and "/700" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_a_sweep_resumes_and_extends_with_other_blocks(tmp_path, mesh):
     options = {"sweep": {"a": np.arange(1.0, 131)}, "keep": True, "quantiles": [0.3]}
     path = tmp_path / "run.npz"

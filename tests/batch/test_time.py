@@ -31,6 +31,7 @@ def decay(state, x):
     return state, (x[0] + wait, x[1] - 1 + 0 * kind)
 
 
+@pytest.mark.one_in(2)
 def test_a_population_that_dies_out_holds_its_value_and_no_draw_fails(dtype):
     times = np.array([0, 0.1, 0.1001, 1, 3, 50])
     options = {"steps": 99, "clock": lambda x: x[0], "snapshots": times, "keep": True}

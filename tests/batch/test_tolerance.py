@@ -68,6 +68,7 @@ def test_the_cap_is_never_passed_and_is_warned_of():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("chance", [1e-5, 1 - 1e-5])
+@pytest.mark.one_in(2)
 def test_a_rare_event_is_waited_for(method, chance):
     def event(state):
         return js.bernoulli(state, chance)[1]
@@ -78,6 +79,7 @@ def test_a_rare_event_is_waited_for(method, chance):
 
 
 @pytest.mark.parametrize("method", ["antithetic", "sobol"])
+@pytest.mark.one_in(2)
 def test_groups_that_agree_by_luck_are_not_exact(method):
     found = run(lambda s: js.bernoulli(s, 0.5001)[1], 1e-5, method=method)
     assert abs(found.mean - 0.5001) < 4e-5
@@ -113,6 +115,7 @@ def test_simulate_meets_it_at_every_snapshot(until, mesh, recwarn):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thorough
 def test_integrate(method):
     def call(**options):
         return integrate(

@@ -28,6 +28,7 @@ def every_word(*ranges):
 
 
 @pytest.mark.parametrize("sequential", [True, False])
+@pytest.mark.one_in(2)
 def test_each_order_comes_from_exactly_one_combination(sequential):
     with plan.using(plan.CPU._replace(on_cpu=sequential)):
         orders = jax.vmap(lambda state: js.permutation(state, 5)[1])(every_word(1, 2, 3, 4, 5))
@@ -120,6 +121,7 @@ def everything(state, p):
 
 
 @pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.thorough
 def test_devices_x64_and_the_plan_change_nothing(mesh):
     states, p = js.split(js.seed(0), 4), np.arange(280, dtype=np.float32).reshape(4, 70)
     split, expected = PartitionSpec("devices"), jax.jit(everything)(states[2], p[2])
@@ -204,7 +206,7 @@ def test_shuffles_are_the_same_with_x64():
 
 
 @pytest.mark.parametrize("replace", [True, False])
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_subnormal_weights_keep_their_ratios(replace, dtype):
     def draws(p):
         def one(state):

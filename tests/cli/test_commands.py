@@ -75,7 +75,7 @@ def test_wealth(run):
         "--initial=-5 --steps 5 --generator minstd --x64",
     ],
 )
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_unusual_economies(run, flags):
     assert "gini" in run(f"wealth {flags} --replicas 1 --json --plot a.png --out a.csv")["figures"]
     assert_drawn("a.png")
@@ -216,7 +216,7 @@ def test_bad_input_gets_one_line_and_code_2(line, text, capsys, tmp_path, monkey
         ("dirichlet 0,1,2", {"concentration": [0, 1, 2]}),
     ],
 )
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_ordinary_ways_to_give_parameters(run, words, parameters):
     report = run(f"sample {words} --json")
     assert report["settings"]["parameters"] == parameters
@@ -237,12 +237,13 @@ def test_an_error_that_x64_would_not_cure_does_not_name_it(capsys):
         "--agents 10 --steps 1 --replicas 2e4",
     ],
 )
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_theory_is_right_or_a_dash(run, flags):
     assert_near_theory(run(f"wealth {flags} --json")["figures"])
 
 
 @pytest.mark.parametrize("line", ["wealth --agents 8 --replicas 100", "walk --dim 2 --walkers 400"])
+@pytest.mark.one_in(2)
 def test_a_run_that_keeps_nothing_gives_the_same_figures(run, monkeypatch, line):
     whole = run(f"{line} --steps 9 --json")["figures"]
     monkeypatch.setattr("jaxsim.cli._averages.MOST_KEPT", 240)

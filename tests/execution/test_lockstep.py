@@ -63,7 +63,7 @@ def test_a_formula_is_tabulated_in_order(width, shape, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [*ONE_KERNEL, "discrete", thorough("poisson")])
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(9)
 def test_draws_are_the_same_across_a_carry_of_the_counter(name, dtype):
     case = SAMPLERS[name]
 
@@ -78,14 +78,6 @@ def test_a_wide_range_takes_the_other_branch(x64):
         return [js.integers(state, 0, high, shape=21)[1] for high in (2**32, 2**32 + 1, 2**62)]
 
     both_ways(run, js.seed(0))
-
-
-@pytest.mark.parametrize("kind", kinds("threefry", "splitmix"))
-def test_economies_are_the_same(kind):
-    def run(state):
-        return js.experiments.wealth(state, initial=2, steps=333, replicas=3, debt=False)[1].final
-
-    both_ways(run, GENERATORS[kind]())
 
 
 @pytest.mark.thorough

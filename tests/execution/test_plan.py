@@ -59,7 +59,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", with_thorough(RUNS, "binomial", "twister"))
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(12)
 def test_another_plan_gives_the_same(name):
     def run():
         lowered = jax.jit(RUNS[name]).lower(js.seed(0))

@@ -93,6 +93,7 @@ def test_gradients_in_the_integrand_and_the_limits(method):
 
 
 @pytest.mark.parametrize("kind", kinds("threefry", "minstd", "mt19937", "mrg32k3a", "pcg64"))
+@pytest.mark.one_in(3)
 def test_it_averages_the_generators_own_uniforms(kind):
     start = GENERATORS[kind]()
     after, u = js.uniform(start, shape=(300, 2))
@@ -139,6 +140,7 @@ def gaussian(x):
 
 
 @two_methods
+@pytest.mark.one_in(2)
 def test_limits_may_be_reversed_or_infinite(method):
     def run(lower, upper):
         return integrate(js.seed(0), gaussian, lower, upper, n=2**15, method=method)[1]

@@ -24,6 +24,7 @@ def minute(amounts, recipients, debt, at_once=True):
 
 
 @pytest.mark.parametrize("debt", [True, False])
+@pytest.mark.one_in(2)
 def test_a_classical_generator_follows_the_textbook_loop(debt):
     m, x, start, histories = 2**31 - 1, 7, (0, 1, 2, 0, 5), []
     for _ in range(3):
@@ -79,6 +80,7 @@ def test_the_exact_law_with_debt_and_the_known_figures():
 
 
 @pytest.mark.parametrize(("initial", "steps"), [(5, 1500), (20, 400), (90, 3000), (500, 100)])
+@pytest.mark.one_in(3)
 def test_theory_without_debt_matches_a_run(initial, steps):
     result = wealth(js.seed(1), agents=300, initial=initial, steps=steps, replicas=64, debt=False)[
         1
@@ -90,6 +92,7 @@ def test_theory_without_debt_matches_a_run(initial, steps):
 
 
 @pytest.mark.parametrize("agents", [1, 2, 257, 1025, 70_000])
+@pytest.mark.one_in(4)
 def test_wealth_is_conserved(agents):
     result = wealth(
         js.seed(0), agents=agents, initial=1, steps=10, replicas=2, debt=False, snapshots=2
@@ -101,6 +104,7 @@ def test_wealth_is_conserved(agents):
 
 
 @pytest.mark.parametrize("kind", kinds())
+@pytest.mark.one_in(4)
 def test_replicas_do_not_depend_on_their_number(kind):
     start, model = GENERATORS[kind](), {"agents": 6, "initial": 2, "steps": 9, "debt": False}
     state, first = wealth(start, **model, replicas=2)
@@ -159,6 +163,7 @@ def test_bad_input(options, text):
 @pytest.mark.parametrize(
     ("initial", "debt"), [([100] * 3, False), ([100] * 10, False), ([1000, 0, 0, 0], True)]
 )
+@pytest.mark.one_in(2)
 def test_theory_is_withheld_where_it_would_be_wrong(initial, debt):
     law = wealth(js.seed(0), agents=len(initial), initial=initial, debt=debt)[1].theory
     assert np.isnan([law.top_10, law.top_20, law.gini]).all()

@@ -32,6 +32,7 @@ def recurrences(draw):
 
 @settings(max_examples=12)
 @given(recurrences(), st.integers(0, 2**64 - 1))
+@pytest.mark.thorough
 def test_outputs_and_jumps_equal_python_integers(recurrence, distance):
     a, c, m, seed = recurrence
     state, got = fractions(g.lcg(a, c, m, seed), 1100)

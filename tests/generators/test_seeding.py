@@ -32,6 +32,7 @@ def overlap(states):
 
 
 @pytest.mark.parametrize("kind", ["threefry", "minstd", "pcg64", *kinds("mrg32k3a", "wide lcg")])
+@pytest.mark.one_in(3)
 def test_spawning_again_gives_fresh_streams(kind, x64):
     def generation(state, _):
         state, children = js.spawn(state, 3)

@@ -32,6 +32,7 @@ LAWS = {
 
 
 @in_both_dtypes(LAWS)
+@pytest.mark.one_in(4)
 def test_draws_follow_the_law(name, dtype):
     sampler, law, grid = LAWS[name]
     for seed, arguments in enumerate(grid):
@@ -40,7 +41,7 @@ def test_draws_follow_the_law(name, dtype):
 
 
 @pytest.mark.parametrize("name", LAWS)
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(8)
 def test_the_check_fails_a_slightly_wrong_sampler(name):
     """The wrong sampler replaces one draw in 25 by the larger of two."""
     sampler, law, grid = LAWS[name]
@@ -61,7 +62,7 @@ def test_the_check_fails_a_slightly_wrong_sampler(name):
         thorough("noncentral_chi_square"),
     ],
 )
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_parameters_may_differ_per_element(name):
     sampler, law, grid = LAWS[name]
     draw = jax.jit(lambda *columns: sampler(js.seed(5), *columns, shape=(N // 4, len(grid)))[1])
@@ -79,6 +80,7 @@ def test_other_ways_of_counting():
     assert fit(trials, stats.nbinom(4, 0.16, loc=4)) > LEVEL
 
 
+@pytest.mark.one_in(2)
 def test_dirichlet(dtype):
     alpha = np.array([0.2, 1, 2.5, 30])
     x = np.asarray(js.dirichlet(js.seed(0), alpha, shape=N // 4)[1])
@@ -89,6 +91,7 @@ def test_dirichlet(dtype):
 
 
 @pytest.mark.parametrize("n", [1, 30, 10**9])
+@pytest.mark.one_in(2)
 def test_multinomial(n, dtype):
     p = np.array([0.35, 0, 0.15, 0.4, 0.1, 0])
     x = np.asarray(js.multinomial(js.seed(0), n, p, shape=N // 4)[1])
@@ -148,7 +151,7 @@ MEANS = {
 
 
 @pytest.mark.parametrize("name", typical(MEANS, "wald", "von_mises", "truncated_normal"))
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_gradients_are_unbiased(name):
     sampler, mean = MEANS[name]
     slopes = jax.jit(jax.jacfwd(lambda a: sampler(js.seed(0), a, shape=N // 4)[1]))
@@ -176,6 +179,7 @@ def test_the_oracle_for_urns_is_scipys():
 
 
 @pytest.mark.parametrize(("counts", "n"), [([20, 0, 35, 4], 12), ([2**31 - 1] * 4, 2**31)])
+@pytest.mark.one_in(2)
 def test_multivariate_hypergeometric(counts, n):
     x = np.asarray(js.multivariate_hypergeometric(js.seed(0), counts, n, shape=N // 4)[1], int)
     assert (x.sum(1) == n).all() and (x <= counts).all()

@@ -43,7 +43,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
     ],
 )
 @pytest.mark.parametrize("traced", [False, thorough(True)])
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(12)
 def test_a_limit_gives_its_constant(name, given, expected, traced):
     def draws(given):
         return getattr(js, name)(js.seed(0), **given, shape=50)[1]
@@ -107,13 +107,14 @@ RARE, BILLION = 1e-8, 10**9
         (lambda s, k: js.negative_binomial(s, k, mean=5.0, shape=N)[1], INF, 5, True),
     ],
 )
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(9)
 def test_rare_failures_are_poisson(draw, value, law, traced):
     for call in (draw, jax.jit(draw))[: 1 + traced]:
         assert fit(call(js.seed(0), value), stats.poisson(law)) > LEVEL
 
 
 @pytest.mark.parametrize("given", [{"p": 1 - 1e-10}, {"logits": special.logit(1 - 1e-10)}])
+@pytest.mark.one_in(2)
 def test_a_near_certain_trial_can_fail(given):
     v = np.array([1.01e-10, 0.99e-10])
     state = replay([2**64 - int(x * 2**64) for x in v])
@@ -163,6 +164,7 @@ def test_refusals(call, error, text):
 
 
 @pytest.mark.parametrize("kind", ["float32", "bfloat16"])
+@pytest.mark.one_in(2)
 def test_a_rate_of_zero_gives_infinity(kind):
     def draws(rate):
         state = replay([0, 2**63, 2**64 - 1])

@@ -50,6 +50,7 @@ def by_differences(function, x, h=2e-4):
 
 
 @pytest.mark.parametrize("name", with_thorough(CASES, "truncated_normal"))
+@pytest.mark.one_in(3)
 def test_the_hessian_of_a_quantile(name):
     transform, oracle, points = CASES[name]
     hessian = jax.jit(jax.hessian(lambda x: transform(*x)))

@@ -120,6 +120,7 @@ def test_a_result_that_is_not_unpacked_is_named(figure):
         (lambda s: js.beta(s, 0.01, 0.01, shape=10**5), stats.beta(0.01, 0.01)),
     ],
 )
+@pytest.mark.one_in(2)
 def test_theory_counts_the_draws_that_are_clamped_to_an_end(draw, law):
     (panel,) = js.plot.histogram(draw(js.seed(0))[1], cdf=law.cdf).axes
     simulated, theory = panel.patches[0].get_data().values, panel.lines[0].get_ydata()

@@ -42,6 +42,7 @@ def test_the_table_holds_the_exact_probabilities(weights):
 
 
 @pytest.mark.parametrize("count", [99, *(thorough(k) for k in (1, 5, 64, 70_000))])
+@pytest.mark.one_in(2)
 def test_concrete_and_traced_weights_give_the_same_bits(count, dtype):
     rng, build = np.random.default_rng(count), jax.jit(lambda w: js.discrete_table(w).entries)
     for _ in range(300 if count < 100 else 3):
@@ -81,6 +82,7 @@ def test_weights_outside_float32(scale):
     ]
 
 
+@pytest.mark.thorough
 def test_batched_weights_and_vector_values():
     weights, points = np.array([[1.0, 0, 3], [0, 1, 1]]), np.arange(6.0).reshape(3, 2)
     index = js.discrete(js.seed(0), js.discrete_table(weights), shape=(2**16, 2))[1]
@@ -94,6 +96,7 @@ def test_batched_weights_and_vector_values():
         )
 
 
+@pytest.mark.thorough
 def test_resampling_inside_a_scan():
     def resample(state, weights):
         return js.discrete(state, js.discrete_table(weights), shape=50)
@@ -116,6 +119,7 @@ def test_resampling_inside_a_scan():
         (lambda k: 0.01 * 0.99 ** (k - 1), 1, stats.geom(0.01)),
     ],
 )
+@pytest.mark.one_in(3)
 def test_an_infinite_support(pmf, start, law):
     table = js.discrete_table(pmf=pmf, start=start)
     assert 0 < table.neglected < 2.0**-64

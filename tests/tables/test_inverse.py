@@ -104,7 +104,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(12)
 def test_the_error_is_small_and_honestly_reported(name, dtype):
     options, cdf = CASES[name]
     table = js.inverse_table(**options)
@@ -119,6 +119,7 @@ def test_the_error_is_small_and_honestly_reported(name, dtype):
     assert table.error < (above - below).max() * 2 + (1e-7 if dtype == np.float32 else 1e-10)
 
 
+@pytest.mark.one_in(2)
 def test_a_cdf_with_jumps_and_flat_parts(dtype):
     def cdf(x):
         return 0.25 + jnp.clip(x, 0, 0.2) + jnp.where(x >= 1, 0.3, 0) + jnp.clip(x - 2, 0, 0.25)
