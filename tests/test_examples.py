@@ -94,7 +94,7 @@ def test_particle_filter(run):
 @pytest.mark.parametrize(
     "rows",
     [
-        ["integers", "MINSTD", "patched: a scan"],
+        ["integers below", "MINSTD", "patched: a scan"],
         ["hat density", "integrand point, all", "rows of 8", "a step of ruin"],
         ["sweep of", "on a clock", "three quantiles", "by a stencil"],
         ["insurance", "written out", "rare event", "of 8 replicas", "a slope", "Heston", "Reed-"],
