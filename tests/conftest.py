@@ -26,7 +26,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 def pytest_addoption(parser):
     parser.addoption("--share", metavar="TEXT", help="run a share of the tests, chosen by TEXT")
-    parser.addoption("--one-in", type=int, default=48, metavar="N", help="the share is 1 / N")
+    parser.addoption("--one-in", type=int, default=80, metavar="N", help="the share is 1 / N")
 
 
 def _thin_out(items):

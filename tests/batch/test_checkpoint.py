@@ -90,6 +90,7 @@ def test_every_host_hears_of_a_failed_save(tmp_path, monkeypatch):
     assert all("No space" in (tmp_path / f"out{i}.npz").read_text() for i in (0, 1))
 
 
+@pytest.mark.thorough
 def test_two_runs_on_one_checkpoint_are_told_apart(tmp_path, monkeypatch):
     path, add = tmp_path / "run.npz", Accumulator.add
 

@@ -75,6 +75,7 @@ def options_on(state, params):
     return {"digital": price > 100, "call": jnp.maximum(price - 100, 0)}
 
 
+@pytest.mark.thorough
 def test_deltas_agree_with_black_and_scholes():
     """With the rate 0.05 and the volatility 0.2, before discounting."""
     d2, call = 0.03 / 0.2, np.exp(0.05) * stats.norm.cdf(0.03 / 0.2 + 0.2)

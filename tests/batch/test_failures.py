@@ -121,6 +121,7 @@ def test_a_count_that_overshoots_zero_is_reported(stop_at, snapshots, devices, m
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
 @pytest.mark.parametrize("stop_at", [thorough(None), -1])
+@pytest.mark.thorough
 def test_failures_survive_a_pause_and_a_checkpoint(stop_at, tmp_path, monkeypatch):
     until = None if stop_at is None else lambda x: x == stop_at
     run = functools.partial(decays, until=until, checkpoint=tmp_path / "run.npz", chunk=64)

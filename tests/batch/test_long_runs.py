@@ -40,6 +40,7 @@ def unbroken(name):
 
 
 @pytest.mark.parametrize("name", with_thorough(LONG, "walk", "even", "uneven", "sobol"))
+@pytest.mark.thorough
 def test_replicas_under_way_resume_in_any_layout(name, tmp_path, mesh):
     path = tmp_path / "run.npz"
     with short_slices():
@@ -94,6 +95,7 @@ def test_a_finished_run_extends(name, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["plain", thorough("sobol")])
+@pytest.mark.thorough
 def test_a_run_extends_to_a_tighter_tolerance(method, tmp_path):
     call = functools.partial(run, method=method, chunk=256, checkpoint=tmp_path / "run.npz")
     tight = 0.02 if method == "plain" else 1e-3

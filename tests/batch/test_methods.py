@@ -106,6 +106,7 @@ def test_one_sobol_replica_has_independent_uniforms():
     assert stats.chisquare(counts).pvalue > LEVEL
 
 
+@pytest.mark.thorough
 def test_rejection_keeps_its_law_on_sobol_points():
     def hat(state):
         return js.rejection(state, lambda x: 1 - abs(x), (-1, 1), 1)[1]

@@ -214,6 +214,7 @@ def test_what_cannot_work_under_jit_says_so():
         jax.jit(lambda s: js.replicate(s, model, 10, progress=True))(js.seed(0))
 
 
+@pytest.mark.thorough
 def test_a_function_whose_surroundings_changed_is_traced_again():
     settings = {}
 

@@ -45,6 +45,7 @@ def run(state, **options):
     return js.simulate(state, founders, birth_or_death, COUNT, steps=STEPS, keep=True, **options)[1]
 
 
+@pytest.mark.thorough
 def test_the_first_replicas_are_those_of_a_python_loop():
     for replica in range(6):
         state, x = founders(js.stream(js.seed(0), replica))
@@ -148,6 +149,7 @@ def test_a_run_crosses_the_ends_of_short_legs(monkeypatch):
 
 
 @pytest.mark.parametrize(("steps", "left"), [(0, 5), (2, 5), (3, 0)])
+@pytest.mark.one_in(2)
 def test_a_replica_that_ends_on_its_last_step_is_finished(steps, left):
     def call():
         return js.simulate(
@@ -256,6 +258,7 @@ def test_memory_grows_with_neither_steps_nor_replicas(until):
     assert not host_calls(lambda state: call(state, 10, 2000), js.seed(0))
 
 
+@pytest.mark.thorough
 def test_a_new_seed_does_not_compile_but_a_changed_function_does():
     settings = {"end": 2}
 
@@ -328,6 +331,7 @@ def test_bad_input(options, error, text):
 
 
 @pytest.mark.parametrize("snapshots", [None, thorough([0, 1, 60])])
+@pytest.mark.thorough
 def test_under_vmap_step_never_sees_an_x_that_is_over(snapshots):
     """A loop inside the step might never end for such an x."""
 

@@ -35,6 +35,7 @@ def summary(replicas=100, fn=scaled, state=S, **options):
 @pytest.mark.parametrize(
     "generator", with_thorough(["threefry", "pcg64", "splitmix"], "pcg64", "splitmix")
 )
+@pytest.mark.thorough
 def test_a_row_is_the_run_with_its_params_from_the_state_or_from_its_stream(generator):
     state, rows = getattr(js.generators, generator)(1), [1.0, 2.0, 4.0]
     after, common = js.replicate(state, scaled, 100, sweep={"a": rows}, keep=True)
@@ -65,6 +66,7 @@ def test_new_params_lambdas_and_closures_over_arrays_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.thorough
 def test_a_changing_python_number_brings_one_warning():
     def run(a):
         return summary(4, lambda s: js.raw(s)[1] % a)
@@ -129,6 +131,7 @@ def test_many_rows_of_one_replica_take_memory_only_for_the_result(devices, mesh)
     assert peak < 400 * len(rows)
 
 
+@pytest.mark.thorough
 def test_rows_stop_together_whatever_the_chunk(mesh):
     options = {"sweep": {"a": [1.0, 3.0, 2.0]}, "tolerance": 0.03}
     alone = summary(10**6, params={"a": 3.0}, tolerance=0.03)

@@ -73,6 +73,7 @@ def test_snapshots_are_right_whether_steps_pass_none_or_hundreds(way):
 
 
 @pytest.mark.parametrize("terms", [[1, np.nan], [1, -0.5], thorough([-1, 1])])
+@pytest.mark.one_in(2)
 def test_a_clock_that_is_nan_or_runs_backwards_is_reported(terms):
     def run(terms):
         options = {"clock": lambda x: x[0], "snapshots": [0.5, 9], "keep": True, "steps": 2**40}

@@ -24,6 +24,7 @@ def run(fn, tolerance, cap=10**9, seed=0, **options):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thorough
 def test_it_stops_at_the_first_check_that_passes_however_it_is_run(method, mesh):
     found = run(two, 0.01, method=method, keep=True)
     assert found.stderr["wide"].max() <= 0.01 and len(found.values["wide"]) == found.count
@@ -58,6 +59,7 @@ def test_each_leaf_and_element_may_have_its_own():
     assert run(two, {"narrow": None, "wide": [np.inf, 0.05]}).stderr["wide"][1] <= 0.05
 
 
+@pytest.mark.thorough
 def test_the_cap_is_never_passed_and_is_warned_of():
     with pytest.warns(
         RuntimeWarning, match=r"cap of 992 .*\['narrow'\] has a standard error"

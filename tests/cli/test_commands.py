@@ -40,6 +40,7 @@ def assert_drawn(path):
     assert image.imread(path).std() > 0.05
 
 
+@pytest.mark.thorough
 def test_the_bare_command_in_its_own_process():
     done = subprocess.run(
         [sys.executable, "-m", "jaxsim", "wealth"], capture_output=True, text=True
@@ -118,6 +119,7 @@ def test_sample_files(run, law):
     assert_drawn("a.png")
 
 
+@pytest.mark.thorough
 def test_inspect(run):
     report = run("inspect lcg --a 65539 --m 2**31 --json --plot a.png")
     assert report["period"] == 2**29 and report["spectral"][1]["nu_squared"] == 118
@@ -143,6 +145,7 @@ def test_bits(capsysbinary):
     assert words("bits pcg64 --count 2").view("<u8") == np.random.PCG64(0).random_raw()
 
 
+@pytest.mark.thorough
 def test_bits_ends_quietly_on_a_closed_pipe():
     command = [sys.executable, "-m", "jaxsim", "bits"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
@@ -254,6 +257,7 @@ def test_a_run_that_keeps_nothing_gives_the_same_figures(run, monkeypatch, line)
             assert figure[key] == pytest.approx(whole[name][key], rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_users_device_count_stands():
     script = (
         "import jax, jaxsim.cli as c; c.main(['walk', '--walkers', '1']); print(jax.device_count())"

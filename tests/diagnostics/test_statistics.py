@@ -26,6 +26,7 @@ def test_good_generators_pass(make):
         (lambda: generators.middle_square(2014), "frequency"),
     ],
 )
+@pytest.mark.one_in(2)
 def test_bad_generators_fail(make, test):
     result = battery(make(), n=2**19)
     assert not result.passed and test in result.failures

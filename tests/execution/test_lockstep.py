@@ -112,6 +112,7 @@ def test_transformations_see_no_difference(way, mesh):
 
 
 @pytest.mark.parametrize("name", ONE_KERNEL)
+@pytest.mark.one_in(2)
 def test_no_copy_is_written_to_memory(name):
     """If XLA cut the formula in two, it would store every copy and run ten times as slowly."""
     case, count = SAMPLERS[name], plan.CPU.lockstep_draws

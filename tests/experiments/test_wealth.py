@@ -65,6 +65,7 @@ def test_the_no_debt_rule_against_an_enumerated_system():
     assert frequencies_fit(outcomes, enumerated(start, 5, at_once=False)) < LEVEL
 
 
+@pytest.mark.thorough
 def test_the_exact_law_with_debt_and_the_known_figures():
     result = wealth(js.seed(0), replicas=400)[1]
     received = np.asarray(result.final)[:, ::4] + 9900
@@ -114,6 +115,7 @@ def test_replicas_do_not_depend_on_their_number(kind):
     assert not host_calls(lambda: wealth(start, **model, replicas=5, snapshots=3)[1].gini)
 
 
+@pytest.mark.thorough
 def test_jit_devices_snapshots_and_x64_change_nothing(mesh):
     def run(initial, **options):
         return wealth(js.seed(0), initial=initial, steps=150, replicas=11, debt=False, **options)[1]

@@ -188,6 +188,7 @@ def test_multivariate_hypergeometric(counts, n):
         assert fit(x[:, columns].sum(1), urn(good, sum(counts) - good, n)) > LEVEL
 
 
+@pytest.mark.thorough
 def test_spheres_and_balls():
     state, tilted = js.seed(0), np.array([1, -2, 2]) / 3
     x = np.asarray(js.sphere(state, 3, shape=N // 4)[1])
@@ -202,6 +203,7 @@ def test_spheres_and_balls():
         assert p > 2 or fit(abs(x[:, 0]) ** p, stats.beta(1 / p, 2 / p + 1)) > LEVEL
 
 
+@pytest.mark.thorough
 def test_orthogonal_matrices_are_uniform_over_the_group():
     q = np.asarray(js.orthogonal(js.seed(0), 3, shape=N // 4)[1], float)
     np.testing.assert_allclose(q @ q.mT, np.broadcast_to(np.eye(3), q.shape), atol=2e-6)

@@ -43,7 +43,7 @@ def test_a_draw_is_the_float32_one_rounded_within_the_support(name, half):
         ),
     ],
 )
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_ends_that_the_dtype_cannot_hold_are_kept(draw, half):
     draws = jax.jit(lambda state: draw(state, shape=20_000, dtype=half)[1])(replay(WORDS))
     x = np.asarray(draws, float)

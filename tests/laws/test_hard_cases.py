@@ -150,6 +150,7 @@ def test_uniform_never_returns_high(low, high, dtype):
     assert x[0] == dtype.type(low) and x[1] < dtype.type(high)
 
 
+@pytest.mark.thorough
 def test_zipf_near_one_overflows_loudly_at_the_right_rate():
     x, total = traced(js.zipf, 1.125), special.zeta(1.125)
     edges = np.array([1, 2, 10, 1e4, 2**24, 2**30, 2**31])

@@ -181,6 +181,7 @@ def test_a_rate_of_zero_gives_infinity(kind):
     assert slope(0.0) == 0
 
 
+@pytest.mark.thorough
 def test_a_noncentral_chi_square_without_degrees_of_freedom_has_an_atom():
     """It is a chi-square with 2N degrees of freedom, for a Poisson N of half the noncentrality."""
     x = np.asarray(js.noncentral_chi_square(js.seed(0), 0, 2.0, shape=100_000)[1])

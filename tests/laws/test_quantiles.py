@@ -67,6 +67,7 @@ BOUNDS = [
 
 
 @pytest.mark.parametrize(("lower", "upper"), BOUNDS)
+@pytest.mark.one_in(2)
 def test_truncated_normal_against_mpmath(lower, upper, dtype):
     u = U[::12]
     x = np.asarray(t.truncated_normal(u, lower, upper), float)

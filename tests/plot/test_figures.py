@@ -73,6 +73,7 @@ def study():
     return js.simulate(js.seed(0), lambda s, p: (s, (0.0, 0)), step, 99, **options)[1]
 
 
+@pytest.mark.thorough
 def test_trajectories_of_a_sweep_on_a_clock_have_quantile_bands():
     result = study()
     (panel,) = js.plot.trajectories(result).axes

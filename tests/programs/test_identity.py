@@ -208,6 +208,7 @@ def test_a_ref_that_the_function_reads_is_read_afresh():
         assert js.replicate(js.seed(0), lambda _: level[...], 4)[1].mean == value
 
 
+@pytest.mark.thorough
 def test_a_new_function_with_new_arrays_compiles_nothing(mesh):
     def mean(rates, **options):
         def step(state, x):

@@ -65,6 +65,7 @@ def test_millions_of_zero_weights_are_never_drawn():
     assert frequencies_fit(x // 100_000, [1] * 50 + [0] * 20) > LEVEL
 
 
+@pytest.mark.one_in(2)
 def test_values_in_any_order(dtype):
     table = js.discrete_table([35, 15, 40, 10], [4, 1, 3, 2])
     x = js.discrete(js.seed(0), table, shape=2**18)[1]

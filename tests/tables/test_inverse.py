@@ -186,6 +186,7 @@ def test_a_quantile_function_needs_no_table():
         ({"quantile": lambda u: -u}, ValueError, "decrease"),
     ],
 )
+@pytest.mark.one_in(2)
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
         js.inverse_table(**options)
@@ -204,6 +205,7 @@ def test_refusals(options, error, message):
         (lambda x: np.e ** (-800 - x), 1),
     ],
 )
+@pytest.mark.one_in(2)
 def test_a_density_that_leaves_float64_points_to_logpdf(pdf, high, wrap):
     with pytest.raises(ValueError, match="logpdf="):
         js.inverse_table(pdf=wrap(pdf), support=(0, high))

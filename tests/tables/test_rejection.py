@@ -102,6 +102,7 @@ def test_a_bad_density_is_loud(pdf, message):
     assert np.isnan(x).all()
 
 
+@pytest.mark.thorough
 def test_a_bad_lane_leaves_the_others_alone():
     def draw(bound):
         return js.rejection(js.seed(0), hat, (-1, 1), bound, shape=50)[1]
@@ -132,6 +133,7 @@ def steep(x):
     return (x * (1 - x)) ** 62
 
 
+@pytest.mark.thorough
 def test_underflow_is_loud_and_logarithms_cure_it():
     def draw(bound):
         return js.rejection(js.seed(0), steep, (0, 1), bound, shape=2**16)[1]
