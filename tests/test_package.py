@@ -72,7 +72,6 @@ def test_other_packages_import_only_what_batch_exports():
             assert {x for x in names if x.startswith("jaxsim.batch")} <= allowed, path
 
 
-@pytest.mark.thorough
 def test_importing_changes_no_setting_and_starts_nothing():
     script = """
 import os, sys, jax
