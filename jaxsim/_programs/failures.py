@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import source_info_util
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 from .._core.reporting import check_p
 from .._execution import control, layout
 from .program import Program
 from .reuse import stores_anything, stores_inside, worth_storing
-from .structure import bind, called, once_per_jaxpr, opened, scan_inputs, while_inputs
+from .structure import bind, called, once_per_jaxpr, opened, read, scan_inputs, while_inputs
 
 _BITS = 32
 
@@ -70,19 +70,16 @@ class _Interpreter:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
         to_store = worth_storing(jaxpr) if layout.ends_fusions() else frozenset()
 
-        def read(atoms: Any) -> list[Any]:
-            return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
-
         for equation in jaxpr.eqns:
             with (
                 source_info_util.user_context(equation.source_info.traceback),
                 equation.ctx.manager,
             ):
-                results, bits = self.equation(equation, read(equation.invars), bits)
+                results, bits = self.equation(equation, read(values, equation.invars), bits)
             values.update(zip(equation.outvars, results, strict=True))
             for x in filter(to_store.__contains__, equation.outvars):
                 values[x] = layout.materialize(functools.partial(values.get, x))
-        return read(jaxpr.outvars), bits
+        return read(values, jaxpr.outvars), bits
 
     def equation(self, equation: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:
         name, params, body = equation.primitive.name, equation.params, called(equation)

@@ -6,28 +6,23 @@ written to memory.
 """
 
 import collections
-import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
 from .._core.reporting import check_p, is_internal
-from .structure import called, once_per_jaxpr, opened
+from .structure import called, once_per_jaxpr, opened, size_of, variables
 
 _SHIFTS = {"slice", "dynamic_slice", "concatenate", "pad", "rev"}
 _SMALLEST = 256
-
-
-def _size(variable: Any) -> int:
-    return math.prod(getattr(variable.aval, "shape", ()))
 
 
 def _only_moves(equation: Any) -> bool:
     """Whether it computes nothing and only moves elements, as a slice or `jnp.roll` does."""
     if equation.primitive.name == "jit":
         inside = opened(called(equation))[0].eqns
-        large = [x for x in inside if any(_size(y) >= _SMALLEST for y in x.outvars)]
+        large = [x for x in inside if any(size_of(y) >= _SMALLEST for y in x.outvars)]
         return bool(large) and all(map(_only_moves, large))
     return equation.primitive.name in _SHIFTS
 
@@ -37,13 +32,9 @@ def _shifted_array(equation: Any) -> Any:
     if not equation.invars or len(equation.outvars) != 1:
         return None
     array = equation.invars[0]
-    is_large = not isinstance(array, Literal) and _size(array) >= _SMALLEST
-    keeps_most = 2 * _size(equation.outvars[0]) > _size(array)
+    is_large = not isinstance(array, Literal) and size_of(array) >= _SMALLEST
+    keeps_most = 2 * size_of(equation.outvars[0]) > size_of(array)
     return array if is_large and keeps_most and _only_moves(equation) else None
-
-
-def _variables(atoms: Any) -> set[Any]:
-    return {x for x in atoms if not isinstance(x, Literal)}
 
 
 def _around_stencils(jaxpr: Any) -> set[Any]:
@@ -56,12 +47,12 @@ def _around_stencils(jaxpr: Any) -> set[Any]:
     shifted = {x for array in arrays for x in reads[array]}
     joined: set[Any] = set()
     for equation in jaxpr.eqns:
-        inputs = _variables(equation.invars)
+        inputs = set(variables(equation.invars))
         if inputs & shifted and _shifted_array(equation) is None:
             joined = joined - inputs | (set(equation.outvars) if len(inputs) > 1 else set())
     # If a loop updates such an array in place, LLVM stores only the changes, which is slower.
     carried = {x.aval.shape for x in arrays.intersection(jaxpr.invars)}
-    updated = {x for x in _variables(jaxpr.outvars) if _size(x) > 1 and x.aval.shape in carried}
+    updated = {x for x in variables(jaxpr.outvars) if size_of(x) > 1 and x.aval.shape in carried}
     return (arrays | joined | updated) - {*jaxpr.constvars, *jaxpr.invars}
 
 
@@ -78,7 +69,7 @@ def _checked_draws(jaxpr: Any) -> set[Any]:
         if is_internal(equation):
             draws |= {x for x in reaching if _is_float_draw(equation, x)}
         elif reaching or equation.primitive is check_p:
-            checked |= _variables(equation.invars)
+            checked.update(variables(equation.invars))
     return draws
 
 
@@ -86,19 +77,19 @@ def _forks_after_draws(jaxpr: Any) -> set[Any]:
     """The values after a single draw at which the paths to several results part."""
     # For each value, the results that each of its uses reaches.
     uses: dict[Any, list[frozenset[Any]]] = collections.defaultdict(list)
-    for x in _variables(jaxpr.outvars):
+    for x in variables(jaxpr.outvars):
         uses[x].append(frozenset([x]))
     for equation in reversed(jaxpr.eqns):
         reached = frozenset().union(*(use for x in equation.outvars for use in uses[x]))
-        for x in _variables(equation.invars):
+        for x in variables(equation.invars):
             uses[x].append(reached)
     costly: set[Any] = set()
     forks: set[Any] = set()
     for equation in jaxpr.eqns:
-        follows = not is_internal(equation) and costly & _variables(equation.invars)
+        follows = not is_internal(equation) and costly.intersection(variables(equation.invars))
         for x in equation.outvars:
             # A sampler stores an array of draws itself.
-            if _size(x) == 1 and (follows or _is_float_draw(equation, x)):
+            if size_of(x) == 1 and (follows or _is_float_draw(equation, x)):
                 is_fork = uses[x] and frozenset().union(*uses[x]) not in uses[x]
                 (forks if is_fork else costly).add(x)
     return forks

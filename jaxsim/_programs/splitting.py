@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 from .._core import checks
 from .._core.reporting import check_p, internal, is_internal
 from .dataflow import outputs_reached_by
-from .structure import bind, inner_equations, opened
+from .structure import bind, inner_equations, opened, read, variables
 
 
 class Split(NamedTuple):
@@ -42,17 +42,9 @@ class _Operation(NamedTuple):
     stage: _Stage
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [x for x in atoms if not isinstance(x, Literal)]
-
-
-def _read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
-    return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
-
-
 def _evaluate(operations: list[_Operation], values: dict[Any, Any]) -> dict[Any, Any]:
     for operation in operations:
-        results = operation.run(_read(values, operation.inputs))
+        results = operation.run(read(values, operation.inputs))
         values.update(zip(operation.outputs, results, strict=True))
     return values
 
@@ -78,7 +70,7 @@ def _staged(
     """The operations of `jaxpr`. `stages` has those of its inputs, and gets all the others."""
     operations = []
     for equation in jaxpr.eqns:
-        given = {stages[x] for x in _variables(equation.invars)}
+        given = {stages[x] for x in variables(equation.invars)}
         stage, is_ours = max(given, default=_Stage.FIXED), in_sampler or is_internal(equation)
         # Some draws are made for steps that never come. A check or the user's own arithmetic must
         # not see those, since it might fail or give a NaN gradient.
@@ -125,7 +117,7 @@ def _stages_of_call(
         outputs = _needed(others, jaxpr.outvars, made.__contains__)
 
         def stage_of_call(values: list[Any]) -> list[Any]:
-            return _read(_evaluate(mine, dict(zip(inputs, values, strict=True))), outputs)
+            return read(_evaluate(mine, dict(zip(inputs, values, strict=True))), outputs)
 
         run = jax.jit(internal(stage_of_call)) if is_ours else stage_of_call
         return _Operation(run, [names[x] for x in inputs], [names[x] for x in outputs], stage)
@@ -143,8 +135,8 @@ def _needed(
     operations: list[_Operation], results: Sequence[Any], is_wanted: Callable[[Any], bool]
 ) -> list[Any]:
     """The wanted ones among the inputs of `operations` and the `results`, once each."""
-    read = [*(x for operation in operations for x in operation.inputs), *results]
-    return [x for x in dict.fromkeys(_variables(read)) if is_wanted(x)]
+    used = [*(x for operation in operations for x in operation.inputs), *results]
+    return [x for x in dict.fromkeys(variables(used)) if is_wanted(x)]
 
 
 def split_draws(
@@ -163,7 +155,7 @@ def split_draws(
     operations = _staged(jaxpr, stages, False, opens_samplers)
     fixed, drawing, late = ([x for x in operations if x.stage == stage] for stage in _Stage)
     after, results = jaxpr.outvars[:count], jaxpr.outvars[count:]
-    if not drawing or any(stages[x] == _Stage.LATE for x in _variables(after)):
+    if not drawing or any(stages[x] == _Stage.LATE for x in variables(after)):
         return None
     # Every hash has an exclusive or, and no sum of counters has one. So this finds a state that
     # depends on what was drawn, as after rejection.
@@ -175,12 +167,12 @@ def split_draws(
     def draw(state: Any) -> tuple[Any, list[Any]]:
         given = zip(inputs, jax.tree.leaves(state), strict=False)
         values = _evaluate(drawing, known | dict(given))
-        moved = jax.tree.unflatten(jax.tree.structure(state), _read(values, after))
-        return moved, _read(values, passed)
+        moved = jax.tree.unflatten(jax.tree.structure(state), read(values, after))
+        return moved, read(values, passed)
 
     def rest(draws: list[Any], *others: Any) -> Any:
         given = zip([*passed, *inputs[count:]], [*draws, *jax.tree.leaves(others)], strict=True)
         values = _evaluate(late, known | dict(given))
-        return jax.tree.unflatten(jax.tree.structure(example[1]), _read(values, results))
+        return jax.tree.unflatten(jax.tree.structure(example[1]), read(values, results))
 
     return Split(draw, rest)

@@ -1,11 +1,12 @@
 """The nesting of jaxprs, in terms that hold in every supported version of JAX."""
 
 import functools
+import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 T = TypeVar("T")
 _CALLS = {
@@ -29,6 +30,20 @@ def once_per_jaxpr(function: Callable[[Any], T]) -> Callable[[Any], T]:
         return known[jaxpr]
 
     return call
+
+
+def size_of(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    """Those of an equation's inputs, or a jaxpr's outputs, that are not literals."""
+    return [x for x in atoms if not isinstance(x, Literal)]
+
+
+def read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
+    """The value of each literal, or of each variable in `values`."""
+    return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -5,6 +5,7 @@ generator is a hash of a counter, so if each step takes the same number of unifo
 any later step is known at once. The loop over the steps is then left with the user's arithmetic.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,9 +20,6 @@ from ..._programs.splitting import Split, split_draws
 from ...generators._operations import repositions_a_state
 from ...generators._state import State
 from .model import Model, Replica
-
-# A replica without its state and its case: x and the failures.
-Carry = tuple[list[Array], Array | None]
 
 
 class Block(NamedTuple):
@@ -42,15 +40,11 @@ class Ahead(NamedTuple):
     @classmethod
     def of(cls, model: Model, replica: Replica, block: Block | None) -> "Ahead | None":
         """None without a `block`, or if the state after a step cannot be known before it."""
-
-        def step(state: State, x: Carry, inputs: list[Array]) -> tuple[State, Carry]:
-            new = model.step(Replica(state, *x, replica.case), inputs)
-            return new.state, (new.x, new.failures)
-
         if not (block and replica.state.is_counted) or repositions_a_state(
             model.programs.step.jaxpr
         ):
             return None
+        step = functools.partial(model.step_carry, replica.case)
         x, inputs = (replica.x, replica.failures), model.inputs_at(jnp.int32(0))
         with layout.keep_fused(True):  # the draws will be in memory anyway
             split = split_draws(step, replica.state, x, inputs, opens_samplers=block.opens_samplers)

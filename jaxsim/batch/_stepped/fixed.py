@@ -10,8 +10,8 @@ from jax import Array
 
 from ..._execution import control
 from ...generators._state import State
-from .ahead import Ahead, Block, Carry
-from .model import Model, Replica
+from .ahead import Ahead, Block
+from .model import Carry, Model, Replica
 
 
 class Grid(NamedTuple):
@@ -48,10 +48,8 @@ def run_fixed(
     def observe(x: list[Array]) -> Any:
         return model.observe(x, first.case)
 
-    # The parameters stay out of the carry, so that XLA sees that they do not change.
     def step(old: tuple[State, Carry], inputs: list[Array]) -> tuple[tuple[State, Carry], None]:
-        new = model.step(Replica(old[0], *old[1], first.case), inputs)
-        return (new.state, (new.x, new.failures)), None
+        return model.step_carry(first.case, *old, inputs), None
 
     def step_with(x: Carry, draws: list[Array], inputs: list[Array]) -> tuple[Carry, None]:
         assert ahead is not None

@@ -12,6 +12,9 @@ from ..._programs.program import Program
 from ...generators._state import State
 from .._sweep import Case, with_case
 
+# A replica without its state and its case: x and the failures.
+Carry = tuple[list[Array], Array | None]
+
 
 class Replica(NamedTuple):
     """`x` is a flat list of arrays. `failures` is None if no draw of the model can fail."""
@@ -74,6 +77,13 @@ class Model:
     def step(self, replica: Replica, inputs: list[Array]) -> Replica:
         state, x, failures, case = replica
         return self._after(self.programs.step, failures, case, state, x, inputs)
+
+    def step_carry(
+        self, case: Case, state: State, x: Carry, inputs: list[Array]
+    ) -> tuple[State, Carry]:
+        """`step` for a loop. The case stays out of the carry, so XLA sees that it is constant."""
+        new = self.step(Replica(state, *x, case), inputs)
+        return new.state, (new.x, new.failures)
 
     def until(self, x: list[Array], case: Case) -> Array:
         if self.programs.until is None:

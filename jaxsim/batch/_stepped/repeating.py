@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from ..._execution import control
 from ...generators._state import State
-from .ahead import Ahead, Block, Carry
-from .model import Model, Replica
+from .ahead import Ahead, Block
+from .model import Carry, Model, Replica
 
 
 def _row(tree: Any, index: Array) -> Any:
@@ -24,12 +24,11 @@ def take_steps(
     """`count` steps from step `time` on. It may draw for a `block` of steps at once."""
     ahead = Ahead.of(model, replica, block)
 
-    # The parameters stay out of the carry, so that XLA sees that they do not change.
     def some_steps(carry: tuple[Array, State, Carry]) -> tuple[Array, State, Carry]:
         done, state, x = carry
         if ahead is None:
-            new = model.step(Replica(state, *x, replica.case), model.inputs_at(time + done))
-            return done + 1, new.state, (new.x, new.failures)
+            inputs = model.inputs_at(time + done)
+            return done + 1, *model.step_carry(replica.case, state, x, inputs)
         draws, length = ahead.draws(state, ahead.block), jnp.minimum(count - done, ahead.block)
 
         def step(i: Array, x: Carry) -> Carry:
