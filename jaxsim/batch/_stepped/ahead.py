@@ -83,14 +83,16 @@ class Ahead(NamedTuple):
         blocks = -(-length // rows)
         last_rows = length - (blocks - 1) * rows
 
+        def padded(x: Array, size: int) -> Array:
+            return jnp.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1))
+
         def in_blocks(x: Array) -> Array:
-            x = jnp.concatenate([x, x[: rows - last_rows]])
-            return x.reshape(blocks, rows, *x.shape[1:])
+            return padded(x, blocks * rows).reshape(blocks, rows, *x.shape[1:])
 
         def first_rows(count: int, carry: Any, given: Any) -> tuple[Any, Any]:
             given = jax.tree.map(lambda x: x[:count], given)
             carry, ys = control.scan(lambda c, x: body(c, *x), carry, given, count, unroll)
-            return carry, jax.tree.map(lambda y: jnp.concatenate([y, y[: rows - count]]), ys)
+            return carry, jax.tree.map(lambda y: padded(y, rows), ys)
 
         def one_block(old: tuple[State, Any], given: tuple[Array, Any]) -> tuple[Any, Any]:
             (state, carry), (is_last, xs) = old, given
