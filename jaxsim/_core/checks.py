@@ -52,7 +52,7 @@ def integer(name: str, value: Any, low: int = 0, high: int | None = None) -> int
     if traced(value):
         raise TypeError(f"{name} must be a concrete integer, got a traced value; make it static")
     try:
-        if isinstance(value, bool):
+        if isinstance(value, bool | np.timedelta64):
             raise TypeError
         number = operator.index(value)
     except TypeError:

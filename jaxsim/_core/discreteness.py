@@ -8,27 +8,35 @@ from typing import Any
 
 import jax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .checks import is_float
 from .publishing import current_function
 
 discrete_p = Primitive("jaxsim_discrete")
 discrete_p.multiple_results = True
-discrete_p.def_impl(lambda *parameters, sampler: [])
-discrete_p.def_abstract_eval(lambda *parameters, sampler: [])
-mlir.register_lowering(discrete_p, lambda context, *parameters, sampler: [])
+discrete_p.def_impl(lambda *parameters, **_: [])
+discrete_p.def_abstract_eval(lambda *parameters, **_: [])
+mlir.register_lowering(discrete_p, lambda context, *parameters, **_: [])
 
 
-def _pass_on(parameters: Any, _: Any, sampler: str) -> tuple[list[Any], list[Any]]:
-    return discrete_p.bind(*parameters, sampler=sampler), []
+def _batched(parameters: Any, _: Any, **params: Any) -> tuple[list[Any], list[Any]]:
+    return discrete_p.bind(*parameters, **params), []
 
 
-ad.primitive_jvps[discrete_p] = batching.primitive_batchers[discrete_p] = _pass_on
+def _jvp(parameters: Any, changes: Any, sampler: str, derivatives: int) -> tuple[Any, Any]:
+    """The mark counts the derivatives that have reached it."""
+    derivatives += any(not isinstance(x, ad.Zero) for x in changes)
+    return discrete_p.bind(*parameters, sampler=sampler, derivatives=derivatives), []
+
+
+ad.primitive_jvps[discrete_p], batching.primitive_batchers[discrete_p] = _jvp, _batched
+# The mark has no result, so an inner `grad` or `checkpoint` would drop it as dead code.
+partial_eval.dce_rules[discrete_p] = lambda *given: ([True] * len(given[-1].invars), given[-1])
 
 
 def mark_discrete(*parameters: Any, sampler: str | None = None) -> None:
     """Mark the traced floats in these pytrees as parameters of a discrete draw."""
     for x in jax.tree.leaves(parameters):
         if isinstance(x, jax.core.Tracer) and is_float(x.dtype):
-            discrete_p.bind(x, sampler=sampler or current_function())
+            discrete_p.bind(x, sampler=sampler or current_function(), derivatives=0)

@@ -1,5 +1,6 @@
 """What a law's parameters may be, and their conversion to arrays."""
 
+import datetime
 import functools
 import numbers
 import operator
@@ -57,6 +58,20 @@ def _has_masked_entries(value: Any) -> bool:
     return bool(np.ma.is_masked(value))
 
 
+def refuse_times(name: str, value: Any) -> None:
+    """Refuse dates and durations. NumPy would turn them into integers, and drop their unit."""
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind == "O" and isinstance(value, np.ndarray) and value.size:
+        value = value.flat[0]
+    if kind in ("m", "M") or isinstance(value, datetime.timedelta | datetime.date):
+        raise TypeError(
+            f"{name} holds durations or dates, whose unit JAX cannot keep. Give plain numbers: "
+            "subtract a start from dates, and divide by a unit such as np.timedelta64(1, 'D')"
+        )
+
+
 def numeric(name: str, value: Any) -> Any:
     """`value` as a JAX array if traced and a NumPy array if not, of real numbers."""
     if isinstance(value, range) and max(abs(value.start), abs(value.stop)) < 2**62:
@@ -70,11 +85,28 @@ def numeric(name: str, value: Any) -> Any:
         array = jnp.asarray(value) if traced(value) else _as_numpy(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a real number or array, got {value!r}") from error
+    refuse_times(name, array)
+    if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.ravel()):
+        array = _as_numpy(array.tolist())
     huge = array.dtype == object and all(isinstance(x, int) for x in array.ravel())
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     if not (huge or any(jnp.issubdtype(array.dtype, kind) for kind in kinds)):
         raise TypeError(f"{name} must be a real number or array, got {value!r}")
     return array
+
+
+def as_written(values: Any) -> np.ndarray:
+    """In float64. A narrower float becomes the shortest decimal that rounds to it, such as 0.05."""
+    values = np.asarray(values)
+    if not checks.is_float(values.dtype) or values.dtype.itemsize >= 8:
+        return values.astype(np.float64)
+
+    def decimal(x: Any) -> float:
+        shortened = (float(f"{float(x):.{digits}g}") for digits in range(1, 10))
+        return next((y for y in shortened if values.dtype.type(y) == x), float(x))
+
+    with np.errstate(over="ignore"):
+        return np.array([decimal(x) for x in values.flat], np.float64).reshape(values.shape)
 
 
 def _rounded(given: np.ndarray, dtype: np.dtype) -> np.ndarray:

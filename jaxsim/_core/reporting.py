@@ -23,7 +23,7 @@ from .publishing import current_function
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_INTERNAL = "jaxsim_"
+_INTERNAL, DRAW_SUFFIX = "jaxsim_", "_jaxsim_draw"
 
 
 def _debug_check(ok: Array, *values: Array, message: str, names: tuple[str, ...]) -> None:
@@ -108,6 +108,11 @@ def _exempt_internal_functions() -> None:
 def is_internal(equation: Any) -> bool:
     """Whether this equation of a jaxpr calls an `internal` function."""
     return str(equation.params.get("name")).startswith(_INTERNAL)
+
+
+def is_draw(equation: Any) -> bool:
+    """Whether this equation of a jaxpr draws from a state."""
+    return str(equation.params.get("name")).endswith(DRAW_SUFFIX)
 
 
 def internal(function: Callable[P, T]) -> Callable[P, T]:

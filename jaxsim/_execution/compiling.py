@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from .._core.reporting import internal
+from .._core.reporting import DRAW_SUFFIX, internal
 from .._core.tracing import traced, tracing
 from . import plan
 
@@ -58,17 +58,19 @@ def leaving_layout_to_xla(function: Callable[..., T], static: tuple[str, ...]) -
 
 
 def compiled(
-    *static: str, by_shard_map: bool = False, runs_user_code: bool = False
+    *static: str, by_shard_map: bool = False, runs_user_code: bool = False, draws: bool = False
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with these static arguments, for a function that may lay out its own work.
 
-    `checkify` looks for NaN and bad indices inside it only if it `runs_user_code`.
+    `checkify` looks for NaN and bad indices inside it only if it `runs_user_code`. One that `draws`
+    from its first argument says so in its name, which shows in a trace.
     JAX accepts compiler options only on the outermost jit, hence the two versions.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         shardable = function if by_shard_map else leaving_layout_to_xla(function, static)
         shardable = shardable if runs_user_code else internal(shardable)
+        shardable.__name__ += DRAW_SUFFIX * draws
         inner = jax.jit(shardable, static_argnames=static)
 
         @functools.cache
@@ -98,14 +100,20 @@ def _for_program(function: Callable[..., T], static: tuple[str, ...], key: Any) 
 def compiled_per_program(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`compiled`, for a function whose first argument has a user's program in its structure.
 
-    Only the code for the structures that were used last is kept. JAX's own caches hold thousands
+    Only the code for the calls that were made last is kept. JAX's own caches hold thousands
     of programs, which would exhaust the memory maps of a process.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        names = list(inspect.signature(function).parameters)
+
         @functools.wraps(function)
         def call(*args: Any) -> T:
-            return _for_program(function, static, jax.tree.structure(args[0]))(*args)
+            given = dict(zip(names, args, strict=True))
+            fixed = tuple(given.pop(name) for name in static)
+            leaves, structure = jax.tree.flatten(given)
+            key = fixed, structure, tuple(getattr(x, "shape", ()) for x in leaves)
+            return _for_program(function, static, key)(*args)
 
         return call
 

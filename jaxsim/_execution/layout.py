@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import checks
 from . import control, plan
 
 T = TypeVar("T")
@@ -119,8 +120,9 @@ def with_batch_last(compute: Callable[[Any, Array], T], given: Any, count: int) 
     if not 1 < count < _LONG_AXIS or not plan.on_cpu():
         return plain(given)
 
+    @jax.enable_x64(checks.x64())  # vmap may come after the user has left that mode
     def batched_rule(size: int, batched: Any, given: Any) -> tuple[T, Any]:
-        rows = jax.tree.map(lambda x: x.reshape(1, -1), given)
+        rows = jax.tree.map(lambda x: x.reshape(1, x.size), given)
         found = materialize(lambda: compute(rows, jnp.arange(count, dtype=jnp.uint32)[:, None]))
         found = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, size)).T, found)
         return found, jax.tree.map(lambda _: True, found)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core import checks
 from . import layout, lockstep, plan
 
 # Fewer values than this are left to XLA, so that a loop on scalars stays a single kernel.
@@ -52,11 +53,12 @@ def _for_members(formula: Formula, given: Any, members: int, count: int) -> Arra
         return found.T if last else found
 
     @compute.def_vmap
+    @jax.enable_x64(checks.x64())  # vmap may come after the user has left that mode
     def with_more_members(size: int, batched: Any, given: Any) -> tuple[Array, bool]:
         def flat(x: Array, is_batched: bool) -> Array:
             if not (is_batched or x.ndim):
                 return x
-            x = x.reshape(size if is_batched else 1, -1)
+            x = x.reshape(size if is_batched else 1, math.prod(x.shape[is_batched:]))
             return jnp.broadcast_to(x, (size, members)).ravel()
 
         found = _for_members(formula, jax.tree.map(flat, given, batched[0]), size * members, count)

@@ -3,17 +3,19 @@
 import functools
 import hashlib
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
 
 from .equality import content
 from .program import Program
-from .structure import equations
+from .structure import calls_outside_code, equations
 
 _FUNCTION = re.compile(r"^  func\.func \w+ @(\S+?)\(", re.MULTILINE)
 _CALL = re.compile(r"\bcall @(\S+?)\(")
-_OUTSIDE_CODE = {"pure_callback", "io_callback", "ffi_call", "buffer_callback", "call_tf"}
 
 
 class Digest(NamedTuple):
@@ -46,22 +48,47 @@ def _hash_of_module(text: str) -> str:
     return hash_of("main")
 
 
-def _lowered(program: Program) -> str:
-    jaxpr = program.jaxpr
+def _lowered(program: Program, moving: Sequence[bool] = ()) -> str:
+    """With any inputs that are `moving`, this is the program's derivative in those."""
+    jaxpr, places = program.jaxpr, [i for i, moves in enumerate(moving) if moves]
 
     def run(constants: list[Any], inputs: list[Any]) -> Any:
-        return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
+        def of_moving(*own: Any) -> Any:
+            given = dict(enumerate(inputs)) | dict(zip(places, own, strict=True))
+            return jax.core.eval_jaxpr(jaxpr, constants, *given.values())
+
+        own = [inputs[i] for i in places]
+        if not own:
+            return of_moving()
+        return [x for x in jax.jvp(of_moving, own, own)[1] if x.dtype != jax.dtypes.float0]
 
     inputs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in jaxpr.invars]
     return jax.jit(run, keep_unused=True).lower(program.constants, inputs).as_text()
+
+
+def _large_literals(program: Program) -> list[Any]:
+    """With `jax_use_simplified_jaxpr_constants`, arrays are literals that lowering leaves out."""
+    atoms = [*program.jaxpr.outvars]
+    for equation in equations(program.jaxpr):
+        atoms += equation.invars
+        atoms += [x for inner in jaxprs_in_params(equation.params) for x in inner.outvars]
+    return [x.val for x in atoms if isinstance(x, Literal) and np.ndim(x.val)]
 
 
 def digest_of(*programs: Program | None) -> Digest:
     """From JAX's own lowering, which holds all that the compiler will see, and the constants."""
     given = [program for program in programs if program is not None]
     texts = list(map(_lowered, given))
-    constants = [content(x).hex() for program in given for x in program.constants]
-    names = {e.primitive.name for program in given for e in equations(program.jaxpr)}
+    constants = [content(x).hex() for one in given for x in one.constants + _large_literals(one)]
+    calls_out = any(calls_outside_code(program.jaxpr) for program in given)
     meshes = sorted({x for text in texts for x in re.findall(r"sdy\.mesh @\S+ = (<.*?>)", text)})
     parts = [*map(_hash_of_module, texts), *constants]
-    return Digest(_hash(" ".join(parts)), bool(names & _OUTSIDE_CODE), "".join(meshes))
+    return Digest(_hash(" ".join(parts)), calls_out, "".join(meshes))
+
+
+def digest_of_derivatives(programs: Sequence[Program], moving: Sequence[Sequence[bool]]) -> str:
+    """For the derivative of each program in those of its inputs that are `moving`.
+
+    A `stop_gradient` or a custom rule changes it, although it leaves the program's lowering alone.
+    """
+    return _hash(" ".join(map(_hash_of_module, map(_lowered, programs, moving))))

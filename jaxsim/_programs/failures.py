@@ -21,7 +21,16 @@ from .._core.reporting import check_p
 from .._execution import control, layout
 from .program import Program
 from .reuse import stores_anything, stores_inside, worth_storing
-from .structure import bind, called, once_per_jaxpr, opened, read, scan_inputs, while_inputs
+from .structure import (
+    allowing_wide_types,
+    bind,
+    called,
+    once_per_jaxpr,
+    opened,
+    read,
+    scan_inputs,
+    while_inputs,
+)
 
 _BITS = 32
 
@@ -74,11 +83,12 @@ class _Interpreter:
             with (
                 source_info_util.user_context(equation.source_info.traceback),
                 equation.ctx.manager,
+                allowing_wide_types(equation),
             ):
                 results, bits = self.equation(equation, read(values, equation.invars), bits)
-            values.update(zip(equation.outvars, results, strict=True))
-            for x in filter(to_store.__contains__, equation.outvars):
-                values[x] = layout.materialize(functools.partial(values.get, x))
+                values.update(zip(equation.outvars, results, strict=True))
+                for x in filter(to_store.__contains__, equation.outvars):
+                    values[x] = layout.materialize(functools.partial(values.get, x))
         return read(values, jaxpr.outvars), bits
 
     def equation(self, equation: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:
@@ -95,8 +105,14 @@ class _Interpreter:
             branches = [functools.partial(self.run, x, inputs[1:]) for x in params["branches"]]
             return lax.switch(inputs[0], branches, bits)
         if name == "remat2":
-            options = {option: params[option] for option in ("prevent_cse", "policy")}
+            # There may be a flag for each input, and the new call has other inputs.
+            options = {
+                "prevent_cse": bool(np.any(params["prevent_cse"])),
+                "policy": params["policy"],
+            }
             return jax.checkpoint(functools.partial(self.run, body), **options)(inputs, bits)
+        if name == "shard_map":
+            return self.shard_map(equation, inputs, bits)
         if name == "jit" or (body is not None and "vmap" not in name and not self.differentiable):
             return self.run(body, inputs, bits)
         if body is not None:  # the call must keep its own rule, so the checks run beside it
@@ -120,6 +136,27 @@ class _Interpreter:
         options = {option: equation.params[option] for option in ("length", "reverse", "unroll")}
         (last, bits), stacked = lax.scan(body, (carry, bits), rows, **options)
         return last + stacked, bits
+
+    def shard_map(self, equation: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:
+        params, places = equation.params, np.arange(_BITS, dtype=np.uint32)
+        axes = tuple(x for x in params["mesh"].axis_names if x in params["newly_manual_axes"])
+
+        def on_shard(*given: Any) -> tuple[tuple[Any, ...], Array]:
+            none = lax.pcast(jnp.uint32(0), axes, to="varying")
+            results, own = self.run(params["jaxpr"], list(given), none)
+            # JAX has no collective for a union, so the shards are counted for each bit.
+            anywhere = lax.psum(own >> places & 1, axes) > 0
+            return tuple(results), (anywhere.astype(np.uint32) << places).sum(dtype=np.uint32)
+
+        results, found = jax.shard_map(
+            on_shard,
+            mesh=params["mesh"],
+            in_specs=params["in_specs"],
+            out_specs=(params["out_specs"], jax.P()),
+            axis_names=frozenset(axes),
+            check_vma=params["check_vma"],
+        )(*inputs)
+        return list(results), bits | found
 
     def while_loop(self, equation: Any, inputs: list[Any], bits: Array) -> tuple[list[Any], Array]:
         for_condition, for_body, carry = while_inputs(equation, inputs)

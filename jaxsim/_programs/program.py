@@ -6,11 +6,15 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
+from jax.extend.core import Literal
 
 from .._core import checks
 from .._core.pytree import pytree, static
+from .._core.reporting import is_internal
 from .._core.tracing import tracing
 from .equality import Identical, key_of
+from .structure import closed_jaxprs_in
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,6 +54,29 @@ def _shared(code: Code) -> Code:
     return code
 
 
+def _another_view(value: Any) -> Any:
+    is_converted = isinstance(value, np.ndarray) and hasattr(value, "aval")
+    return type(value)(np.asarray(value), value.aval) if is_converted else value
+
+
+def _release_conversions(closed: Any) -> None:
+    """Give the NumPy constants of a jaxpr, and of those inside it, other objects of equal value.
+
+    JAX converts a float64 array to float32 once, and reuses the result for as long as that object
+    lives. If our caches kept it alive, nobody would see a later change to the array.
+    """
+    if constants := getattr(closed, "consts", None):
+        constants[:] = map(_another_view, constants)
+    jaxpr = getattr(closed, "jaxpr", closed)
+    for atom in (*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)):
+        if isinstance(atom, Literal):
+            atom.val = _another_view(atom.val)
+    for equation in jaxpr.eqns:
+        if not is_internal(equation):
+            for inner in closed_jaxprs_in(equation):
+                _release_conversions(inner)
+
+
 def _must_embed(constant: Any) -> bool:
     """As an argument, an array that is tied to some devices would clash with the run's mesh."""
     if isinstance(constant, jax.core.Tracer):
@@ -80,6 +107,7 @@ class Program:
         with checks.naming_trace_errors(name):
             # JAX remembers a function's trace, so it must be shown a new function.
             closed, example = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+        _release_conversions(closed)
         embedded = tuple(Identical(x) if _must_embed(x) else None for x in closed.consts)
         arrays = [x for x, held in zip(closed.consts, embedded, strict=True) if held is None]
         return cls(arrays, _shared(Code(closed.jaxpr, example, embedded, differentiable)))

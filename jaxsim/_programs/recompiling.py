@@ -4,16 +4,15 @@ import collections
 import functools
 import inspect
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
-from .._core.reporting import is_internal
 from .._core.warning import warn
 from .program import Program
-from .structure import once_per_jaxpr
+from .structure import once_per_jaxpr, users_equations
 
 _VERSIONS = 4
 # For the source code of each function, the sets of numbers that each model has been seen with.
@@ -21,18 +20,10 @@ _VERSIONS = 4
 _seen: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
-def _users_equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        if not is_internal(equation):
-            for inner in jaxprs_in_params(equation.params):
-                yield from _users_equations(inner)
-
-
 @once_per_jaxpr
 def _outline_and_numbers(jaxpr: Any) -> tuple[int, int]:
     """Hashes of the operations with their types, and of the numbers that are written into them."""
-    equations = list(_users_equations(jaxpr))
+    equations = list(users_equations(jaxpr))
     outline = tuple((e.primitive, *(x.aval for x in e.outvars)) for e in equations)
     atoms = [*jaxpr.outvars, *(x for equation in equations for x in equation.invars)]
     numbers = tuple(np.asarray(x.val).tobytes() for x in atoms if isinstance(x, Literal))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
 from .._core.reporting import check_p, is_internal
-from .structure import called, once_per_jaxpr, opened, size_of, variables
+from .structure import called, is_ref, once_per_jaxpr, opened, size_of, variables
 
 _SHIFTS = {"slice", "dynamic_slice", "concatenate", "pad", "rev"}
 _SMALLEST = 256
@@ -98,7 +98,8 @@ def _forks_after_draws(jaxpr: Any) -> set[Any]:
 @once_per_jaxpr
 def worth_storing(jaxpr: Any) -> frozenset[Any]:
     """The variables of `jaxpr` to write to memory."""
-    return frozenset(_around_stencils(jaxpr) | _checked_draws(jaxpr) | _forks_after_draws(jaxpr))
+    found = _around_stencils(jaxpr) | _checked_draws(jaxpr) | _forks_after_draws(jaxpr)
+    return frozenset(x for x in found if not is_ref(x))
 
 
 def stores_inside(equation: Any) -> bool:

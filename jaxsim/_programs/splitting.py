@@ -12,10 +12,9 @@ import jax
 from jax import lax
 from jax.extend.core import Literal
 
-from .._core import checks
 from .._core.reporting import check_p, internal, is_internal
 from .dataflow import outputs_reached_by
-from .structure import bind, inner_equations, opened, read, variables
+from .structure import allowing_wide_types, bind, inner_equations, opened, read, too_wide, variables
 
 
 class Split(NamedTuple):
@@ -49,14 +48,8 @@ def _evaluate(operations: list[_Operation], values: dict[Any, Any]) -> dict[Any,
     return values
 
 
-def _too_wide(atoms: Sequence[Any]) -> bool:
-    """Whether a sampler has made any of these in 64 bits, although x64 is off."""
-    return not checks.x64() and any(x.aval.dtype.itemsize == 8 for x in atoms)
-
-
-def _run(equation: Any, in_sampler: bool, inputs: list[Any]) -> list[Any]:
-    is_wide = in_sampler and _too_wide([*equation.invars, *equation.outvars])
-    with equation.ctx.manager, jax.enable_x64(checks.x64() or is_wide):
+def _run(equation: Any, inputs: list[Any]) -> list[Any]:
+    with equation.ctx.manager, allowing_wide_types(equation):
         return bind(equation, inputs)
 
 
@@ -77,11 +70,11 @@ def _staged(
         if stage == _Stage.DRAWN and (not is_ours or _has_check(equation)):
             stage = _Stage.LATE
         # A value that passes between the stages would lose its 64 bits.
-        if equation.effects or (in_sampler and _too_wide(equation.outvars)):
+        if equation.effects or too_wide(equation.outvars):
             stage = _Stage.LATE
         new = [
             _Operation(
-                functools.partial(_run, equation, in_sampler),
+                functools.partial(_run, equation),
                 equation.invars,
                 equation.outvars,
                 stage,

@@ -1,12 +1,18 @@
 """The nesting of jaxprs, in terms that hold in every supported version of JAX."""
 
+import contextlib
 import functools
 import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import jax
+import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
+
+from .._core import checks
+from .._core.reporting import is_internal
 
 T = TypeVar("T")
 _CALLS = {
@@ -17,6 +23,7 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+_OUTSIDE_CODE = {"pure_callback", "io_callback", "ffi_call", "buffer_callback", "call_tf"}
 
 
 def once_per_jaxpr(function: Callable[[Any], T]) -> Callable[[Any], T]:
@@ -36,6 +43,10 @@ def size_of(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
+def is_ref(variable: Any) -> bool:
+    return hasattr(variable.aval, "inner_aval")
+
+
 def variables(atoms: Sequence[Any]) -> list[Any]:
     """Those of an equation's inputs, or a jaxpr's outputs, that are not literals."""
     return [x for x in atoms if not isinstance(x, Literal)]
@@ -53,10 +64,31 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield from inner_equations(equation)
 
 
+def users_equations(jaxpr: Any) -> Iterator[Any]:
+    """As `equations`, without those inside jaxsim's own functions."""
+    for equation in jaxpr.eqns:
+        yield equation
+        if not is_internal(equation):
+            for inner in jaxprs_in_params(equation.params):
+                yield from users_equations(inner)
+
+
+def calls_outside_code(jaxpr: Any) -> bool:
+    return any(x.primitive.name in _OUTSIDE_CODE for x in users_equations(jaxpr))
+
+
 def inner_equations(equation: Any) -> Iterator[Any]:
     """The equations of all the jaxprs inside an equation."""
     for inner in jaxprs_in_params(equation.params):
         yield from equations(inner)
+
+
+def closed_jaxprs_in(equation: Any) -> Iterator[Any]:
+    """The jaxprs among an equation's parameters, with their constants if they have any."""
+    for value in equation.params.values():
+        for x in value if isinstance(value, tuple) else (value,):
+            if hasattr(getattr(x, "jaxpr", x), "eqns"):
+                yield x
 
 
 def called(equation: Any) -> Any:
@@ -84,6 +116,17 @@ def scan_inputs(equation: Any, inputs: list[T]) -> tuple[list[T], list[T], list[
 def while_inputs(equation: Any, inputs: list[T]) -> tuple[list[T], list[T], list[T]]:
     """The condition's constants, the body's constants and the carry of a while loop."""
     return _cut(inputs, equation.params["cond_nconsts"], equation.params["body_nconsts"])
+
+
+def too_wide(atoms: Sequence[Any]) -> bool:
+    """Whether any of these has 64 bits although x64 is off, as after a local `enable_x64`."""
+    dtypes = (getattr(x.aval, "dtype", None) for x in atoms)
+    return any(isinstance(x, np.dtype) and x != jax.dtypes.canonicalize_dtype(x) for x in dtypes)
+
+
+def allowing_wide_types(equation: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which to run an equation again. JAX does not record its x64 mode."""
+    return jax.enable_x64(checks.x64() or too_wide([*equation.invars, *equation.outvars]))
 
 
 def bind(equation: Any, inputs: list[Any]) -> list[Any]:

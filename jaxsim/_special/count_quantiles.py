@@ -118,14 +118,15 @@ def _by_table(folded: Array, terms: _Terms) -> Array:
 
 def _by_rough_sums(folded: Array, terms: _Terms) -> Array:
     """For float64, a short sum in float32. A draw within its error of a step is left in doubt."""
-    folded, terms = jax.tree.map(lambda x: x.astype(np.float32), (folded, terms))
+    # It is unfolded first, since a tiny negative would become -0.0, which stands for u = 0.
+    u, terms = jax.tree.map(lambda x: x.astype(np.float32), (unfold(folded)[0], terms))
     odds, mean = terms.odds, terms.growth(0)
     # Term k + 1 is term k times scale / (k + 1) - fall.
     scale, fall = (odds, 0) if terms.n is None else (mean + odds, odds)
     exponent = odds if terms.n is None else terms.n * log1p(odds)
     # The measured error of the sum, with a margin; see test_rough_sums_error_bound.
     error = _ROUGH_ERROR * (exponent + 2)
-    term, excess = jnp.exp(-exponent), unfold(folded)[0] + error
+    term, excess = jnp.exp(-exponent), u + error
     least, passed = jnp.uint32(2**31), jnp.uint32(0)
     for k in range(_ROUGH_TERMS):
         excess -= term

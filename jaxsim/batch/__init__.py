@@ -18,6 +18,7 @@ from ._running.pace import Pace, pace_for
 from ._statistics.counts import Failures
 from ._statistics.groups import GROUP_SIZES, group_statistics, with_rounding
 from ._statistics.moments import MeanAndVariance
+from ._statistics.skewness import Skewness
 from ._statistics.statistic import Outcome
 from ._statistics.tolerance import Precision, StoppingRule
 from ._stepped.simulate import simulate
@@ -38,6 +39,7 @@ __all__ = [
     "Pace",
     "Precision",
     "Simulation",
+    "Skewness",
     "StoppingRule",
     "Summary",
     "Totals",

@@ -2,7 +2,7 @@
 
 import inspect
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,14 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import checks
-from .._core.parameters import numeric
+from .._core.parameters import numeric, refuse_times
 from .._core.tracing import traced
 from .._execution import control
 from ..generators._state import State
 
 
 def is_array(value: Any) -> bool:
-    return isinstance(value, int | float | complex | jax.Array) or hasattr(value, "__array__")
+    """Whether it is meant as numbers. A dtype, text or a date is not."""
+    if isinstance(value, np.ndarray | np.generic):
+        is_text = value.dtype == object and any(isinstance(x, str) for x in value.flat)
+        return not (is_text or value.dtype.kind in "USmM")
+    is_number = isinstance(value, int | float | complex | jax.Array)
+    return is_number or (hasattr(value, "__array__") and not isinstance(value, type))
 
 
 def _is_key(value: Any) -> bool:
@@ -28,6 +33,7 @@ def as_array(name: str, value: Any) -> Any:
     """A tracer or a JAX key as it is, and anything else as a NumPy array in one of JAX's dtypes."""
     if traced(value) or _is_key(value):
         return value if isinstance(value, jax.Array) else jnp.asarray(value)
+    refuse_times(name, value)
     is_complex = isinstance(value, complex) or getattr(value, "dtype", None) in ("c8", "c16")
     try:
         given = np.asarray(value) if is_complex else numeric(name, value)
@@ -61,26 +67,6 @@ def type_of(given: Any, array: Any, axes: int = 0) -> Any:
         size = getattr(getattr(given, "dtype", None), "itemsize", 8)
         weak = array.ndim == axes and size == 8 and array.dtype.kind in "if"
     return jax.ShapeDtypeStruct(array.shape[axes:], array.dtype, weak_type=weak)
-
-
-def as_dict(table: Any) -> Any:
-    """A data frame as a dict of its columns, and anything else as it is."""
-    if hasattr(table, "columns") and not isinstance(table, Mapping):
-        if len(set(table.columns)) < len(table.columns):
-            raise ValueError(f"the table has two columns of one name: {list(table.columns)}")
-        return {name: np.asarray(table[name]) for name in table.columns}
-    return table
-
-
-def is_listed_array(node: Any) -> bool:
-    """Whether a list or a tuple stands for one array, as in NumPy, and not for a pytree."""
-    if type(node) not in (list, tuple):
-        return False
-    nested = (list,) if type(node) is list else ()
-    return all(
-        is_listed_array(x) if type(x) in nested else np.isscalar(x) or getattr(x, "ndim", 1) == 0
-        for x in node
-    )
 
 
 def first_axis(name: str, array: Any) -> int:

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._core import checks
 from .._core.tracing import traced
 from .._core.warning import warn
-from .._programs.dataflow import discrete_draws_reached, outputs_depending_on
+from .._programs.dataflow import outputs_depending_on
+from .._programs.differentiability import discrete_draws_reached
 from .._programs.program import Program
 from ..generators._state import State
 from ._arguments import as_array
@@ -25,6 +26,10 @@ _ADVICE = "Put the parameter in params and name it in derivatives=[...] to get t
 def may_be_differentiated(value: Any) -> bool:
     is_array = traced(value) and not isinstance(value, jax.Ref)
     return is_array and jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def without_gradient(x: Any) -> Any:
+    return lax.stop_gradient(x) if may_be_differentiated(x) else x
 
 
 def _watching(state: State, values: list[Array], react: Callable[[list[int]], None]) -> State:

@@ -1,5 +1,6 @@
 """`params`, `sweep` and `derivatives`, checked and flattened into arrays."""
 
+import collections
 import dataclasses
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
@@ -11,11 +12,14 @@ import numpy as np
 from jax import lax
 
 from .._core import checks
+from .._core.parameters import numeric
 from .._core.tracing import traced
 from .._programs.program import Program
-from ._arguments import as_array, as_dict, first_axis, is_array, is_listed_array, type_of
+from ._arguments import as_array, first_axis, is_array, type_of
 from ._derivatives import PATHWISE, difference_ends, requested_steps
+from ._promotion import Number
 from ._sweep import Sweep
+from ._tables import as_dict, is_listed_array, warn_if_rows
 
 
 class Params(NamedTuple):
@@ -35,6 +39,19 @@ class Params(NamedTuple):
     fixed: Any = None
     # For each name in `derivatives`, its place in `arrays` and the value that the user gave.
     differentiated: Mapping[Any, tuple[int, Any]] = MappingProxyType({})
+    # The places of the parameters whose differences must be taken between whole numbers.
+    whole: frozenset[int] = frozenset()
+    leaves: tuple["Leaf", ...] = ()
+
+    def numbers(self) -> list[Number]:
+        return [
+            Number(x.path, x.array, own, type(x.given) in (int, float))
+            for x, own in zip(self.leaves, self.types, strict=True)
+        ]
+
+    def row_numbers(self, rows: np.ndarray) -> np.ndarray | None:
+        """These `rows` for a message, or None if the user gave no sweep."""
+        return None if self.swept is None else rows
 
     def trace(self, name: str, function: Callable[..., Any], *arguments: Any) -> Program:
         """`function(*arguments, params)` as a program that takes the flat list last."""
@@ -47,35 +64,36 @@ class Params(NamedTuple):
 
 
 @dataclasses.dataclass
-class _Leaf:
-    """An array of `params`. `axes` is 1 if it is swept."""
+class Leaf:
+    """An array of `params`, which a message calls `path`. `axes` is 1 if it is swept."""
 
+    path: str
     array: Any
     type: Any
     axes: int
     given: Any
 
     @classmethod
-    def of(cls, name: str, given: Any, axes: int) -> "_Leaf":
+    def of(cls, name: str, given: Any, axes: int) -> "Leaf":
         array = as_array(name, given)
         if axes and not first_axis(name, array):
             raise ValueError(f"sweep must have at least one row, but {name} is empty")
-        return cls(array, type_of(given, array, axes), axes, given)
+        return cls(name, array, type_of(given, array, axes), axes, given)
 
 
 def _leaves(name: str, tree: Any, axes: int) -> Any:
-    """`tree` with a `_Leaf` for each array. In `params`, a string or a function stays as it is."""
+    """`tree` with a `Leaf` for each array. In `params`, a string or a function stays as it is."""
 
     def convert(at: Any, given: Any) -> Any:
-        if axes or (is_array(given) and not isinstance(given, str)):
-            return _Leaf.of(name + jax.tree_util.keystr(at), given, axes)
+        if axes or is_array(given):
+            return Leaf.of(name + jax.tree_util.keystr(at), given, axes)
         return given
 
     return jax.tree.map_with_path(convert, tree, is_leaf=is_listed_array if axes else None)
 
 
 def _arrays(tree: Any) -> Any:
-    return jax.tree.map(lambda x: x.array if isinstance(x, _Leaf) else None, tree)
+    return jax.tree.map(lambda x: x.array if isinstance(x, Leaf) else None, tree)
 
 
 def _columns(sweep: Any, params: Any) -> tuple[dict[Any, Any], int]:
@@ -96,20 +114,37 @@ def _columns(sweep: Any, params: Any) -> tuple[dict[Any, Any], int]:
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"sweep{at} has {length:,}" for at, length in lengths.items())
         raise ValueError(f"the arrays in sweep must have the same length of rows, but {listed}")
+    warn_if_rows("sweep", dict(sweep))
     return columns, checks.integer("the number of rows", max(lengths.values()), 1, 2**31 - 1)
 
 
-def _differentiable(name: Any, entry: Any, step: Any) -> _Leaf:
+def _differentiable(name: Any, entry: Any, step: Any) -> Leaf:
     """The entry of `params` as one array: of floats, unless the step too is an integer."""
-    if is_listed_array(jax.tree.map(lambda x: getattr(x, "array", x), entry)):
-        entry = _Leaf.of(f"params[{name!r}]", [x.array for x in entry], 0)
-    if not isinstance(entry, _Leaf) or entry.array.dtype.kind in "bc":
+    if is_listed_array(listed := jax.tree.map(lambda x: getattr(x, "array", x), entry)):
+        entry = Leaf.of(f"params[{name!r}]", listed, 0)
+    if not isinstance(entry, Leaf) or entry.array.dtype.kind in "bc":
         raise TypeError(f"a derivative needs params[{name!r}] to be one real number or array")
     whole_step = step is not None and step is not PATHWISE and step.dtype.kind in "iu"
     if checks.is_float(entry.array.dtype) or whole_step:
         return entry
     array = entry.array.astype(checks.float_dtype())
-    return _Leaf(array, type_of(0.0, array, entry.axes), entry.axes, entry.given)
+    return Leaf(entry.path, array, type_of(0.0, array, entry.axes), entry.axes, entry.given)
+
+
+def _is_whole(leaf: Leaf, step: Any) -> bool:
+    """Whether the user means the difference between whole numbers, as with a step of 1 from 5."""
+    if step is None or step is PATHWISE or traced(step):
+        return False
+    is_integer = step.dtype.kind in "iu" or as_array(leaf.path, leaf.given).dtype.kind in "iu"
+    return not checks.is_float(leaf.array.dtype) or bool(is_integer and (step == 1).all())
+
+
+def _as_given(leaf: Leaf) -> Any:
+    """A column as the result shows it, which is not rounded to float32."""
+    if isinstance(leaf.array, jax.Array):
+        return leaf.array
+    column = np.array(leaf.given)
+    return numeric(leaf.path, column) if column.dtype == object else column
 
 
 def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Params:
@@ -117,7 +152,7 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
     if params is None and sweep is None and not steps:
         return Params([], [], lambda _: ())
     tree, columns, rows = _leaves("params", params, 0), None, 1
-    fixed = _arrays(tree)
+    fixed, order = _arrays(tree), None
     if sweep is not None or steps:
         if not isinstance(tree := {} if tree is None else tree, Mapping):
             kind = type(params).__name__
@@ -125,6 +160,8 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
         if sweep is not None:
             columns, rows = _columns(sweep, tree)
         tree = {**tree, **(columns or {})}
+        if any(isinstance(x, collections.OrderedDict) for x in (params, sweep)):
+            order = list(tree)
     for name, step in steps.items():
         if name not in tree:
             raise ValueError(f"derivatives names {name!r}, but params and sweep have {list(tree)}")
@@ -132,11 +169,12 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
 
     structure: Any
     flat, structure = jax.tree.flatten(tree)
-    leaves = [x for x in flat if isinstance(x, _Leaf)]
+    leaves = [x for x in flat if isinstance(x, Leaf)]
     place = {id(leaf): i for i, leaf in enumerate(leaves)}
 
     def unflatten(arrays: list[Any]) -> tuple[Any, ...]:
-        return (structure.unflatten(arrays[place[id(x)]] if id(x) in place else x for x in flat),)
+        own = structure.unflatten(arrays[place[id(x)]] if id(x) in place else x for x in flat)
+        return (own if order is None else collections.OrderedDict((x, own[x]) for x in order),)
 
     differentiated = {name: (place[id(tree[name])], tree[name].array) for name in steps}
     by_row = {i: x.array for i, x in enumerate(leaves) if x.axes}
@@ -155,8 +193,6 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
         table = Sweep(by_row, streams, ends, None, rows, common and bool(columns), pathwise)
     arrays = [x.array[0] if x.axes else x.array for x in leaves]
     types = [x.type for x in leaves]
-    # The result shows the sweep as it was given, and not rounded to float32.
-    swept = jax.tree.map(
-        lambda x: x.array if isinstance(x.array, jax.Array) else np.array(x.given), columns
-    )
-    return Params(arrays, types, unflatten, ("params",), table, swept, fixed, differentiated)
+    whole = frozenset(i for x, (i, _) in differentiated.items() if _is_whole(leaves[i], steps[x]))
+    found = table, jax.tree.map(_as_given, columns), fixed, differentiated, whole, tuple(leaves)
+    return Params(arrays, types, unflatten, ("params",), *found)

@@ -19,6 +19,8 @@ from ..generators._operations import check_streams, stream, streams_at
 from ..generators._scrambled import scrambled_points
 from ..generators._sobol import SCRAMBLES
 from ..generators._state import State
+from ..generators._threefry import seed
+from ..generators._tilted import tilted_streams
 from ._statistics.groups import GROUP_SIZES
 from ._sweep import Case, Cases
 
@@ -49,6 +51,8 @@ class Replicas:
     # The number of a sweep's rows, if each has a stream of the parent for its own.
     own_streams: int | None = static(default=None)
     cases: Cases | None = None
+    # Whether the draws lie far out in the tails, for a trial.
+    tilted: bool = static(default=False)
 
     @classmethod
     def of(
@@ -63,6 +67,10 @@ class Replicas:
         check_streams(parent, "replicas", replicas._streams(count))
         return replicas
 
+    @classmethod
+    def extreme(cls) -> "Replicas":
+        return cls(seed(0), tilted=True)
+
     def from_parent(self, parent: State) -> "Replicas":
         return dataclasses.replace(self, parent=parent)
 
@@ -71,6 +79,10 @@ class Replicas:
         return Replicas(
             self.parent.stream((number, jnp.zeros_like(number))), self.method, self.digits
         )
+
+    def in_groups(self, size: int) -> int:
+        """`size`, rounded up to whole groups."""
+        return size + -size % GROUP_SIZES[self.method]
 
     def _streams(self, count: int) -> int:
         return 1 if self.method == "sobol" else count // GROUP_SIZES[self.method]
@@ -84,6 +96,8 @@ class Replicas:
         offsets = jnp.arange(size, dtype=jnp.uint32)
         in_group = offsets & GROUP_SIZES[self.method] - 1
         offsets = jnp.where(offsets.astype(jnp.int32) < count, offsets, in_group)
+        if self.tilted:
+            return tilted_streams(self.parent, first, offsets)
         if self.method == "sobol":
             return scrambled_points(self.parent, max(self.digits, 1), first, offsets)
         batch = streams_at if self.method == "plain" else mirrored_pairs

@@ -12,22 +12,27 @@ from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._execution import plan
 from .._programs.cost import cost_of
-from .._programs.dataflow import constant_outputs
+from .._programs.dataflow import passed_on
+from .._programs.differentiability import is_held_on_purpose
+from .._programs.draws import origins_of, takes_any_draws
 from .._programs.failures import possible_causes, run_noting_failures
 from .._programs.program import Program
 from .._programs.recompiling import warn_of_changing_numbers
 from ..generators._state import State
 from ._arguments import called_as, checked_result
 from ._checkpoints.identity import Identity, first_results
+from ._flow import STATE, Function
 from ._job import Job
 from ._params import Params
 from ._replicas import Replicas
+from ._results.problems import report_outer_draws
 from ._results.summary import Summary
 from ._running.options import FilePath, Options
-from ._running.pace import pace_for
+from ._running.pace import Pace, pace_for
 from ._statistics.statistic import Outcome
-from ._study import Study, Subject
+from ._study import Study, Subject, noting_default_common
 from ._sweep import Case, with_case
+from ._trials.checking import Knowledge
 
 
 @pytree
@@ -60,6 +65,7 @@ def _probe(fn: Callable[..., Any], params: Params, replicas: Replicas, count: in
 
 
 @plan.follows_mesh
+@noting_default_common
 def replicate(
     state: State,
     fn: Callable[..., Any],
@@ -73,6 +79,7 @@ def replicate(
     method: str = "plain",
     tolerance: Any = None,
     relative_tolerance: Any = None,
+    min_replicas: int | None = None,
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -102,6 +109,7 @@ def replicate(
         tolerance: Stop once the standard error of every mean is this small. It may be a pytree
             with one tolerance, or None, for each leaf.
         relative_tolerance: The same as a share of each mean. With both, either is enough.
+        min_replicas: With a tolerance, run at least this many before stopping.
         chunk: How many replicas a device runs at a time, in all rows together.
         mesh: The devices to spread the work over.
         progress: Whether to show a progress bar.
@@ -134,27 +142,47 @@ def replicate(
         histogram=histogram,
         keep=keep,
         tolerances=(tolerance, relative_tolerance),
+        min_replicas=min_replicas,
     )
-    flat = study.params
     with study.options.as_on_devices():
-        program = _trace(fn, flat, study.source)
+        study, _, traced = study.tracing(
+            lambda flat, _: Function(_trace(fn, flat, study.source), len(flat.arrays))
+        )
+    flat, program, labels = study.params, traced.program, traced.labels(passed_on)
     warn_of_changing_numbers([fn], [program])
+    if any(outer and not own for own, outer in zip(*origins_of(program), strict=True)):
+        report_outer_draws("fn")
     source = study.guarding_derivatives(study.source, lambda: program, program.arrays, [], False)
-    causes, drawing = possible_causes(program), len(program.jaxpr.invars) - len(flat.arrays)
+    causes, pace = possible_causes(program), pace_for(cost_of(program, inputs=study.swept_elements))
+
+    def plain() -> Function:
+        return Function(_trace(fn, flat, Replicas(state)), len(flat.arrays))
+
+    def tilted() -> tuple[_Calls, Pace] | None:
+        if not takes_any_draws(program):
+            return None
+        with study.options.as_on_devices():
+            own = _trace(fn, flat, extreme := Replicas.extreme())
+        return _Calls(own, flat.arrays, extreme, possible_causes(own)), pace
+
     subject = Subject(
         "fn's result",
         _Calls(program, flat.arrays, source, causes),
         program.example,
-        pace_for(cost_of(program, inputs=study.swept_elements)),
+        pace,
         causes,
-        flags=(),
-        constant=lambda: constant_outputs(program, drawing),
+        flags={},
+        constant=lambda: [STATE not in own for own in labels],
         identity=Identity(
             state,
             {"run": "replicate"},
-            programs=lambda: [_trace(fn, flat, Replicas(state))],
+            programs=lambda: plain().programs,
+            derivative=study.derivative_digest(plain),
             probe=functools.partial(_probe, fn, flat, source),
             samples=flat.sweep is None,
+        ),
+        known=Knowledge(
+            labels, False, lambda i: is_held_on_purpose(program, i - len(flat.arrays)), tilted
         ),
     )
     state, fields = study.run(subject)

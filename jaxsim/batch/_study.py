@@ -1,9 +1,10 @@
 """What `replicate` and `simulate` share: their options, and the way from a runner to a result."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,23 +15,34 @@ from .._programs.program import Program
 from ..generators._state import State, check_state
 from ._checkpoints.identity import Identity, contents
 from ._derivatives import check_pathwise, may_be_differentiated, warning_of_discrete_draws
+from ._flow import STATE, Traced, derivative_digest
 from ._job import Job, Totals, shapes_of
 from ._params import Params, params_from
+from ._promotion import Number, traced_without_loss
 from ._replicas import Replicas, whole_groups
 from ._results.assembly import allowing_for_rounding, result_fields
-from ._results.problems import report_thin_tails
+from ._results.problems import report_shared_noise, report_thin_tails
 from ._running.engine import run
 from ._running.options import Options
 from ._running.pace import Pace
 from ._statistics import quantiles as quantile_statistics
-from ._statistics.counts import Failures, Flagged
+from ._statistics.counts import Failures, Flagged, Infinities
 from ._statistics.groups import group_statistics
 from ._statistics.histogram import Histogram, edges_by_leaf
 from ._statistics.moments import MeanAndVariance
 from ._statistics.paired import Derivative, Difference
 from ._statistics.quantiles import Quantiles, quantile_levels
+from ._statistics.skewness import Skewness
 from ._statistics.statistic import Report, Shapes, Statistic
 from ._statistics.tolerance import Precision, StoppingRule
+from ._tables import readings_of
+from ._trials.checking import Knowledge, checked
+from ._trials.trial import Trials
+
+P = ParamSpec("P")
+T = TypeVar("T")
+M = TypeVar("M", bound=Traced)
+_BY_DEFAULT = object()
 
 
 class Subject(NamedTuple):
@@ -41,12 +53,40 @@ class Subject(NamedTuple):
     runner: Any
     example: Any
     pace: Pace
-    # What can fail in a draw, and the flags that the runner sets.
+    # What can fail in a draw.
     causes: tuple[str, ...]
-    flags: Sequence[str]
+    # The flags that the runner sets, each with the entry of a checkpoint that holds its count.
+    flags: dict[str, str]
     # For each leaf, where the result depends on no random draw.
     constant: Callable[[], list[Any]]
     identity: Identity
+    known: Knowledge
+
+
+def noting_default_common(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, which gets `_BY_DEFAULT` for its argument `common` unless the user gave one."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        kwargs.setdefault("common", _BY_DEFAULT)
+        return function(*args, **kwargs)
+
+    return call
+
+
+def _readings(params: Any, *others: Any) -> Iterator[Params]:
+    """Each way in which `params` can be read, of which there is at least one."""
+    errors: list[TypeError | None] = []
+    for reading in readings_of(params):
+        try:
+            flat = params_from(reading, *others)
+        except TypeError as error:
+            errors.append(error)
+        else:
+            errors.append(None)
+            yield flat
+    if all(errors):
+        raise cast(TypeError, errors[-1])
 
 
 class Study(NamedTuple):
@@ -62,6 +102,11 @@ class Study(NamedTuple):
     keep: bool
     tolerance: Any
     relative_tolerance: Any
+    min_replicas: int
+    # The other ways of reading `params`, to try if the model cannot be traced with this one.
+    readings: Iterator[Params]
+    # Whether the user has said if rows should share their random numbers.
+    chose_common: bool
 
     @classmethod
     def of(
@@ -76,15 +121,41 @@ class Study(NamedTuple):
         histogram: Any,
         keep: bool,
         tolerances: tuple[Any, Any],
+        min_replicas: Any,
     ) -> "Study":
         """`params` has the arguments of `params_from`."""
         check_state(state)
         is_cap = any(x is not None for x in tolerances)
-        count, flat = whole_groups("replicas", replicas, method, is_cap), params_from(*params)
+        count = whole_groups("replicas", replicas, method, is_cap)
+        least = 1 if min_replicas is None else checks.integer("min_replicas", min_replicas, 1)
+        if least > replicas:
+            raise ValueError(f"min_replicas must be at most replicas, {replicas}, got {least}")
+        given, sweep, common, derivatives = params
+        chose_common = common is not _BY_DEFAULT
+        readings = _readings(given, sweep, common if chose_common else True, derivatives)
+        flat = next(readings)
         own_streams = flat.sweep.rows if flat.sweep and flat.sweep.streams is not None else None
         source, levels = Replicas.of(state, method, count, own_streams), quantile_levels(quantiles)
         keep = checks.flag("keep", keep)
-        return cls(state, source, count, flat, options, levels, histogram, keep, *tolerances)
+        rest = *tolerances, least, readings, chose_common
+        return cls(state, source, count, flat, options, levels, histogram, keep, *rest)
+
+    def tracing(
+        self, trace: Callable[[Params, list[Any]], M], series: Sequence[Number] = ()
+    ) -> tuple["Study", list[Any], M]:
+        """The study and the types of the `series` with which `trace` works, and what it gives."""
+        params, count = self.params, len(self.params.types)
+
+        def with_types(types: list[Any]) -> M:
+            return trace(params._replace(types=types[:count]), types[count:])
+
+        try:
+            types, found = traced_without_loss(with_types, [*params.numbers(), *series])
+        except (TypeError, ValueError, LookupError, AttributeError):
+            if (other := next(self.readings, None)) is None:
+                raise
+            return self._replace(params=other).tracing(trace, series)
+        return self._replace(params=params._replace(types=types[:count])), types[count:], found
 
     @property
     def swept_elements(self) -> int:
@@ -114,13 +185,22 @@ class Study(NamedTuple):
         parent = warning_of_discrete_draws(source.parent, replica(), [*inputs, *params.arrays])
         return source.from_parent(parent)
 
+    def derivative_digest(self, plain: Callable[[], Traced]) -> Callable[[], str] | None:
+        """For a checkpoint's `Identity`. `plain()` traces the functions as for plain replicas."""
+        places = self.params.sweep.pathwise if self.params.sweep else ()
+        return (lambda: derivative_digest(plain(), places)) if places else None
+
+    @property
+    def _has_tolerance(self) -> bool:
+        return self.tolerance is not None or self.relative_tolerance is not None
+
     def _statistics(self, shapes: Shapes, subject: Subject, edges: list[Any]) -> list[Statistic]:
         """In the order that checkpoints hold them in. Each may read the earlier reports."""
         method, sweep = self.source.method, self.params.sweep
         statistics: list[Statistic] = [MeanAndVariance(shapes, "totals")]
         statistics += [Histogram.of(shapes, edges)] if edges else []
         statistics += group_statistics(shapes, method) if method != "plain" else []
-        statistics += [Flagged(shapes, "totals", flag) for flag in subject.flags]
+        statistics += [Flagged(shapes, entry, flag) for flag, entry in subject.flags.items()]
         statistics += [Failures(shapes, "failures", subject.causes)] if subject.causes else []
         statistics += [Difference(shapes, "difference", method)] if sweep and sweep.paired else []
         for place, given in sorted(self.params.differentiated.values(), key=lambda x: x[0]):
@@ -129,7 +209,10 @@ class Study(NamedTuple):
             statistics.append(
                 Derivative(shapes, "derivative", method, place, elements, for_gradient)
             )
+        if self._has_tolerance or self.options.checkpoint:  # a later call may extend the run to one
+            statistics.append(Skewness(shapes, "skewness"))
         if self.levels:
+            statistics.append(Infinities(shapes, "infinities"))
             deviations = quantile_statistics.DEVIATIONS
             statistics.append(Quantiles(shapes, "quantiles", self.levels, method, deviations))
         return statistics
@@ -156,11 +239,18 @@ class Study(NamedTuple):
             deviations = map(np.sqrt, report["variance"])
             return list(map(Precision, report["stderr"], deviations, report["mean"]))
 
-        if self.tolerance is None and self.relative_tolerance is None:
+        if not self._has_tolerance:
             return None
-        return StoppingRule(
-            self.tolerance, job, precision, subject.constant, self.relative_tolerance
-        )
+        others = self.relative_tolerance, self.min_replicas
+        return StoppingRule(self.tolerance, job, precision, subject.constant, *others)
+
+    def _checked(self, job: Job, report: Report, count: int, subject: Subject) -> Report:
+        def engine(trial: Job, replicas: int, pace: Pace) -> Totals:
+            options = self.options._replace(checkpoint=None, progress=False)
+            return run(trial, replicas, options, pace, subject.identity)[0]
+
+        trials = Trials(job, count, subject.pace, engine)
+        return checked(trials, self.params, subject.known, report, self._has_tolerance)
 
     def _report(self, job: Job, totals: Totals, count: int, subject: Subject) -> Report:
         if self.levels and tracing():
@@ -176,18 +266,22 @@ class Study(NamedTuple):
             job = dataclasses.replace(job, statistics=(*others, wider), keep=False)
             options = self.options._replace(checkpoint=None)
             report = job.report(run(job, count, options, subject.pace, subject.identity)[0], count)
+        report = self._checked(job, allowing_for_rounding(job, report), count, subject)
         return report | ({"values": jax.tree.leaves(totals.values)} if self.keep else {})
 
     def run(self, subject: Subject) -> tuple[State, dict[str, Any]]:
         """The state to go on from, and the fields of the result."""
-        edges = edges_by_leaf(self.histogram, subject.example)
+        edges, sweep = edges_by_leaf(self.histogram, subject.example), self.params.sweep
+        is_random = any(STATE in labels for labels in subject.known.labels)
+        if sweep and sweep.paired and is_random and not self.chose_common:
+            report_shared_noise(sweep.rows, self.replicas)
         job = Job.giving(
             subject.example,
             subject.runner,
             self._statistics(shapes_of(subject.example), subject, edges),
             method=self.source.method,
             keep=self.keep,
-            sweep=self.params.sweep,
+            sweep=sweep,
         )
         identity = subject.identity
         identity = identity._replace(settings=identity.settings | self._settings(), edges=edges)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._core.pytree import pytree, static
+from .._core.tracing import traced
 from ._statistics.statistic import Outcome, Variants
 
 # Arrays of `params` by their places in its flat list.
@@ -63,6 +64,12 @@ class Sweep:
     def work_per_row(self) -> int:
         """The cost of a row, in runs of the model."""
         return self.cases_per_row * (1 + sum(map(self._elements, self.pathwise)))
+
+    def differing(self) -> dict[int, Any]:
+        """For each column, the rows in which it is not the same as in row 0."""
+        masks = {place: x != x[:1] for place, x in self.columns.items()}
+        flat = {i: x.reshape(self.rows, x.size // self.rows).any(1) for i, x in masks.items()}
+        return {place: x if traced(x) else np.asarray(x) for place, x in flat.items()}
 
     def take(self, rows: Any) -> "Sweep":
         """The sweep of these `rows`, which may be traced."""

@@ -75,7 +75,7 @@ def invert(weights: Weights, u: Array) -> Array:
     return jnp.where(ok[row, 0], locate(units, row, u), -1)
 
 
-@compiled("shape")
+@compiled("shape", draws=True)
 def _draw(state: State, weights: Weights, shape: tuple[int, ...]) -> Draws:
     state, bits = state.draw(shape)
     weights = jax.lax.stop_gradient(weights)  # a derivative would be traced outside x64 mode

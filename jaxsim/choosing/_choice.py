@@ -57,7 +57,7 @@ class _Population:
         return checks.mark(values, jnp.all(ok)) if plain else values
 
 
-@compiled("size", "count")
+@compiled("size", "count", draws=True)
 def _distinct(state: State, size: int, count: int) -> Draws:
     if not count:
         return state, jnp.zeros(0, np.int32)
@@ -65,7 +65,7 @@ def _distinct(state: State, size: int, count: int) -> Draws:
     return state, _orders.distinct(bits, size, count)
 
 
-@compiled("count", "log")
+@compiled("count", "log", draws=True)
 def _distinct_by_weight(
     state: State, p: Array, count: int, log: bool
 ) -> tuple[State, Array, Array, Array]:

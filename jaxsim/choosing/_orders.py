@@ -1,6 +1,7 @@
 """Random orders of 0, 1, ..., n - 1, and their first few."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -79,7 +80,8 @@ def _insert(places: Array) -> Array:
 @_insert.def_vmap
 def _insert_batched(size: int, batched: Any, places: Array) -> tuple[Array, bool]:
     """Do a batch as one long shuffle, in which no item leaves its own row."""
-    checks.shape(places.shape)
+    if not math.prod(checks.shape(places.shape)):
+        return places, True
     starts = jnp.arange(size, dtype=np.int32)[:, None] * places.shape[1]
     return _insert((places + starts).ravel()).reshape(places.shape) - starts, True
 

@@ -72,7 +72,7 @@ _METHODS = {
 }
 
 
-@compiled("n", "method")
+@compiled("n", "method", draws=True)
 def _draw(state: State, weights: Weights, n: int, method: str) -> tuple[State, Array, Array]:
     batch = weights.values.shape[:-1]
     state, bits = state.draw((*batch, 1 if method == "systematic" else n))

@@ -222,7 +222,11 @@ def integrate(
         batch.shapes_of(program.example),
     )
     plain = [batch.MeanAndVariance(shapes, "totals")]
-    statistics = plain if method == "plain" else batch.group_statistics(shapes, method)
+    statistics: list[Any] = [
+        *(plain if method == "plain" else batch.group_statistics(shapes, method))
+    ]
+    if tolerance is not None or checkpoint is not None:  # a later call may extend the run to one
+        statistics.append(batch.Skewness(shapes, "skewness"))
     job, rule = batch.Job.giving(program.example, runner, statistics, method=method), None
     if tolerance is not None:
         rule = batch.StoppingRule(

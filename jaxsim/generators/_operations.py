@@ -41,7 +41,7 @@ def raw(state: S, shape: checks.Shape = ()) -> tuple[S, Array]:
     return _raw(state, checks.shape(shape))
 
 
-@compiled("shape")
+@compiled("shape", draws=True)
 def _raw(state: S, shape: tuple[int, ...]) -> tuple[S, Array]:
     count = math.prod(shape)
     after, words = state.outputs(max(count, 1))

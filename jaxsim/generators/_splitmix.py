@@ -53,7 +53,7 @@ class SplitMix(Counted):
     def _take(self, offsets: Array) -> tuple[Self, Bits]:
         x, step = layout.broadcast_as_varying((self.x, self.step), offsets)
         low, high = mixed(x, step, (offsets + 1,))
-        count = offsets.size // self.valid.size
+        count = offsets.size // max(self.valid.size, 1)
         after = self.jump(limbs.constant(count), 1).x
         step, valid = layout.chained_after((self.step, self.valid), after[1], count)
         return self.replace(x=after, step=step, valid=valid), Bits(high, low, cheap=True)

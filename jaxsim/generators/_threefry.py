@@ -54,7 +54,7 @@ class Threefry(Counted):
     def _take(self, offsets: Array) -> tuple[Self, Bits]:
         key, position = layout.broadcast_as_varying((self.key, self.position), offsets)
         bits = block_at(key, limbs.add(position, (offsets,)))
-        count = offsets.size // self.valid.size
+        count = offsets.size // max(self.valid.size, 1)
         after = limbs.add(self.position, limbs.constant(count))
         key, valid = layout.chained_after((self.key, self.valid), after[1], count)
         return self.replace(key=key, position=after, valid=valid), bits

@@ -58,7 +58,7 @@ def _changes(before: State, after: State) -> State | dict[str, Any]:
 def _program(
     from_bits: Callable[..., Array], uniforms: tuple[int, ...], dtype: np.dtype, bounded: bool
 ) -> Callable[..., Any]:
-    @compiled()
+    @compiled(draws=True)
     def _sample(state: State, values: dict[str, Any], ok: Array | None) -> Any:
         after, bits = state.draw_in_bulk(uniforms)
         moved = _changes(state, after)

@@ -135,7 +135,7 @@ def discrete_table(
     return DiscreteTable(set_up(_build, array), table, valid, lost, count)
 
 
-@compiled("shape", "dtype")
+@compiled("shape", "dtype", draws=True)
 def _draw(state: State, table: DiscreteTable, shape: tuple[int, ...], dtype: np.dtype) -> Draws:
     state, bits = state.draw_in_bulk(shape)
     draws = _alias.look_up(table.entries, bits.materialized())

@@ -97,7 +97,7 @@ def _evaluate(table: InverseTable, folded: Array, dtype: np.dtype) -> Array:
     return narrow(jnp.where(upper, 0 - x, x), dtype, starts[0], -starts[table.guide[cells]])
 
 
-@compiled("shape", "dtype")
+@compiled("shape", "dtype", draws=True)
 def _draw(state: State, table: InverseTable, shape: tuple[int, ...], dtype: np.dtype) -> Draws:
     state, bits = state.draw(shape)
     return state, checks.mark(_evaluate(table, bits.folded(table.knots.dtype), dtype), state.valid)

@@ -91,7 +91,7 @@ def _positions(accepted: Array) -> tuple[Array, Array]:
     return ((totals - counts)[:, None] + inside).ravel(), totals[-1]
 
 
-@compiled("count", "log", "version", runs_user_code=True)
+@compiled("count", "log", "version", runs_user_code=True, draws=True)
 def _run(
     state: State,
     pdf: Partial,

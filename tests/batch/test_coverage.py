@@ -84,3 +84,25 @@ def test_the_quantile_of_a_count_is_covered_at_the_edge_of_a_step():
     result = js.replicate(js.seed(1), lambda s, p: js.poisson(s, 5 * p["a"])[1], 1024, **options)[1]
     value, stderr = result.quantiles.value, result.quantiles.stderr
     assert coverage(value, stderr, 6) >= 0.95 and coverage(value, 0 * stderr, 6) < 0.7
+
+
+def test_a_tail_of_few_replicas_is_covered():
+    options = {"sweep": {"a": np.ones(RUNS)}, "common": False}
+    levels = 1 - np.array([5, 7, 10, 15]) / 500
+    tails = js.replicate(js.seed(2), three, 500, quantiles=levels, **options)[1].tails
+    for name, law in LAWS.items():
+        found = coverage(tails.value[name], tails.stderr[name], [true_tail(law, q) for q in levels])
+        assert (found > 0.905).all() and (name == "count" or (found < 0.98).all()), name
+
+
+def test_a_stop_on_a_skewed_result_is_covered():
+    def run(seed, scale):
+        fn = lambda state, scale: js.lognormal(state, 0, scale)[1]  # noqa: E731
+        options = {"relative_tolerance": 0.1, "params": scale, "chunk": 2**15}
+        return js.replicate(js.seed(seed), fn, 10**8, **options)[1]
+
+    runs = [run(seed, 2.0) for seed in range(200)]
+    hits = sum(abs(x.mean - np.exp(2)) < 1.96 * x.stderr for x in runs)
+    # A stop at the first check that meets the tolerance covers 83% of the time.
+    assert stats.binomtest(hits, 200, 0.94).pvalue > 0.01 > stats.binomtest(hits, 200, 0.83).pvalue
+    assert {run(seed, 0.4).count for seed in range(10)} == {256}

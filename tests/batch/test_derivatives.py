@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from equinox.internal import while_loop
 from jax import lax
 from jax.experimental import checkify
 
@@ -146,3 +147,31 @@ def test_padding_does_not_reach_checkify_or_the_gradient_of_an_integral():
 
     run = checkify.checkify(lambda: js.replicate(js.seed(0), scaled, 12, chunk=11)[1].mean)
     assert jax.jit(run)()[0].get() is None
+
+
+def test_a_count_under_an_inner_gradient_is_still_seen():
+    def fn(state, params):
+        count = jax.jit(lambda w: w * js.poisson(state, params["a"])[1].astype(float))
+        return jax.grad(count)(1.0) * params["a"]
+
+    with pytest.raises(ValueError, match=r"reaches a discrete draw \(poisson\)"):
+        js.replicate(js.seed(0), fn, 9, params={"a": 3.0}, derivatives={"a": "pathwise"})
+
+
+def test_a_custom_rule_warns_only_if_it_differentiates_the_draw():
+    def in_a_checkpointed_loop(state, p):
+        def body(at):
+            state, count = js.poisson(at[0], p)
+            return state, at[1] + 1, at[2] + p * count.astype(float)
+
+        first = state, 0, jnp.zeros(())
+        return while_loop(lambda at: at[1] < 3, body, first, max_steps=4, kind="checkpointed")[2]
+
+    @jax.custom_vjp
+    def by_its_mean(state, p):
+        return js.poisson(state, p)[1].astype(float)
+
+    by_its_mean.defvjp(lambda *given: (by_its_mean(*given), None), lambda _, x: (None, x))
+    with wrong("poisson"), jax.numpy_dtype_promotion("standard"):
+        trace(jax.grad(lambda p: mean(in_a_checkpointed_loop, p)))
+    trace(jax.grad(lambda p: mean(by_its_mean, p)))

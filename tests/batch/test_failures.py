@@ -49,11 +49,19 @@ def uneven_loops(state, p):
     return jax.vmap(loop)(jnp.array([1, 3])).sum()
 
 
+def on_two_shards(state, p):
+    mesh, split = jax.sharding.Mesh(np.array(jax.devices()[:2]), "shards"), jax.P("shards")
+    flip = jax.shard_map(coin, mesh=mesh, in_specs=(jax.P(), split), out_specs=split)
+    return flip(state, jnp.stack([p / 2, p])).sum()
+
+
 # Each flips a coin that has the chance p, and no coin with a worse one.
 PLACES = {
     "plain": coin,
     "jit": jax.jit(coin),
     "checkpoint": jax.checkpoint(coin),
+    "checkpoint with flags": jax.checkpoint(coin, prevent_cse=(True, False)),
+    "shard_map": on_two_shards,
     "vmap": lambda s, p: jax.vmap(coin, (None, 0))(s, jnp.stack([p, p / 2])).sum(),
     "scan": lambda s, p: lax.map(functools.partial(coin, s), jnp.stack([p, p / 2])).sum(),
     "cond": lambda s, p: lax.cond(p > 0.5, lambda: coin(s, p), lambda: coin(s, 2 * p)),

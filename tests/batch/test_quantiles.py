@@ -150,3 +150,47 @@ def test_too_few_replicas_beyond_a_quantile_bring_a_warning():
 def test_bad_levels_are_refused(levels):
     with pytest.raises((TypeError, ValueError), match="quantiles must"):
         js.replicate(S, uniform, 9, quantiles=levels)
+
+
+def test_levels_in_float32_mean_the_decimals_that_they_were_made_from():
+    def run():
+        return js.replicate(S, uniform, 1000, quantiles=levels, keep=True)[1]
+
+    levels = jnp.array([0.05, 0.99])
+    for result in (run(), jax.jit(run)()):
+        expected = np.quantile(result.values, [0.05, 0.99], method="inverted_cdf")
+        np.testing.assert_array_equal(result.quantiles.value, expected)
+        assert result.to_xarray().quantiles.sel(quantile=0.05) == expected[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*so its mean is NaN")
+@pytest.mark.parametrize("way", ["host", "jit", thorough("x64")])
+def test_infinite_results_have_their_ranks(way):
+    def fn(state):
+        state, wait = js.exponential(state)
+        wait = jnp.where(uniform(state) < 0.1, np.inf, wait)
+        return jnp.stack([wait, -wait, jnp.where(wait < 0.01, np.nan, wait)])
+
+    def run():
+        return js.replicate(S, fn, 5000, quantiles=levels, keep=True)[1]
+
+    levels = [0.05, 0.3, 0.5, 0.95]
+    with jax.enable_x64(way == "x64"):
+        result = jax.device_get(jax.jit(run)() if way == "jit" else run())
+    expected = np.quantile(result.values, levels, axis=0, method="inverted_cdf").T
+    np.testing.assert_array_equal(result.quantiles.value, expected)
+    assert np.isinf(expected[0]).tolist() == [False, False, False, True]
+    assert 0 < result.quantiles.stderr[0, 2] < 0.03 and np.isnan(expected[2]).all()
+    ordered = np.sort(result.values, 0).astype(float)
+    lower, upper = [ordered[:n, 0].mean() for n in (250, 1500)], ordered[2500:, 1].mean()
+    np.testing.assert_allclose(result.tails.value[0], [*lower, np.inf, np.inf], 1e-5)
+    np.testing.assert_allclose(result.tails.value[1, :3], [-np.inf, -np.inf, upper], 1e-5)
+
+
+def test_under_jit_the_error_of_a_tail_scales_with_its_values():
+    def run(scale):
+        fn = lambda s: js.exponential(s)[1] * scale  # noqa: E731
+        return js.replicate(S, fn, 1000, quantiles=[0.1, 0.9])[1].tails.stderr / scale
+
+    found = jax.jit(jax.vmap(run))(jnp.array([1, 1e18, 1e-23]))
+    np.testing.assert_allclose(found, [run(1.0)] * 3, 1e-4)

@@ -90,3 +90,19 @@ def test_a_dataset_names_its_dimensions_and_goes_on_to_pandas():
     frame = data[["total_mean", "total_stderr", "total_difference"]].to_dataframe().reset_index()
     row = frame.query("drift == 0.4 and time == 30")
     assert len(frame) == 12 and row.total_stderr.item() == result.stderr["total"][2, 2]
+
+
+def test_no_name_in_a_dataset_hides_another():
+    def fn(state, params):
+        u = js.uniform(state)[1] * params["bin"]
+        return {"cost": u, "cost_difference": 5 * u, "w": jnp.stack([u] * 3) * params["w"].sum()}
+
+    options = {"params": {"w": np.ones(2)}, "derivatives": ["w"], "histogram": [0, 1, 2]}
+    sweep = {"bin": [1.0, 2.0], "cost": np.ones((2, 4)), "w_mean": [0, 0]}
+    result = js.replicate(js.seed(0), fn, 9, sweep=sweep, **options)[1]
+    data = result.to_xarray()
+    assert len(data.data_vars) == 3 * 9 + 1
+    np.testing.assert_array_equal(data.cost_difference_stderr, result.stderr["cost_difference"])
+    np.testing.assert_array_equal(data["cost.difference_stderr"], result.difference.stderr["cost"])
+    assert data.w_derivative_w.dims == ("sweep", "w_axis_0", "parameter_w_axis_0")
+    assert data.w_mean.shape == (2, 3) and data.sweep_w_mean.shape == (2,)

@@ -78,17 +78,26 @@ def test_a_changing_python_number_brings_one_warning():
     assert len(caught) == 1 and caught[0].filename == __file__
 
 
-def test_only_the_latest_programs_are_kept(monkeypatch):
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda size: summary(2, lambda s: jnp.arange(size)),
+        lambda size: summary(1 + size, lambda s, p: p["a"], sweep={"a": [1, 2]}),
+        lambda size: summary(2, lambda s, p: p["a"], sweep={"a": range(1 + size)}, chunk=99),
+    ],
+    ids=["programs", "replicas", "rows"],
+)
+def test_only_the_latest_programs_are_kept(run, monkeypatch):
     assert compiling._for_program.cache_info().maxsize == compiling.KEPT_PROGRAMS
     monkeypatch.setattr(
         compiling, "_for_program", functools.lru_cache(2)(compiling._for_program.__wrapped__)
     )
-    summary(2, lambda s: 0)
+    run(6)
     gc.collect()
     live = jax.devices()[0].client.live_executables
     before = len(live())
     for size in range(1, 6):
-        summary(2, lambda s, size=size: jnp.arange(size))
+        run(size)
     gc.collect()
     assert len(live()) <= before + 1
 
@@ -119,7 +128,8 @@ def test_a_data_frame_is_a_sweep_and_a_series_is_an_input():
 @pytest.mark.parametrize("devices", [0, thorough(3)])
 def test_many_rows_of_one_replica_take_memory_only_for_the_result(devices, mesh):
     rows = np.linspace(1, 2, 200_001, dtype=np.float32)
-    options = {"sweep": {"a": rows}, "chunk": 4096, "mesh": mesh(devices) if devices else None}
+    options = {"sweep": {"a": rows}, "chunk": 4096, "common": True}
+    options["mesh"] = mesh(devices) if devices else None
     with pytest.warns(match="beyond"):
         unit = summary(1, params={"a": 1.0}, quantiles=0.5).mean
     summary(1, **options)
@@ -162,18 +172,33 @@ def test_a_sweep_resumes_and_extends_with_other_blocks(tmp_path, mesh):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("chunk", "devices"), [(8, 0), (3, 0), (8, 4)])
-def test_paused_replicas_of_a_sweep_resume(chunk, devices, tmp_path, mesh):
-    path = tmp_path / "run.npz"
-    with short_slices(), ctrl_c_after(0, "record_paused"):
-        STUDIES["study"](checkpoint=path)
-    assert header(path)["parts"][0][2]
-    with short_slices(), watching("add") as seen:
-        resumed = STUDIES["study"](
-            checkpoint=path, chunk=chunk, mesh=mesh(devices) if devices else None
-        )
-    assert seen[0].paused or (chunk, devices) != (8, 0)
-    assert_alike(resumed, STUDIES["study"]())
+@pytest.mark.parametrize(
+    ("before", "after", "options"),
+    [
+        ((None, 4), (None, 0), {}),
+        thorough((None, 0), (9, 2), {"common": False, "derivatives": {"a": 1}}),
+        thorough((9, 0), (None, 4), {"until": lambda x, p: x > 150}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*unfinished")
+def test_paused_replicas_of_a_sweep_go_on_in_other_blocks(before, after, options, tmp_path, mesh):
+    def run(chunk=None, devices=0, **more):
+        step = lambda s, x, p: js.integers(s, x, x + p["a"])  # noqa: E731
+        more |= {"sweep": {"a": range(3, 11)}, "chunk": chunk, "keep": True, "steps": 60}
+        more["mesh"] = mesh(devices) if devices else None
+        return js.simulate(S, lambda s, p: (s, 0), step, 3, **options, **more)[1]
+
+    def work():
+        return sum(rows * x[1] for rows, _, paused in header(path)["parts"] for x in paused)
+
+    path, done = tmp_path / "run.npz", []
+    with short_slices():
+        for layout in (before, before, before, after):
+            with ctrl_c_after(0, "record_paused"):
+                run(*layout, checkpoint=path)
+            done.append(work())
+        assert_alike(run(*after, checkpoint=path), run())
+    assert done == sorted(set(done))
 
 
 @pytest.mark.thorough
@@ -221,6 +246,25 @@ def test_a_checkpoint_names_what_has_changed(tmp_path):
     ]:
         with pytest.raises(ValueError, match=reason):
             run(**changes)
+
+
+def test_a_checkpoint_knows_equal_values_however_they_print_or_are_held(tmp_path):
+    options = {"params": {"b": np.array([1 / 3, 1e-9])}, "checkpoint": tmp_path / "run"}
+    first = summary(sweep={"a": np.array([1, 2])}, **options)
+    with np.printoptions(precision=2, suppress=True, sign="+", legacy="1.13"):
+        assert_alike(summary(sweep={"a": np.array([1, 2], object)}, **options), first)
+
+
+def test_a_checkpoint_refuses_a_changed_pathwise_derivative(tmp_path):
+    def run(hold, replicas):
+        step = lambda s, x, p: js.normal(s, hold(x) + p["a"])  # noqa: E731
+        options = {"params": {"a": 1.0}, "derivatives": {"a": "pathwise"}, "chunk": 4}
+        options |= {"steps": 2, "checkpoint": tmp_path / "run"}
+        return js.simulate(S, lambda s, p: (s, 0.0), step, replicas, **options)[1]
+
+    assert [run(jax.lax.stop_gradient, n).derivative["a"].value for n in (4, 8)] == [1, 1]
+    with pytest.raises(ValueError, match="its pathwise derivative has changed"):
+        run(lambda x: x, 12)
 
 
 @pytest.mark.parametrize("chunk", [None, thorough(100)])

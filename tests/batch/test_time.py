@@ -140,3 +140,88 @@ WITH_CLOCK = {"inputs": [1.0], "clock": lambda x: x}
 def test_bad_arguments_are_refused(options, error, text):
     with pytest.raises(error, match=text):
         js.simulate(S, at_zero, add, 2, **options)
+
+
+def arrivals(first, rate, times, replicas=50):
+    def step(state, x, params):
+        state, wait = js.exponential(state, rate=params)
+        # Every other event takes no time, which is no sign of rounding.
+        return state, (x[0] + jnp.where(x[1] % 2, 0, wait), x[1] + 1)
+
+    options = {"clock": lambda x: x[0], "snapshots": times, "params": rate, "steps": 10**6}
+    options["observe"] = lambda x, params: x[1] // 2
+    return js.simulate(S, lambda s, p: (s, (jnp.asarray(first), 0)), step, replicas, **options)[1]
+
+
+@pytest.mark.parametrize("way", [plan.CPU, thorough(plan.ACCELERATOR)], ids=["cpu", "accelerator"])
+def test_a_clock_that_loses_waits_is_reported(way):
+    coarse = pytest.warns(RuntimeWarning, match="in 50 of 50 replicas, the clock's dtype is too")
+    with plan.using(way):
+        with coarse:
+            assert arrivals(np.float32([1.7e9])[0], 1 / 60, [1.7e9 + 3600]).mean > 65
+        with coarse:
+            assert arrivals(np.float32(199_900), 100.0, [2e5]).mean > 10_300
+        assert arrivals(np.float32(0), 100.0, [100]).mean == pytest.approx(10_000, abs=60)
+
+
+def test_x64_keeps_the_waits_of_a_late_clock(x64):
+    assert arrivals(1.7e9, 1 / 60, [1.7e9 + 3600]).mean == pytest.approx(60, abs=4)
+
+
+def ticks(times, tick=lambda state, x, params: (state, x[0] + params["dt"]), **options):
+    def step(state, x, params):
+        state, time = tick(state, x, params)
+        return state, (time, x[1] + 1)
+
+    options |= {"clock": lambda x: x[0], "snapshots": times, "steps": 10**6, "keep": True}
+    return js.simulate(S, lambda s, p: (s, (0.0, 0)), step, 3, **options)[1].values
+
+
+def test_a_snapshot_at_a_tick_sees_that_tick(dtype):
+    for dt, per_unit in ((0.1, 10), (0.01, 100), (1 / 252, 252), (0.25, 4), (1 / 3, 3)):
+        found = ticks([0, 1, 2, 3, 7 + 0.6 * dt], params={"dt": dt})[1]
+        assert found.tolist() == [[per_unit * time for time in (0, 1, 2, 3, 7)]] * 3
+
+
+def test_ticks_may_be_swept_traced_or_random(mesh):
+    found = jax.jit(lambda dt: ticks([1, 2], sweep={"dt": dt}, mesh=mesh(2)))(
+        jnp.array([0.1, 0.05])
+    )
+    assert found[1][:, 0].tolist() == [[10, 20], [20, 40]]
+
+    def one_or_none(state, x, params):
+        state, moves = js.bernoulli(state, 0.7)
+        return state, x[0] + jnp.where(moves, 0.1, 0)
+
+    np.testing.assert_allclose(ticks([1, 2], one_or_none, params={})[0], [[1, 2]] * 3, 1e-6)
+
+
+def test_ticks_that_drift_too_far_are_reported():
+    with pytest.warns(RuntimeWarning, match="adds up so many ticks.*integer"):
+        ticks([1000], params={"dt": 0.01})
+    assert ticks([1e5], params={"dt": 1.0})[1][0] == 100_000
+    counted = lambda state, x, params: (state, (x[1] + 1) * params["dt"])  # noqa: E731
+    assert ticks([0.3, 1000], counted, params={"dt": 0.01})[1][0].tolist() == [30, 100_000]
+
+
+def test_an_input_that_sets_the_rate_of_the_clock_is_reported():
+    def trace(draw):
+        def step(state, x, rate):
+            state, wait = draw(state, rate, x[1])
+            return state, (x[0] + wait, rate)
+
+        options = {"clock": lambda x: x[0], "snapshots": [1], "inputs": np.ones(9)}
+        jax.eval_shape(lambda: js.simulate(S, lambda s: (s, (0.0, 1.0)), step, 2, **options))
+
+    def after(draw, then):
+        return lambda state, rate, old: ((y := draw(state))[0], then(y[1], rate))
+
+    for draw in (
+        lambda state, rate, old: js.exponential(state, rate=2 * rate),
+        jax.jit(lambda state, rate, old: js.gamma(state, old)),
+        after(js.exponential, jnp.divide),
+    ):
+        with pytest.warns(RuntimeWarning, match="input sets the rate of a draw.*by the clock"):
+            trace(draw)
+    trace(after(js.exponential, jnp.add))
+    trace(lambda state, rate, old: js.exponential(js.poisson(state, rate)[0]))

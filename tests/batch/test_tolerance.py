@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
+from jaxsim.batch._statistics import skewness
+from jaxsim.batch._statistics.statistic import Chunk, Outcome
 from jaxsim.experiments import integrate
 from tests.batch.models import origin, wander
 from tests.marks import thorough
@@ -175,3 +177,27 @@ def test_a_mean_of_zero_never_meets_a_relative_tolerance():
         assert js.replicate(js.seed(0), fn, 20_000, relative_tolerance=limits)[1].count == 20_000
     with pytest.raises(ValueError, match="relative_tolerance must be positive"):
         js.replicate(js.seed(0), fn, 9, relative_tolerance=0)
+
+
+def test_a_least_count_holds_the_stop_back():
+    assert run(tiny, 0.01, chunk=256, min_replicas=1000).count == 1024
+    with pytest.raises(ValueError, match="min_replicas must be at most replicas"):
+        run(tiny, 0.01, 100, min_replicas=1000)
+
+
+def test_a_skewed_result_that_reaches_the_cap_says_so():
+    with pytest.warns(RuntimeWarning, match="cap of 10,000 .* too skewed"):
+        run(lambda s: js.lognormal(s, 0, 2)[1], 10.0, 10_000)
+
+
+def test_the_skewness_is_scipys_however_the_replicas_are_cut():
+    values = np.random.default_rng(0).lognormal(0, 1, (700, 2)).astype(np.float32) * [1e-20, 1e20]
+    statistic = skewness.Skewness((jax.ShapeDtypeStruct((2,), np.float32),), "")
+    total = statistic.blank(0)
+    for part in np.split(values.astype(np.float32), [1, 100]):
+        padded, used = jnp.asarray(np.resize(part, (600, 2))), jnp.arange(600) < len(part)
+        new = statistic.measure(Chunk(Outcome(padded), used, used.sum(), (0, 0)))
+        total = statistic.merge(total, jax.tree.map(np.float64, new), None, np)
+    ((_, _, _, second, third, fourth),) = total
+    same(third / second**1.5, stats.skew(values))
+    same(fourth / second**2 - 3, stats.kurtosis(values))

@@ -63,3 +63,21 @@ def test_a_deferred_function_is_traced_once_and_sees_every_vmap():
     found = jax.jit(jax.vmap(jax.vmap(one, (1, None)), (None, 0)))(a, b)
     np.testing.assert_array_equal(found, a.T * b[:, None, None])
     assert shapes == [((1, 2, 3), (5, 1, 1))]
+
+
+@pytest.mark.parametrize("count", [0, 3])
+def test_a_batch_may_be_empty_and_may_be_mapped_after_x64_has_ended(count):
+    @jax.jit
+    def draws(state):
+        with jax.enable_x64():
+            state, z = js.normal(state, shape=70)
+            state, few = js.gamma(state, 1 + z[:3] ** 2)
+            return jnp.append(z, few).astype(np.float32), js.permutation(state, 4)[1].astype("i4")
+
+    states = js.split(js.seed(0), 3)
+    found = jax.vmap(draws)(states[:count])
+    assert [x.shape for x in found] == [(count, 73), (count, 4)]
+    if count:
+        kept = js.replicate(js.seed(0), draws, 3, keep=True)[1].values
+        for own, by_engine, alone in zip(found, kept, draws(states[2]), strict=True):
+            np.testing.assert_allclose([own[2], by_engine[2]], [alone] * 2, 1e-6)

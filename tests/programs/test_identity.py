@@ -243,3 +243,19 @@ def test_another_process_knows_the_function_under_another_name(tmp_path):
     for name, warm_up, count in zip("fg", warm_ups, itertools.count(8)):
         script = SCRIPT.format(name=name, warm_up=warm_up, count=count)
         subprocess.run([sys.executable, "-c", script, tmp_path / "run.npz"], check=True)
+
+
+TABLE_SCRIPT = """
+import jax.numpy as jnp, numpy as np
+from jaxsim._programs.digest import digest_of
+from jaxsim._programs.program import Program
+tables = [np.arange(999, dtype=np.float32) for _ in range(3)]
+tables[2][500] = 0
+a, b, c = (digest_of(Program.trace("f", lambda i: jnp.asarray(x)[i], 0)) for x in tables)
+assert a == b != c
+"""
+
+
+def test_a_changed_table_is_seen_where_jax_keeps_it_as_a_literal(monkeypatch):
+    monkeypatch.setenv("JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS", "1")
+    subprocess.run([sys.executable, "-c", TABLE_SCRIPT], check=True)

@@ -50,3 +50,12 @@ def test_a_stencil_in_a_loop_keeps_its_values_and_its_gradient():
 
     found, expected = (jax.jit(jax.value_and_grad(f))(0.3) for f in (ours, plain))
     np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_a_ref_that_holds_a_draw_is_not_stored():
+    def fn(state):
+        ref = jax.new_ref(js.normal(state)[1])
+        return ref[...], 2 * ref[...]
+
+    once, twice = js.replicate(js.seed(0), fn, 9)[1].mean
+    assert twice == 2 * once != 0

@@ -124,6 +124,7 @@ def check_pin(name):
     assert found[-1] == pytest.approx(PINNED[name][-1], abs=2e-4)
 
 
+@pytest.mark.filterwarnings("ignore:an input sets the rate")  # the studies mean one for each event
 @pytest.mark.parametrize("name", CASES)
 def test_seeded_results_are_stable(name):
     check_pin(name)

@@ -131,3 +131,12 @@ def test_geometric_is_the_ceiling_of_an_exponential(x64):
     u = U[U > 1e-9]
     expected = np.ceil(special.log1p(-u) / special.log1p(-0.16))
     np.testing.assert_array_equal(t.geometric(u, 0.16), expected)
+
+
+def test_the_float32_filter_keeps_the_side_of_a_tiny_uniform(x64):
+    """From 64 draws with parameters of their own, float64 sums are tried in float32 first."""
+    for count in (1, 64):
+        u, rate, p = (np.full(count, x) for x in (1.0, 5.0, 0.9))
+        assert (t.poisson(u, rate) > 100).all()
+        expected = stats.binom.ppf(1e-50, 100, 0.9)
+        assert (t.binomial(1e-50 * u, 100, p) == expected).all()

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import json
+import re
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,6 +22,7 @@ from .._running.slices import paused_shapes
 from .._running.tiling import Tiling
 from .archive import Archive, fill_from_first_host, from_first_host
 from .identity import NEW_SETTINGS, Identity, header_of, judge
+from .retiling import BlockForm, retiled
 
 # A run that release 0.2 could make is still saved as version 2.
 VERSION = 3
@@ -59,10 +61,11 @@ def _extent(parts: list[Progress]) -> list[Any]:
 
 
 def _is_optional(name: str, array: np.ndarray) -> bool:
-    """Files of release 0.2 lack the newer statistics, and the failure bits that end the rows."""
-    if name.startswith("flight"):
+    """Older files lack the newer statistics, and the unsigned words that end a paused replica."""
+    entry = re.sub(r"^part_\d+_", "", name)
+    if entry.startswith("flight"):
         return array.dtype == np.uint32 and not name.endswith("_0")
-    return not name.startswith(("totals", "values", "part"))
+    return entry.startswith(("jumps", "failures", "skewness", "infinities", "clock"))
 
 
 class Checkpoint:
@@ -73,6 +76,9 @@ class Checkpoint:
     ) -> None:
         self.path, self.job, self.count, self.identity = path, job, count, identity
         self.tiling, self.shared = tiling, spans_hosts(tiling.devices.mesh)
+        self.form = BlockForm(
+            tiling.rows, device_count(tiling.devices.mesh) // tiling.devices.shares
+        )
         self.owner = not self.shared or jax.process_index() == 0
         version = VERSION if identity.settings.keys() & NEW_SETTINGS else 2
         self.header = {"format": _FORMAT, "version": version, **header_of(identity, job)}
@@ -154,6 +160,7 @@ class Checkpoint:
             )
         with self._reading():
             was = {name: header[name] for name in ("settings", "build", "program")}
+            was |= {name: header.get(name) for name in ("derivative", "edges")}
             probe = archive.numbered("probe")
             extent = header.get("parts") or [[1, header["done"], header.get("flights", [])]]
             for rows, done, paused in extent:
@@ -165,21 +172,22 @@ class Checkpoint:
         refusal, doubt = judge(self.identity, self.header, was, probe)
         if refusal is not None:
             raise self._refuse(refusal)
-        # Paused cases fit only blocks of the same form. Otherwise those replicas start again.
-        fitting = header.get("tiling") == self._form().get("tiling")
-        extent = [(n, done * self.identity.unit, x if fitting else []) for n, done, x in extent]
+        extent = [(n, done * self.identity.unit, paused) for n, done, paused in extent]
         if (done := max(done for _, done, _ in extent)) > self.count:
             raise self._refuse(f"has gone further than this run would: to {done:,} replicas")
         accumulator.reserve(done, self.count)
         with self._reading():
-            parts, entries = self._blank(accumulator, extent)
+            form = BlockForm(*header.get("tiling", self.form))
+            parts, entries = self._blank(accumulator, extent, form)
             listed = set(header.get("entries", archive.names()))
             missing = [x for x in entries if x not in listed and _is_optional(x, entries[x])]
             for name in entries.keys() - missing:
                 archive.fill(name, entries[name])
         if doubt is not None:
-            uncounted = any(name.startswith("failures") for name in missing)
+            uncounted = any("failures" in name for name in missing)
             warn(self._on_probe_alone(doubt, len(probe[0]), uncounted))
+        if (sweep := self.job.sweep) is not None:
+            parts = [block for part in parts for block in retiled(part, sweep, form, self.form)]
         accumulator.restore(parts)
         accumulator.sample = probe
 
@@ -191,22 +199,22 @@ class Checkpoint:
             "function has changed since it was written"
         ) + (". It holds no count of failed draws, so `failed` starts at 0" if uncounted else "")
 
-    def _form(self) -> dict[str, Any]:
-        """What decides which cases a paused chunk of a sweep holds."""
-        rows, devices = self.tiling[:2]
-        shares = device_count(devices.mesh) // devices.shares
-        return {"tiling": [rows, shares]} if self.job.sweep else {}
-
     def _blank(
-        self, accumulator: Accumulator, extent: list[Any]
+        self, accumulator: Accumulator, extent: list[Any], form: BlockForm
     ) -> tuple[list[Progress], dict[str, np.ndarray]]:
         """Progress of this extent, and its arrays by name, to be filled."""
         parts, start = [], 0
         for count, done, sizes in extent:
             rows, paused = range(start, start := start + count), []
             for size, work in sizes:
-                shapes = paused_shapes(self.tiling.job_for(self.job, rows), self.tiling.devices)
-                leaves = [np.zeros((size, *x.shape[1:]), x.dtype) for x in jax.tree.leaves(shapes)]
+                shapes = paused_shapes(
+                    self.tiling.job_for(self.job, rows[: self.form.rows]), self.tiling.devices
+                )
+                cases = [len(form.cases(self.job.sweep, rows))] if self.job.sweep else []
+                leaves = [
+                    np.zeros((size, *cases, *x.shape[1 + len(cases) :]), x.dtype)
+                    for x in jax.tree.leaves(shapes)
+                ]
                 paused.append(PausedChunk(leaves, np.arange(size), float(work)))
             cut = (slice(count),) * len(self.job.row_axis)
             totals = jax.tree.map(
@@ -226,7 +234,7 @@ class Checkpoint:
         if self.owner:
             entries = _entries(accumulator, parts, lambda chunk: chunk.leaves)
         else:
-            parts, entries = self._blank(accumulator, extent)
+            parts, entries = self._blank(accumulator, extent, self.form)
         for array in entries.values():
             fill_from_first_host(array)
         accumulator.restore(parts)
@@ -240,7 +248,7 @@ class Checkpoint:
         parts = accumulator.parts()
         extent = _extent(parts)
         if self.job.sweep:
-            header = {**self.header, **self._form(), "parts": extent}
+            header = {**self.header, "tiling": self.form, "parts": extent}
         else:
             done, paused = extent[0][1:]
             header = {**self.header, "done": done // self.identity.unit, "flights": paused}

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ..._core import checks
+from ..._core.parameters import as_written
 from ..._execution import plan
 from ..._programs.digest import digest_of
 from ..._programs.equality import content
@@ -25,6 +26,8 @@ from .._statistics.histogram import describe_edges
 
 # The settings that a file has only if the run uses them. They need format version 3.
 NEW_SETTINGS = ("params", "sweep", "common", "inputs", "clock", "quantiles", "derivatives")
+_NUMPY_DEFAULTS: dict[str, Any] = {"precision": 8, "floatmode": "maxprec", "suppress": False}
+_NUMPY_DEFAULTS |= {"sign": "-", "legacy": False, "threshold": 1000}
 
 
 class Identity(NamedTuple):
@@ -43,6 +46,8 @@ class Identity(NamedTuple):
     probe: Callable[[int], Any] | None = None
     samples: bool = False
     unit: int = 1
+    # Gives a hash of the programs' derivatives, if the run has a pathwise one.
+    derivative: Callable[[], str] | None = None
 
 
 class Verdict(NamedTuple):
@@ -64,12 +69,13 @@ def contents(name: str, tree: Any) -> Callable[[], dict[str, str]]:
 
     def text(x: Any) -> str:
         if isinstance(x, np.ndarray | np.generic) and x.size <= 4:
-            return " ".join(str(x).split())
+            with np.printoptions(**_NUMPY_DEFAULTS):
+                return " ".join(str(x).split())
         return f"{x.dtype}{list(x.shape)} with hash {content(x).hex()[:24]}"
 
     def setting() -> dict[str, str]:
         leaves = jax.tree.leaves_with_path(tree)
-        # The hash covers the digits that NumPy does not print.
+        # The hash decides whether two runs agree. The texts only say where they do not.
         whole = hashlib.sha256(b"".join(content(x) for _, x in leaves)).hexdigest()
         return {name + jax.tree_util.keystr(at): text(x) for at, x in leaves} | {name + "#": whole}
 
@@ -113,6 +119,8 @@ def header_of(identity: Identity, job: Job) -> dict[str, Any]:
         "build": _build(plan.current()) + (digest.meshes if digest else ""),
         "program": digest and digest.text,
         "calls_out": bool(digest and digest.outside_code),
+        "derivative": identity.derivative and identity.derivative(),
+        "edges": [None if x is None else x.tolist() for x in identity.edges],
     }
 
 
@@ -130,6 +138,16 @@ def _agree(old: np.ndarray, new: Any) -> bool:
     return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-5 * size, equal_nan=True)
 
 
+def _is_same(name: str, stored: Any, value: Any) -> bool:
+    if isinstance(stored, dict) and isinstance(value, dict):
+        return stored.keys() == value.keys() and stored[name + "#"] == value[name + "#"]
+    if name in ("quantiles", "snapshots") and stored and stored != value:
+        # Release 0.3 kept the rounding of levels and times that were given in float32.
+        single = np.array(stored, np.float32)
+        return bool(single.tolist() == stored and as_written(single).tolist() == value)
+    return bool(stored == value)
+
+
 def _first_difference(name: str, stored: Any, value: Any) -> str:
     if not (isinstance(stored, dict) or isinstance(value, dict)):
         return f"{name} was {reprlib.repr(stored)} and is now {reprlib.repr(value)}"
@@ -143,7 +161,7 @@ def _other_settings(now: dict[str, Any], was: dict[str, Any]) -> str | None:
     now, was = ({"method": "plain"} | settings for settings in (now, was))
     # The new settings come first, since they also change the shapes of the results.
     for name in (*NEW_SETTINGS, *now):
-        if was.get(name) != now.get(name):
+        if not _is_same(name, was.get(name), now.get(name)):
             if name == "state":
                 return "comes from another seed or generator"
             difference = _first_difference(name, was.get(name), now.get(name))
@@ -155,12 +173,19 @@ def judge(
     identity: Identity, now: dict[str, Any], was: dict[str, Any], probe: list[np.ndarray]
 ) -> Verdict:
     """Whether a file with the header `was` and this `probe` is of the run with the header `now`."""
-    if (refusal := _other_settings(now["settings"], was["settings"])) or not identity.probe:
+    if refusal := _other_settings(now["settings"], was["settings"]):
         return Verdict(refusal)
-    if was["program"] == now["program"]:
+    # The settings have the edges in float32. Older files have no others.
+    if was["edges"] not in (None, now["edges"]):
+        return Verdict("comes from a run with other settings: the histogram's edges have moved")
+    if not identity.probe:
+        return Verdict()
+    if was["program"] == now["program"] and was["derivative"] == now["derivative"]:
         if not now["calls_out"]:
             return Verdict()
         doubt = "the function calls code outside JAX"
+    elif was["program"] == now["program"] and was["build"] == now["build"]:
+        return Verdict("comes from another function: its pathwise derivative has changed")
     elif was["build"] == now["build"]:
         return Verdict("comes from another function, or one with other constants")
     else:

@@ -55,9 +55,9 @@ def result_fields(
 ) -> dict[str, Any]:
     """It warns of any problem. `name` is that of the function that gave the results."""
     xp: Any = jnp if tracing() else np
-    report = allowing_for_rounding(job, report)
     failed = problems.failed_in(report, count, job.row_axis, parent)
     problems.report_bad_clocks(bad_clocks := report.get("bad clock", np.zeros((), int)), count)
+    problems.report_coarse_clocks(report.get("coarse clock", np.zeros((), int)), count)
     if tracing() or not np.any(bad_clocks):
         problems.report_invalid(name, job.structure.unflatten(report["invalid"]), count)
 
@@ -67,8 +67,9 @@ def result_fields(
         fields = _unless_clock_is_bad(fields, bad_clocks, xp)
     found = {x: report[f"derivative {place}"] for x, (place, _) in params.differentiated.items()}
     for parameter, own in found.items():
-        problems.report_derivative(parameter, report, own, causes)
-        shape = params.types[params.differentiated[parameter][0]].shape
+        place = params.differentiated[parameter][0]
+        pathwise, shape = bool(job.sweep and place in job.sweep.pathwise), params.types[place].shape
+        problems.report_derivative(parameter, report, own, causes, pathwise)
         pair = jax.tree.map(
             lambda x, shape=shape: x.reshape(*x.shape[:-1], *shape), (own["mean"], own["stderr"])
         )

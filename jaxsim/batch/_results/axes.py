@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._core.parameters import as_written
+
 
 def name_of(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
@@ -29,8 +31,10 @@ class Axes(NamedTuple):
         if has_rows:
             columns = jax.tree.leaves_with_path(result.sweep)
             sweep = {name_of(at): _numbers(x[(0,) * batch]) for at, x in columns}
+        # Under jit these have been rounded to float32, and 0.05 would no longer select its level.
         shared = (
-            None if x is None else np.asarray(x)[(0,) * leading] for x in (times, result.levels)
+            None if x is None else _unrounded(np.asarray(x)[(0,) * leading])
+            for x in (times, result.levels)
         )
         return cls(batch, sweep, *shared)
 
@@ -48,6 +52,10 @@ class Axes(NamedTuple):
         if len(columns) > most or any(x.ndim > 1 for x in columns.values()):
             return f"row {row}"
         return ", ".join(f"{name}={x[row].item():.6g}" for name, x in columns.items())
+
+
+def _unrounded(x: np.ndarray) -> np.ndarray:
+    return as_written(x) if x.dtype.kind == "f" else x
 
 
 def _numbers(column: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A result as an xarray Dataset."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -9,22 +10,28 @@ from ..._core.guest import as_guest
 from .axes import Axes, estimates_of, name_of
 
 
-def _fields(result: Any) -> list[tuple[str, Any, str | None]]:
-    """Each variable's name, its pytree, and the name of any axes that it has after a leaf's own."""
-    fields: list[Any] = [(name, getattr(result, name), None) for name in ("variance", "invalid")]
+def _fields(result: Any) -> list[tuple[str, Any, Any]]:
+    """Each variable's name, its pytree, and its parameter if it belongs to a derivative."""
+    fields = []
     for field, parameter, value, error in estimates_of(result):
         name = field if parameter is None else f"{field}_{parameter}"
-        last = "quantile" if parameter is None else f"{parameter}_axis"
-        fields += [
-            (name, value, last),
-            ("stderr" if name == "mean" else f"{name}_stderr", error, last),
-        ]
-    return [
-        *fields[2:],
-        *fields[:2],
-        ("histogram", result.histogram, "bin"),
-        ("values", result.values, None),
-    ]
+        error_name = "stderr" if name == "mean" else f"{name}_stderr"
+        fields += [(name, value, parameter), (error_name, error, parameter)]
+    others = "variance", "invalid", "histogram", "values"
+    return fields + [(name, getattr(result, name), None) for name in others]
+
+
+class _Names:
+    """Hands out the names of a Dataset's variables and dimensions, each to one thing alone."""
+
+    def __init__(self, reserved: list[str]) -> None:
+        self.owners: dict[str, Any] = dict.fromkeys(reserved)
+
+    def of(self, owner: Any, *choices: str) -> str:
+        """The first of the `choices` that is free, or else the last with underscores after it."""
+        longer = (choices[-1] + "_" * i for i in itertools.count(1))
+        names = itertools.chain(choices, longer)
+        return next(x for x in names if self.owners.setdefault(x, owner) == owner)
 
 
 @as_guest
@@ -34,21 +41,33 @@ def dataset_of(result: Any) -> Any:
     except ImportError as error:
         raise ImportError("to_xarray needs xarray: install jaxsim-sampler[xarray]") from error
     axes, variables = Axes.of(result), {}
-    ranks = {name_of(at): np.ndim(x) for at, x in jax.tree.leaves_with_path(result.mean)}
-    for field, tree, last in _fields(result):
+    names = _Names([*axes.names, "sweep", "time", "quantile", "replica", "unfinished", "failed"])
+
+    def of_leaf(at: Any, suffix: str, kind: Any = None) -> str:
+        leaf = name_of(at)
+        choices = (f"{leaf}_{suffix}", f"{leaf}.{suffix}") if leaf else (suffix,)
+        return names.of((at, suffix, kind), *choices)
+
+    def of_parameter(name: Any, count: int) -> list[str]:
+        usual = (f"{name}_axis_{i}" for i in range(count))
+        return [names.of(("parameter", x), x, f"parameter_{x}") for x in usual]
+
+    own_axes = {
+        at: [of_leaf(at, f"axis_{i}") for i in range(np.ndim(x) - len(axes.names))]
+        for at, x in jax.tree.leaves_with_path(result.mean)
+    }
+    for field, tree, parameter in _fields(result):
         for at, array in jax.tree.leaves_with_path(tree):
-            leaf = name_of(at)
-            prefix = f"{leaf}_" if leaf else ""
-            dims = axes.names + [f"{prefix}axis_{i}" for i in range(ranks[leaf] - len(axes.names))]
+            dims = axes.names + own_axes[at]
             if field == "values":
                 dims.insert(len(axes.leading), "replica")
-            elif last == "quantile":
+            elif field == "histogram":
+                dims.append(of_leaf(at, "bin"))
+            elif parameter is None:
                 dims += ["quantile"] * (array.ndim - len(dims))
-            elif last == "bin":
-                dims.append(f"{prefix}bin")
             else:
-                dims += [f"{last}_{i}" for i in range(array.ndim - len(dims))]
-            variables[prefix + field] = dims, np.asarray(array)
+                dims += of_parameter(parameter, array.ndim - len(dims))
+            variables[of_leaf(at, field, parameter)] = dims, np.asarray(array)
     for name in ("unfinished", "failed"):
         if (count := getattr(result, name, None)) is not None:
             variables[name] = axes.leading, np.asarray(count)
@@ -56,7 +75,6 @@ def dataset_of(result: Any) -> Any:
     shared = {"time": axes.times, "quantile": axes.levels}
     coordinates: dict[str, Any] = {name: x for name, x in shared.items() if x is not None}
     for name, column in (axes.sweep or {}).items():
-        taken = name in (*variables, *shared, "sweep", "replica")
-        dims = ["sweep", *(f"{name}_axis_{i}" for i in range(column.ndim - 1))]
-        coordinates[f"sweep_{name}" if taken else name] = dims, column
+        dims = ["sweep", *of_parameter(name, column.ndim - 1)]
+        coordinates[names.of(("column", name), name, f"sweep_{name}")] = dims, column
     return xarray.Dataset(variables, coordinates, {"count": result.count})

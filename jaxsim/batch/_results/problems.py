@@ -14,7 +14,16 @@ from ...generators._state import State
 from .._statistics.statistic import Report
 
 _FEWEST_BEYOND = 5
+_FEW_REPLICAS, _MANY_ROWS = 32, 200
 _BAD_CLOCK = "the clock was NaN, ran backwards or started after the first snapshot"
+_COARSE_CLOCK = (
+    "the clock's dtype is too coarse for its waits, so that many are rounded or lost. Start the "
+    "clock near zero, count its ticks in integers, or turn x64 on"
+)
+_NO_SLOPE = (
+    "the pathwise derivative in % is NaN or infinite in some replicas, as that of sqrt(max(v, 0)) "
+    "is below zero. Keep such a function away from that point, or use derivatives=[%]"
+)
 
 
 def share_of(counts: Any, count: int) -> str:
@@ -37,6 +46,13 @@ def report_bad_clocks(counts: Any, count: int) -> None:
         checks.require(counts == 0, _BAD_CLOCK)
     elif np.any(counts):
         warn(f"{_BAD_CLOCK} in {share_of(counts, count)}, so the estimates are NaN")
+
+
+def report_coarse_clocks(counts: Any, count: int) -> None:
+    if traced(counts):
+        checks.require(counts == 0, _COARSE_CLOCK)
+    elif np.any(counts):
+        warn(f"in {share_of(counts, count)}, {_COARSE_CLOCK}")
 
 
 def failed_in(report: Report, count: int, rows: tuple[int, ...], parent: State) -> Any:
@@ -66,7 +82,9 @@ def report_thin_tails(levels: tuple[float, ...], count: int) -> None:
         )
 
 
-def report_derivative(name: Any, report: Report, found: Report, causes: tuple[str, ...]) -> None:
+def report_derivative(
+    name: Any, report: Report, found: Report, causes: tuple[str, ...], pathwise: bool
+) -> None:
     """`found` is what `Derivative` has added to the `report`."""
     start = f"with {name!r} moved by its step, "
     advice = "so its derivative is NaN. Give it a smaller step, or move it away from its bound"
@@ -74,21 +92,36 @@ def report_derivative(name: Any, report: Report, found: Report, causes: tuple[st
         checks.require(
             found["ok"], f"{start}the model fails, {advice}".replace("{", "").replace("}", "")
         )
+        for mean, x in zip(report["mean"], found["mean"], strict=True) if pathwise else ():
+            message = _NO_SLOPE.replace("%", repr(name)).replace("{", "").replace("}", "")
+            checks.require(~jnp.isfinite(mean)[..., None] | jnp.isfinite(x), message)
         return
     if bits := int(np.bitwise_or.reduce(found["new failure bits"], None)):
         warn(f"{start}a draw failed, {advice}. " + ". ".join(causes_named(bits, causes)))
     elif not found["ok"].all() and not np.any(report["bad clock"]):
         warn(f"{start}{_BAD_CLOCK}, {advice}")
+    elif found["ok"].all():
+        pairs = zip(report["mean"], found["mean"], strict=True)
+        if any((np.isfinite(mean)[..., None] & ~np.isfinite(x)).any() for mean, x in pairs):
+            cause = _NO_SLOPE if pathwise else f"{start}some result is invalid, {advice}"
+            warn(cause.replace("%", repr(name)))
     if found["unfinished"].any() and not np.any(report["unfinished"]):
         warn(f"{start}some replicas were unfinished, and count with the x that they had reached")
 
-    def by_row(leaves: Any) -> np.ndarray:
-        return np.any([(x != 0).reshape(len(x), -1).any(1) for x in leaves], 0)
 
-    unmoved = by_row(report["variance"]) & ~by_row([*found["mean"], *found["stderr"]])
-    if unmoved.any():
-        row = f" in row {unmoved.argmax()}" if len(unmoved) > 1 else ""
+def report_shared_noise(rows: int, count: int) -> None:
+    """For a sweep whose rows share their random numbers, although the user has not asked for it."""
+    if count <= _FEW_REPLICAS and rows >= max(_MANY_ROWS, 50 * count):
         warn(
-            f"no replica's result changed with {name!r}{row}, so the derivative of 0 has no known "
-            "error. If the result jumps, use differences, with a larger step or more replicas"
+            f"all {rows:,} rows share the random numbers of the same {count} "
+            f"replica{'s' * (count > 1)}, so they are not independent draws. Pass common=False if "
+            "they should be, as in approximate Bayesian computation, or else common=True"
         )
+
+
+def report_outer_draws(name: str) -> None:
+    warn(
+        f"{name} draws from a state that is not its argument, so every replica gets the same "
+        "numbers. Draw from the state that it is given, or if they are meant to be shared, draw "
+        "them outside it"
+    )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core import checks
-from ..._core.parameters import numeric
+from ..._core.parameters import as_written, numeric
 from ..._core.pytree import pytree, static
 from ..._core.tracing import traced
 from . import windows
@@ -33,13 +33,19 @@ def quantile_levels(quantiles: Any) -> tuple[float, ...]:
     if levels.ndim != 1 or not len(levels) or levels.dtype == bool:
         raise ValueError(f"quantiles must be a list of levels, got {reprlib.repr(quantiles)}")
     checks.require((levels >= 0) & (levels <= 1), "quantiles must be in [0, 1], got {q}", q=levels)
-    return tuple(levels.astype(np.float64).tolist())
+    return tuple(as_written(levels).tolist())
 
 
 def _sorted_as(dtype: np.dtype) -> np.dtype:
     if checks.is_float(dtype):
         return checks.working_dtype(dtype)
     return np.dtype(np.uint8) if dtype.kind == "b" else dtype
+
+
+def _finite(values: Any) -> Any:
+    if not checks.is_float(values.dtype):
+        return values
+    return values.clip(np.finfo(values.dtype).min, np.finfo(values.dtype).max)
 
 
 def _in_windows(count: int) -> int:
@@ -72,7 +78,9 @@ class _Found(NamedTuple):
 
     # The lower end of the interval, the quantile's two neighbours around it, and the upper end.
     values: list[Any]
+    # The sums are of distances that have been divided by the `unit`.
     excess: Any
+    unit: Any = 1
 
 
 def _ranks(level: float, count: int) -> tuple[list[int], float]:
@@ -89,7 +97,19 @@ def _from_sorted(values: Any, level: float, xp: Any) -> _Found:
     )
     tail = values[:, ranks[2] :] if level >= 0.5 else values[:, : ranks[2] + 1]
     gaps = abs(tail.astype(real) - values[:, ranks[2], None].astype(real))
-    return _Found([values[:, i] for i in ranks], xp.stack([gaps.sum(1), (gaps**2).sum(1)], 1))
+    # In this unit, the squares neither overflow nor vanish.
+    unit = xp.where((largest := gaps.max(1)) > 0, largest, 1)
+    gaps = gaps / unit[:, None]
+    return _Found([values[:, i] for i in ranks], xp.stack([gaps.sum(1), (gaps**2).sum(1)], 1), unit)
+
+
+def _for_few(beyond: float, is_float: bool) -> float:
+    """The factor on a tail's error that makes it cover the truth when few replicas lie `beyond`.
+
+    Their spread is then uncertain, and is least just when their mean is too low. The factor was
+    fitted by simulation, and fades sooner for counts, whose tails are seldom heavy.
+    """
+    return 1 + 6 * max(1 / max(beyond, 1) - 1 / (50 if is_float else 20), 0)
 
 
 def _estimates(found: _Found, level: float, count: int, xp: Any) -> tuple[Any, ...]:
@@ -113,8 +133,30 @@ def _estimates(found: _Found, level: float, count: int, xp: Any) -> tuple[Any, .
         count / (count - 1) if count > 1 else np.nan
     )
     # With nothing seen beyond the quantile, the tail is as uncertain as the quantile is.
-    tail_error = xp.where(first > 0, root(spread, xp) * scale, error)
-    return quantile, error, quantile + sign * first * scale, tail_error
+    scale, few = scale * found.unit, _for_few(share * count, checks.is_float(found.values[2].dtype))
+    # A window's sum of squares can vanish, for values near the least of float64.
+    tail_error = xp.where(second > 0, root(spread, xp) * scale * few, np.nan)
+    return quantile, error, quantile + sign * first * scale, xp.where(first > 0, tail_error, error)
+
+
+def _with_infinities(found: _Found, infinities: Any, xp: Any) -> _Found:
+    """From values that were clipped to the finite floats, so that windows could hold them."""
+    top, (below, above) = np.finfo(found.values[2].dtype).max, (x.ravel() > 0 for x in infinities)
+    values = [
+        xp.where(below & (x == -top), -np.inf, xp.where(above & (x == top), np.inf, x))
+        for x in found.values
+    ]
+    return found._replace(values=values)
+
+
+def _infinite_tail(columns: tuple[Any, ...], infinities: Any, level: float, xp: Any) -> Any:
+    """The `_estimates`, where the tail holds an infinity. Its mean then has no error."""
+    quantile, error, tail, tail_error = columns
+    end = np.inf if level >= 0.5 else -np.inf
+    in_tail, from_other_end = infinities[level >= 0.5].ravel() > 0, quantile == -end
+    tail = xp.where(in_tail, xp.where(from_other_end, np.nan, end), tail)
+    tail = xp.where(from_other_end & ~in_tail, -end, tail)
+    return quantile, error, tail, xp.where(xp.isfinite(tail), tail_error, np.nan)
 
 
 @pytree
@@ -164,7 +206,7 @@ class Quantiles(Statistic):
     def _absorb(self, total: _Total, done: int, values: np.ndarray) -> _Total:
         axes, (waiting, own) = total.waiting.shape[:-1], _flat(total)
         new = np.ascontiguousarray(values.reshape(len(values), len(waiting)).T, waiting.dtype)
-        count = done + len(values)
+        count, new = done + len(values), _finite(new)
         before, after = _in_windows(done), _in_windows(count)
         held = waiting[:, : done - before]
         if after > before:
@@ -200,9 +242,16 @@ class Quantiles(Statistic):
             missed |= ~(windows.holds(window, ranks[0]) & windows.holds(window, ranks[4]))
         return found, missed
 
-    def _by_leaf(self, found: list[_Found], invalid: Any, count: int, xp: Any) -> list[Any]:
-        pairs = zip(found, self.levels, strict=True)
-        columns = zip(*(_estimates(own, level, count, xp) for own, level in pairs), strict=True)
+    def _by_leaf(
+        self, found: list[_Found], invalid: Any, count: int, xp: Any, infinities: Any = None
+    ) -> list[Any]:
+        def at_level(own: _Found, level: float) -> tuple[Any, ...]:
+            if infinities is None:
+                return _estimates(own, level, count, xp)
+            columns = _estimates(_with_infinities(own, infinities, xp), level, count, xp)
+            return _infinite_tail(columns, infinities, level, xp)
+
+        columns = zip(*map(at_level, found, self.levels), strict=True)
         widening = 2**0.5 if self.method == "antithetic" else 1
         shape, ok = (*invalid.shape, len(self.levels)), (invalid == 0)[..., None]
         results = [
@@ -217,14 +266,18 @@ class Quantiles(Statistic):
     def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
         """Under jit, `total` has each leaf's results, with the replicas after any axis of rows."""
         results, any_missed = [], False
-        for own, leaf, invalid in zip(total, self.shapes, earlier["invalid"], strict=True):
+        ends = earlier.get("infinities", [None] * len(total))
+        for own, leaf, invalid, infinities in zip(
+            total, self.shapes, earlier["invalid"], ends, strict=True
+        ):
+            invalid = invalid - sum(infinities or ())  # an infinity has its rank, but NaN has none
             if xp is np:
                 found, missed = self._find(own, count)
                 any_missed |= bool((missed & (invalid == 0).ravel()).any())
             else:
                 values = jnp.moveaxis(own, -1 - leaf.ndim, -1).reshape(invalid.size, count)
-                values = jnp.sort(values.astype(_sorted_as(leaf.dtype)), 1, stable=False)
+                values = jnp.sort(_finite(values.astype(_sorted_as(leaf.dtype))), 1, stable=False)
                 found = [_from_sorted(values, level, jnp) for level in self.levels]
-            results.append(self._by_leaf(found, invalid, count, xp))
+            results.append(self._by_leaf(found, invalid, count, xp, infinities))
         value, error, tail, tail_error = zip(*results, strict=True)
         return {"quantiles": (value, error), "tails": (tail, tail_error), "missed": any_missed}

@@ -50,7 +50,8 @@ class StoppingRule:
     """Checks the errors at fixed counts, so that chunks and devices cannot move the stop.
 
     `precision` gives them from the totals and the count. `constant` says, for each leaf, where the
-    result depends on no random draw. The rows of a sweep stop together.
+    result depends on no random draw. The rows of a sweep stop together, and not before they have
+    the `least` count. The job must have `Skewness` among its statistics.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class StoppingRule:
         precision: Callable[[Totals, int], list[Precision]],
         constant: Callable[[], list[Any]],
         relative: Any = None,
+        least: int = 1,
     ) -> None:
         self.absolute = (
             _limits_by_leaf("tolerance", tolerance, job) if tolerance is not None else []
@@ -67,7 +69,7 @@ class StoppingRule:
         self.relative = (
             [] if relative is None else _limits_by_leaf("relative_tolerance", relative, job)
         )
-        self.job, self.precision, self.constant = job, precision, constant()
+        self.job, self.precision, self.constant, self.least = job, precision, constant(), least
 
     def next_check(self, done: int) -> int:
         """The first count above `done` to check at.
@@ -88,22 +90,26 @@ class StoppingRule:
 
     def _shortfalls(self, totals: Totals, done: int, margin: float) -> Iterator[str]:
         paths = [jax.tree_util.keystr(at) for at, _ in jax.tree.leaves_with_path(self.job.example)]
-        leaves = zip(paths, self.constant, self.precision(totals, done), strict=True)
-        for number, (path, constant, (error, deviation, mean)) in enumerate(leaves):
+        needs = self.job.report(totals, done, ("skewness",))["needs"]
+        leaves = zip(paths, self.constant, self.precision(totals, done), needs, strict=True)
+        for number, (path, constant, (error, deviation, mean), needed) in enumerate(leaves):
             limit = self._limit(number, mean)
             flat = (deviation == 0) & (limit < np.inf) & ~np.asarray(constant)
+            skewed = (needed > done) & (limit < np.inf)
             # More replicas would not cure a NaN, of which there is another warning.
-            for wrong in (flat, error > limit * margin):
+            for wrong in (flat, error > limit * margin, skewed):
                 if wrong.any():
                     at = np.unravel_index(wrong.argmax(), wrong.shape)
                     name = f"the result{path}{[int(i) for i in at] if at else ''}"
                     if wrong is flat:
                         yield f"{name} has shown only one value, so its error is unknown"
+                    elif wrong is skewed:
+                        yield f"{name} is too skewed for its error to be trusted yet"
                     else:
                         yield f"{name} has a standard error of {error[at]:.3g}, not {limit[at]:.3g}"
 
     def stops_at(self, totals: Totals, done: int) -> bool:
-        checked = done > 0 and self.next_check(done - 1) == done
+        checked = done >= self.least and self.next_check(done - 1) == done
         return checked and next(self._shortfalls(totals, done, _MARGIN), None) is None
 
     def warn_unless_met(self, totals: Totals, done: int) -> None:

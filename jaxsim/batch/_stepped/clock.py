@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import checks
-from ..._core.parameters import numeric
+from ..._core.parameters import as_written, numeric
 from ..._core.resources import check_memory
 from ..._core.tracing import traced
 from ..._execution import control, layout, plan
@@ -40,7 +40,7 @@ def clock_times(snapshots: Any) -> np.ndarray:
     rising = np.append(True, times[1:] > times[:-1])
     checks.require(abs(times) < np.inf, "snapshots must be finite, got {time}", time=times)
     checks.require(rising, "snapshots must be sorted times that rise, got {time}", time=times)
-    return times
+    return as_written(times) if checks.is_float(times.dtype) else times
 
 
 def on_the_clock(times: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -109,6 +109,30 @@ def left_after(
 
     # Every array of a replica is selected by this, and each would compute the new clock again.
     return layout.materialize(marked)
+
+
+def coarseness_after(coarseness: Array, trail: Trail, now: Array) -> Array:
+    """A score that is positive if over a quarter of a float clock's moves were by a few ulps.
+
+    Waits of that size are badly rounded, and shorter ones are lost. A step that leaves the clock
+    where it was does not count, since an event may take no time. The score is kept as a uint32.
+    """
+
+    def add_move(row: Array, score: Array) -> Array:
+        before, after = (trail.clock[jnp.minimum(row + i, len(trail.clock) - 1)] for i in (0, 1))
+        after = jnp.where(row + 1 < trail.length, after, now)
+        is_coarse = after - before <= abs(before) * (3 * float(jnp.finfo(now.dtype).eps))
+        return score + jnp.where(after > before, jnp.where(is_coarse, 3, -1), 0).astype(jnp.int32)
+
+    first = jnp.int32(0), coarseness.astype(jnp.int32)
+    if plan.current().burst:  # the trail is full, and a loop would wait for the host
+        score = jax.vmap(add_move, (0, None))(
+            jnp.arange(len(trail.clock), dtype=jnp.int32), 0 * first[1]
+        )
+        score = first[1] + score.sum(0, dtype=jnp.int32)
+    else:
+        score = control.repeat(trail.length, lambda x: (x[0] + 1, add_move(*x)), first)[1]
+    return jnp.clip(score, -(2**30), 2**30).astype(jnp.uint32)
 
 
 @compiled()

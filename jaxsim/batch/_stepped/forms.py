@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core.primitives import convert_element_type_p
 
+from ..._programs.narrowing import may_lose_values
+
 _KINDS = (jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating)
 
 
@@ -32,6 +34,10 @@ class Form(NamedTuple):
             for x in (self, other)
         )
         return self.weak and mine <= theirs
+
+    def would_wrap(self, other: "Form") -> bool:
+        """Whether this is a form of integers that cannot hold all those of the `other`."""
+        return jnp.issubdtype(self.dtype, jnp.integer) and may_lose_values(other.dtype, self.dtype)
 
     @property
     def plain_dtype(self) -> Any:
@@ -59,6 +65,11 @@ class Layout(NamedTuple):
     structure: Any
     forms: tuple[Form, ...]
 
+    @property
+    def paths(self) -> list[str]:
+        places = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.forms))))
+        return [jax.tree_util.keystr(at) for at, _ in places]
+
     def unflatten(self, leaves: list[Array]) -> Any:
         return self.structure.unflatten(map(Form.from_plain, self.forms, leaves))
 
@@ -69,13 +80,12 @@ class Layout(NamedTuple):
             raise TypeError(
                 f"step must keep the structure of x: start gives {before}, step {after}"
             )
-        places = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.forms))))
         forms = []
-        for (at, _), old, new in zip(places, self.forms, stepped.forms, strict=True):
+        for path, old, new in zip(self.paths, self.forms, stepped.forms, strict=True):
             fits = old.dtype == new.dtype or old.promotes_to(new) or new.promotes_to(old)
             if old.shape != new.shape or not fits:
                 raise TypeError(
-                    f"step must keep the shape and dtype of x{jax.tree_util.keystr(at)}: it was "
+                    f"step must keep the shape and dtype of x{path}: it was "
                     f"given {old} and returned {new}"
                 )
             forms.append(new if old.promotes_to(new) else old)

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from ..._core import checks
-from .._arguments import as_array, as_dict, first_axis, is_listed_array, type_of
+from .._arguments import as_array, first_axis, type_of
+from .._promotion import Number
+from .._tables import as_dict, is_listed_array, warn_if_rows
 
 
 class Inputs(NamedTuple):
@@ -18,6 +20,11 @@ class Inputs(NamedTuple):
     # From one row of each, the argument of `step`, as a tuple of none or one.
     unflatten: Callable[[list[Any]], tuple[Any, ...]]
     names: tuple[str, ...] = ()
+    # What a message calls each series.
+    paths: tuple[str, ...] = ()
+
+    def numbers(self) -> list[Number]:
+        return list(map(Number, self.paths, self.arrays, self.types))
 
 
 def inputs_and_steps(inputs: Any, steps: Any, most: int) -> tuple[Inputs, int]:
@@ -43,4 +50,5 @@ def inputs_and_steps(inputs: Any, steps: Any, most: int) -> tuple[Inputs, int]:
     # A step is traced even if none is taken, so it needs a row to read.
     cut = [x[:steps] if steps else np.zeros((1, *x.shape[1:]), x.dtype) for x in arrays.values()]
     types = [type_of(x, array, 1) for (_, x), array in zip(given, cut, strict=True)]
-    return Inputs(cut, types, lambda row: (structure.unflatten(row),), ("input",)), steps
+    warn_if_rows("inputs", inputs)
+    return Inputs(cut, types, lambda x: (structure.unflatten(x),), ("input",), (*arrays,)), steps

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._core.checks import is_float
 from ..._core.pytree import pytree, static
 from ..._execution import control
 from ..._programs.failures import either, possible_causes, run_noting_failures
@@ -56,6 +57,10 @@ class Model:
     def stops(self) -> bool:
         """Whether a replica can end before it has taken all the steps."""
         return self.programs.until is not None or self.programs.clock is not None
+
+    @property
+    def has_float_clock(self) -> bool:
+        return self.programs.clock is not None and is_float(self.programs.clock.example.dtype)
 
     def _after(self, program: Program, failures: Array | None, case: Case, *given: Any) -> Replica:
         params = with_case(self.params, case)

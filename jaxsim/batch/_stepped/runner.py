@@ -13,7 +13,7 @@ from ..._execution import control
 from ..._execution.control import where_rows
 from ..._programs.failures import either
 from ...generators._state import State
-from .._derivatives import may_be_differentiated
+from .._derivatives import without_gradient
 from .._replicas import Replicas
 from .._statistics.statistic import Outcome
 from .._sweep import Case
@@ -38,10 +38,8 @@ class Paused(NamedTuple):
     # With a clock, the number of the next snapshot.
     due: Array | None
     failures: Array | None
-
-
-def _without_gradient(x: Any) -> Any:
-    return lax.stop_gradient(x) if may_be_differentiated(x) else x
+    # With a float clock, its `clock.coarseness_after`.
+    coarseness: Array | None
 
 
 @pytree
@@ -115,7 +113,8 @@ class Stepping:
                     jnp.int32(0),
                 )
                 left = jnp.where(self.model.clock(x) <= self.times[0], left, clock.BAD_CLOCK)
-            return Paused(state, x, left, jnp.int32(0), history, due, failures)
+            coarseness = jnp.uint32(0) if self.model.has_float_clock else None
+            return Paused(state, x, left, jnp.int32(0), history, due, failures, coarseness)
 
         return self._unflat(self.replicas.map_flat(one, first, size, count))
 
@@ -143,7 +142,7 @@ class Stepping:
         burst = longest_burst(model, min(self.slots or len(wanted), len(wanted)))
         if model.stops and self.times is None:
             # Only `observe` may be differentiated, and reverse mode cannot go through the loop.
-            model, cases = jax.tree.map(_without_gradient, (model, cases))
+            model, cases = jax.tree.map(without_gradient, (model, cases))
 
         def working(carry: tuple[Paused, Any]) -> Array:
             going = (wanted & self._going(carry[0])).any()
@@ -157,14 +156,16 @@ class Stepping:
             chosen = going & (old.segment == current)
             times, history = (self.times, old.history) if self._has_clock else (None, None)
             stepper = Stepper(model, self.segments.end[current], self.unroll, block, burst, times)
-            batch = Batch(Replica(old.state, old.x, old.failures, cases), old.left, old.due)
+            replicas = Replica(old.state, old.x, old.failures, cases)
+            batch = Batch(replicas, old.left, old.due, old.coarseness)
             batch, history, budget = step_batch(stepper, batch, history, chosen, budget, self.slots)
             if self.times is not None and not self._has_clock:
                 history = self._record(old.history, batch.replicas, chosen, current)
             (state, x, failures, _), arrived = batch.replicas, chosen & (batch.left == 0)
             left = jnp.where(arrived, self.segments.length[current + 1], batch.left)
             segment = old.segment + arrived.astype(jnp.int32)
-            return Paused(state, x, left, segment, history, batch.due, failures), budget
+            rest = batch.due, failures, batch.coarseness
+            return Paused(state, x, left, segment, history, *rest), budget
 
         return self._unflat(control.while_loop(working, next_segment, (paused, budget))[0])
 
@@ -183,6 +184,8 @@ class Stepping:
         paused, cases = self._flat(paused)
         seen = self._observe(paused.x, cases, len(paused.left))
         flags = {"unfinished": paused.left >= 0} if self.model.stops else {}
+        if paused.coarseness is not None:
+            flags["coarse clock"] = paused.coarseness.astype(jnp.int32) > 0
         if self.times is not None:
             history, due = paused.history, paused.due
             if due is None:

@@ -14,20 +14,27 @@ from ..._core.warning import warn
 from ..._execution import control, plan
 from ..._execution.compiling import compiled_per_program
 from ..._programs.cost import cost_of
-from ..._programs.dataflow import constant_outputs, inputs_reaching
+from ..._programs.dataflow import inputs_reaching, passed_on
+from ..._programs.differentiability import is_held_on_purpose
+from ..._programs.draws import takes_any_draws
 from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers
 from ...generators._state import State
 from .._arguments import type_of
 from .._checkpoints.identity import Identity, contents, describe
-from .._derivatives import may_be_differentiated, refusing_derivatives
+from .._derivatives import may_be_differentiated, refusing_derivatives, without_gradient
+from .._flow import STATE
 from .._job import PROBE_STEPS, PROBES, sample_of
+from .._params import Params
 from .._replicas import Replicas
 from .._results.problems import share_of
 from .._results.summary import Simulation
 from .._running.options import FilePath, Options
 from .._running.pace import Pace
-from .._study import Study, Subject
+from .._study import Study, Subject, noting_default_common
+from .._trials.checking import Knowledge
+from .._trials.trial import evenly
+from .analysis import TracedModel, clock_adds_up, has_ticks, result_labels, warn_of_slips
 from .clock import clock_times, on_the_clock
 from .fixed import Grid
 from .inputs import inputs_and_steps
@@ -35,22 +42,32 @@ from .model import Model
 from .pace import even_pace, slots_for, uneven_pace, unroll_for
 from .runner import Stepping
 from .snapshots import segments_of, snapshot_times
+from .ticks import allowing_for_ticks
 from .tracing import Functions, trace_model
 
-_MAX_STEPS = 2**48
+_MAX_STEPS, _TILTED_STEPS = 2**48, 4096
+_STALLED = ". A float clock also stands still if its waits are too small for its dtype to add"
 
 
-def _traced(functions: Functions, study: Study) -> tuple[Model, Replicas]:
-    """The model, and the source of the states that it was traced for."""
-    source = study.source
+def _traced(functions: Functions, study: Study) -> tuple[Functions, Study, Model, Replicas]:
+    """The model and the source of its states, after the arguments as they had to be read."""
+
+    def with_types(params: Params, types: list[Any]) -> Functions:
+        return functions._replace(params=params, inputs=functions.inputs._replace(types=types))
+
     with study.options.as_on_devices():
+        source, state = study.source, study.source.example()
+        study, types, (model,) = study.tracing(
+            lambda *given: TracedModel(trace_model(with_types(*given), state)),
+            functions.inputs.numbers(),
+        )
+    functions = with_types(study.params, types)
+    if control.in_shard_map():
+        # Under the user's shard_map, x comes to vary between the shards as any program does.
+        results = model.plain_loop(source.first(), 0), jax.tree.leaves(model)
+        source = source.from_parent(control.vary_like(source.parent, results))
         model = trace_model(functions, source.example())
-    if not control.in_shard_map():
-        return model, source
-    # Under the user's shard_map, x comes to vary between the shards as any of the programs does.
-    results = model.plain_loop(source.first(), 0), jax.tree.leaves(model)
-    source = source.from_parent(control.vary_like(source.parent, results))
-    return trace_model(functions, source.example()), source
+    return functions, study, model, source
 
 
 def _whole_replica(model: Model, source: Replicas, study: Study, steps: int) -> Program:
@@ -82,15 +99,36 @@ def _guarding_derivatives(model: Model, source: Replicas, study: Study) -> Repli
     )
 
 
-def _constant(model: Model, source: Replicas, study: Study, times: Any) -> list[Any]:
+def _constant(model: Model, times: Any) -> list[Any]:
     """For each leaf of the result, where it depends on no random draw."""
-    drawing = len(jax.tree.leaves(source.example()))
-    later = constant_outputs(_whole_replica(model, source, study, PROBE_STEPS), drawing)
+    first, later = (
+        [STATE not in own for own in TracedModel(model).labels(passed_on, steps)]
+        for steps in (False, True)
+    )
     if times is None or times[0]:
         return later
-    first = constant_outputs(_whole_replica(model, source, study, 0), drawing)
     leaves = zip(first, later, jax.tree.leaves(model.programs.observe.example), strict=True)
     return [np.where(times == 0, a, b).reshape(-1, *(1,) * leaf.ndim) for a, b, leaf in leaves]
+
+
+def _knowledge(
+    functions: Functions, model: Model, source: Replicas, steps: int, times: Any, study: Study
+) -> Knowledge:
+    def is_held(place: int) -> bool:
+        replica = _whole_replica(model, source, study, PROBE_STEPS)
+        return is_held_on_purpose(replica, place - len(model.params))
+
+    def tilted() -> tuple[Stepping, Pace] | None:
+        if not takes_any_draws(*model.programs):
+            return None
+        with study.options.as_on_devices():
+            own = trace_model(functions, (extreme := Replicas.extreme()).example())
+        # With extreme draws, a replica may never end.
+        least = 0 if times is None or model.programs.clock else int(times[-1])
+        most = min(steps, max(_TILTED_STEPS, least)) if model.stops else steps
+        return _runner_and_pace(own, extreme, most, times, study)
+
+    return Knowledge(result_labels(model, times is not None), times is not None, is_held, tilted)
 
 
 @compiled_per_program("steps")
@@ -99,7 +137,9 @@ def _probe(model: Model, source: Replicas, steps: int) -> Any:
     return jax.tree.map(sample_of, found)
 
 
-def _identity(functions: Functions, model: Model, state: State, steps: int, times: Any) -> Identity:
+def _identity(functions: Functions, model: Model, study: Study, steps: int, times: Any) -> Identity:
+    state = study.state
+
     def plain_model() -> Model:
         return trace_model(functions, Replicas(state).example())
 
@@ -115,6 +155,7 @@ def _identity(functions: Functions, model: Model, state: State, steps: int, time
         settings,
         programs=lambda: plain_model().programs,
         probe=lambda _: _probe(plain_model(), Replicas(state), min(steps, PROBE_STEPS)),
+        derivative=study.derivative_digest(lambda: TracedModel(plain_model())),
     )
 
 
@@ -142,7 +183,18 @@ def _runner_and_pace(
     return Stepping(model, source, times, segments, steps, grid, slots, unroll_for(step)), pace
 
 
+def _times_for_ticks(functions: Functions, runner: Stepping, study: Study) -> Any:
+    model, source, sweep = runner.model, runner.replicas, study.params.sweep
+    if study.options.mesh is not None:  # these few steps run on no mesh
+        model = trace_model(functions, source.example())
+    if sweep is not None:
+        source = dataclasses.replace(source, cases=sweep.take(evenly(sweep.rows, 64)).cases())
+    model, source = jax.tree.map(without_gradient, (model, source))
+    return allowing_for_ticks(model, source, runner.times, runner.steps, clock_adds_up(model))
+
+
 @plan.follows_mesh
+@noting_default_common
 def simulate(
     state: State,
     start: Callable[..., tuple[State, Any]],
@@ -165,6 +217,7 @@ def simulate(
     method: str = "plain",
     tolerance: Any = None,
     relative_tolerance: Any = None,
+    min_replicas: int | None = None,
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -208,6 +261,7 @@ def simulate(
         method: "plain", "antithetic" or "sobol". See `replicate`.
         tolerance: Stop once the standard error of every mean is this small. See `replicate`.
         relative_tolerance: The same as a share of each mean. With both, either is enough.
+        min_replicas: With a tolerance, run at least this many before stopping.
         chunk: How many replicas a device runs at a time, in all rows together.
         mesh: The devices to spread the work over.
         progress: Whether to show a progress bar.
@@ -242,6 +296,7 @@ def simulate(
         histogram=histogram,
         keep=keep,
         tolerances=(tolerance, relative_tolerance),
+        min_replicas=min_replicas,
     )
     series, steps = inputs_and_steps(inputs, steps, _MAX_STEPS)
     times = snapshot_times(snapshots, steps) if clock is None else clock_times(snapshots)
@@ -252,10 +307,16 @@ def simulate(
             checks.integer(name, steps, 0, checks.MAX_DRAWS)
 
     functions = Functions(start, step, until, observe, clock, study.params, series)
-    model, source = _traced(functions, study)
+    functions, study, model, source = _traced(functions, study)
+    warn_of_slips(model)
     warn_of_changing_numbers([step, start, until, observe, clock], model.programs)
     source = _guarding_derivatives(model, source, study)
     runner, pace = _runner_and_pace(model, source, steps, times, study)
+    if has_ticks(model):
+        runner = dataclasses.replace(runner, times=_times_for_ticks(functions, runner, study))
+    flags = {"unfinished": "totals"} if model.stops else {}
+    flags |= {"bad clock": "totals"} if clock is not None else {}
+    flags |= {"coarse clock": "clock"} if model.has_float_clock else {}
     example = model.programs.observe.example
     if times is not None:
         axis = times.shape
@@ -266,15 +327,17 @@ def simulate(
         example,
         pace,
         model.causes,
-        flags=["unfinished"] * model.stops + ["bad clock"] * (clock is not None),
-        constant=lambda: _constant(model, source, study, times),
-        identity=_identity(functions, model, state, steps, times),
+        flags,
+        constant=lambda: _constant(model, times),
+        identity=_identity(functions, model, study, steps, times),
+        known=_knowledge(functions, model, source, steps, times, study),
     )
     state, fields = study.run(subject)
     if not tracing() and np.any(fields["unfinished"]):
         warn(
             f"{share_of(fields['unfinished'], fields['count'])} were unfinished after {steps:,} "
             "steps, and count with the x that they had reached"
+            + (_STALLED if model.has_float_clock else "")
         )
     if times is not None:
         times = study.for_each_row(times if clock is None else times.astype(np.float64))

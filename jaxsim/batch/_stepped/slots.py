@@ -32,6 +32,8 @@ class Batch(NamedTuple):
     left: Array
     # With a clock, the number of each one's next snapshot.
     due: Array | None
+    # With a float clock, its `clock.coarseness_after`.
+    coarseness: Array | None
 
 
 class Stepper(NamedTuple):
@@ -93,7 +95,7 @@ def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, An
         return None if stepper.times is None else (x, clock.clocks(model, x, size))
 
     def step(old: Batch) -> tuple[Batch, Any]:
-        replicas, left, due = _mark_ended(model, old)
+        replicas, left, *rest = _mark_ended(model, old)
         going = left > 0
         given = where_rows(going, replicas, substitute.replicas)._replace(
             failures=replicas.failures
@@ -112,7 +114,7 @@ def _masked_steps(stepper: Stepper, batch: Batch, count: Any) -> tuple[Batch, An
             moves, fails = going & (left >= 0), going & (left != clock.ENDED)
         x = where_rows(moves, new.x, replicas.x)
         failures = where_rows(fails, new.failures, replicas.failures)
-        return Batch(Replica(state, x, failures, replicas.case), left, due), row
+        return Batch(Replica(state, x, failures, replicas.case), left, *rest), row
 
     if stepper.times is None:
         batch, trail = control.repeat(count, lambda old: step(old)[0], batch, stepper.unroll), None
@@ -137,7 +139,7 @@ def _burst(
         replicas = jax.vmap(lambda x: take_steps(model, x, time, count, stepper.block))(
             batch.replicas
         )
-        return Batch(replicas, jnp.maximum(batch.left - count, 0), None), history, count
+        return Batch(replicas, jnp.maximum(batch.left - count, 0), None, None), history, count
     after, trail = _masked_steps(stepper, batch, count)
     if after.due is not None:
         # A slot that did not step may hold a copy of another replica, or one that has ended.
@@ -147,6 +149,8 @@ def _burst(
         burst = clock.Burst(trail, now, after.replicas.case, places)
         due, history = clock.record(model, stepper.times, burst, due, history)
         after = after._replace(due=jnp.where(stepped, due, after.due))
+        if after.coarseness is not None:
+            after = after._replace(coarseness=clock.coarseness_after(after.coarseness, trail, now))
     return after, history, count
 
 

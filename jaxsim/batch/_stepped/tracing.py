@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._core import checks
 from ..._programs.dataflow import inputs_reaching, returns_unchanged
 from ..._programs.failures import possible_causes
 from ..._programs.program import Program
@@ -33,6 +34,19 @@ class Functions(NamedTuple):
     inputs: Inputs
 
 
+def _checked_cast(path: str, leaf: Any, form: Form) -> Any:
+    """A leaf of x, as it will be carried in this `form`. A weak integer must not wrap."""
+    array = jnp.asarray(leaf)
+    if not form.would_wrap(Form.of(array)):
+        return array
+    info, value = np.iinfo(form.dtype), leaf if isinstance(leaf, int) else array
+    fits = (value >= info.min) & (value <= min(info.max, np.iinfo(array.dtype).max))
+    message = f"x{path} is {form.dtype}, and must be given a wider dtype to hold its values"
+    message = message.replace("{", "{{").replace("}", "}}") + ", got {value}"
+    ok = checks.require(fits, message, value=value)
+    return array if ok is True else checks.mark(array.astype(form.dtype), ok)
+
+
 def _state_and_x(name: str, returned: Any) -> tuple[State, Any]:
     is_pair = isinstance(returned, tuple | list) and len(returned) == 2
     if not (is_pair and isinstance(returned[0], State)):
@@ -48,12 +62,10 @@ def _state_and_x(name: str, returned: Any) -> tuple[State, Any]:
     if jnp.ndim(returned[0].valid):
         raise TypeError(f"{name} must return (state, x) with a single state, not a batch")
 
-    def array(leaf: Any) -> Array:
+    for leaf in jax.tree.leaves(returned[1]):
         if not isinstance(leaf, Array | np.ndarray | np.generic | int | float | complex):
             raise TypeError(f"each leaf of {name}'s x must be a number or an array, got {leaf!r}")
-        return jnp.asarray(leaf)
-
-    return returned[0], jax.tree.map(array, returned[1])
+    return returned[0], returned[1]
 
 
 def _check_state_moves(name: str, program: Program, count: int) -> None:
@@ -61,7 +73,7 @@ def _check_state_moves(name: str, program: Program, count: int) -> None:
 
     One that draws from `stream(state, time)` or `advance(state, time)` may do so.
     """
-    if not returns_unchanged(program, count) or repositions_a_state(program.jaxpr):
+    if not all(returns_unchanged(program)[:count]) or repositions_a_state(program.jaxpr):
         return
     outputs = range(count, len(program.jaxpr.outvars))
     if any(any(inputs_reaching(program, i)[:count]) for i in outputs):
@@ -72,19 +84,26 @@ def _check_state_moves(name: str, program: Program, count: int) -> None:
 
 
 def _trace_drawing(
-    name: str, function: Callable[..., Any], params: Params, state: State, *rest: Any
+    name: str, function: Callable[..., Any], params: Params, carried: Layout | None, *given: Any
 ) -> tuple[Program, Layout]:
-    """`start` or `step`, as a program that gives a state and plain leaves, and x's layout."""
+    """`start` or `step`, as a program that gives a state and plain leaves, and x's layout.
+
+    Once it is known how x is `carried`, the program checks that its values fit.
+    """
     layouts = []
 
     def flat(*arguments: Any) -> tuple[State, list[Array]]:
         state, x = _state_and_x(name, function(*arguments))
         leaves, structure = jax.tree.flatten(x)
+        if carried is None:
+            leaves = list(map(jnp.asarray, leaves))
+        else:
+            leaves = list(map(_checked_cast, carried.paths, leaves, carried.forms))
         layouts.append(Layout(structure, tuple(map(Form.of, leaves))))
         return state, list(map(Form.to_plain, layouts[0].forms, leaves))
 
-    program = params.trace(name, flat, state, *rest)
-    _check_state_moves(name, program, len(jax.tree.leaves(state)))
+    program = params.trace(name, flat, *given)
+    _check_state_moves(name, program, len(jax.tree.leaves(given[0])))
     return program, layouts[0]
 
 
@@ -143,11 +162,12 @@ def trace_model(functions: Functions, state: State) -> Model:
     def flat_step(state: State, x: list[Array], row: list[Array], *last: Any) -> Any:
         return given.step(state, layout.unflatten(x), *inputs.unflatten(row), *last)
 
-    start, layout = _trace_drawing("start", given.start, params, state)
+    start, first = _trace_drawing("start", given.start, params, None, parent := state)
+    layout = first
     while True:  # until the Python numbers in x have the dtypes that steps give them
         dtypes = tuple(form.plain_dtype for form in layout.forms)
         state, x = jax.eval_shape(functools.partial(as_carried, dtypes=dtypes), *start.example)
-        step, stepped = _trace_drawing("step", flat_step, params, state, x, inputs.types)
+        step, stepped = _trace_drawing("step", flat_step, params, None, state, x, inputs.types)
         if jax.tree.structure(step.example[0]) != jax.tree.structure(state):  # type: ignore[operator]
             raise TypeError(
                 "step must return the kind of state that it was given: use spawn, and return "
@@ -156,6 +176,10 @@ def trace_model(functions: Functions, state: State) -> Model:
         layout, previous = layout.after_step(stepped), layout
         if layout == previous:
             break
+    if any(map(Form.would_wrap, layout.forms, first.forms)):
+        start, _ = _trace_drawing("start", given.start, params, layout, parent)
+    if any(map(Form.would_wrap, layout.forms, stepped.forms)):
+        step, _ = _trace_drawing("step", flat_step, params, layout, state, x, inputs.types)
 
     until = clock = None
     if (rule := given.until) is not None:

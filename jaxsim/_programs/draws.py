@@ -1,0 +1,78 @@
+"""Where the draws of a traced program come from, and what they reach."""
+
+from typing import Any, NamedTuple
+
+from .._core.checks import is_float
+from .._core.reporting import is_draw, is_internal
+from .dataflow import NO_LABELS, Labels, following_control, is_nested, labels_of_outputs
+from .program import Program
+from .structure import calls_outside_code, once_per_jaxpr, users_equations
+
+# A value may depend on the program's arguments, and on draws from a state that does or does not.
+_GIVEN, _OWN, _OUTER = "given", "own draw", "outer draw"
+# A value may vary continuously with a draw, and may depend on an input series or on both.
+CONTINUOUS, SERIES, SET_BY_SERIES = "continuous draw", "series", "draw set by a series"
+
+
+class Origins(NamedTuple):
+    """For each output, whether it depends on draws from a given state, and from an outer one."""
+
+    own: list[bool]
+    outer: list[bool]
+
+
+@once_per_jaxpr
+def _origins(jaxpr: Any) -> Origins:
+    def rule(equation: Any, given: list[Labels]) -> list[Labels] | None:
+        labels = NO_LABELS.union(*given)
+        if is_draw(equation):
+            # The next state does not depend on the parameters, so those pass on only their draws.
+            words = (x for x, y in zip(given, equation.invars, strict=True) if y.aval.dtype == "u4")
+            is_own = any(_GIVEN in x for x in words)  # a state is made of such words
+            labels = labels - {_GIVEN} | ({_GIVEN, _OWN} if is_own else {_OUTER})
+        elif not is_internal(equation):
+            return None
+        return [labels] * len(equation.outvars)
+
+    inputs = [frozenset([_GIVEN])] * len(jaxpr.invars)
+    outputs = labels_of_outputs(jaxpr, inputs, following_control(rule))
+    return Origins([_OWN in x for x in outputs], [_OUTER in x for x in outputs])
+
+
+def origins_of(program: Program) -> Origins:
+    return _origins(program.jaxpr)
+
+
+def _following_draws(equation: Any, given: list[Labels]) -> list[Labels] | None:
+    if is_nested(equation) and not (is_draw(equation) or is_internal(equation)):
+        return None
+    labels = NO_LABELS.union(*given)
+    if is_draw(equation):
+        labels = frozenset([CONTINUOUS, *[SET_BY_SERIES] * (SERIES in labels)])
+    elif equation.primitive.name in ("mul", "div") and any(
+        SERIES in a and CONTINUOUS in b for a, b in (given, given[::-1])
+    ):
+        labels |= {SET_BY_SERIES}  # scaling a draw is another way to give it a rate
+    return [
+        labels if is_float(getattr(x.aval, "dtype", bool)) else labels - {CONTINUOUS}
+        for x in equation.outvars
+    ]
+
+
+def draws_reaching(program: Program, inputs: list[Labels]) -> list[Labels]:
+    """The labels `CONTINUOUS`, `SERIES` and `SET_BY_SERIES` of the outputs, from the inputs'.
+
+    They do not pass from the parameters of a draw to its result.
+    """
+    return labels_of_outputs(program.jaxpr, inputs, _following_draws)
+
+
+@once_per_jaxpr
+def _is_bounded(jaxpr: Any) -> bool:
+    has_loop = any(x.primitive.name == "while" for x in users_equations(jaxpr))
+    return not (has_loop or jaxpr.effects or calls_outside_code(jaxpr))
+
+
+def takes_any_draws(*programs: Program | None) -> bool:
+    """Whether they surely end and do no harm, however unlikely the draws that they are given."""
+    return all(_is_bounded(program.jaxpr) for program in programs if program is not None)

@@ -1,0 +1,101 @@
+"""What the traced programs of a stepped model show of it, before it runs."""
+
+from typing import NamedTuple
+
+from ..._core.checks import is_float
+from ..._core.warning import warn
+from ..._programs.dataflow import NO_LABELS, Labels, passed_on, returns_unchanged
+from ..._programs.draws import CONTINUOUS, SERIES, SET_BY_SERIES, draws_reaching, origins_of
+from .._flow import STATE, Through, numbered, state_labels
+from .._results.problems import report_outer_draws
+from .model import Model, Programs
+
+
+def _in_x(model: Model, through: Through, series: list[Labels], steps: bool = True) -> list[Labels]:
+    """The labels of x at the start, or after any number of `steps`."""
+    start, step = model.programs[:2]
+    params = numbered(0, len(model.params))
+    carry = through(start, state_labels(start, len(params)) + params)
+    while steps:
+        after = through(step, carry + series + params)
+        grown = [old | new for old, new in zip(carry, after, strict=True)]
+        steps, carry = grown != carry, grown
+    return carry[len(carry) - len(model.dtypes) :]
+
+
+def _changed(model: Model) -> list[bool]:
+    """For each leaf of the state and then of x, whether a step may change it."""
+    return [not same for same in returns_unchanged(model.programs.step)]
+
+
+class TracedModel(NamedTuple):
+    """A model as a `Traced`."""
+
+    model: Model
+
+    @property
+    def programs(self) -> Programs:
+        return self.model.programs
+
+    def labels(self, through: Through, steps: bool = True) -> list[Labels]:
+        model, (_, step, until, observe, clock) = self.model, self.programs
+        params = numbered(0, len(model.params))
+        x = _in_x(model, through, numbered(len(params), len(model.inputs)), steps)
+        stopping = (through(until, x + params) if until else []) + (
+            through(clock, x) if clock else []
+        )
+        if steps:  # whatever a step changes depends on when the steps end
+            pairs = zip(x, _changed(model)[len(step.jaxpr.outvars) - len(x) :], strict=True)
+            x = [own.union(*stopping) if changes else own for own, changes in pairs]
+        return through(observe, x + params)
+
+
+def result_labels(model: Model, has_snapshots: bool) -> list[Labels]:
+    """What may change each leaf of the result.
+
+    If `until` reads one leaf of x, then a last value of that leaf which never varies is just what
+    `until` has waited for. So it does not count as random.
+    """
+    labels, (_, _, until, observe, _) = TracedModel(model).labels(passed_on), model.programs
+    if until is None or has_snapshots:
+        return labels
+    given = numbered(0, len(model.dtypes)) + [NO_LABELS] * len(model.params)
+    (read,) = passed_on(until, given)
+    is_x = all(x.primitive.name == "convert_element_type" for x in observe.jaxpr.eqns)
+    pairs = zip(labels, passed_on(observe, given), strict=True)
+    return [own - {STATE} if is_x and len(read) == 1 and x == read else own for own, x in pairs]
+
+
+def _clock_labels(model: Model) -> Labels:
+    assert model.programs.clock is not None
+    x = _in_x(model, draws_reaching, [frozenset([SERIES])] * len(model.inputs))
+    return draws_reaching(model.programs.clock, x)[0]
+
+
+def has_ticks(model: Model) -> bool:
+    """Whether it has a float clock that no continuous draw moves."""
+    return model.has_float_clock and CONTINUOUS not in _clock_labels(model)
+
+
+def clock_adds_up(model: Model) -> bool:
+    """Whether a step computes the clock from a float in x that it changes."""
+    _, step, _, _, clock = model.programs
+    assert clock is not None
+    carried = zip(step.jaxpr.outvars, _changed(model), strict=True)
+    given = [frozenset([True] * (changes and is_float(x.aval.dtype))) for x, changes in carried]
+    after = passed_on(step, given + [NO_LABELS] * (len(step.jaxpr.invars) - len(given)))
+    return bool(passed_on(clock, after[len(after) - len(model.dtypes) :])[0])
+
+
+def warn_of_slips(model: Model) -> None:
+    start, step = map(origins_of, model.programs[:2])
+    if any(step.outer) and not any(step.own):
+        report_outer_draws("step")
+    elif any(start.outer) and not any(start.own + step.own):
+        report_outer_draws("start")
+    if model.programs.clock and model.inputs and SET_BY_SERIES in _clock_labels(model):
+        warn(
+            "an input sets the rate of a draw that moves the clock, but row t of inputs belongs "
+            "to event t and not to time t. For rates that change with time, put them in params, "
+            "look them up by the clock, and cut each wait at the next change of rate"
+        )

@@ -1,0 +1,81 @@
+"""The rounding of a float clock that moves in fixed ticks.
+
+Ten ticks of 0.1 add up to 1.0000001 in float32, which is past a snapshot at 1. So the snapshots of
+such a clock are moved later by as much as its rounding can have added.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core import checks, limbs
+from ..._core.tracing import traced
+from ..._core.warning import warn
+from ..._execution import control
+from ..._execution.compiling import compiled_per_program
+from ...generators._state import State
+from .._replicas import Replicas
+from .._sweep import Case
+from .model import Model, Replica
+
+_REPLICAS, _STEPS = 8, 4
+_DRIFT = (
+    "the clock adds up so many ticks that its rounding can pass a whole one, and a snapshot would "
+    "then see the wrong step. Count the ticks in an integer, and let the clock be that count times "
+    "the tick, or turn x64 on"
+)
+
+
+def _first_readings(model: Model, steps: int, state: State, case: Case) -> Array:
+    """A replica's clock at the start, and after each of its first `steps`."""
+
+    def step(old: Replica, time: Array) -> tuple[Replica, Array]:
+        # A replica that has ended must not step, so it takes its last step again.
+        new = model.step(old, model.inputs_at(time))
+        return control.where_rows(model.until(new.x, case), old, new), model.clock(new.x)
+
+    first = model.start(state, case)
+    later = control.scan(step, first, jnp.arange(steps, dtype=jnp.int32))[1]
+    return jnp.append(model.clock(first.x), later)
+
+
+@compiled_per_program("steps", "adds_up")
+def _moved(
+    model: Model, source: Replicas, times: Array, steps: int, adds_up: bool
+) -> tuple[Array, Array]:
+    readings = source.map(
+        lambda *given: _first_readings(model, steps, *given),
+        limbs.constant(0),
+        size := source.in_groups(_REPLICAS),
+        size,
+    ).reshape(-1, steps + 1)
+    eps, gaps = float(jnp.finfo(times.dtype).eps), jnp.diff(readings)
+    tick = jnp.where(gaps > 0, gaps, np.inf).min()
+    rounding = eps * jnp.maximum(abs(times), abs(readings[:, 0]).max())
+    is_tick = (gaps > 0) & (gaps <= tick + 4 * eps * abs(readings).max(1, keepdims=True))
+    # A tick with few binary digits, such as 1 or 0.25, adds up without any rounding.
+    is_exact = lax.reduce_precision(tick, 11, jnp.finfo(times.dtype).nmant // 3) == tick
+    drifts = (is_tick.sum(1) > 1).any() & ~is_exact & adds_up
+    ticks = jnp.where(drifts, (times - readings[:, 0].min()) / tick, 0)
+    bound = rounding * (2 + ticks / 2)
+    return times + jnp.minimum(bound, tick / 2), drifts & (bound[-1] > tick)
+
+
+def allowing_for_ticks(
+    model: Model, source: Replicas, times: Any, steps: int, adds_up: bool
+) -> Any:
+    """The `times` of the snapshots, for a float clock that no continuous draw moves.
+
+    It `adds_up` if each reading is computed from earlier floats, and not from a count.
+    """
+    if not steps:
+        return times
+    moved, drifts = _moved(model, source, times, min(steps, _STEPS), adds_up)
+    if traced(drifts):
+        checks.require(~drifts, _DRIFT)
+        return lax.stop_gradient(moved)
+    if drifts:
+        warn(_DRIFT)
+    return np.asarray(moved)

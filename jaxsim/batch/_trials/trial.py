@@ -1,0 +1,151 @@
+"""Running a trial, which keeps every result and computes no statistic."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core import checks
+from ..._core.limbs import Limbs
+from ..._core.pytree import pytree
+from ..._core.tracing import traced, tracing
+from ..._execution import control
+from ..._execution.compiling import compiled
+from .._derivatives import without_gradient
+from .._job import Job, Totals
+from .._running.pace import Pace, power_of_two
+from .._statistics.statistic import Outcome
+from .._sweep import Case, Sweep
+
+T = TypeVar("T")
+# A trial holds at most about this many numbers, and is left out if too few replicas would fit.
+_ROOM, _FEWEST = 2**23, 8
+# Beyond its least size, a trial has one replica for so many of the run's.
+_SHARE = 64
+
+
+class Sample(NamedTuple):
+    """One leaf of a trial's results, with the axes [cases, replicas, the leaf's elements].
+
+    A value is not `usable` if it is invalid, or if its replica has failed or is unfinished. The
+    `tangents` of a pathwise trial have a last axis for the elements of the parameter.
+    """
+
+    values: Any
+    usable: Any
+    tangents: Any = None
+
+
+def _kept_as(dtype: np.dtype) -> np.dtype:
+    return checks.float_dtype() if checks.is_float(dtype) else checks.int_dtype()
+
+
+def _samples(outcome: Outcome, axes: int) -> list[Sample]:
+    """Of an outcome whose replicas, and any cases, are the first `axes`."""
+    given = [*map((outcome.flags or {}).get, ("unfinished", "bad clock")), outcome.failures]
+    flags = [x.astype(bool) for x in given if x is not None]
+    leaves, samples = jax.tree.leaves(outcome.values), []
+    tangents = jax.tree.leaves(outcome.tangents) or [None] * len(leaves)
+    for leaf, tangent in zip(leaves, tangents, strict=True):
+        leaf = leaf.reshape(shape := (*leaf.shape[:axes], math.prod(leaf.shape[axes:])))
+        is_float = checks.is_float(leaf.dtype)
+        usable = jnp.isfinite(leaf) if is_float else ~checks.is_marked_integer(leaf)
+        for flag in flags:
+            usable = control.where_rows(flag, jnp.zeros_like(usable), usable)
+        if tangent is not None:
+            tangent = jnp.moveaxis(tangent, 1, -1).reshape(*shape, tangent.shape[1])
+            tangent = tangent.astype(checks.float_dtype())
+        samples.append(Sample(leaf.astype(_kept_as(leaf.dtype)), usable, tangent))
+    return samples
+
+
+@pytree
+class _Trial(Job):
+    def measure(self, outcome: Outcome, first: Limbs, count: Array) -> Totals:
+        axis = len(self.row_axis)
+        samples = _samples(outcome, axis + 1)
+        return Totals((), jax.tree.map(lambda x: x.swapaxes(0, axis), samples))
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """Up to `most` of the numbers below `count`, with the first and the last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def less(a: Any, b: Any, xp: Any) -> Any:
+    """a - b as floats. Integers are subtracted first, so that large ones keep their difference."""
+    return (a - b).astype(np.float64 if xp is np else checks.float_dtype())
+
+
+@compiled("function", "settings")
+def _analysed(arrays: Any, function: Callable[..., T], settings: tuple[Any, ...]) -> T:
+    return function(arrays, *settings, jnp)
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    """For the `job` of a run of `count` replicas. `engine` runs a job as that run was run."""
+
+    job: Job
+    count: int
+    pace: Pace
+    engine: Callable[[Job, int, Pace], Totals]
+
+    @property
+    def xp(self) -> Any:
+        return jnp if tracing() else np
+
+    @property
+    def _elements(self) -> int:
+        return max(sum(leaf.size for leaf in self.job.shapes), 1)
+
+    def most(self, cases: int) -> int:
+        """How many sets of so many `cases` there is room for."""
+        return _ROOM // (cases * self._elements * self.job.in_groups(_FEWEST))
+
+    def replicas(self, least: int, cases: int) -> int:
+        """How many replicas to run in so many `cases`: at `least` so many, if the run had them."""
+        wanted = min(max(least, self.count // _SHARE), _ROOM // (cases * self._elements))
+        return min(self.job.in_groups(power_of_two(wanted)), self.count)
+
+    def at_rows(self, rows: np.ndarray) -> Case:
+        """The values of the parameters in these `rows` of the run."""
+        assert self.job.sweep is not None
+        return {i: without_gradient(x)[rows] for i, x in self.job.sweep.columns.items()}
+
+    def analyse(self, function: Callable[..., T], arrays: Any, *settings: Any) -> T:
+        """`function(arrays, *settings, xp)`. Under jit, checkify does not look for NaN in it."""
+        if self.xp is np:
+            return function(arrays, *settings, np)
+        return _analysed(arrays, function, settings)
+
+    def run(
+        self, cases: Case, rows: np.ndarray, replicas: int, pathwise: tuple[int, ...] = ()
+    ) -> list[Sample]:
+        """The first `replicas` in each of the `cases`, on the random numbers of those `rows`."""
+        job, sweep = self.job, None
+        if job.sweep is not None:
+            streams = None if job.sweep.streams is None else job.sweep.streams[rows]
+            sweep = Sweep(cases, streams, {}, None, len(rows), False, pathwise)
+
+        def example(leaf: jax.ShapeDtypeStruct) -> Sample:
+            tangents = [(leaf.size, math.prod(cases[i].shape[1:])) for i in pathwise]
+            return Sample(
+                jax.ShapeDtypeStruct((leaf.size,), _kept_as(leaf.dtype)),
+                jax.ShapeDtypeStruct((leaf.size,), bool),
+                *(jax.ShapeDtypeStruct(shape, checks.float_dtype()) for shape in tangents),
+            )
+
+        shapes = list(map(example, job.shapes))
+        trial = _Trial.giving(shapes, job.runner, (), method=job.method, keep=True, sweep=sweep)
+        if traced(trial):
+            trial = jax.tree.map(without_gradient, trial)
+        # A trial may well leave the domain of the model, and such results are not used.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            samples = self.engine(trial, replicas, self.pace).values
+        return samples if sweep else jax.tree.map(lambda x: x[None], samples)
