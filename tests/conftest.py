@@ -1,4 +1,5 @@
-import collections
+import contextlib
+import fnmatch
 import gc
 import hashlib
 
@@ -20,32 +21,54 @@ settings.load_profile("seeded")
 
 gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # they cost a sixth of the compile time
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_addoption(parser):
     parser.addoption("--share", metavar="TEXT", help="run a share of the tests, chosen by TEXT")
-    parser.addoption("--one-in", type=int, default=80, metavar="N", help="the share is 1 / N")
+    parser.addoption("--one-in", type=int, default=16, metavar="N", help="the share is 1 / N")
 
 
-def _thin_out(items):
-    """Of the usual cases of a test that is marked `one_in(n)`, all but every n-th are thorough."""
-    seen = collections.Counter()
-    for item in items:
-        if (mark := item.get_closest_marker("one_in")) and not item.get_closest_marker("thorough"):
-            if seen[item.function] % mark.args[0]:
-                item.add_marker(pytest.mark.thorough)
-            seen[item.function] += 1
+def _choose_usual(cases, patterns):
+    """Mark as thorough the cases whose ids match none of the `patterns`."""
+    chosen = set()
+    for pattern in patterns:
+        matching = {x for x in cases if fnmatch.fnmatchcase(x.callspec.id, pattern)}
+        assert matching, f"{cases[0].nodeid}: no case matches {pattern!r}"
+        chosen |= matching
+    for case in set(cases) - chosen:
+        case.add_marker(pytest.mark.thorough)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Every test function must have a case in the usual run."""
+    cases = yield
+    if isinstance(cases, list) and cases:
+        if mark := cases[0].get_closest_marker("usually"):
+            _choose_usual(cases, mark.args)
+        usual = [case for case in cases if not case.get_closest_marker("thorough")]
+        assert usual, f"{cases[0].nodeid} has no case in the usual run"
+    return cases
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    _thin_out(items)
     if (text := config.getoption("share")) is not None:
         digests = (hashlib.sha256(f"{text} {item.nodeid}".encode()).hexdigest() for item in items)
         n = config.getoption("one_in")
         items[:] = [x for x, key in zip(items, digests, strict=True) if not int(key, 16) % n]
+
+
+@contextlib.contextmanager
+def _unoptimised():
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -53,11 +76,8 @@ def pytest_runtest_protocol(item):
     """The docstrings' examples lie outside this folder, so `quick_compiler` cannot reach them."""
     if not isinstance(item, pytest.DoctestItem):
         return (yield)
-    jax.config.update("jax_disable_most_optimizations", True)
-    try:
+    with _unoptimised():
         return (yield)
-    finally:
-        jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -97,9 +117,14 @@ def release_programs():
 @pytest.fixture(scope="module")
 def quick_compiler():
     """Unoptimised machine code, for modules that compile many small programs."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    with _unoptimised():
+        yield
+
+
+@pytest.fixture
+def quick_compiler_once():
+    with _unoptimised():
+        yield
 
 
 @pytest.fixture

@@ -39,7 +39,6 @@ def numbers(pattern, text):
     return [tuple(map(float, x)) if isinstance(x, tuple) else float(x) for x in found]
 
 
-@pytest.mark.thorough
 def test_generators(run):
     out = run("generators")
     for known in (
@@ -53,19 +52,18 @@ def test_generators(run):
 
 
 @pytest.mark.parametrize("name", ["discrete_laws", "continuous_laws"])
-@pytest.mark.one_in(2)
+@pytest.mark.usually("discrete_laws")
 def test_laws(run, name):
     assert min(numbers("p = #", run(name))) > 1e-5
 
 
-@pytest.mark.thorough
 def test_walks(run):
     for steps, squared in numbers("# steps: mean squared distance #", run("walks")):
         assert squared == pytest.approx(steps, rel=0.3)
 
 
 @pytest.mark.parametrize("name", ["integration", "insurance"])
-@pytest.mark.one_in(2)
+@pytest.mark.usually("integration")
 def test_estimates_are_within_their_errors(run, name):
     for value, error, exact in numbers(r"# \+- #, exact #", run(name)):
         assert abs(value - exact) < 4.5 * error
@@ -81,7 +79,7 @@ def test_estimates_are_within_their_errors(run, name):
         thorough("fitting", "fitted #, true #", 0.03),
     ],
 )
-@pytest.mark.one_in(3)
+@pytest.mark.usually("wealth-*", "epidemic-*")
 def test_models_agree_with_theory(run, name, pattern, tolerance):
     for value, theory in numbers(pattern, run(name)):
         assert value == pytest.approx(theory, rel=tolerance)
@@ -100,14 +98,13 @@ def test_particle_filter(run):
         ["insurance", "written out", "rare event", "of 8 replicas", "a slope", "Heston", "Reed-"],
     ],
 )
-@pytest.mark.thorough
+@pytest.mark.usually("rows2")
 def test_the_benchmark_runs(rows, tmp_path):
     options = ["--draws", "4096", "--rounds", "1", "--json", tmp_path / "a.json"]
     subprocess.run([sys.executable, ROOT / "benchmarks" / "run.py", *rows, *options], check=True)
     assert len(json.loads(options[-1].read_text())) == len(rows)
 
 
-@pytest.mark.thorough
 def test_the_waits_are_timed():
     command = [sys.executable, ROOT / "benchmarks" / "waiting.py", "--rounds", "1"]
     assert "gamma" in subprocess.run(command, check=True, capture_output=True, text=True).stdout

@@ -44,7 +44,6 @@ def test_checks_give_a_program_no_effect():
         jax.checkpoint,
     ],
 )
-@pytest.mark.one_in(2)
 def test_checkify_names_the_value(wrap):
     checked = jax.jit(checkify.checkify(wrap(lambda x: noise(x))))
     assert checked(jnp.array([1.0, 2.0]))[0].get() is None
@@ -59,7 +58,6 @@ def test_a_changed_jax_falls_back(monkeypatch):
     assert "got -2.0" in checkify.checkify(jax.jit(lambda x: noise(x)))(-2.0)[0].get()
 
 
-@pytest.mark.thorough
 def test_the_first_import_may_come_inside_jit():
     script = """
 import jax
@@ -122,7 +120,6 @@ def test_empty_runs_without_jit():
         assert walk(js.seed(0), walkers=1, steps=0)[1].final.tolist() == [[0]]
 
 
-@pytest.mark.thorough
 def test_exported_functions_serialise():
     def step(states, weights, density):
         state, x = js.discrete(states[0], weights)

@@ -17,7 +17,6 @@ from jax.experimental import checkify
 import jaxsim as js
 from jaxsim._execution import plan
 from jaxsim.random._standing_in import STAND_INS
-from tests.marks import thorough
 from tests.public_calls import CALLS
 from tests.released.stored import NAMESPACES
 
@@ -26,11 +25,6 @@ AS_FOR_LARGE_DRAWS = plan.CPU._replace(lockstep_draws=2)
 TRACEABLE = [name for name, call in CALLS.items() if call.traces]
 # This one makes infinite logits itself.
 FINITE = [name for name in CALLS if name != "categorical, of many"]
-
-
-def usually(names, *usual):
-    assert set(usual) <= set(names)
-    return pytest.mark.parametrize("name", [x if x in usual else thorough(x) for x in names])
 
 
 def arguments(name):
@@ -66,7 +60,6 @@ def test_the_table_has_every_public_function():
 
 
 @pytest.mark.parametrize("name", TRACEABLE)
-@pytest.mark.one_in(4)
 def test_it_traces_in_each_mode(name):
     """Dtype and rank promotion are strict throughout, as in all the tests."""
     assert jax.config.jax_numpy_dtype_promotion == "strict"
@@ -77,24 +70,25 @@ def test_it_traces_in_each_mode(name):
         assert shapes(lambda *given: under_checkify(name)(*given)[1], name) == expected
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("way", [plan.CPU, plan.ACCELERATOR], ids=["cpu", "accelerator"])
 @pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.usually(
+    "float32-gamma-*", "float64-poisson-*", "float32-simulate*", "*-replicate*-cpu"
+)
 def test_it_traces_in_all_modes_at_once(name, way, dtype):
     checked = checkify.checkify(over_a_batch(name), checkify.all_checks)
     with plan.using(way):
         assert all(shape[0] == 2 for shape in shapes(lambda *given: checked(*given)[1], name))
 
 
-@usually(
-    TRACEABLE,
+@pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.usually(
     "random.categorical, of 100 logits",
     "random.choice, few of many",
     "discrete",
     "rejection",
     "simulate, until with snapshots",
 )
-@pytest.mark.one_in(4)
 def test_checkify_finds_no_error(name):
     assert jax.jit(under_checkify(name))(*arguments(name))[0].get() is None
 
@@ -108,9 +102,11 @@ def test_checkify_still_finds_the_errors_in_a_users_function():
     assert "out-of-bounds" in mean(lambda s: jnp.zeros(2)[js.integers(s, 2, 4)[1]])
 
 
-@usually(FINITE, "random.gamma, once", "permutation", "random.patch", "simulate", "inverse_table")
+@pytest.mark.parametrize("name", FINITE)
 @pytest.mark.parametrize("x64", [False, True], ids=["x32", "x64"])
-@pytest.mark.one_in(3)
+@pytest.mark.usually(
+    "*-random.gamma, once", "*-permutation", "*-random.patch", "*-simulate", "*-inverse_table"
+)
 def test_it_runs_without_jit_while_nans_and_infinities_are_errors(name, x64):
     call = functools.partial(CALLS[name].run, 1, np.array(CALLS[name].x, "f8" if x64 else "f4"))
     with jax.enable_x64(x64):
@@ -122,7 +118,9 @@ def test_it_runs_without_jit_while_nans_and_infinities_are_errors(name, x64):
 
 
 @pytest.mark.parametrize("name", [x for x in TRACEABLE if x.startswith("random.")])
-@pytest.mark.one_in(6)
+@pytest.mark.usually(
+    "random.normal", "random.gamma", "random.poisson", "random.categorical", "random.permutation"
+)
 def test_stand_ins_map_over_keys_on_an_explicit_mesh(name):
     sharding = jax.NamedSharding(jax.make_mesh((2,), ("devices",)), jax.P("devices"))
     seeds = jax.device_put(np.arange(4, dtype=np.int32), sharding)

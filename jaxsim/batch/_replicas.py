@@ -80,10 +80,6 @@ class Replicas:
             self.parent.stream((number, jnp.zeros_like(number))), self.method, self.digits
         )
 
-    def in_groups(self, size: int) -> int:
-        """`size`, rounded up to whole groups."""
-        return size + -size % GROUP_SIZES[self.method]
-
     def _streams(self, count: int) -> int:
         return 1 if self.method == "sobol" else count // GROUP_SIZES[self.method]
 

@@ -41,7 +41,6 @@ def assert_identical(a, b):
         np.testing.assert_array_equal(x, y)
 
 
-@pytest.mark.thorough
 def test_ctrl_c_then_other_devices(tmp_path, mesh):
     path = tmp_path / "run.npz"
     for replicas, devices in ((150, 1), (400, 4)):
@@ -58,7 +57,6 @@ def start(*arguments):
     return subprocess.Popen(command, cwd=HERE.parents[1])
 
 
-@pytest.mark.thorough
 def test_kill_9(tmp_path):
     path = tmp_path / "run.npz"
     with start(200_001, path, tmp_path / "out.npz") as process:
@@ -83,14 +81,12 @@ def on_two_hosts(folder, job=1001):
             host.wait()
 
 
-@pytest.mark.thorough
 def test_every_host_hears_of_a_failed_save(tmp_path, monkeypatch):
     monkeypatch.setenv("DISK_IS_FULL", "1")
     on_two_hosts(tmp_path)
     assert all("No space" in (tmp_path / f"out{i}.npz").read_text() for i in (0, 1))
 
 
-@pytest.mark.thorough
 def test_two_runs_on_one_checkpoint_are_told_apart(tmp_path, monkeypatch):
     path, add = tmp_path / "run.npz", Accumulator.add
 
@@ -110,7 +106,6 @@ def test_two_runs_on_one_checkpoint_are_told_apart(tmp_path, monkeypatch):
     assert path.read_text() == "theirs"
 
 
-@pytest.mark.thorough
 def test_two_hosts_resume_from_the_first_hosts_file(tmp_path):
     with ctrl_c_after(300):
         run(1001, checkpoint=tmp_path / "0.npz")
@@ -121,8 +116,8 @@ def test_two_hosts_resume_from_the_first_hosts_file(tmp_path):
     assert done(tmp_path / "0.npz") == 1001 and not (tmp_path / "1.npz").exists()
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["wealth", "study"])
+@pytest.mark.usually("wealth")
 def test_two_hosts_take_up_replicas_under_way(name, tmp_path):
     call = (LONG | STUDIES)[name]
     with (

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import random
 import warnings
 
@@ -16,7 +17,6 @@ from jaxsim.batch._replicas import Replicas
 from tests.batch.calls import short_slices
 from tests.marks import thorough
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 STEPS, EDGES, LEVELS = 14, [-99, 1, 4, 99], [0.25, 0.5]
 INPUTS = {"gain": np.arange(STEPS + 2) % 3, "wait": np.arange(STEPS + 2) % 2 * 0.5}
 ROWS = {"top": np.array([3, 5, 4, 7, 2]), "limit": np.array([6, 9, 0, 12, 5])}
@@ -133,13 +133,37 @@ def simulated(options, how, mesh, path):
         return run()
 
 
-@pytest.mark.parametrize("seed", [x if x < 4 else thorough(x) for x in range(96)])
-@pytest.mark.one_in(4)
-def test_each_replica_of_each_row_is_the_plain_loop(seed, mesh, tmp_path):
+def features(seed):
+    """The choices in a combination that lead to different code."""
     options, how = combination(seed)
+    time = "clock" if "clock" in options else len(options.get("snapshots", ()))
+    found = {name: name in options for name in ("inputs", "until")}
+    found |= {"time": time, "common": options.get("common"), "method": options["method"]}
+    return set((found | {name: how[name] for name in ("devices", "way", "x64")}).items())
+
+
+def covering(size, seeds=()):
+    """`seeds`, and a few more with which every set of `size` features occurs together."""
+    sets = {x: set(itertools.combinations(sorted(features(x), key=str), size)) for x in range(600)}
+    seeds, missing = list(seeds), set().union(*sets.values()).difference(*map(sets.get, seeds))
+    while missing:
+        seeds.append(max(sets, key=lambda x: len(sets[x] & missing)))
+        missing -= sets[seeds[-1]]
+    return seeds
+
+
+# The usual cases have each feature, and are compiled as a user's would be. All have each pair.
+USUAL = covering(1)
+
+
+@pytest.mark.parametrize("seed", [x if x in USUAL else thorough(x) for x in covering(2, USUAL)])
+def test_each_replica_of_each_row_is_the_plain_loop(seed, mesh, tmp_path, request):
+    options, how = combination(seed)
+    if seed not in USUAL:
+        request.getfixturevalue("quick_compiler_once")
     with jax.enable_x64(how["x64"]):
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(unfinished|too few replicas)")
+            warnings.filterwarnings("ignore", ".*(unfinished|too few replicas|in no replica did)")
             result = simulated(options, how, mesh, tmp_path / "run.npz")
         sweep, expected = options.get("sweep", {"top": [4], "limit": [6]}), []
         for row in range(len(sweep["top"])):

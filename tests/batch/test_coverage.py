@@ -66,7 +66,6 @@ def test_quantiles_tails_and_derivatives(method):
 
 
 @methods
-@pytest.mark.thorough
 def test_differences(method):
     def run(seed):
         options = {"sweep": {"a": [1.0, 1.2]}, "method": method}
@@ -77,7 +76,6 @@ def test_differences(method):
         assert_honest(found, name, 0.2 * law.mean(), method == "sobol")
 
 
-@pytest.mark.thorough
 def test_the_quantile_of_a_count_is_covered_at_the_edge_of_a_step():
     level = stats.poisson.cdf(5, 5) + 0.002
     options = {"sweep": {"a": np.ones(RUNS)}, "common": False, "quantiles": [level]}

@@ -48,7 +48,6 @@ def trace(function, x=0.5):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
-@pytest.mark.one_in(3)
 def test_a_derivative_that_reaches_a_discrete_draw_warns(name):
     with wrong(name):
         trace(jax.grad(lambda p: mean(DISCRETE[name], p)))
@@ -121,8 +120,9 @@ def by_observing(a, **options):
     return js.simulate(js.seed(0), lambda s: (s, -1), step, 12, steps=9, **options)[1].mean
 
 
-@pytest.mark.parametrize("run", [by_replicate, thorough(by_simulate), thorough(by_observing)])
-@pytest.mark.parametrize("devices", [0, thorough(3)])
+@pytest.mark.parametrize(
+    ("run", "devices"), [(by_replicate, 0), thorough(by_simulate, 3), (by_observing, 0)]
+)
 def test_padding_does_not_reach_a_gradient(run, devices, mesh):
     values = jax.vmap(lambda s: root(s, 1.0))(js.split(js.seed(0), 22))
     assert values[:12].all() and not values[12:].all()  # the root has no slope at 0
@@ -130,7 +130,6 @@ def test_padding_does_not_reach_a_gradient(run, devices, mesh):
     assert slope == pytest.approx(float(values[:12].mean()) / 2, rel=1e-5)
 
 
-@pytest.mark.one_in(2)
 def test_padding_does_not_reach_checkify_or_the_gradient_of_an_integral():
     u = js.uniform(js.seed(1), shape=10)[1]
     low = float(u[:6].min()) - 1e-3

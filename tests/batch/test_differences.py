@@ -75,7 +75,6 @@ def options_on(state, params):
     return {"digital": price > 100, "call": jnp.maximum(price - 100, 0)}
 
 
-@pytest.mark.thorough
 def test_deltas_agree_with_black_and_scholes():
     """With the rate 0.05 and the volatility 0.2, before discounting."""
     d2, call = 0.03 / 0.2, np.exp(0.05) * stats.norm.cdf(0.03 / 0.2 + 0.2)
@@ -91,7 +90,6 @@ def test_deltas_agree_with_black_and_scholes():
     )
 
 
-@pytest.mark.thorough
 def test_a_derivative_passes_through_until():
     """The number of trials up to the first success has the mean 1 / p."""
 
@@ -106,7 +104,6 @@ def test_a_derivative_passes_through_until():
     assert_near(result.derivative["p"], np.array([-25, -4]), 0.05)
 
 
-@pytest.mark.thorough
 def test_a_derivative_passes_through_a_clock():
     def arrival(state, x, params):
         state, wait = js.exponential(state, rate=params["rate"])
@@ -118,7 +115,6 @@ def test_a_derivative_passes_through_a_clock():
     assert_near(result.derivative["rate"], np.array([1, 2, 5]), 0.02)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("devices", [0, 2])
 def test_pathwise_derivatives_of_a_stepped_model(devices, mesh, tmp_path):
     step = lambda s, x, p: js.normal(s, x + p["move"][0] * p["b"], p["move"][1])  # noqa: E731
@@ -137,7 +133,6 @@ def test_pathwise_derivatives_of_a_stepped_model(devices, mesh, tmp_path):
     close(result.derivative["b"].value, [[1, 2], [1, 2]], 1e-4)
 
 
-@pytest.mark.thorough
 def test_a_count_that_does_not_depend_on_the_parameter_has_the_pathwise_derivative_zero():
     def fn(state, params):
         state, x = js.gamma(state, params["a"])
@@ -167,7 +162,6 @@ def test_grad_gives_the_same_estimate_and_still_differentiates_the_other_params(
     close(slopes[2]["p"], (up.stderr - down.stderr) / 0.06, 1e-3)
 
 
-@pytest.mark.thorough
 def test_a_derivative_that_is_not_estimated_is_nan_and_not_zero():
     def run(a):
         fn = lambda s, p: js.uniform(s, 0, p["a"] ** 2)[1]  # noqa: E731
@@ -212,7 +206,6 @@ def test_a_step_that_leaves_the_domain_gives_nan_and_a_warning():
         summary(coin, 10**5, sweep={"p": [0.5, 0.9]}, derivatives={"p": 1e-7})
 
 
-@pytest.mark.thorough
 def test_a_traced_parameter_at_zero_gives_nan_unless_it_has_a_step():
     def slope(a, derivatives):
         fn = lambda s, p: js.normal(s, p["a"])[1]  # noqa: E731
@@ -262,7 +255,6 @@ COUNTS = {
 
 
 @pytest.mark.parametrize("name", with_thorough(COUNTS, "geometric", "bernoulli"))
-@pytest.mark.one_in(2)
 def test_a_small_change_of_a_parameter_moves_few_counts_and_those_by_little(name):
     """No coupling can move the draws by less, on average, than their mean moves."""
     sampler, values, mean = COUNTS[name]

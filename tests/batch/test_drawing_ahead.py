@@ -84,7 +84,6 @@ CASES = {
 
 
 @pytest.mark.parametrize(("step", "steps", "times", "seed"), CASES.values(), ids=CASES)
-@pytest.mark.one_in(8)
 def test_it_gives_the_plain_loops_path(step, steps, times, seed, blocks):
     inputs = np.arange(steps) + 1
     found = run(step, seed(3), inputs, snapshots=times)
@@ -94,7 +93,7 @@ def test_it_gives_the_plain_loops_path(step, steps, times, seed, blocks):
 
 
 @pytest.mark.parametrize("way", ["slices", "mesh", "antithetic", "accelerator", "x64"])
-@pytest.mark.one_in(5)
+@pytest.mark.usually("slices", "antithetic", "accelerator")
 def test_it_goes_with_each_way_of_running(way, blocks, mesh):
     inputs, state = np.arange(29) + 1, js.seed(4)
     contexts = {"slices": short_slices, "x64": jax.enable_x64}
@@ -110,7 +109,6 @@ def test_it_goes_with_each_way_of_running(way, blocks, mesh):
 
 
 @pytest.mark.parametrize("step", [sometimes_two, from_a_child, by_rejection])
-@pytest.mark.one_in(3)
 def test_a_step_that_moves_the_state_unevenly_draws_in_its_turn(step, blocks):
     inputs = np.arange(20)
     found = run(step, js.seed(5), inputs)

@@ -73,7 +73,9 @@ PLACES = {
 
 
 @pytest.mark.parametrize("place", PLACES)
-@pytest.mark.one_in(12)
+@pytest.mark.usually(
+    "plain", "checkpoint with flags", "shard_map", "scan", "cond", "uneven loops", "custom_jvp"
+)
 def test_failures_are_counted_inside_any_control_flow(place):
     def run(scale):
         def fn(state):
@@ -129,7 +131,6 @@ def test_a_count_that_overshoots_zero_is_reported(stop_at, snapshots, devices, m
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
 @pytest.mark.parametrize("stop_at", [thorough(None), -1])
-@pytest.mark.thorough
 def test_failures_survive_a_pause_and_a_checkpoint(stop_at, tmp_path, monkeypatch):
     until = None if stop_at is None else lambda x: x == stop_at
     run = functools.partial(decays, until=until, checkpoint=tmp_path / "run.npz", chunk=64)
@@ -166,7 +167,6 @@ def test_idle_slots_and_padding_neither_count_nor_trip_checkify(way):
 
 
 @pytest.mark.parametrize("where", with_thorough(["start", "until", "observe"], "until"))
-@pytest.mark.one_in(2)
 def test_draws_outside_step_count_too(where):
     def noisy(name, x):
         return coin(x["own"], 1.25 * x["u"]) if name == where else 0.0

@@ -35,7 +35,6 @@ def test_large_integers():
 
 
 @pytest.mark.parametrize("name", ["bool", "int8", "uint32", "int32", "int64", "uint64"])
-@pytest.mark.one_in(2)
 def test_integers_against_edges_of_any_kind(name):
     low, high = (0, 1) if name == "bool" else (np.iinfo(name).min + 1, np.iinfo(name).max)
     points = [low, low + 1, (low + high) // 2, high // 2, high // 2 + 1, high - 1, high]

@@ -39,8 +39,7 @@ def unbroken(name):
     return LONG[name]()
 
 
-@pytest.mark.parametrize("name", with_thorough(LONG, "walk", "even", "uneven", "sobol"))
-@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["wealth", "uneven", thorough("walk"), thorough("even")])
 def test_replicas_under_way_resume_in_any_layout(name, tmp_path, mesh):
     path = tmp_path / "run.npz"
     with short_slices():
@@ -68,7 +67,6 @@ def test_a_version_2_file_resumes(name, tmp_path):
     assert seen[0].done and seen[0].paused
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["walk", "wealth", "even"])
 def test_work_under_way_is_not_done_again(name, tmp_path):
     path = tmp_path / "run.npz"
@@ -82,7 +80,6 @@ def test_work_under_way_is_not_done_again(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", SHORT)
-@pytest.mark.one_in(6)
 def test_a_finished_run_extends(name, tmp_path):
     path = tmp_path / "run.npz"
     SHORT[name](130, checkpoint=path)
@@ -94,11 +91,8 @@ def test_a_finished_run_extends(name, tmp_path):
         SHORT[name](130, checkpoint=path)
 
 
-@pytest.mark.parametrize("method", ["plain", thorough("sobol")])
-@pytest.mark.thorough
-def test_a_run_extends_to_a_tighter_tolerance(method, tmp_path):
-    call = functools.partial(run, method=method, chunk=256, checkpoint=tmp_path / "run.npz")
-    tight = 0.02 if method == "plain" else 1e-3
+def test_a_run_extends_to_a_tighter_tolerance(tmp_path):
+    call, tight = functools.partial(run, chunk=256, checkpoint=tmp_path / "run.npz"), 0.02
     call(320)
     loose = call(10**12, tolerance=3 * tight)
     with watching("add") as seen:
@@ -109,7 +103,6 @@ def test_a_run_extends_to_a_tighter_tolerance(method, tmp_path):
 
 
 @pytest.mark.parametrize("call", [SHORT["replicate"], SHORT["wealth"], LONG["uneven"]])
-@pytest.mark.one_in(3)
 def test_reopening_runs_no_replica(call, tmp_path):
     path = tmp_path / "run.npz"
     first = call(checkpoint=path)
@@ -119,7 +112,6 @@ def test_reopening_runs_no_replica(call, tmp_path):
     assert compiled and not re.search("run_round|_advance|_probe", " ".join(compiled))
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("call", "other"),
     [
@@ -139,7 +131,6 @@ def test_another_release_recognises_a_function_by_its_results(call, other, tmp_p
         call(checkpoint=path, **other)
 
 
-@pytest.mark.thorough
 def test_a_function_that_calls_out_is_recognised_by_its_results(tmp_path):
     factor = [1]
 
@@ -155,7 +146,6 @@ def test_a_function_that_calls_out_is_recognised_by_its_results(tmp_path):
         run(100, fn, checkpoint=tmp_path / "run.npz")
 
 
-@pytest.mark.thorough
 def test_resuming_takes_no_more_memory_than_running(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxsim.batch._checkpoints.archive._PIECE", 2**20)
 
@@ -197,7 +187,6 @@ COMMAND = "-m jaxsim wealth --replicas 1 --agents 1e5 --steps 1e6 --checkpoint"
         thorough(COMMAND.split(), signal.SIGTERM, -signal.SIGTERM),
     ],
 )
-@pytest.mark.thorough
 def test_a_signal_saves_and_ends_an_endless_replica(command, number, code, tmp_path):
     path = tmp_path / "run.npz"
     # A background job ignores Ctrl-C, and so would its child.

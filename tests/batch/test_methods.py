@@ -27,7 +27,6 @@ def three(state):
 
 
 @pytest.mark.parametrize("kind", kinds("threefry", "minstd", "pcg64"))
-@pytest.mark.one_in(2)
 def test_a_pair_is_a_stream_and_its_mirror_image(kind):
     state = GENERATORS[kind]()
     values = kept(three, 99, "antithetic", state).values
@@ -78,8 +77,8 @@ def many_ways(state):
     return gamma, hat, count, arrivals, normals.sum(), streams.sum()
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["antithetic", "sobol"])
+@pytest.mark.usually("antithetic")
 def test_every_way_of_drawing_keeps_its_law(method):
     """A Sobol sample fits better than chance, so the test is on the safe side for it."""
     values = kept(many_ways, 2**16, method).values
@@ -96,7 +95,6 @@ def test_every_way_of_drawing_keeps_its_law(method):
         assert fit(x, right) > LEVEL > fit(x, wrong)
 
 
-@pytest.mark.thorough
 def test_one_sobol_replica_has_independent_uniforms():
     def point(state):
         return kept(lambda s: js.uniform(s, shape=4)[1], 256, "sobol", state).values[-32:]
@@ -106,7 +104,6 @@ def test_one_sobol_replica_has_independent_uniforms():
     assert stats.chisquare(counts).pvalue > LEVEL
 
 
-@pytest.mark.thorough
 def test_rejection_keeps_its_law_on_sobol_points():
     def hat(state):
         return js.rejection(state, lambda x: 1 - abs(x), (-1, 1), 1)[1]
@@ -123,7 +120,7 @@ def smooth_and_rough(state):
 
 
 @both
-@pytest.mark.one_in(2)
+@pytest.mark.usually("sobol")
 def test_the_interval_covers_as_often_as_it_should(method):
     def scores(state):
         summary = js.replicate(state, smooth_and_rough, 2048, method=method)[1]
@@ -136,7 +133,6 @@ def test_the_interval_covers_as_often_as_it_should(method):
         assert [stats.binomtest(n, 4000, 0.95).pvalue > LEVEL for n in hits] == [passes] * 3
 
 
-@pytest.mark.thorough
 def test_sobol_cuts_the_variance_of_an_options_price_a_hundredfold():
     def payoff(state):
         moves = js.normal(state, 0.03 / 12, 0.2 / 12**0.5, shape=12)[1]
@@ -154,7 +150,6 @@ def mixed(state):
     return {"large": 2**30 + 77 + (z > 0.5).astype(jnp.int32), "offset": 100 + jnp.exp(z)}
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["antithetic", "sobol"])
 def test_errors_come_from_the_groups_however_they_are_run(method, mesh):
     whole = kept(mixed, 4096, method)
@@ -173,8 +168,8 @@ def test_errors_come_from_the_groups_however_they_are_run(method, mesh):
             assert summary.variance[name] == pytest.approx(x.var(ddof=1), rel=1e-4)
 
 
-@pytest.mark.thorough
 @both
+@pytest.mark.usually("antithetic")
 def test_the_returned_state_is_fresh_and_gradients_pass(method):
     state, first = js.replicate(js.seed(0), three, 64, method=method, keep=True)
     assert not np.isin(kept(three, 64, method, state).values, first.values).any()
@@ -201,7 +196,6 @@ def rarely_crossed(state):
 
 
 @both
-@pytest.mark.one_in(2)
 def test_the_interval_covers_when_few_replicas_fall_beyond_a_jump(method):
     def run(state):
         summary = js.replicate(state, rarely_crossed, 1024, method=method)[1]
@@ -215,7 +209,6 @@ def test_the_interval_covers_when_few_replicas_fall_beyond_a_jump(method):
 
 
 @both
-@pytest.mark.one_in(2)
 def test_an_indicator_that_all_groups_agree_on_is_not_exact(method):
     edge = 0.675 if method == "sobol" else 1e-4
     summary = js.replicate(js.seed(0), lambda s: js.normal(s)[1] > edge, 1024, method=method)[1]

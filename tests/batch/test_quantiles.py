@@ -92,7 +92,6 @@ def assert_all_exact(result, rtol=1e-10):
 
 
 @pytest.mark.parametrize("way", ["resumed", "jit", thorough("mesh")])
-@pytest.mark.one_in(2)
 def test_they_equal_numpys_on_the_kept_values(way, mesh, tmp_path):
     def run(replicas=9001, **options):
         return js.replicate(S, mixed, replicas, quantiles=LEVELS, keep=True, **options)[1]

@@ -47,7 +47,6 @@ def test_a_plain_result_prints_each_estimate_to_the_place_of_its_error():
     ]
 
 
-@pytest.mark.thorough
 def test_a_study_prints_a_short_table():
     text = repr(study())
     assert text.startswith("Simulation of 100 replicas in each of 4 rows")

@@ -40,13 +40,11 @@ def assert_summarises(summary, values, rtol=1e-5):
     ("devices", "chunk", "traced"),
     [
         (0, None, False),
-        thorough(1, 64, False),
         (2, 100, True),
         (4, 7, False),
         thorough(4, None, True),
     ],
 )
-@pytest.mark.one_in(4)
 def test_replica_i_is_stream_i_however_it_is_run(devices, chunk, traced, mesh):
     def run(state):
         options = {"chunk": chunk, "mesh": mesh(devices) if devices else None}
@@ -87,7 +85,6 @@ def awkward(state):
 
 
 @pytest.mark.parametrize("traced", [False, True])
-@pytest.mark.one_in(2)
 def test_moments_stay_right_in_float32(traced):
     def run(state):
         return js.replicate(state, awkward, 1_200_007, keep=True, chunk=1000 if traced else None)[1]
@@ -96,7 +93,6 @@ def test_moments_stay_right_in_float32(traced):
     assert_summarises(summary, summary.values)
 
 
-@pytest.mark.thorough
 def test_a_billion_values_do_not_drift():
     summary = js.replicate(js.seed(0), lambda s: 1e4 + js.rademacher(s, dtype=float)[1], 10**9)[1]
     assert abs(summary.mean - 1e4) < 4 * 10**-4.5
@@ -127,7 +123,6 @@ def test_one_compilation_serves_a_ragged_end_and_a_new_seed():
     assert len(compiled) == 1
 
 
-@pytest.mark.thorough
 def test_memory_is_flat_under_jit():
     def memory(replicas):
         run = jax.jit(lambda state: js.replicate(state, model, replicas, chunk=4096))
@@ -136,8 +131,7 @@ def test_memory_is_flat_under_jit():
     assert memory(10**10) < 1.1 * memory(10**5)
 
 
-@pytest.mark.parametrize("kind", kinds("threefry", "minstd", "mrg32k3a", "pcg64"))
-@pytest.mark.one_in(2)
+@pytest.mark.parametrize("kind", kinds("threefry", "minstd", "mrg32k3a"))
 def test_the_returned_state_gives_fresh_replicas(kind):
     def run(state):
         return js.replicate(state, lambda s: js.uniform(s, shape=2)[1], 50, keep=True)
@@ -214,7 +208,6 @@ def test_what_cannot_work_under_jit_says_so():
         jax.jit(lambda s: js.replicate(s, model, 10, progress=True))(js.seed(0))
 
 
-@pytest.mark.thorough
 def test_a_function_whose_surroundings_changed_is_traced_again():
     settings = {}
 

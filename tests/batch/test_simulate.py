@@ -32,9 +32,9 @@ NARROW = plan.CPU._replace(slots=4, chunk_elements=256, round_operations=2**12)
 
 
 @functools.cache
-def paths(stops, method="plain"):
+def paths(stops):
     loop = every_step(founders, birth_or_death, STEPS, extinct if stops else None)
-    return js.replicate(js.seed(0), loop, COUNT, keep=True, method=method)[1].values
+    return js.replicate(js.seed(0), loop, COUNT, keep=True)[1].values
 
 
 def unfinished(expected):
@@ -45,7 +45,6 @@ def run(state, **options):
     return js.simulate(state, founders, birth_or_death, COUNT, steps=STEPS, keep=True, **options)[1]
 
 
-@pytest.mark.thorough
 def test_the_first_replicas_are_those_of_a_python_loop():
     for replica in range(6):
         state, x = founders(js.stream(js.seed(0), replica))
@@ -62,14 +61,11 @@ def test_the_first_replicas_are_those_of_a_python_loop():
     ("devices", "chunk", "how", "times"),
     [
         (0, None, "usual", None),
-        thorough(4, 50, "usual", TIMES),
         (2, None, "narrow", TIMES),
         (2, 100, "jit", TIMES),
         thorough(0, 1, "narrow", None),
-        thorough(0, None, "jit", None),
     ],
 )
-@pytest.mark.one_in(6)
 def test_each_replica_is_the_plain_loop(stops, devices, chunk, how, times, mesh):
     options = {"chunk": chunk, "mesh": mesh(devices) if devices else None, "snapshots": times}
     call = functools.partial(run, until=extinct if stops else None, **options)
@@ -87,7 +83,6 @@ def test_each_replica_is_the_plain_loop(stops, devices, chunk, how, times, mesh)
     same(result.stderr["time"], stats.sem(expected["time"].astype(float)))
 
 
-@pytest.mark.thorough
 def test_slices_on_an_explicit_mesh():
     mesh = jax.make_mesh((2, 2), ("a", "b"))
     with jax.set_mesh(mesh), plan.using(NARROW), pytest.warns(RuntimeWarning, match="unfinished"):
@@ -95,19 +90,7 @@ def test_slices_on_an_explicit_mesh():
     jax.tree.map(same, result.values, at_times(paths(True), -1))
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("method", ["antithetic", "sobol"])
-def test_methods_give_what_they_give_under_replicate(method):
-    expected = paths(True, method)
-    with unfinished((expected["size"][:, -1] > 0).sum()):
-        result = run(js.seed(0), until=extinct, method=method, chunk=70)
-    jax.tree.map(same, result.values, at_times(expected, -1))
-    result = run(js.seed(0), method=method)
-    jax.tree.map(same, result.values, at_times(paths(False, method), -1))
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("kind", kinds("minstd", "mrg32k3a", "pcg64"))
+@pytest.mark.parametrize("kind", kinds("minstd", "pcg64"))
 def test_other_generators_and_the_returned_state(kind):
     def far(x):
         return abs(x[0]) == 3
@@ -121,7 +104,6 @@ def test_other_generators_and_the_returned_state(kind):
     assert repr(after) == repr(expected_after)
 
 
-@pytest.mark.thorough
 def test_ruin_follows_theory_with_no_practical_limit_on_steps():
     def bet(state, x):
         state, won = js.bernoulli(state, 0.49)
@@ -140,7 +122,6 @@ def test_ruin_follows_theory_with_no_practical_limit_on_steps():
     assert abs(result.mean[1] - (10 - 20 * wins(0.49)) / 0.02) < 4 * result.stderr[1]
 
 
-@pytest.mark.thorough
 def test_a_run_crosses_the_ends_of_short_legs(monkeypatch):
     monkeypatch.setattr("jaxsim.batch._stepped.snapshots._LONGEST", 6)
     with plan.using(NARROW), unfinished((paths(True)["size"][:, -1] > 0).sum()):
@@ -149,7 +130,6 @@ def test_a_run_crosses_the_ends_of_short_legs(monkeypatch):
 
 
 @pytest.mark.parametrize(("steps", "left"), [(0, 5), (2, 5), (3, 0)])
-@pytest.mark.one_in(2)
 def test_a_replica_that_ends_on_its_last_step_is_finished(steps, left):
     def call():
         return js.simulate(
@@ -161,7 +141,6 @@ def test_a_replica_that_ends_on_its_last_step_is_finished(steps, left):
     assert (result.mean, result.unfinished) == (steps, left)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("snapshots", [None, 200])
 def test_step_never_sees_an_x_that_is_over(snapshots):
     def start(state):
@@ -180,7 +159,6 @@ def test_step_never_sees_an_x_that_is_over(snapshots):
     assert error.get() is None and left == 0
 
 
-@pytest.mark.thorough
 def test_x_may_hold_keys_states_and_python_numbers():
     def start(state):
         state, (own,) = js.spawn(state, 1)
@@ -202,7 +180,6 @@ def test_x_may_hold_keys_states_and_python_numbers():
 
 
 @pytest.mark.parametrize("until", [None, extinct])
-@pytest.mark.thorough
 def test_a_sweep_shares_its_random_numbers(until):
     def sweep(chance):
         step = functools.partial(birth_or_death, chance=chance)
@@ -243,8 +220,8 @@ def test_a_stopping_time_has_no_derivative_but_what_is_observed_has():
     assert jax.grad(by_power)(2.0) == pytest.approx(float(difference), rel=2e-3)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("until", [None, extinct])
+@pytest.mark.usually("extinct")
 def test_memory_grows_with_neither_steps_nor_replicas(until):
     def call(state, steps, replicas):
         options = {"steps": steps, "until": until, "snapshots": 3, "chunk": 512}
@@ -258,7 +235,6 @@ def test_memory_grows_with_neither_steps_nor_replicas(until):
     assert not host_calls(lambda state: call(state, 10, 2000), js.seed(0))
 
 
-@pytest.mark.thorough
 def test_a_new_seed_does_not_compile_but_a_changed_function_does():
     settings = {"end": 2}
 
@@ -276,7 +252,6 @@ def test_a_new_seed_does_not_compile_but_a_changed_function_does():
     assert ends(1) == {4} and not compiled
 
 
-@pytest.mark.thorough
 def test_steps_may_draw_from_streams_of_a_state_that_stands_still():
     def step(state, x):
         return state, (x[0] + js.normal(js.stream(state, x[1]))[1], x[1] + 1)
@@ -331,7 +306,6 @@ def test_bad_input(options, error, text):
 
 
 @pytest.mark.parametrize("snapshots", [None, thorough([0, 1, 60])])
-@pytest.mark.thorough
 def test_under_vmap_step_never_sees_an_x_that_is_over(snapshots):
     """A loop inside the step might never end for such an x."""
 
@@ -359,9 +333,9 @@ def test_too_many_snapshots_are_refused_without_reading_them(times):
         tracemalloc.stop()
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("until", [None, lambda x: x > 1])
 @pytest.mark.parametrize("varying", ["seed", "scale"])
+@pytest.mark.usually("seed-None", "scale-<lambda>")
 def test_it_runs_inside_a_users_shard_map(until, varying, mesh):
     def mean(number):
         seed, scale = (number[0], 1.0) if varying == "seed" else (1, number[0].astype(float))

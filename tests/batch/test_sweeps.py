@@ -32,10 +32,7 @@ def summary(replicas=100, fn=scaled, state=S, **options):
     return js.replicate(state, fn, replicas, **options)[1]
 
 
-@pytest.mark.parametrize(
-    "generator", with_thorough(["threefry", "pcg64", "splitmix"], "pcg64", "splitmix")
-)
-@pytest.mark.thorough
+@pytest.mark.parametrize("generator", ["threefry", thorough("splitmix")])
 def test_a_row_is_the_run_with_its_params_from_the_state_or_from_its_stream(generator):
     state, rows = getattr(js.generators, generator)(1), [1.0, 2.0, 4.0]
     after, common = js.replicate(state, scaled, 100, sweep={"a": rows}, keep=True)
@@ -66,7 +63,6 @@ def test_new_params_lambdas_and_closures_over_arrays_compile_nothing():
     assert not compiled
 
 
-@pytest.mark.thorough
 def test_a_changing_python_number_brings_one_warning():
     def run(a):
         return summary(4, lambda s: js.raw(s)[1] % a)
@@ -87,6 +83,7 @@ def test_a_changing_python_number_brings_one_warning():
     ],
     ids=["programs", "replicas", "rows"],
 )
+@pytest.mark.usually("replicas")
 def test_only_the_latest_programs_are_kept(run, monkeypatch):
     assert compiling._for_program.cache_info().maxsize == compiling.KEPT_PROGRAMS
     monkeypatch.setattr(
@@ -141,7 +138,6 @@ def test_many_rows_of_one_replica_take_memory_only_for_the_result(devices, mesh)
     assert peak < 400 * len(rows)
 
 
-@pytest.mark.thorough
 def test_rows_stop_together_whatever_the_chunk(mesh):
     options = {"sweep": {"a": [1.0, 3.0, 2.0]}, "tolerance": 0.03}
     alone = summary(10**6, params={"a": 3.0}, tolerance=0.03)
@@ -157,7 +153,6 @@ def test_the_bar_counts_the_replicas_of_all_rows(capsys):
     assert seen == [200, 400, 600, 700] and "/700" in capsys.readouterr().err
 
 
-@pytest.mark.thorough
 def test_a_sweep_resumes_and_extends_with_other_blocks(tmp_path, mesh):
     options = {"sweep": {"a": np.arange(1.0, 131)}, "keep": True, "quantiles": [0.3]}
     path = tmp_path / "run.npz"
@@ -171,7 +166,6 @@ def test_a_sweep_resumes_and_extends_with_other_blocks(tmp_path, mesh):
     assert not seen
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("before", "after", "options"),
     [
@@ -201,7 +195,6 @@ def test_paused_replicas_of_a_sweep_go_on_in_other_blocks(before, after, options
     assert done == sorted(set(done))
 
 
-@pytest.mark.thorough
 def test_a_sweep_with_a_tolerance_resumes_just_after_a_check(tmp_path):
     def run(**options):
         step = lambda s, x, p: js.uniform(s, x, x + p["a"])  # noqa: E731

@@ -31,7 +31,6 @@ def decay(state, x):
     return state, (x[0] + wait, x[1] - 1 + 0 * kind)
 
 
-@pytest.mark.one_in(2)
 def test_a_population_that_dies_out_holds_its_value_and_no_draw_fails(dtype):
     times = np.array([0, 0.1, 0.1001, 1, 3, 50])
     options = {"steps": 99, "clock": lambda x: x[0], "snapshots": times, "keep": True}
@@ -73,7 +72,6 @@ def test_snapshots_are_right_whether_steps_pass_none_or_hundreds(way):
 
 
 @pytest.mark.parametrize("terms", [[1, np.nan], [1, -0.5], thorough([-1, 1])])
-@pytest.mark.one_in(2)
 def test_a_clock_that_is_nan_or_runs_backwards_is_reported(terms):
     def run(terms):
         options = {"clock": lambda x: x[0], "snapshots": [0.5, 9], "keep": True, "steps": 2**40}
@@ -89,7 +87,6 @@ def test_a_clock_that_is_nan_or_runs_backwards_is_reported(terms):
         assert "clock" in error.get() and np.isnan(result.mean).all()
 
 
-@pytest.mark.thorough
 def test_a_clock_that_starts_late_or_stands_still_is_reported():
     options = {"clock": lambda x: x, "inputs": np.zeros(9)}
     with pytest.warns(RuntimeWarning, match="started after the first snapshot"):

@@ -25,8 +25,7 @@ def run(fn, tolerance, cap=10**9, seed=0, **options):
     return js.replicate(js.seed(seed), fn, cap, tolerance=tolerance, **options)[1]
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["plain", thorough("sobol")])
 def test_it_stops_at_the_first_check_that_passes_however_it_is_run(method, mesh):
     found = run(two, 0.01, method=method, keep=True)
     assert found.stderr["wide"].max() <= 0.01 and len(found.values["wide"]) == found.count
@@ -43,13 +42,11 @@ def test_it_stops_at_the_first_check_that_passes_however_it_is_run(method, mesh)
     assert shorter.stderr["wide"].max() > 0.01
 
 
-@pytest.mark.thorough
 def test_a_tolerance_copied_from_a_run_stops_every_chunk_alike():
     copied = float(run(two, 0.02).stderr["wide"].max())
     assert len({run(two, copied, chunk=chunk).count for chunk in (None, 100, 999)}) == 1
 
 
-@pytest.mark.thorough
 def test_a_long_run_moves_on_to_wide_rounds():
     found = run(lambda s: js.uniform(s)[1], 2.2e-5, 2**40, chunk=None)
     assert found.count == 11 * 2**24  # the first check past 1 / (12 tolerance**2)
@@ -61,7 +58,6 @@ def test_each_leaf_and_element_may_have_its_own():
     assert run(two, {"narrow": None, "wide": [np.inf, 0.05]}).stderr["wide"][1] <= 0.05
 
 
-@pytest.mark.thorough
 def test_the_cap_is_never_passed_and_is_warned_of():
     with pytest.warns(
         RuntimeWarning, match=r"cap of 992 .*\['narrow'\] has a standard error"
@@ -70,9 +66,10 @@ def test_the_cap_is_never_passed_and_is_warned_of():
     assert seen[0].filename == __file__
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("chance", [1e-5, 1 - 1e-5])
-@pytest.mark.one_in(2)
+@pytest.mark.parametrize(
+    ("method", "chance"),
+    [("plain", 1e-5), thorough("antithetic", 1 - 1e-5), thorough("sobol", 1e-5)],
+)
 def test_a_rare_event_is_waited_for(method, chance):
     def event(state):
         return js.bernoulli(state, chance)[1]
@@ -83,7 +80,6 @@ def test_a_rare_event_is_waited_for(method, chance):
 
 
 @pytest.mark.parametrize("method", ["antithetic", "sobol"])
-@pytest.mark.one_in(2)
 def test_groups_that_agree_by_luck_are_not_exact(method):
     found = run(lambda s: js.bernoulli(s, 0.5001)[1], 1e-5, method=method)
     assert abs(found.mean - 0.5001) < 4e-5
@@ -95,7 +91,6 @@ def test_what_no_draw_reaches_is_exact_and_what_is_invalid_is_not_waited_for():
         assert run(lambda s: jnp.log(js.normal(s)[1]), 0.1).count == 256
 
 
-@pytest.mark.thorough
 def test_intervals_still_cover():
     def fn(state):
         return js.exponential(state)[1]
@@ -106,7 +101,6 @@ def test_intervals_still_cover():
 
 
 @pytest.mark.parametrize("until", [None, lambda x: x[1] == 3])
-@pytest.mark.one_in(2)
 def test_simulate_meets_it_at_every_snapshot(until, mesh, recwarn):
     def call(**options):
         options |= {"steps": 16, "snapshots": [0, 4, 16], "until": until, "tolerance": 0.05}
@@ -119,7 +113,6 @@ def test_simulate_meets_it_at_every_snapshot(until, mesh, recwarn):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.thorough
 def test_integrate(method):
     def call(**options):
         return integrate(

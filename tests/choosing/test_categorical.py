@@ -22,7 +22,14 @@ def by_numpy(state, weights, shape):
 @pytest.mark.parametrize(
     ("size", "draws"), [(1, 3), (8, 30), (49, 30), (49, 1), (300, 2), (5000, 1)]
 )
-@pytest.mark.one_in(9)
+@pytest.mark.usually(
+    "float32-1-3",
+    "float32-8-30",
+    "float32-49-1",
+    "float32-300-2",
+    "float32-5000-1",
+    "float64-49-30",
+)
 def test_a_draw_is_the_inverse_of_its_rows_cdf(size, draws, dtype):
     rng, state = np.random.default_rng(size), js.seed(size)
     weights = (rng.exponential(size=(40, size)) * (rng.random((40, size)) < 0.7)).astype(dtype)
@@ -40,7 +47,6 @@ def test_a_draw_is_the_inverse_of_its_rows_cdf(size, draws, dtype):
 
 
 @pytest.mark.parametrize("size", [6, 60, 600])
-@pytest.mark.one_in(2)
 def test_extreme_words_never_find_a_zero_weight(size):
     logits = np.full((4, size), -INF, np.float32)
     logits[:, 1], logits[:, -2], logits[:, 2] = 3e38, 3e38, -3e38
@@ -83,7 +89,6 @@ def test_any_scale(given):
 
 
 @pytest.mark.parametrize(("size", "draws"), [(2, 1), (60, 1), (60, 9)])
-@pytest.mark.one_in(3)
 def test_a_bad_row_spoils_only_itself(size, draws):
     rows = np.array([[0, 1], [0, 0], [-1, 2], [np.nan, 1], [INF, 1]], np.float32)
     weights = np.pad(rows, ((0, 0), (0, size - 2)))
@@ -97,7 +102,6 @@ def test_a_bad_row_spoils_only_itself(size, draws):
 
 
 @pytest.mark.parametrize("vmapped", [False, True])
-@pytest.mark.one_in(2)
 def test_memory_is_not_the_product_of_weights_and_draws(vmapped):
     def draw(state, logits):
         if vmapped:
@@ -109,7 +113,6 @@ def test_memory_is_not_the_product_of_weights_and_draws(vmapped):
 
 
 @pytest.mark.parametrize("kind", ["int32", "uint32", "int8"])
-@pytest.mark.one_in(2)
 def test_many_whole_logits_are_those_logits_as_floats(kind):
     logits = jnp.arange(49, dtype=kind)[None].repeat(30, 0) // 20
     found, expected = (

@@ -28,7 +28,6 @@ def every_word(*ranges):
 
 
 @pytest.mark.parametrize("sequential", [True, False])
-@pytest.mark.one_in(2)
 def test_each_order_comes_from_exactly_one_combination(sequential):
     with plan.using(plan.CPU._replace(on_cpu=sequential)):
         orders = jax.vmap(lambda state: js.permutation(state, 5)[1])(every_word(1, 2, 3, 4, 5))
@@ -63,7 +62,6 @@ def test_a_sample_of_a_billion_needs_memory_for_the_sample():
 
 
 @pytest.mark.parametrize(("n", "count"), [(5, 3), (70, 2)])
-@pytest.mark.one_in(2)
 def test_every_ordered_sample_is_equally_likely(n, count):
     x = many(lambda state: js.choice(state, n, replace=False, shape=count), 2**17)
     law = np.zeros((n,) * count)
@@ -74,7 +72,6 @@ def test_every_ordered_sample_is_equally_likely(n, count):
 @pytest.mark.parametrize(
     ("kind", "p"), [(jnp.array, [5, 0, 2, 9, 1]), (np.array, [5e-300, 0, 2e-300, 9e200, 1e-300])]
 )
-@pytest.mark.one_in(2)
 def test_weighted_without_replacement_is_one_at_a_time(kind, p):
     p = kind(p)
     x = many(lambda state: js.choice(state, 5, p=p, replace=False, shape=3))
@@ -97,7 +94,6 @@ def test_keys_that_round_alike_favour_no_order():
     assert abs((np.diff(x) > 0).sum() - n / 2) < 4.5 * (n / 12) ** 0.5
 
 
-@pytest.mark.thorough
 def test_arrays_are_taken_along_an_axis():
     state, a = js.seed(0), np.arange(24.0).reshape(2, 4, 3)
     for options in ({}, {"replace": False}, {"p": [1, 2, 3, 4]}):
@@ -124,7 +120,6 @@ def everything(state, p):
 
 
 @pytest.mark.usefixtures("quick_compiler")
-@pytest.mark.thorough
 def test_devices_x64_and_the_plan_change_nothing(mesh):
     states, p = js.split(js.seed(0), 4), np.arange(280, dtype=np.float32).reshape(4, 70)
     split, expected = PartitionSpec("devices"), jax.jit(everything)(states[2], p[2])
@@ -209,7 +204,6 @@ def test_shuffles_are_the_same_with_x64():
 
 
 @pytest.mark.parametrize("replace", [True, False])
-@pytest.mark.one_in(6)
 def test_subnormal_weights_keep_their_ratios(replace, dtype):
     def draws(p):
         def one(state):

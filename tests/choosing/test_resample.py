@@ -36,7 +36,6 @@ def enumerated(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.one_in(3)
 def test_small_cases_by_enumeration(method):
     def draw(state, logits):
         return js.resample(state, logits=logits, n=N, method=method)[1]
@@ -76,7 +75,6 @@ def test_a_systematic_count_is_the_floor_or_the_ceiling(size):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("word", [0, 2**64 - 1])
-@pytest.mark.one_in(3)
 def test_extreme_words(method, word, dtype):
     weights = jnp.array([0, 3, 0, 1, 2, 0], dtype) * 7
     x = js.resample(replay([word]), weights, method=method)[1].tolist()
@@ -84,7 +82,6 @@ def test_extreme_words(method, word, dtype):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.one_in(2)
 def test_rows_are_resampled_apart_and_a_bad_one_is_loud(method):
     rows = np.array([[0, 1], [0, 0], [-1, 2], [np.nan, 1], [np.inf, 1], [1, 0]])
     checked = jax.jit(

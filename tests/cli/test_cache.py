@@ -68,8 +68,8 @@ def test_the_oldest_entries_make_room(folder, monkeypatch):
     assert sorted(x.name for x in folder.iterdir()) == ["jit_f-0-cache", "jit_f-1-cache"]
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("own", [True, False])
+@pytest.mark.usually("True")
 def test_the_users_settings_stand(folder, tmp_path, own):
     settings = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     if own:

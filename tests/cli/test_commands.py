@@ -40,7 +40,6 @@ def assert_drawn(path):
     assert image.imread(path).std() > 0.05
 
 
-@pytest.mark.thorough
 def test_the_bare_command_in_its_own_process():
     done = subprocess.run(
         [sys.executable, "-m", "jaxsim", "wealth"], capture_output=True, text=True
@@ -76,7 +75,7 @@ def test_wealth(run):
         "--initial=-5 --steps 5 --generator minstd --x64",
     ],
 )
-@pytest.mark.one_in(6)
+@pytest.mark.usually("--agents 3 *", "--initial=-5 *")
 def test_unusual_economies(run, flags):
     assert "gini" in run(f"wealth {flags} --replicas 1 --json --plot a.png --out a.csv")["figures"]
     assert_drawn("a.png")
@@ -101,7 +100,6 @@ def test_paths_in_a_table(run):
 @pytest.mark.parametrize(
     "law", typical(name for name, case in SAMPLERS.items() if case.words is not None)
 )
-@pytest.mark.one_in(3)
 def test_sample(run, law):
     report = run(f"sample {law} {SAMPLERS[law].words} --draws 20000 --json")
     assert min(fit["p_value"] for fit in report["fit"]) > LEVEL
@@ -119,7 +117,6 @@ def test_sample_files(run, law):
     assert_drawn("a.png")
 
 
-@pytest.mark.thorough
 def test_inspect(run):
     report = run("inspect lcg --a 65539 --m 2**31 --json --plot a.png")
     assert report["period"] == 2**29 and report["spectral"][1]["nu_squared"] == 118
@@ -145,7 +142,6 @@ def test_bits(capsysbinary):
     assert words("bits pcg64 --count 2").view("<u8") == np.random.PCG64(0).random_raw()
 
 
-@pytest.mark.thorough
 def test_bits_ends_quietly_on_a_closed_pipe():
     command = [sys.executable, "-m", "jaxsim", "bits"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
@@ -219,7 +215,6 @@ def test_bad_input_gets_one_line_and_code_2(line, text, capsys, tmp_path, monkey
         ("dirichlet 0,1,2", {"concentration": [0, 1, 2]}),
     ],
 )
-@pytest.mark.one_in(6)
 def test_ordinary_ways_to_give_parameters(run, words, parameters):
     report = run(f"sample {words} --json")
     assert report["settings"]["parameters"] == parameters
@@ -240,13 +235,12 @@ def test_an_error_that_x64_would_not_cure_does_not_name_it(capsys):
         "--agents 10 --steps 1 --replicas 2e4",
     ],
 )
-@pytest.mark.one_in(6)
+@pytest.mark.usually("--no-debt --agents 3 *", "--initial -5,50 *")
 def test_theory_is_right_or_a_dash(run, flags):
     assert_near_theory(run(f"wealth {flags} --json")["figures"])
 
 
 @pytest.mark.parametrize("line", ["wealth --agents 8 --replicas 100", "walk --dim 2 --walkers 400"])
-@pytest.mark.one_in(2)
 def test_a_run_that_keeps_nothing_gives_the_same_figures(run, monkeypatch, line):
     whole = run(f"{line} --steps 9 --json")["figures"]
     monkeypatch.setattr("jaxsim.cli._averages.MOST_KEPT", 240)
@@ -257,7 +251,6 @@ def test_a_run_that_keeps_nothing_gives_the_same_figures(run, monkeypatch, line)
             assert figure[key] == pytest.approx(whole[name][key], rel=1e-6)
 
 
-@pytest.mark.thorough
 def test_a_users_device_count_stands():
     script = (
         "import jax, jaxsim.cli as c; c.main(['walk', '--walkers', '1']); print(jax.device_count())"
@@ -276,7 +269,6 @@ def test_sample_stays_within_its_memory_guard(run):
     assert peak < 0.75 * _sample.BYTES * 10**6  # the rest is for what JAX holds
 
 
-@pytest.mark.thorough
 def test_a_law_with_an_atom_fits_its_theory(run):
     out = run("sample noncentral_chi_square 0 2")
     assert float(out.split("test: p = ")[1].split()[0]) > 1e-5

@@ -43,7 +43,6 @@ js.replicate(js.seed(0), lambda s: js.uniform(s)[1], 1000, chunk=10, checkpoint=
 @pytest.mark.parametrize(
     "where", ["in_a_collection", thorough("Doomed"), thorough("in_a_callback")]
 )
-@pytest.mark.thorough
 def test_a_signal_whose_exception_is_dropped_still_saves_and_ends_the_run(where, tmp_path):
     command = [sys.executable, "-c", SCRIPT.format(where), tmp_path / "run.npz"]
     assert subprocess.run(command, capture_output=True).returncode == -signal.SIGTERM
@@ -51,7 +50,6 @@ def test_a_signal_whose_exception_is_dropped_still_saves_and_ends_the_run(where,
 
 
 @pytest.mark.parametrize("over_python", [False, True])
-@pytest.mark.one_in(2)
 def test_a_handler_from_c_outlives_a_checkpointed_run(over_python, tmp_path):
     """Python does not know of faulthandler's handlers, nor of JAX's preemption notifier."""
     before = signal.signal(signal.SIGTERM, (lambda *_: None) if over_python else signal.SIG_DFL)

@@ -12,7 +12,6 @@ from tests.oracles import LEVEL
     "make",
     [js.seed, generators.splitmix, generators.mt19937, generators.mrg32k3a, generators.pcg64],
 )
-@pytest.mark.one_in(3)
 def test_good_generators_pass(make):
     assert battery(make(1)).passed
 
@@ -26,14 +25,12 @@ def test_good_generators_pass(make):
         (lambda: generators.middle_square(2014), "frequency"),
     ],
 )
-@pytest.mark.one_in(2)
 def test_bad_generators_fail(make, test):
     result = battery(make(), n=2**19)
     assert not result.passed and test in result.failures
 
 
 @pytest.mark.parametrize("name", _battery._TESTS)
-@pytest.mark.one_in(3)
 def test_p_values_are_uniform_on_numpys_generator(name):
     rng = np.random.default_rng(0)
     p_values = np.array([_battery._TESTS[name](rng.random(2**17)) for _ in range(400)])
@@ -61,7 +58,6 @@ def test_each_test_catches_a_small_fault(name):
         (stats.geom(0.001), stats.geom(0.0012), "pmf"),
     ],
 )
-@pytest.mark.one_in(3)
 def test_goodness_of_fit_is_calibrated_and_sharp(law, wrong, kind):
     samples = law.rvs((300, 20_000), random_state=0)
     p_values = [

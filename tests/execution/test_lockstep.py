@@ -63,7 +63,6 @@ def test_a_formula_is_tabulated_in_order(width, shape, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [*ONE_KERNEL, "discrete", thorough("poisson")])
-@pytest.mark.one_in(9)
 def test_draws_are_the_same_across_a_carry_of_the_counter(name, dtype):
     case = SAMPLERS[name]
 
@@ -80,7 +79,6 @@ def test_a_wide_range_takes_the_other_branch(x64):
     both_ways(run, js.seed(0))
 
 
-@pytest.mark.thorough
 def test_stand_ins_are_the_same(dtype):
     def run(key):
         plain = (js.random.uniform, js.random.normal, js.random.bits, js.random.gumbel)
@@ -89,7 +87,6 @@ def test_stand_ins_are_the_same(dtype):
     both_ways(run, jax.random.key(0))
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("way", ["states", "bounds", "grad", "checkify", "shard_map", "export"])
 def test_transformations_see_no_difference(way, mesh):
     def draw(state, x=2.0):
@@ -112,7 +109,6 @@ def test_transformations_see_no_difference(way, mesh):
 
 
 @pytest.mark.parametrize("name", ONE_KERNEL)
-@pytest.mark.one_in(2)
 def test_no_copy_is_written_to_memory(name):
     """If XLA cut the formula in two, it would store every copy and run ten times as slowly."""
     case, count = SAMPLERS[name], plan.CPU.lockstep_draws
@@ -135,13 +131,11 @@ def squeezed_and_plain(kind, dtype):
 
 
 @pytest.mark.parametrize("kind", kinds("threefry", "splitmix"))
-@pytest.mark.one_in(3)
 def test_the_squeeze_accepts_what_the_exact_test_does(kind, dtype):
     room = 100 * np.finfo(dtype).eps
     np.testing.assert_allclose(*squeezed_and_plain(kind, dtype), rtol=room, atol=room)
 
 
-@pytest.mark.thorough
 def test_a_squeeze_that_is_a_little_too_eager_is_seen(monkeypatch):
     monkeypatch.setattr(_gamma, "_ROUNDING", -1e-3)
     jax.clear_caches()

@@ -59,7 +59,6 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", with_thorough(RUNS, "binomial", "twister"))
-@pytest.mark.one_in(12)
 def test_another_plan_gives_the_same(name):
     def run():
         lowered = jax.jit(RUNS[name]).lower(js.seed(0))
@@ -72,14 +71,14 @@ def test_another_plan_gives_the_same(name):
     same(found, expected)
 
 
-@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:an input sets the rate")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usually("gamma", "poisson", "discrete", "permutation", "wealth", "study")
 def test_the_accelerators_plan_keeps_every_pin(name):
     with plan.using(plan.ACCELERATOR):
         check_pin(name)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("kind", GENERATORS)
 def test_every_generator_gives_the_same_words(kind, x64):
     def words():
@@ -91,7 +90,6 @@ def test_every_generator_gives_the_same_words(kind, x64):
         np.testing.assert_array_equal(words(), expected)
 
 
-@pytest.mark.thorough
 def test_a_chain_as_long_as_the_permutation_is_followed():
     def order():
         return js.permutation(replay([2**64 - 2**64 // i - 2**40 for i in range(2, 5002)]), 5000)[1]
@@ -101,8 +99,8 @@ def test_a_chain_as_long_as_the_permutation_is_followed():
         np.testing.assert_array_equal(order(), expected)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", LONG)
+@pytest.mark.usually("wealth", "uneven")
 def test_a_checkpoint_goes_from_one_plan_to_the_other_and_back(name, tmp_path):
     path = tmp_path / "run.npz"
     with short_slices(), ctrl_c_after(0, "record_paused"):
@@ -145,7 +143,6 @@ def test_a_small_device_gets_smaller_chunks():
     assert [elements(x) for x in (80, 16, 12, 4)] == [2**25, 2**25, 2**24, 2**23]
 
 
-@pytest.mark.thorough
 def test_tables_are_set_up_on_the_cpu_whatever_the_default_device():
     """There is no GPU here, so any work on the default device would raise."""
 

@@ -56,7 +56,6 @@ WORK = {
 
 
 @pytest.mark.parametrize("name", WORK)
-@pytest.mark.one_in(3)
 def test_work_comes_in_few_pieces(name):
     work, *most = WORK[name]
     with plan.using(plan.ACCELERATOR):

@@ -27,7 +27,6 @@ def several(x):
 
 
 @every_method
-@pytest.mark.one_in(3)
 def test_the_interval_covers_the_truth_95_times_in_100(method):
     run = jax.vmap(
         lambda seed: integrate(js.seed(seed), several, 0, [1, 1], n=2048, method=method)[1]
@@ -39,7 +38,7 @@ def test_the_interval_covers_the_truth_95_times_in_100(method):
     assert ((misses < 1.96 * 0.8).mean(0) < 0.919).all()
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.usually("float32")
 def test_sobol_beats_plain_a_hundredfold(dtype):
     def error(method):
         results = [integrate(js.seed(i), bell, 0, 1, n=2**20, method=method)[1] for i in range(8)]
@@ -49,7 +48,6 @@ def test_sobol_beats_plain_a_hundredfold(dtype):
     assert error("plain") > 100 * error("sobol")
 
 
-@pytest.mark.thorough
 def test_a_billion_points_in_float32():
     result = integrate(js.seed(0), bell, 0, 1, n=10**9)[1]
     assert abs(result.value - BELL) < 4 * result.stderr
@@ -65,7 +63,6 @@ def test_the_basis_spans_scipys_sequence():
 
 
 @two_methods
-@pytest.mark.one_in(2)
 def test_jit_chunks_and_devices_change_nothing(method, mesh):
     def run(state, **options):
         return integrate(state, several, [0.1, 0], [2, 3], n=10_001, method=method, **options)
@@ -80,7 +77,7 @@ def test_jit_chunks_and_devices_change_nothing(method, mesh):
 
 
 @two_methods
-@pytest.mark.one_in(2)
+@pytest.mark.usually("plain")
 def test_gradients_in_the_integrand_and_the_limits(method):
     def area(rate, top):
         def f(x):
@@ -93,7 +90,6 @@ def test_gradients_in_the_integrand_and_the_limits(method):
 
 
 @pytest.mark.parametrize("kind", kinds("threefry", "minstd", "mt19937", "mrg32k3a", "pcg64"))
-@pytest.mark.one_in(3)
 def test_it_averages_the_generators_own_uniforms(kind):
     start = GENERATORS[kind]()
     after, u = js.uniform(start, shape=(300, 2))
@@ -140,7 +136,6 @@ def gaussian(x):
 
 
 @two_methods
-@pytest.mark.one_in(2)
 def test_limits_may_be_reversed_or_infinite(method):
     def run(lower, upper):
         return integrate(js.seed(0), gaussian, lower, upper, n=2**15, method=method)[1]
@@ -155,7 +150,6 @@ def test_limits_may_be_reversed_or_infinite(method):
         assert traced(lower, upper).value == pytest.approx(result.value, rel=1e-5)
 
 
-@pytest.mark.thorough
 def test_a_heavy_tail_and_a_gradient_beside_an_infinite_limit():
     def tail(a):
         f = lambda x: 1 / (1 + x[0] ** 2)  # noqa: E731

@@ -22,7 +22,6 @@ def assert_follows(result, paths):
 
 
 @pytest.mark.parametrize(("dim", "p"), [(1, 0.5), (1, 0.3), (3, 0.5)])
-@pytest.mark.one_in(2)
 def test_a_classical_generator_walks_as_the_textbook_loop_does(dim, p):
     m, x, paths = 2**31 - 1, 12345, []
     for _ in range(5):
@@ -47,7 +46,6 @@ def test_a_classical_generator_walks_as_the_textbook_loop_does(dim, p):
         (50, 7, 0.5),
     ],
 )
-@pytest.mark.one_in(9)
 def test_paths_change_nothing(steps, dim, p):
     model = {"walkers": 37, "steps": steps, "dim": dim, "p": p}
     (state, plain), (same_state, full) = (walk(js.seed(3), **model, paths=x) for x in (False, True))
@@ -70,7 +68,6 @@ def test_extreme_words_give_the_right_peak(word):
 
 
 @pytest.mark.parametrize("p", [0.5, 0.53])
-@pytest.mark.one_in(2)
 def test_end_points_are_binomial(p):
     ups = (np.asarray(walk(js.seed(0), walkers=100_000, steps=1001, p=p)[1].final) + 1001) / 2
     assert fit(ups, stats.binom(1001, p)) > LEVEL
@@ -85,7 +82,6 @@ def test_the_maximum_follows_the_reflection_principle():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.one_in(2)
 def test_neighbouring_steps_are_independent_and_even(dim):
     moves = np.diff(walk(js.seed(2), walkers=2000, steps=64, dim=dim, paths=True)[1].paths, axis=1)
     choice = 2 * abs(moves).argmax(2) + (moves.sum(2) < 0)
@@ -94,7 +90,6 @@ def test_neighbouring_steps_are_independent_and_even(dim):
 
 
 @pytest.mark.parametrize("kind", kinds())
-@pytest.mark.one_in(6)
 def test_walkers_do_not_depend_on_their_number(kind):
     start = GENERATORS[kind]()
     state, first = walk(start, walkers=3, steps=70)
@@ -105,7 +100,6 @@ def test_walkers_do_not_depend_on_their_number(kind):
     assert not host_calls(lambda: walk(start, walkers=9, steps=70, chunk=2))
 
 
-@pytest.mark.thorough
 def test_jit_vmap_devices_and_x64_change_nothing(mesh):
     def run(p, **options):
         return walk(js.seed(0), walkers=101, steps=130, p=p, **options)[1].maximum

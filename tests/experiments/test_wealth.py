@@ -24,7 +24,6 @@ def minute(amounts, recipients, debt, at_once=True):
 
 
 @pytest.mark.parametrize("debt", [True, False])
-@pytest.mark.one_in(2)
 def test_a_classical_generator_follows_the_textbook_loop(debt):
     m, x, start, histories = 2**31 - 1, 7, (0, 1, 2, 0, 5), []
     for _ in range(3):
@@ -65,7 +64,6 @@ def test_the_no_debt_rule_against_an_enumerated_system():
     assert frequencies_fit(outcomes, enumerated(start, 5, at_once=False)) < LEVEL
 
 
-@pytest.mark.thorough
 def test_the_exact_law_with_debt_and_the_known_figures():
     result = wealth(js.seed(0), replicas=400)[1]
     received = np.asarray(result.final)[:, ::4] + 9900
@@ -81,7 +79,6 @@ def test_the_exact_law_with_debt_and_the_known_figures():
 
 
 @pytest.mark.parametrize(("initial", "steps"), [(5, 1500), (20, 400), (90, 3000), (500, 100)])
-@pytest.mark.one_in(3)
 def test_theory_without_debt_matches_a_run(initial, steps):
     result = wealth(js.seed(1), agents=300, initial=initial, steps=steps, replicas=64, debt=False)[
         1
@@ -93,7 +90,6 @@ def test_theory_without_debt_matches_a_run(initial, steps):
 
 
 @pytest.mark.parametrize("agents", [1, 2, 257, 1025, 70_000])
-@pytest.mark.one_in(4)
 def test_wealth_is_conserved(agents):
     result = wealth(
         js.seed(0), agents=agents, initial=1, steps=10, replicas=2, debt=False, snapshots=2
@@ -105,7 +101,6 @@ def test_wealth_is_conserved(agents):
 
 
 @pytest.mark.parametrize("kind", kinds())
-@pytest.mark.one_in(4)
 def test_replicas_do_not_depend_on_their_number(kind):
     start, model = GENERATORS[kind](), {"agents": 6, "initial": 2, "steps": 9, "debt": False}
     state, first = wealth(start, **model, replicas=2)
@@ -115,7 +110,6 @@ def test_replicas_do_not_depend_on_their_number(kind):
     assert not host_calls(lambda: wealth(start, **model, replicas=5, snapshots=3)[1].gini)
 
 
-@pytest.mark.thorough
 def test_jit_devices_snapshots_and_x64_change_nothing(mesh):
     def run(initial, **options):
         return wealth(js.seed(0), initial=initial, steps=150, replicas=11, debt=False, **options)[1]
@@ -127,7 +121,6 @@ def test_jit_devices_snapshots_and_x64_change_nothing(mesh):
         np.testing.assert_array_equal(run(3, mesh=mesh(4), snapshots=7).final, expected)
 
 
-@pytest.mark.thorough
 def test_an_overflow_is_loud():
     everything_to_the_first = js.generators.lcg(1, 1, 2**64, 0)
     with pytest.raises(ValueError, match="overflows int32"):
@@ -165,7 +158,6 @@ def test_bad_input(options, text):
 @pytest.mark.parametrize(
     ("initial", "debt"), [([100] * 3, False), ([100] * 10, False), ([1000, 0, 0, 0], True)]
 )
-@pytest.mark.one_in(2)
 def test_theory_is_withheld_where_it_would_be_wrong(initial, debt):
     law = wealth(js.seed(0), agents=len(initial), initial=initial, debt=debt)[1].theory
     assert np.isnan([law.top_10, law.top_20, law.gini]).all()

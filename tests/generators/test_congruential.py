@@ -32,7 +32,6 @@ def recurrences(draw):
 
 @settings(max_examples=12)
 @given(recurrences(), st.integers(0, 2**64 - 1))
-@pytest.mark.thorough
 def test_outputs_and_jumps_equal_python_integers(recurrence, distance):
     a, c, m, seed = recurrence
     state, got = fractions(g.lcg(a, c, m, seed), 1100)
@@ -121,7 +120,6 @@ def test_a_bad_traced_seed_marks_only_its_own_draws():
     np.testing.assert_allclose(u, np.array([16807, np.nan, np.nan, 33614]) / (2**31 - 1), 1e-6)
 
 
-@pytest.mark.thorough
 def test_streams_do_not_overlap():
     state = g.minstd(1)
     words = jax.vmap(lambda s: js.raw(s, 4096)[1])(js.split(state, 500))

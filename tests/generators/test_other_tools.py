@@ -38,7 +38,6 @@ SEEDS = {
 
 
 @pytest.mark.parametrize("tool", LIVE)
-@pytest.mark.one_in(3)
 def test_uniforms_equal_the_home_tool(tool):
     make, oracle = LIVE[tool]
     for seed in SEEDS[tool]:
@@ -48,7 +47,6 @@ def test_uniforms_equal_the_home_tool(tool):
 
 
 @pytest.mark.parametrize("tool", LIVE)
-@pytest.mark.one_in(3)
 def test_traced_seeds_equal_concrete_ones(x64, tool):
     make, oracle = LIVE[tool]
     seeds = [0, 12345, 2**32 - 1] + ([] if tool == "numpy" else [2**32, 2**63 - 1])
@@ -70,7 +68,7 @@ def test_traced_seeds_equal_concrete_ones(x64, tool):
         ("r", 1 - 2**31, {0: 0.56201667874120176, 999: 0.68710410199128091}),
     ],
 )
-@pytest.mark.one_in(2)
+@pytest.mark.usually("matlab-*", "scilab-0-*", "r-42-*", "r--1-*")
 def test_recorded_uniforms(x64, like, seed, expected):
     u = uniforms(g.mt19937(seed, like))
     assert {index: u[index] for index in expected} == expected
@@ -84,7 +82,6 @@ def test_twister_words_and_jumps():
     np.testing.assert_array_equal(js.raw(js.advance(state, 3_000_000), 5)[1], expected)
 
 
-@pytest.mark.thorough
 def test_mrg32k3a_equals_r(x64):
     state = g.mrg32k3a([12345] * 6)
     u = uniforms(state)

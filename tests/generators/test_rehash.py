@@ -20,7 +20,6 @@ def collisions(uses):
     return [(a, b) for a, b in itertools.combinations(uses, 2) if indices(a) & indices(b)]
 
 
-@pytest.mark.thorough
 def test_the_uses_within_each_sampler_are_apart(monkeypatch, x64):
     rehash, seen, everywhere = Bits.rehash, set(), set()
     monkeypatch.setattr(

@@ -32,7 +32,6 @@ def overlap(states):
 
 
 @pytest.mark.parametrize("kind", ["threefry", "minstd", "pcg64", *kinds("mrg32k3a", "wide lcg")])
-@pytest.mark.one_in(3)
 def test_spawning_again_gives_fresh_streams(kind, x64):
     def generation(state, _):
         state, children = js.spawn(state, 3)
@@ -52,7 +51,6 @@ def test_a_generator_without_streams_cannot_spawn():
 
 
 @pytest.mark.parametrize(("a", "c", "m"), [(615949, 979807, 2**20), (21, 7, 10**6)])
-@pytest.mark.one_in(2)
 def test_a_whole_period_gives_every_integer(a, c, m):
     draw = jax.jit(lambda n: js.integers(g.lcg(a, c, m, 1), 0, n, shape=m)[1])
     for n in (m // 2 + 1, 3 * m // 4, m - 1, m, m // 3, 2 * (m // 3)):

@@ -68,7 +68,6 @@ def test_nested_streams_are_apart_and_have_sound_steps():
     assert js.uniform(one)[1] == pytest.approx(expected / 2**64)
 
 
-@pytest.mark.thorough
 def test_retries_by_its_own_hash_keep_the_law():
     draws = js.beta(splitmix(5), 0.4, 1.1, shape=2**21)[1]
     assert fit(draws, stats.beta(0.4, 1.1)) > LEVEL > fit(draws, stats.beta(0.404, 1.1))

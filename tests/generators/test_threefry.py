@@ -76,7 +76,6 @@ def test_no_bit_of_a_wide_seed_is_dropped():
 
 
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
-@pytest.mark.one_in(2)
 def test_a_key_gives_one_state_whether_legacy_or_in_a_batch(kind):
     keys = jax.random.split(jax.random.key(0, impl=kind), 3)
     expected = [repr(js.from_key(key)) for key in keys]

@@ -13,7 +13,7 @@ from jax.experimental import checkify
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import jaxsim as js
-from tests.laws.cases import GENERATORS, SAMPLERS, in_both_dtypes, typical
+from tests.laws.cases import GENERATORS, SAMPLERS, TYPICAL, in_both_dtypes, typical
 from tests.marks import thorough
 from tests.oracles import compilations, host_calls, replay, same
 
@@ -49,7 +49,6 @@ def assert_in_support(name, x):
 
 
 @pytest.mark.parametrize("name", typical())
-@pytest.mark.one_in(9)
 def test_single_draws_in_a_checked_scan_equal_one_call(name):
     def scan(state, x):
         return lax.scan(lambda state, _: draw(name, state, x, ()), state, length=N)
@@ -62,7 +61,6 @@ def test_single_draws_in_a_checked_scan_equal_one_call(name):
 
 
 @pytest.mark.parametrize("name", typical())
-@pytest.mark.one_in(9)
 def test_vmap_within_shard_map_changes_nothing(name):
     def lanes(seeds, x):
         return jax.vmap(lambda seed, x: draw(name, js.seed(seed), x)[1])(seeds, x)
@@ -87,7 +85,6 @@ def test_a_bad_value_is_named(name):
 
 
 @pytest.mark.parametrize("name", ["normal", "integers", "gamma", "poisson", "binomial", "discrete"])
-@pytest.mark.one_in(3)
 def test_a_traced_bad_value_spoils_only_its_own_draws(name):
     entry, bad = SAMPLERS[name], np.arange(N) % 7 == 3
     draws = jax.jit(lambda x: draw(name, js.seed(1), x)[1])(np.where(bad, entry.bad, entry.good))
@@ -96,7 +93,7 @@ def test_a_traced_bad_value_spoils_only_its_own_draws(name):
 
 
 @every_sampler
-@pytest.mark.one_in(16)
+@pytest.mark.usually(*TYPICAL)
 def test_new_values_do_not_recompile(name):
     draw(name, js.seed(1))
     change = 1 if SAMPLERS[name].name == "n" or name == "integers" else 0.01
@@ -107,7 +104,7 @@ def test_new_values_do_not_recompile(name):
 
 
 @in_both_dtypes()
-@pytest.mark.one_in(8)
+@pytest.mark.usually(*(f"{name}-*" for name in TYPICAL), "beta-*", "binomial-*", "cauchy-*")
 def test_extreme_words_stay_in_the_support(name, dtype):
     top = 2**64
     words = [0, 1, 2**11, 2**32 - 1, 2**32, 2**63 - 1, 2**63, top - 2**32, top - 2, top - 1]
@@ -119,7 +116,6 @@ def test_extreme_words_stay_in_the_support(name, dtype):
 
 
 @pytest.mark.parametrize("name", typical(k for k, v in SAMPLERS.items() if v.smooth))
-@pytest.mark.one_in(3)
 def test_draws_are_differentiable(name):
     slope = jax.jit(jax.grad(lambda x: jnp.arctan(draw(name, js.seed(1), x)[1]).sum()))
     value = slope(SAMPLERS[name].good)
@@ -138,7 +134,6 @@ PAIRS = [
 
 
 @pytest.mark.parametrize(("name", "kind"), PAIRS)
-@pytest.mark.one_in(9)
 def test_cutting_a_call_changes_nothing_on_any_generator(name, kind):
     start = GENERATORS[kind]()
     end, whole = draw(name, start, shape=(2, N))
@@ -150,7 +145,7 @@ def test_cutting_a_call_changes_nothing_on_any_generator(name, kind):
 
 
 @pytest.mark.parametrize("kind", GENERATORS)
-@pytest.mark.one_in(9)
+@pytest.mark.usually("threefry")
 def test_samplers_and_generators_lower_for_accelerators(kind):
     names = SAMPLERS if kind == "threefry" else ["normal", "rejection"]
 
@@ -166,7 +161,6 @@ def test_a_host_call_would_be_noticed():
 
 
 @every_sampler
-@pytest.mark.one_in(2)
 def test_an_empty_shape_draws_nothing(name):
     state, draws = jax.eval_shape(lambda: draw(name, js.seed(1), shape=(0, 3)))
     assert draws.shape[:2] == (0, 3) and isinstance(state, js.State)
@@ -196,7 +190,6 @@ def test_common_slips_are_named(call, error, text):
     "name", ["gamma", "multivariate_normal", "discrete", "categorical", thorough("hypergeometric")]
 )
 @pytest.mark.parametrize("axis", [thorough(AxisType.Auto), AxisType.Explicit])
-@pytest.mark.one_in(6)
 def test_sharded_parameters_change_nothing(name, axis):
     mesh = jax.make_mesh((2,), ("devices",), axis_types=(axis,))
     x = np.full(N, SAMPLERS[name].good, np.float32)

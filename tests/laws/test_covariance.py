@@ -29,7 +29,7 @@ def factor(cov):
 
 
 @pytest.mark.parametrize("name", SEMIDEFINITE)
-@pytest.mark.one_in(6)
+@pytest.mark.usually("float32-ones", "float32-zeros", "float32-far scales", "float64-kernel")
 def test_a_semidefinite_covariance_is_reproduced(name, dtype):
     cov = SEMIDEFINITE[name]
     scale = np.sqrt(np.outer(*[np.diag(cov).clip(0.1 if name == "posterior" else 0)] * 2))
@@ -38,7 +38,6 @@ def test_a_semidefinite_covariance_is_reproduced(name, dtype):
         assert (abs(root @ root.T - cov) <= 5e-5 * scale).all()
 
 
-@pytest.mark.thorough
 def test_a_definite_matrix_keeps_its_draws_and_gradient_beside_a_singular_one():
     def draws(x):
         cov = jnp.stack([x**2, x, x, jnp.array([1.0, 2.0])], -1).reshape(2, 2, 2)

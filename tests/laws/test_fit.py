@@ -32,7 +32,6 @@ LAWS = {
 
 
 @in_both_dtypes(LAWS)
-@pytest.mark.one_in(4)
 def test_draws_follow_the_law(name, dtype):
     sampler, law, grid = LAWS[name]
     for seed, arguments in enumerate(grid):
@@ -41,7 +40,6 @@ def test_draws_follow_the_law(name, dtype):
 
 
 @pytest.mark.parametrize("name", LAWS)
-@pytest.mark.one_in(8)
 def test_the_check_fails_a_slightly_wrong_sampler(name):
     """The wrong sampler replaces one draw in 25 by the larger of two."""
     sampler, law, grid = LAWS[name]
@@ -62,7 +60,6 @@ def test_the_check_fails_a_slightly_wrong_sampler(name):
         thorough("noncentral_chi_square"),
     ],
 )
-@pytest.mark.one_in(6)
 def test_parameters_may_differ_per_element(name):
     sampler, law, grid = LAWS[name]
     draw = jax.jit(lambda *columns: sampler(js.seed(5), *columns, shape=(N // 4, len(grid)))[1])
@@ -80,7 +77,6 @@ def test_other_ways_of_counting():
     assert fit(trials, stats.nbinom(4, 0.16, loc=4)) > LEVEL
 
 
-@pytest.mark.one_in(2)
 def test_dirichlet(dtype):
     alpha = np.array([0.2, 1, 2.5, 30])
     x = np.asarray(js.dirichlet(js.seed(0), alpha, shape=N // 4)[1])
@@ -91,7 +87,7 @@ def test_dirichlet(dtype):
 
 
 @pytest.mark.parametrize("n", [1, 30, 10**9])
-@pytest.mark.one_in(2)
+@pytest.mark.usually("float32-30", "float32-1000000000", "float64-1")
 def test_multinomial(n, dtype):
     p = np.array([0.35, 0, 0.15, 0.4, 0.1, 0])
     x = np.asarray(js.multinomial(js.seed(0), n, p, shape=N // 4)[1])
@@ -151,7 +147,6 @@ MEANS = {
 
 
 @pytest.mark.parametrize("name", typical(MEANS, "wald", "von_mises", "truncated_normal"))
-@pytest.mark.one_in(6)
 def test_gradients_are_unbiased(name):
     sampler, mean = MEANS[name]
     slopes = jax.jit(jax.jacfwd(lambda a: sampler(js.seed(0), a, shape=N // 4)[1]))
@@ -161,7 +156,6 @@ def test_gradients_are_unbiased(name):
         assert stats.sem(values) < 0.03 * abs(values.mean())
 
 
-@pytest.mark.one_in(2)
 def test_gamma_has_the_implicit_gradient(dtype):
     a = jnp.array([1e-2, 0.5, 1, 2.5, 40, 1e4] * 20, dtype)
     x, slope = jax.jvp(lambda a: js.gamma(js.seed(0), a)[1], (a,), (jnp.ones_like(a),))
@@ -179,7 +173,7 @@ def test_the_oracle_for_urns_is_scipys():
 
 
 @pytest.mark.parametrize(("counts", "n"), [([20, 0, 35, 4], 12), ([2**31 - 1] * 4, 2**31)])
-@pytest.mark.one_in(2)
+@pytest.mark.usually("counts0-12")
 def test_multivariate_hypergeometric(counts, n):
     x = np.asarray(js.multivariate_hypergeometric(js.seed(0), counts, n, shape=N // 4)[1], int)
     assert (x.sum(1) == n).all() and (x <= counts).all()
@@ -188,7 +182,6 @@ def test_multivariate_hypergeometric(counts, n):
         assert fit(x[:, columns].sum(1), urn(good, sum(counts) - good, n)) > LEVEL
 
 
-@pytest.mark.thorough
 def test_spheres_and_balls():
     state, tilted = js.seed(0), np.array([1, -2, 2]) / 3
     x = np.asarray(js.sphere(state, 3, shape=N // 4)[1])
@@ -203,7 +196,6 @@ def test_spheres_and_balls():
         assert p > 2 or fit(abs(x[:, 0]) ** p, stats.beta(1 / p, 2 / p + 1)) > LEVEL
 
 
-@pytest.mark.thorough
 def test_orthogonal_matrices_are_uniform_over_the_group():
     q = np.asarray(js.orthogonal(js.seed(0), 3, shape=N // 4)[1], float)
     np.testing.assert_allclose(q @ q.mT, np.broadcast_to(np.eye(3), q.shape), atol=2e-6)

@@ -17,7 +17,6 @@ REAL += ["inverse", "inverse of a function"]
 
 @halves
 @pytest.mark.parametrize("name", typical(REAL))
-@pytest.mark.one_in(6)
 def test_a_draw_is_the_float32_one_rounded_within_the_support(name, half):
     case, info = SAMPLERS[name], jnp.finfo(half)
     draws, single = (
@@ -43,7 +42,7 @@ def test_a_draw_is_the_float32_one_rounded_within_the_support(name, half):
         ),
     ],
 )
-@pytest.mark.one_in(6)
+@pytest.mark.usually("*-bfloat16")
 def test_ends_that_the_dtype_cannot_hold_are_kept(draw, half):
     draws = jax.jit(lambda state: draw(state, shape=20_000, dtype=half)[1])(replay(WORDS))
     x = np.asarray(draws, float)
@@ -51,7 +50,6 @@ def test_ends_that_the_dtype_cannot_hold_are_kept(draw, half):
 
 
 @halves
-@pytest.mark.one_in(2)
 def test_gradients_and_coins(half):
     def mean(high):
         return js.uniform(js.seed(0), 0, high, shape=4000, dtype=half)[1].astype(float).sum()
@@ -71,7 +69,6 @@ def test_a_law_that_float16_cannot_hold_is_loud():
 
 
 @halves
-@pytest.mark.one_in(2)
 def test_probabilities_sum_to_one_within_their_own_rounding(half):
     def draw(p):
         return js.multinomial(js.seed(0), 10**6, p)[1]

@@ -30,7 +30,6 @@ def traced(sampler, *arguments, shape=N):
         (js.negative_binomial, (100.0, 1e-7), stats.nbinom(100, 1e-7)),
     ],
 )
-@pytest.mark.one_in(9)
 def test_large_counts_keep_their_moments_and_low_bits(sampler, arguments, law):
     x = traced(sampler, *arguments)
     assert x.dtype == np.int32
@@ -54,7 +53,6 @@ def test_a_beta_that_is_nearly_a_coin():
     np.testing.assert_allclose([np.mean(x < 0.001), np.mean(x > 0.999)], expected, atol=0.0025)
 
 
-@pytest.mark.thorough
 def test_degenerate_parameters_give_the_constant_among_others():
     states = js.split(js.seed(0), 4)
     n, p = np.array([0, 9, 10**9 + 1, 10**6]), np.array([0.3, 0, 1, 0.5])
@@ -73,7 +71,6 @@ def test_degenerate_parameters_give_the_constant_among_others():
         (js.negative_binomial, (10.0, 1e-12)),
     ],
 )
-@pytest.mark.one_in(6)
 def test_overflow_is_loud(sampler, arguments):
     assert (traced(sampler, *arguments, shape=1000) == INVALID).all()
     with pytest.raises(ValueError, match="must"):
@@ -105,7 +102,6 @@ def test_tails_reach_past_a_float32_uniform():
 
 
 @pytest.mark.parametrize("make", [js.seed, g.minstd, g.mrg32k3a, lambda s: g.mt19937(s, "r")])
-@pytest.mark.one_in(2)
 def test_a_wide_range_of_integers_is_unbiased(make):
     x = np.asarray(jax.jit(lambda high: js.integers(make(1), 0, high, shape=N)[1])(3 * 2**29))
     assert frequencies_fit(x >> 29, np.ones(3)) > LEVEL
@@ -113,7 +109,6 @@ def test_a_wide_range_of_integers_is_unbiased(make):
 
 
 @pytest.mark.parametrize("name", ["int8", "uint8", "int16", "int32", "uint32", "int64", "uint64"])
-@pytest.mark.one_in(2)
 def test_integers_cover_the_whole_dtype(name):
     low, high = int(np.iinfo(name).min), int(np.iinfo(name).max) + 1
     with jax.enable_x64(name.endswith("64")):
@@ -150,7 +145,6 @@ def test_uniform_never_returns_high(low, high, dtype):
     assert x[0] == dtype.type(low) and x[1] < dtype.type(high)
 
 
-@pytest.mark.thorough
 def test_zipf_near_one_overflows_loudly_at_the_right_rate():
     x, total = traced(js.zipf, 1.125), special.zeta(1.125)
     edges = np.array([1, 2, 10, 1e4, 2**24, 2**30, 2**31])
@@ -174,7 +168,6 @@ def test_log_series_nearer_to_one_than_float32():
     assert frequencies_fit(x[x > 2**24] % 64, np.ones(64)) > LEVEL
 
 
-@pytest.mark.thorough
 def test_urns_that_leave_no_choice_and_huge_ones():
     good, bad, n = np.array(
         [[0, 0, 0], [5, 0, 3], [0, 5, 3], [5, 9, 14], [5, 9, 0], [2**31 - 1, 0, 2**31 - 1]]

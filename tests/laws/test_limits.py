@@ -43,7 +43,13 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
     ],
 )
 @pytest.mark.parametrize("traced", [False, thorough(True)])
-@pytest.mark.one_in(12)
+@pytest.mark.usually(
+    "False-gamma-given0-*",
+    "False-beta-*",
+    "False-uniform-given8-*",
+    "False-truncated_normal-given12-*",
+    "False-exponential-*",
+)
 def test_a_limit_gives_its_constant(name, given, expected, traced):
     def draws(given):
         return getattr(js, name)(js.seed(0), **given, shape=50)[1]
@@ -63,7 +69,6 @@ def test_ends_out_of_order_stay_errors_even_if_they_round_alike():
         js.truncated_normal(js.seed(0), INF, INF)
 
 
-@pytest.mark.thorough
 def test_a_zero_among_dirichlet_concentrations():
     def draws(alpha):
         return js.dirichlet(js.seed(0), alpha, shape=N)[1]
@@ -107,14 +112,13 @@ RARE, BILLION = 1e-8, 10**9
         (lambda s, k: js.negative_binomial(s, k, mean=5.0, shape=N)[1], INF, 5, True),
     ],
 )
-@pytest.mark.one_in(9)
 def test_rare_failures_are_poisson(draw, value, law, traced):
     for call in (draw, jax.jit(draw))[: 1 + traced]:
         assert fit(call(js.seed(0), value), stats.poisson(law)) > LEVEL
 
 
 @pytest.mark.parametrize("given", [{"p": 1 - 1e-10}, {"logits": special.logit(1 - 1e-10)}])
-@pytest.mark.one_in(2)
+@pytest.mark.usually("given0")
 def test_a_near_certain_trial_can_fail(given):
     v = np.array([1.01e-10, 0.99e-10])
     state = replay([2**64 - int(x * 2**64) for x in v])
@@ -133,7 +137,6 @@ def test_the_textbook_constructions_and_the_walk_keep_a_rare_failure():
     assert js.experiments.walk(nearly_one, walkers=1, steps=1, p=p)[1].final == -1
 
 
-@pytest.mark.thorough
 def test_logits_and_means_give_the_draws_of_their_chance():
     state, options = js.seed(0), {"shape": (99, 3)}
     p = np.array([0.25, 0.5, 1])
@@ -164,7 +167,6 @@ def test_refusals(call, error, text):
 
 
 @pytest.mark.parametrize("kind", ["float32", "bfloat16"])
-@pytest.mark.one_in(2)
 def test_a_rate_of_zero_gives_infinity(kind):
     def draws(rate):
         state = replay([0, 2**63, 2**64 - 1])
@@ -181,7 +183,6 @@ def test_a_rate_of_zero_gives_infinity(kind):
     assert slope(0.0) == 0
 
 
-@pytest.mark.thorough
 def test_a_noncentral_chi_square_without_degrees_of_freedom_has_an_atom():
     """It is a chi-square with 2N degrees of freedom, for a Poisson N of half the noncentrality."""
     x = np.asarray(js.noncentral_chi_square(js.seed(0), 0, 2.0, shape=100_000)[1])

@@ -35,7 +35,6 @@ def quantiles(law):
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.one_in(4)
 def test_quantiles_equal_scipy_in_both_tails(name, dtype):
     transform, law = CONTINUOUS[name]
     x = transform(U)
@@ -52,7 +51,6 @@ def test_the_normal_to_the_end_of_the_format(dtype):
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-@pytest.mark.one_in(3)
 def test_the_derivative_in_u_is_one_over_the_density(name):
     transform, law = CONTINUOUS[name]
     u = np.array([0.01, 0.2, 0.4375, 0.5, 0.8, 0.99])
@@ -67,7 +65,6 @@ BOUNDS = [
 
 
 @pytest.mark.parametrize(("lower", "upper"), BOUNDS)
-@pytest.mark.one_in(2)
 def test_truncated_normal_against_mpmath(lower, upper, dtype):
     u = U[::12]
     x = np.asarray(t.truncated_normal(u, lower, upper), float)
@@ -88,7 +85,6 @@ def test_truncated_normal_keeps_small_values_far_from_loc():
 
 
 @pytest.mark.parametrize("a", [0.01, 0.3, 1, 1.9, 2.5, 11.5, 12.5, 100, 1e4])
-@pytest.mark.one_in(2)
 def test_gamma_against_scipy(a, dtype):
     a = float(dtype.type(a))
     x, expected = t.gamma(U, a, rate=1.0), quantiles(stats.gamma(a))
@@ -99,7 +95,9 @@ def test_gamma_against_scipy(a, dtype):
 
 
 @pytest.mark.parametrize("a", [0.1, 1, 2.5, 11.5, 12.5, 1e3, 1e5])
-@pytest.mark.one_in(3)
+@pytest.mark.usually(
+    "float32-0.1", "float32-11.5", "float32-12.5", "float32-100000.0", "float64-2.5"
+)
 def test_the_gamma_derivative_against_differences(a, dtype):
     u = np.array([1e-3, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999, 1 - 2.0**-30])
     slope = jax.grad(lambda a: t.gamma(u, a).sum())(jnp.full(len(u), a, dtype))

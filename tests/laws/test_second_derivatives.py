@@ -50,7 +50,7 @@ def by_differences(function, x, h=2e-4):
 
 
 @pytest.mark.parametrize("name", with_thorough(CASES, "truncated_normal"))
-@pytest.mark.one_in(3)
+@pytest.mark.usually("gamma", "normal", "generalized_inverse")
 def test_the_hessian_of_a_quantile(name):
     transform, oracle, points = CASES[name]
     hessian = jax.jit(jax.hessian(lambda x: transform(*x)))
@@ -71,7 +71,7 @@ def test_the_hessian_of_a_quantile(name):
         thorough(lambda s, a, **o: js.beta(s, a, 2.0, **o)[1], lambda a: a / (a + 2), 1.5),
     ],
 )
-@pytest.mark.one_in(2)
+@pytest.mark.usually("*-psi-*")
 def test_second_derivatives_of_draws_are_unbiased(draw, mean, x):
     curvature = jax.jit(jax.jacfwd(jax.jacfwd(lambda x: draw(js.seed(0), x, shape=2**14))))(x)
     values = np.asarray(curvature, float)

@@ -73,7 +73,6 @@ def study():
     return js.simulate(js.seed(0), lambda s, p: (s, (0.0, 0)), step, 99, **options)[1]
 
 
-@pytest.mark.thorough
 def test_trajectories_of_a_sweep_on_a_clock_have_quantile_bands():
     result = study()
     (panel,) = js.plot.trajectories(result).axes
@@ -121,7 +120,6 @@ def test_a_result_that_is_not_unpacked_is_named(figure):
         (lambda s: js.beta(s, 0.01, 0.01, shape=10**5), stats.beta(0.01, 0.01)),
     ],
 )
-@pytest.mark.one_in(2)
 def test_theory_counts_the_draws_that_are_clamped_to_an_end(draw, law):
     (panel,) = js.plot.histogram(draw(js.seed(0))[1], cdf=law.cdf).axes
     simulated, theory = panel.patches[0].get_data().values, panel.lines[0].get_ydata()

@@ -15,7 +15,6 @@ import jaxsim as js
 from jaxsim._programs.digest import digest_of
 from jaxsim._programs.equality import content
 from jaxsim._programs.program import Program
-from tests.marks import with_thorough
 from tests.oracles import compilations
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -100,8 +99,7 @@ def test_the_same_function_has_the_same_identity(name):
     assert (a.code == b.code) == (name != "custom_vmap")  # its rule is Python that we cannot see
 
 
-@pytest.mark.parametrize("name", with_thorough(EDITS, *list(EDITS)[3:-2]))
-@pytest.mark.one_in(3)
+@pytest.mark.parametrize("name", ["operand", "array under jit", "custom_vmap", "ref", "callback"])
 def test_an_edit_through_a_global_is_run_and_refuses_the_checkpoint(name, tmp_path):
     model = SimpleNamespace(first=False)
 
@@ -142,7 +140,7 @@ def test_reading_another_entry_of_x():
     ],
     ids=["alone", "jit", "vmap", "grad"],
 )
-@pytest.mark.one_in(3)
+@pytest.mark.usually("alone", "jit")
 def test_a_changed_global_is_seen_under_any_transformation(transform):
     model = SimpleNamespace(number=1.0, array=np.ones(2, np.float32))
 
@@ -208,7 +206,6 @@ def test_a_ref_that_the_function_reads_is_read_afresh():
         assert js.replicate(js.seed(0), lambda _: level[...], 4)[1].mean == value
 
 
-@pytest.mark.thorough
 def test_a_new_function_with_new_arrays_compiles_nothing(mesh):
     def mean(rates, **options):
         def step(state, x):
@@ -237,7 +234,6 @@ js.simulate(js.seed(0), lambda s: (s, jnp.ones(2)), step, {count}, steps=3, chec
 """
 
 
-@pytest.mark.thorough
 def test_another_process_knows_the_function_under_another_name(tmp_path):
     warm_ups = ["", "js.gamma(js.seed(0), jnp.ones(2))"]
     for name, warm_up, count in zip("fg", warm_ups, itertools.count(8)):

@@ -57,7 +57,6 @@ def patched():
         yield
 
 
-@pytest.mark.thorough
 def test_numpyro_finds_a_known_posterior(patched):
     import numpyro
     from numpyro import distributions, infer

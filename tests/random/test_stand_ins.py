@@ -39,7 +39,6 @@ def test_the_same_names_and_signatures():
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.one_in(3)
 def test_our_code_runs_in_place_of_jaxs(name):
     program = jax.make_jaxpr(lambda key: getattr(random, name)(key, **CALLS[name](3)))(
         jax.random.key(0)
@@ -49,7 +48,6 @@ def test_our_code_runs_in_place_of_jaxs(name):
 
 @pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
 @pytest.mark.parametrize("name", SAME_BITS)
-@pytest.mark.one_in(2)
 def test_keys_and_bits_are_jaxs(name, make, dtype):
     np.testing.assert_array_equal(*both(name, key=make(7), **SAME_BITS[name](5)))
 
@@ -76,7 +74,6 @@ def test_narrow_bits_and_chains_under_vmap():
         for name in TO_ROUNDING
     ],
 )
-@pytest.mark.one_in(4)
 def test_inversions_agree_to_rounding(name, x64):
     with jax.enable_x64(x64):
         ours, theirs = (x.astype(float) for x in both(name, **TO_ROUNDING[name](2000)))
@@ -90,7 +87,6 @@ def test_gumbels_other_mode_agrees():
 
 
 @pytest.mark.parametrize("name", SAME_LAW)
-@pytest.mark.one_in(8)
 def test_the_others_have_the_law(name):
     arguments, statistic, law = SAME_LAW[name]
     x = np.asarray(getattr(random, name)(jax.random.key(0), **arguments(N)), float)
@@ -115,7 +111,6 @@ def test_samples_and_shuffles_of_arrays():
 
 
 @pytest.mark.parametrize("kind", ["rbg", "not partitionable"])
-@pytest.mark.one_in(2)
 def test_other_keys_and_settings(kind):
     key = jax.random.key(0, impl="rbg" if kind == "rbg" else None)
     with jax.threefry_partitionable(kind == "rbg"):
@@ -150,7 +145,7 @@ PAIRS = np.stack([BAD[:3], np.float32([1, 1, 0])], 1)
         ("choice", (2, (3,), True, np.float32([0, 0]))),
     ],
 )
-@pytest.mark.one_in(9)
+@pytest.mark.usually("gamma-*", "poisson-*", "binomial-*", "categorical-*", "randint-*")
 def test_a_bad_value_gives_what_jax_gives(name, arguments):
     np.testing.assert_array_equal(*both(name, *arguments))
 
@@ -209,7 +204,6 @@ def test_half_precision(half):
         ("binomial", (2.0**32, 0.75), stats.norm(3 * 2**30, (3 * 2**28) ** 0.5)),
     ],
 )
-@pytest.mark.one_in(2)
 def test_right_where_jax_is_not(name, arguments, law):
     assert fit(getattr(random, name)(jax.random.key(0), *arguments, (N,)), law, 16) > LEVEL
 
@@ -226,7 +220,6 @@ def test_a_rare_coin_and_a_wide_range():
     assert frequencies_fit(x + 128, np.ones(256)) > LEVEL
 
 
-@pytest.mark.thorough
 def test_gradients_and_vmap():
     keys = jax.random.split(jax.random.key(0), N)
     slope = jax.jit(jax.grad(lambda a: jax.vmap(random.gamma, (0, None))(keys, a).mean()))(2.5)
@@ -247,7 +240,6 @@ def test_gradients_and_vmap():
 
 @pytest.mark.parametrize("name", ["split", "normal", "poisson", "choice"])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
-@pytest.mark.one_in(3)
 def test_a_key_is_consumed_once(name, wrap):
     def draw(key):
         return getattr(random, name)(key, **CALLS[name](2))
@@ -268,7 +260,6 @@ def test_a_key_is_consumed_once(name, wrap):
         if "out_sharding" in inspect.signature(getattr(jax.random, name)).parameters
     ],
 )
-@pytest.mark.one_in(2)
 def test_out_sharding_changes_no_draw(name):
     def draw(**options):
         return getattr(random, name)(jax.random.key(0), **CALLS[name](4), **options)
@@ -300,7 +291,6 @@ def test_a_numpy_size_may_follow_a_tuple():
 
 
 @pytest.mark.parametrize("bounds", [(-2, 2), (5.9, INF), (7.5, 9.0)])
-@pytest.mark.one_in(3)
 def test_truncated_normals_are_the_same_for_bounds_on_the_host_or_traced(bounds):
     def draw(*bounds):
         return random.truncated_normal(jax.random.key(1), *bounds, (50,))

@@ -43,7 +43,6 @@ def test_old_names_are_todays_functions_and_classes(folder):
     assert all(today[name] is value for name, value in load("names", folder).items())
 
 
-@pytest.mark.thorough
 def test_an_old_pickle_opens_before_jaxsim_is_imported():
     script = "import pickle; print(pickle.loads(b'cjaxsim.samplers._discrete\\nDiscreteTable\\n.'))"
     done = subprocess.run(

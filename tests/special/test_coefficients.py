@@ -1,11 +1,9 @@
 import numpy as np
-import pytest
 
 from jaxsim._special import coefficients
 from tests.special import derivations
 
 
-@pytest.mark.thorough
 def test_the_coefficients_are_the_derived_ones():
     for size, degree in ((4, 8), (8, 20)):
         np.testing.assert_allclose(coefficients.LOG[size], derivations.log_fit(degree), rtol=1e-14)

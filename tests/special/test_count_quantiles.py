@@ -25,7 +25,6 @@ def assert_inverts(x, law, dtype):
 
 
 @pytest.mark.parametrize("rate", [1e-12, 1e-3, 0.7, 5, 19.99, 20, 20.5, 33.3, 100, 1000.25, 1e5])
-@pytest.mark.one_in(4)
 def test_poisson_inverts_the_cdf(rate, dtype):
     rate = float(dtype.type(rate))
     for given in (rate, np.full(U.shape, rate)):
@@ -33,7 +32,6 @@ def test_poisson_inverts_the_cdf(rate, dtype):
 
 
 @pytest.mark.parametrize("rate", [1e8, 2e9])
-@pytest.mark.one_in(3)
 def test_poisson_at_large_rates_against_mpmath(rate, dtype):
     u = [1e-9, 0.01, 0.3, 0.5, 0.9]
     for level, x in zip(u, t.poisson(u, rate).tolist(), strict=True):
@@ -56,7 +54,6 @@ BINOMIALS = [
 
 
 @pytest.mark.parametrize(("n", "p"), BINOMIALS)
-@pytest.mark.one_in(3)
 def test_binomial_inverts_the_cdf(n, p, dtype):
     p = float(dtype.type(p))
     # SciPy's own error grows with n.
@@ -75,7 +72,6 @@ def test_ends_and_ties():
 
 @pytest.mark.parametrize("p", [1e-6, 0.1, 0.3, 0.45, 0.5])
 @pytest.mark.parametrize("mean", [20, 27, 60, 200])
-@pytest.mark.one_in(3)
 def test_series_error_bound(x64, mean, p):
     """Just either side of each step of the cdf, the series is right or says that it is unsure."""
     n = int(np.ceil(mean / p))
@@ -95,7 +91,6 @@ SERIES = jax.jit(count_quantiles._by_series)
 
 
 @pytest.mark.parametrize("trials", [None, 1, 40, 1000, 10**9])
-@pytest.mark.one_in(3)
 def test_rough_sums_error_bound(x64, trials, monkeypatch):
     """Beside each step of the cdf, a sum with a third of the margin is right or is unsure."""
     mean = np.random.default_rng(0).uniform(0, 20, (2000, 1))

@@ -42,7 +42,6 @@ def test_the_table_holds_the_exact_probabilities(weights):
 
 
 @pytest.mark.parametrize("count", [99, *(thorough(k) for k in (1, 5, 64, 70_000))])
-@pytest.mark.one_in(2)
 def test_concrete_and_traced_weights_give_the_same_bits(count, dtype):
     rng, build = np.random.default_rng(count), jax.jit(lambda w: js.discrete_table(w).entries)
     for _ in range(300 if count < 100 else 3):
@@ -58,14 +57,12 @@ def test_weights_twelve_orders_apart():
     np.testing.assert_allclose(got[1:3].astype(float) / 2**64, [1e-12, 3e-12], rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_millions_of_zero_weights_are_never_drawn():
     weights = np.repeat(np.float32([1, 0]), [5_000_000, 2_000_000])
     x = jax.jit(lambda w: js.discrete(js.seed(0), js.discrete_table(w), shape=2**21)[1])(weights)
     assert frequencies_fit(x // 100_000, [1] * 50 + [0] * 20) > LEVEL
 
 
-@pytest.mark.one_in(2)
 def test_values_in_any_order(dtype):
     table = js.discrete_table([35, 15, 40, 10], [4, 1, 3, 2])
     x = js.discrete(js.seed(0), table, shape=2**18)[1]
@@ -83,7 +80,6 @@ def test_weights_outside_float32(scale):
     ]
 
 
-@pytest.mark.thorough
 def test_batched_weights_and_vector_values():
     weights, points = np.array([[1.0, 0, 3], [0, 1, 1]]), np.arange(6.0).reshape(3, 2)
     index = js.discrete(js.seed(0), js.discrete_table(weights), shape=(2**16, 2))[1]
@@ -97,7 +93,6 @@ def test_batched_weights_and_vector_values():
         )
 
 
-@pytest.mark.thorough
 def test_resampling_inside_a_scan():
     def resample(state, weights):
         return js.discrete(state, js.discrete_table(weights), shape=50)
@@ -120,7 +115,6 @@ def test_resampling_inside_a_scan():
         (lambda k: 0.01 * 0.99 ** (k - 1), 1, stats.geom(0.01)),
     ],
 )
-@pytest.mark.one_in(3)
 def test_an_infinite_support(pmf, start, law):
     table = js.discrete_table(pmf=pmf, start=start)
     assert 0 < table.neglected < 2.0**-64

@@ -104,7 +104,18 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.one_in(12)
+@pytest.mark.usually(
+    "float32-normal",
+    "float32-cauchy",
+    "float32-*pole*",
+    "float32-narrow peak",
+    "float32-step",
+    "float32-scipy*",
+    "float32-if",
+    "float64-normal",
+    "float64-hinted",
+    "float64-log of a gamma",
+)
 def test_the_error_is_small_and_honestly_reported(name, dtype):
     options, cdf = CASES[name]
     table = js.inverse_table(**options)
@@ -119,7 +130,6 @@ def test_the_error_is_small_and_honestly_reported(name, dtype):
     assert table.error < (above - below).max() * 2 + (1e-7 if dtype == np.float32 else 1e-10)
 
 
-@pytest.mark.one_in(2)
 def test_a_cdf_with_jumps_and_flat_parts(dtype):
     def cdf(x):
         return 0.25 + jnp.clip(x, 0, 0.2) + jnp.where(x >= 1, 0.3, 0) + jnp.clip(x - 2, 0, 0.25)
@@ -186,7 +196,6 @@ def test_a_quantile_function_needs_no_table():
         ({"quantile": lambda u: -u}, ValueError, "decrease"),
     ],
 )
-@pytest.mark.one_in(2)
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
         js.inverse_table(**options)
@@ -205,7 +214,6 @@ def test_refusals(options, error, message):
         (lambda x: np.e ** (-800 - x), 1),
     ],
 )
-@pytest.mark.one_in(2)
 def test_a_density_that_leaves_float64_points_to_logpdf(pdf, high, wrap):
     with pytest.raises(ValueError, match="logpdf="):
         js.inverse_table(pdf=wrap(pdf), support=(0, high))
@@ -242,7 +250,6 @@ def test_a_likelihood_is_evaluated_sparingly():
         ({"quantile": lambda u: jnp.floor(1 / (1 - u))}, 1, 0),
     ],
 )
-@pytest.mark.one_in(3)
 def test_a_lattice_law_stays_on_its_lattice(options, step, origin):
     table = js.inverse_table(**options)
     x = np.asarray(table.quantile(U), float)

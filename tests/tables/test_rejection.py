@@ -19,7 +19,7 @@ def hat(x):
 
 
 @pytest.mark.parametrize("make", [js.seed, g.minstd, g.mt19937, g.pcg64])
-@pytest.mark.one_in(6)
+@pytest.mark.usually("seed", "minstd")
 def test_draws_equal_the_textbook_loop(x64, make):
     u = iter(js.uniform(make(1), shape=200_000)[1].tolist())
     expected, candidates = [], 0
@@ -72,7 +72,6 @@ def test_vector_candidates():
     assert fit((x**2).sum(-1), stats.uniform()) > LEVEL
 
 
-@pytest.mark.thorough
 def test_memory_is_bounded_at_a_low_acceptance_rate():
     program = jax.jit(lambda s: js.rejection(s, hat, (-1, 1), 5000, info=True, shape=2000)[1])
     x, info = program(js.seed(0))
@@ -90,7 +89,6 @@ def test_memory_is_bounded_at_a_low_acceptance_rate():
         (lambda x: 0 * x, "in a row"),
     ],
 )
-@pytest.mark.one_in(6)
 def test_a_bad_density_is_loud(pdf, message):
     def draw(state):
         return js.rejection(state, pdf, (-1, 1), 1, shape=500)[1]
@@ -102,7 +100,6 @@ def test_a_bad_density_is_loud(pdf, message):
     assert np.isnan(x).all()
 
 
-@pytest.mark.thorough
 def test_a_bad_lane_leaves_the_others_alone():
     def draw(bound):
         return js.rejection(js.seed(0), hat, (-1, 1), bound, shape=50)[1]
@@ -133,7 +130,6 @@ def steep(x):
     return (x * (1 - x)) ** 62
 
 
-@pytest.mark.thorough
 def test_underflow_is_loud_and_logarithms_cure_it():
     def draw(bound):
         return js.rejection(js.seed(0), steep, (0, 1), bound, shape=2**16)[1]
@@ -165,7 +161,6 @@ def test_underflow_is_loud_in_float64(x64):
         (lambda x: jnp.log(steep(x)) + 86, 1, True),
     ],
 )
-@pytest.mark.one_in(3)
 def test_a_term_that_leaves_float32_is_loud(pdf, high, log):
     def draw(state):
         return js.rejection(state, pdf, (0, high), 1.0, log=log)

@@ -23,7 +23,6 @@ def test_ranges_and_coins():
     assert t.rademacher([0, 0.49, 0.5]).tolist() == [-1, -1, 1]
 
 
-@pytest.mark.one_in(2)
 def test_finite_inversion_cuts_where_the_cdf_steps(dtype):
     u = [0, 0.3499, 0.35, 0.4999, 0.5, 0.8999, 0.9, 1]
     x = t.discrete(u, [0.35, 0.15, 0.4, 0.1], [4, 1, 3, 2])
@@ -45,20 +44,17 @@ def test_finite_inversion_cuts_where_the_cdf_steps(dtype):
         (lambda: t.power(uniforms(10**5), 3), stats.powerlaw(3)),
     ],
 )
-@pytest.mark.one_in(2)
 def test_constructions_have_their_laws(draw, law):
     assert fit(draw(), law) > LEVEL
 
 
 @pytest.mark.parametrize(("n", "p"), [(5, 0.25), (0, 0.5), (9, 0), (9, 1), (3000, 0.6)])
-@pytest.mark.one_in(2)
 def test_binomial_recursion_survives_an_underflowing_first_term(x64, n, p):
     expected = stats.binom(n, p).ppf(GRID) if n and 0 < p < 1 else n * p
     np.testing.assert_array_equal(t.binomial_by_recursion(GRID, n, p), expected)
 
 
 @pytest.mark.parametrize("rate", [5.0, 1000.0])
-@pytest.mark.one_in(2)
 def test_inversion_on_an_infinite_support(rate, dtype):
     expected = stats.poisson(rate).ppf(GRID)
     by_ratio = t.discrete_from_ratio(GRID, -rate, lambda k: rate / (k + 1))

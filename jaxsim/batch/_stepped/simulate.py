@@ -20,6 +20,7 @@ from ..._programs.draws import takes_any_draws
 from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers
 from ...generators._state import State
+from ...generators._threefry import seed
 from .._arguments import type_of
 from .._checkpoints.identity import Identity, contents, describe
 from .._derivatives import may_be_differentiated, refusing_derivatives, without_gradient
@@ -184,11 +185,12 @@ def _runner_and_pace(
 
 
 def _times_for_ticks(functions: Functions, runner: Stepping, study: Study) -> Any:
-    model, source, sweep = runner.model, runner.replicas, study.params.sweep
-    if study.options.mesh is not None:  # these few steps run on no mesh
-        model = trace_model(functions, source.example())
-    if sweep is not None:
-        source = dataclasses.replace(source, cases=sweep.take(evenly(sweep.rows, 64)).cases())
+    # The ticks are found on plain replicas of a fixed seed and on no mesh, which compile fastest.
+    source = Replicas(control.vary_like(seed(0), runner.replicas.parent))
+    model = trace_model(functions, source.example())
+    if (sweep := study.params.sweep) is not None:
+        cases = sweep.take(evenly(sweep.rows, 64)).cases()._replace(streams=None)
+        source = dataclasses.replace(source, cases=cases)
     model, source = jax.tree.map(without_gradient, (model, source))
     return allowing_for_ticks(model, source, runner.times, runner.steps, clock_adds_up(model))
 

@@ -48,8 +48,8 @@ def _moved(
     readings = source.map(
         lambda *given: _first_readings(model, steps, *given),
         limbs.constant(0),
-        size := source.in_groups(_REPLICAS),
-        size,
+        _REPLICAS,
+        _REPLICAS,
     ).reshape(-1, steps + 1)
     eps, gaps = float(jnp.finfo(times.dtype).eps), jnp.diff(readings)
     tick = jnp.where(gaps > 0, gaps, np.inf).min()
