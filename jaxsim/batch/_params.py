@@ -2,9 +2,10 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,11 @@ from ._arguments import as_array, first_axis, is_array, type_of
 from ._derivatives import PATHWISE, difference_ends, requested_steps
 from ._promotion import Number
 from ._sweep import Sweep
-from ._tables import as_dict, is_listed_array, warn_if_rows
+from ._tables import as_dict, is_listed_array, readings_of, warn_if_rows
+
+P = ParamSpec("P")
+T = TypeVar("T")
+BY_DEFAULT = object()
 
 
 class Params(NamedTuple):
@@ -196,3 +201,29 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
     whole = frozenset(i for x, (i, _) in differentiated.items() if _is_whole(leaves[i], steps[x]))
     found = table, jax.tree.map(_as_given, columns), fixed, differentiated, whole, tuple(leaves)
     return Params(arrays, types, unflatten, ("params",), *found)
+
+
+def noting_default_common(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, which gets `BY_DEFAULT` for its argument `common` unless the user gave one."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        kwargs.setdefault("common", BY_DEFAULT)
+        return function(*args, **kwargs)
+
+    return call
+
+
+def readings_from(params: Any, *others: Any) -> Iterator[Params]:
+    """Each way in which `params` can be read, with the `others` of `params_from`."""
+    errors: list[TypeError | None] = []
+    for reading in readings_of(params):
+        try:
+            flat = params_from(reading, *others)
+        except TypeError as error:
+            errors.append(error)
+        else:
+            errors.append(None)
+            yield flat
+    if all(errors):
+        raise cast(TypeError, errors[-1])

@@ -23,14 +23,14 @@ from ._arguments import called_as, checked_result
 from ._checkpoints.identity import Identity, first_results
 from ._flow import STATE, Function
 from ._job import Job
-from ._params import Params
+from ._params import Params, noting_default_common
 from ._replicas import Replicas
 from ._results.problems import report_outer_draws
 from ._results.summary import Summary
 from ._running.options import FilePath, Options
 from ._running.pace import Pace, pace_for
 from ._statistics.statistic import Outcome
-from ._study import Study, Subject, noting_default_common
+from ._study import Study, Subject
 from ._sweep import Case, with_case
 from ._trials.checking import Knowledge
 

@@ -1,10 +1,9 @@
 """What `replicate` and `simulate` share: their options, and the way from a runner to a result."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +16,7 @@ from ._checkpoints.identity import Identity, contents
 from ._derivatives import check_pathwise, may_be_differentiated, warning_of_discrete_draws
 from ._flow import STATE, Traced, derivative_digest
 from ._job import Job, Totals, shapes_of
-from ._params import Params, params_from
+from ._params import BY_DEFAULT, Params, readings_from
 from ._promotion import Number, traced_without_loss
 from ._replicas import Replicas, whole_groups
 from ._results.assembly import allowing_for_rounding, result_fields
@@ -26,23 +25,20 @@ from ._running.engine import run
 from ._running.options import Options
 from ._running.pace import Pace
 from ._statistics import quantiles as quantile_statistics
-from ._statistics.counts import Failures, Flagged, Infinities
+from ._statistics.counts import Failures, Flagged
 from ._statistics.groups import group_statistics
 from ._statistics.histogram import Histogram, edges_by_leaf
+from ._statistics.infinities import Infinities
 from ._statistics.moments import MeanAndVariance
 from ._statistics.paired import Derivative, Difference
 from ._statistics.quantiles import Quantiles, quantile_levels
 from ._statistics.skewness import Skewness
 from ._statistics.statistic import Report, Shapes, Statistic
 from ._statistics.tolerance import Precision, StoppingRule
-from ._tables import readings_of
 from ._trials.checking import Knowledge, checked
 from ._trials.trial import Trials
 
-P = ParamSpec("P")
-T = TypeVar("T")
 M = TypeVar("M", bound=Traced)
-_BY_DEFAULT = object()
 
 
 class Subject(NamedTuple):
@@ -61,32 +57,6 @@ class Subject(NamedTuple):
     constant: Callable[[], list[Any]]
     identity: Identity
     known: Knowledge
-
-
-def noting_default_common(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, which gets `_BY_DEFAULT` for its argument `common` unless the user gave one."""
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        kwargs.setdefault("common", _BY_DEFAULT)
-        return function(*args, **kwargs)
-
-    return call
-
-
-def _readings(params: Any, *others: Any) -> Iterator[Params]:
-    """Each way in which `params` can be read, of which there is at least one."""
-    errors: list[TypeError | None] = []
-    for reading in readings_of(params):
-        try:
-            flat = params_from(reading, *others)
-        except TypeError as error:
-            errors.append(error)
-        else:
-            errors.append(None)
-            yield flat
-    if all(errors):
-        raise cast(TypeError, errors[-1])
 
 
 class Study(NamedTuple):
@@ -131,8 +101,8 @@ class Study(NamedTuple):
         if least > replicas:
             raise ValueError(f"min_replicas must be at most replicas, {replicas}, got {least}")
         given, sweep, common, derivatives = params
-        chose_common = common is not _BY_DEFAULT
-        readings = _readings(given, sweep, common if chose_common else True, derivatives)
+        chose_common = common is not BY_DEFAULT
+        readings = readings_from(given, sweep, common if chose_common else True, derivatives)
         flat = next(readings)
         own_streams = flat.sweep.rows if flat.sweep and flat.sweep.streams is not None else None
         source, levels = Replicas.of(state, method, count, own_streams), quantile_levels(quantiles)

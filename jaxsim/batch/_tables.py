@@ -60,7 +60,9 @@ def readings_of(params: Any) -> Iterator[Any]:
 
 def _is_single(node: Any) -> bool:
     """Whether it is one value, such as a number or a date, and not an array or a pytree."""
-    return np.isscalar(node) or (jax.tree_util.all_leaves([node]) and not getattr(node, "ndim", 0))
+    if np.isscalar(node) or hasattr(node, "ndim"):
+        return not np.ndim(node)
+    return jax.tree_util.all_leaves([node]) and not hasattr(node, "__len__")
 
 
 def _is_nested_rows(node: Any) -> bool:

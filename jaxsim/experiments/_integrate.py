@@ -18,6 +18,7 @@ from .._core.limbs import Limbs
 from .._core.parameters import numeric
 from .._core.pytree import pytree, static
 from .._core.tracing import traced, tracing
+from .._core.warning import warn
 from .._execution import control, layout, plan
 from .._programs.cost import cost_of
 from .._programs.dataflow import constant_outputs
@@ -153,6 +154,14 @@ def _estimate(report: dict[str, Any], extent: Extent, valid: Any) -> batch.Preci
         return batch.Precision(stderr * abs(volume), xp.sqrt(variance) * abs(volume), mean * volume)
 
 
+def _warn_if_never_hit(f: Program, report: dict[str, Any], n: int) -> None:
+    if not (np.any(report["mean"]) or np.any(report["variance"]) or constant_outputs(f)[0]):
+        warn(
+            f"f has shown only one value, 0, at {n:,} points, so the integral's error is unknown. "
+            "Use more points, or a box that fits more closely around where f is not 0"
+        )
+
+
 @plan.follows_mesh
 def integrate(
     state: State,
@@ -242,6 +251,8 @@ def integrate(
     batch.report_invalid(
         "f's result", report["invalid"][0], n // 2 if method == "antithetic" else n
     )
+    if tolerance is None and not tracing() and np.all(extent.widths):
+        _warn_if_never_hit(program, report, n)
     if method != "sobol":
         after = advance_far(state, n // group * dim * state.outputs_per_uniform)
     found = _estimate(report, extent, state.valid)

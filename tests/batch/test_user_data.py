@@ -32,7 +32,9 @@ def last(first, step, **options):
 def test_a_list_of_tuples_has_a_row_for_each_tuple():
     same(mean(lambda p: p["w"], sweep={"w": PAIRS}), PAIRS)
     assert last(0, lambda x, row: x + row[0] * row[1], inputs=PAIRS) == 44
-    assert last(0, lambda x, row: x + row[0] * row[1], inputs=([1, 3, 5], [2, 4, 6])) == 44
+    assert (
+        last(0, lambda x, row: x + row[0] * row[1], inputs=(range(1, 6, 2), range(2, 7, 2))) == 44
+    )
     with pytest.raises(TypeError, match="numbers of one shape"):
         mean(lambda p: p["w"], sweep={"w": [(1, 2), (3,)]})
 

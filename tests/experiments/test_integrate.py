@@ -161,3 +161,8 @@ def test_a_heavy_tail_and_a_gradient_beside_an_infinite_limit():
 def test_the_width_is_taken_before_rounding():
     result = integrate(js.seed(0), lambda x: 1.0, 1000.0, 1000.001, n=9)[1]
     assert result.value == pytest.approx(1e-3, rel=1e-9)
+
+
+def test_an_integrand_that_was_zero_at_every_point_is_reported():
+    with pytest.warns(RuntimeWarning, match="only one value, 0, at 1,000 points"):
+        integrate(js.seed(0), lambda x: x[0] < 1e-9, 0, 1, n=1000)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,34 +34,6 @@ class Flagged(Statistic):
     def check_countable(self, count: int) -> None:
         if count > np.iinfo(checks.int_dtype()).max:
             raise ValueError(f"under jit until works for at most 2**31 - 1 replicas, got {count}")
-
-
-@pytree
-class Infinities(Statistic):
-    """For each element of a float leaf, how many results were -inf, and how many were +inf."""
-
-    def empty(self, real: np.dtype, integer: np.dtype) -> list[Any]:
-        return [
-            (np.zeros(leaf.shape, integer),) * 2 if checks.is_float(leaf.dtype) else None
-            for leaf in self.shapes
-        ]
-
-    def measure(self, chunk: Chunk) -> list[Any]:
-        def counts(leaf: Array) -> tuple[Array, ...]:
-            x, integer = control.where_rows(chunk.used, leaf, 0), checks.int_dtype()
-            return control.shortcut(
-                jnp.isinf(x),
-                lambda: tuple((x == end).sum(0, dtype=integer) for end in (-np.inf, np.inf)),
-                lambda: (jnp.zeros(x.shape[1:], integer),) * 2,
-            )
-
-        return [counts(leaf) if checks.is_float(leaf.dtype) else None for leaf in chunk.leaves]
-
-    def merge(self, old: list[Any], new: list[Any], share: Any, xp: Any) -> list[Any]:
-        return jax.tree.map(xp.add, old, new)
-
-    def report(self, total: list[Any], count: int, earlier: Report, xp: Any) -> Report:
-        return {"infinities": total}
 
 
 @pytree

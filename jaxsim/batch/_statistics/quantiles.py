@@ -13,6 +13,7 @@ from ..._core.parameters import as_written, numeric
 from ..._core.pytree import pytree, static
 from ..._core.tracing import traced
 from . import windows
+from .infinities import clipped, restored, with_infinite_tail
 from .moments import root
 from .statistic import Chunk, Report, Statistic
 from .windows import Window, rank_of
@@ -40,12 +41,6 @@ def _sorted_as(dtype: np.dtype) -> np.dtype:
     if checks.is_float(dtype):
         return checks.working_dtype(dtype)
     return np.dtype(np.uint8) if dtype.kind == "b" else dtype
-
-
-def _finite(values: Any) -> Any:
-    if not checks.is_float(values.dtype):
-        return values
-    return values.clip(np.finfo(values.dtype).min, np.finfo(values.dtype).max)
 
 
 def _in_windows(count: int) -> int:
@@ -139,26 +134,6 @@ def _estimates(found: _Found, level: float, count: int, xp: Any) -> tuple[Any, .
     return quantile, error, quantile + sign * first * scale, xp.where(first > 0, tail_error, error)
 
 
-def _with_infinities(found: _Found, infinities: Any, xp: Any) -> _Found:
-    """From values that were clipped to the finite floats, so that windows could hold them."""
-    top, (below, above) = np.finfo(found.values[2].dtype).max, (x.ravel() > 0 for x in infinities)
-    values = [
-        xp.where(below & (x == -top), -np.inf, xp.where(above & (x == top), np.inf, x))
-        for x in found.values
-    ]
-    return found._replace(values=values)
-
-
-def _infinite_tail(columns: tuple[Any, ...], infinities: Any, level: float, xp: Any) -> Any:
-    """The `_estimates`, where the tail holds an infinity. Its mean then has no error."""
-    quantile, error, tail, tail_error = columns
-    end = np.inf if level >= 0.5 else -np.inf
-    in_tail, from_other_end = infinities[level >= 0.5].ravel() > 0, quantile == -end
-    tail = xp.where(in_tail, xp.where(from_other_end, np.nan, end), tail)
-    tail = xp.where(from_other_end & ~in_tail, -end, tail)
-    return quantile, error, tail, xp.where(xp.isfinite(tail), tail_error, np.nan)
-
-
 @pytree
 class Quantiles(Statistic):
     """At these `levels`. On the host it keeps windows, and under jit it sorts every result.
@@ -206,7 +181,7 @@ class Quantiles(Statistic):
     def _absorb(self, total: _Total, done: int, values: np.ndarray) -> _Total:
         axes, (waiting, own) = total.waiting.shape[:-1], _flat(total)
         new = np.ascontiguousarray(values.reshape(len(values), len(waiting)).T, waiting.dtype)
-        count, new = done + len(values), _finite(new)
+        count, new = done + len(values), clipped(new)
         before, after = _in_windows(done), _in_windows(count)
         held = waiting[:, : done - before]
         if after > before:
@@ -248,8 +223,8 @@ class Quantiles(Statistic):
         def at_level(own: _Found, level: float) -> tuple[Any, ...]:
             if infinities is None:
                 return _estimates(own, level, count, xp)
-            columns = _estimates(_with_infinities(own, infinities, xp), level, count, xp)
-            return _infinite_tail(columns, infinities, level, xp)
+            own = own._replace(values=[restored(x, infinities, xp) for x in own.values])
+            return with_infinite_tail(_estimates(own, level, count, xp), infinities, level, xp)
 
         columns = zip(*map(at_level, found, self.levels), strict=True)
         widening = 2**0.5 if self.method == "antithetic" else 1
@@ -276,7 +251,7 @@ class Quantiles(Statistic):
                 any_missed |= bool((missed & (invalid == 0).ravel()).any())
             else:
                 values = jnp.moveaxis(own, -1 - leaf.ndim, -1).reshape(invalid.size, count)
-                values = jnp.sort(_finite(values.astype(_sorted_as(leaf.dtype))), 1, stable=False)
+                values = jnp.sort(clipped(values.astype(_sorted_as(leaf.dtype))), 1, stable=False)
                 found = [_from_sorted(values, level, jnp) for level in self.levels]
             results.append(self._by_leaf(found, invalid, count, xp, infinities))
         value, error, tail, tail_error = zip(*results, strict=True)

@@ -1,6 +1,9 @@
 """What the traced programs of a stepped model show of it, before it runs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 from ..._core.checks import is_float
 from ..._core.warning import warn
@@ -99,3 +102,15 @@ def warn_of_slips(model: Model) -> None:
             "to event t and not to time t. For rates that change with time, put them in params, "
             "look them up by the clock, and cut each wait at the next change of rate"
         )
+
+
+def constant_results(model: Model, times: Any) -> list[Any]:
+    """For each leaf of the result, where it depends on no random draw."""
+    first, later = (
+        [STATE not in own for own in TracedModel(model).labels(passed_on, steps)]
+        for steps in (False, True)
+    )
+    if times is None or times[0]:
+        return later
+    leaves = zip(first, later, jax.tree.leaves(model.programs.observe.example), strict=True)
+    return [np.where(times == 0, a, b).reshape(-1, *(1,) * leaf.ndim) for a, b, leaf in leaves]

@@ -14,28 +14,25 @@ from ..._core.warning import warn
 from ..._execution import control, plan
 from ..._execution.compiling import compiled_per_program
 from ..._programs.cost import cost_of
-from ..._programs.dataflow import inputs_reaching, passed_on
+from ..._programs.dataflow import inputs_reaching
 from ..._programs.differentiability import is_held_on_purpose
 from ..._programs.draws import takes_any_draws
 from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers
 from ...generators._state import State
-from ...generators._threefry import seed
 from .._arguments import type_of
 from .._checkpoints.identity import Identity, contents, describe
-from .._derivatives import may_be_differentiated, refusing_derivatives, without_gradient
-from .._flow import STATE
+from .._derivatives import may_be_differentiated, refusing_derivatives
 from .._job import PROBE_STEPS, PROBES, sample_of
-from .._params import Params
+from .._params import Params, noting_default_common
 from .._replicas import Replicas
 from .._results.problems import share_of
 from .._results.summary import Simulation
 from .._running.options import FilePath, Options
 from .._running.pace import Pace
-from .._study import Study, Subject, noting_default_common
+from .._study import Study, Subject
 from .._trials.checking import Knowledge
-from .._trials.trial import evenly
-from .analysis import TracedModel, clock_adds_up, has_ticks, result_labels, warn_of_slips
+from .analysis import TracedModel, constant_results, has_ticks, result_labels, warn_of_slips
 from .clock import clock_times, on_the_clock
 from .fixed import Grid
 from .inputs import inputs_and_steps
@@ -98,18 +95,6 @@ def _guarding_derivatives(model: Model, source: Replicas, study: Study) -> Repli
         model.inputs,
         model.stops,
     )
-
-
-def _constant(model: Model, times: Any) -> list[Any]:
-    """For each leaf of the result, where it depends on no random draw."""
-    first, later = (
-        [STATE not in own for own in TracedModel(model).labels(passed_on, steps)]
-        for steps in (False, True)
-    )
-    if times is None or times[0]:
-        return later
-    leaves = zip(first, later, jax.tree.leaves(model.programs.observe.example), strict=True)
-    return [np.where(times == 0, a, b).reshape(-1, *(1,) * leaf.ndim) for a, b, leaf in leaves]
 
 
 def _knowledge(
@@ -182,17 +167,6 @@ def _runner_and_pace(
             pace = pace._replace(chunks=1, first_slice=None)
     times = on_the_clock(times, clock.example.dtype) if clock else times
     return Stepping(model, source, times, segments, steps, grid, slots, unroll_for(step)), pace
-
-
-def _times_for_ticks(functions: Functions, runner: Stepping, study: Study) -> Any:
-    # The ticks are found on plain replicas of a fixed seed and on no mesh, which compile fastest.
-    source = Replicas(control.vary_like(seed(0), runner.replicas.parent))
-    model = trace_model(functions, source.example())
-    if (sweep := study.params.sweep) is not None:
-        cases = sweep.take(evenly(sweep.rows, 64)).cases()._replace(streams=None)
-        source = dataclasses.replace(source, cases=cases)
-    model, source = jax.tree.map(without_gradient, (model, source))
-    return allowing_for_ticks(model, source, runner.times, runner.steps, clock_adds_up(model))
 
 
 @plan.follows_mesh
@@ -315,7 +289,7 @@ def simulate(
     source = _guarding_derivatives(model, source, study)
     runner, pace = _runner_and_pace(model, source, steps, times, study)
     if has_ticks(model):
-        runner = dataclasses.replace(runner, times=_times_for_ticks(functions, runner, study))
+        runner = allowing_for_ticks(runner, functions)
     flags = {"unfinished": "totals"} if model.stops else {}
     flags |= {"bad clock": "totals"} if clock is not None else {}
     flags |= {"coarse clock": "clock"} if model.has_float_clock else {}
@@ -330,7 +304,7 @@ def simulate(
         pace,
         model.causes,
         flags,
-        constant=lambda: _constant(model, times),
+        constant=lambda: constant_results(model, times),
         identity=_identity(functions, model, study, steps, times),
         known=_knowledge(functions, model, source, steps, times, study),
     )

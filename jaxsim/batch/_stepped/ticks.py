@@ -4,8 +4,9 @@ Ten ticks of 0.1 add up to 1.0000001 in float32, which is past a snapshot at 1. 
 such a clock are moved later by as much as its rounding can have added.
 """
 
-from typing import Any
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,11 +17,17 @@ from ..._core.warning import warn
 from ..._execution import control
 from ..._execution.compiling import compiled_per_program
 from ...generators._state import State
+from ...generators._threefry import seed
+from .._derivatives import without_gradient
 from .._replicas import Replicas
 from .._sweep import Case
+from .._trials.trial import evenly
+from .analysis import clock_adds_up
 from .model import Model, Replica
+from .runner import Stepping
+from .tracing import Functions, trace_model
 
-_REPLICAS, _STEPS = 8, 4
+_REPLICAS, _STEPS, _ROWS = 8, 4, 64
 _DRIFT = (
     "the clock adds up so many ticks that its rounding can pass a whole one, and a snapshot would "
     "then see the wrong step. Count the ticks in an integer, and let the clock be that count times "
@@ -45,6 +52,10 @@ def _first_readings(model: Model, steps: int, state: State, case: Case) -> Array
 def _moved(
     model: Model, source: Replicas, times: Array, steps: int, adds_up: bool
 ) -> tuple[Array, Array]:
+    """The later times, and whether rounding can pass a whole tick.
+
+    A clock `adds_up` if each reading is computed from earlier floats, and not from a count.
+    """
     readings = source.map(
         lambda *given: _first_readings(model, steps, *given),
         limbs.constant(0),
@@ -63,19 +74,21 @@ def _moved(
     return times + jnp.minimum(bound, tick / 2), drifts & (bound[-1] > tick)
 
 
-def allowing_for_ticks(
-    model: Model, source: Replicas, times: Any, steps: int, adds_up: bool
-) -> Any:
-    """The `times` of the snapshots, for a float clock that no continuous draw moves.
-
-    It `adds_up` if each reading is computed from earlier floats, and not from a count.
-    """
-    if not steps:
-        return times
-    moved, drifts = _moved(model, source, times, min(steps, _STEPS), adds_up)
+def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
+    """`runner`, whose model has a float clock that no continuous draw moves, with later times."""
+    if not runner.steps:
+        return runner
+    # The ticks are found on plain replicas of a fixed seed and on no mesh, which compile fastest.
+    source = Replicas(control.vary_like(seed(0), runner.replicas.parent))
+    model = trace_model(functions, source.example())
+    if (sweep := functions.params.sweep) is not None:
+        cases = sweep.take(evenly(sweep.rows, _ROWS)).cases()._replace(streams=None)
+        source = dataclasses.replace(source, cases=cases)
+    model, source = jax.tree.map(without_gradient, (model, source))
+    steps = min(runner.steps, _STEPS)
+    times, drifts = _moved(model, source, runner.times, steps, clock_adds_up(model))
     if traced(drifts):
         checks.require(~drifts, _DRIFT)
-        return lax.stop_gradient(moved)
-    if drifts:
+    elif drifts:
         warn(_DRIFT)
-    return np.asarray(moved)
+    return dataclasses.replace(runner, times=times if traced(times) else np.asarray(times))

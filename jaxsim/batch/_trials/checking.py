@@ -10,7 +10,7 @@ from ..._programs.dataflow import Labels
 from .._params import Params
 from .._running.pace import Pace
 from .._statistics.statistic import Report
-from . import differences, unseen
+from . import differences, rare, unmoved
 from .pathwise import checking_pathwise
 from .trial import Trials
 
@@ -43,9 +43,9 @@ def checked(
 
     with np.errstate(all="ignore"):
         # A run with a tolerance has warned already of a result that never varied.
-        rare = known.labels, known.snapshots, tilted, not has_tolerance
-        report = unseen.checking_rare_events(trials, report, *rare)
-        report = unseen.checking_unmoved_rows(trials, report, known.labels)
+        given = known.labels, known.snapshots, tilted, not has_tolerance
+        report = rare.checking_rare_events(trials, report, *given)
+        report = unmoved.checking_rows(trials, report, known.labels)
         if trials.xp is np:
             report = differences.checking_rows(trials, report)
         for name, (place, _) in params.differentiated.items():
@@ -53,5 +53,5 @@ def checked(
                 if known.is_held(place):  # the derivative is then not meant to be the true one
                     continue
                 report = checking_pathwise(trials, params, name, report)
-            report = unseen.checking_unmoved_derivative(trials, params, name, report, known.labels)
+            report = unmoved.checking_derivative(trials, params, name, report, known.labels)
         return differences.checking_derivatives(trials, params, report)

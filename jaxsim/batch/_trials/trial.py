@@ -104,6 +104,10 @@ class Trials:
     def _elements(self) -> int:
         return max(sum(leaf.size for leaf in self.job.shapes), 1)
 
+    def by_row(self, x: Any) -> Any:
+        """An array of the run's report, with the axes [rows, elements]."""
+        return x.reshape(self.job.rows, x.size // self.job.rows)
+
     def most(self, cases: int) -> int:
         """How many sets of so many `cases` there is room for."""
         return _ROOM // (cases * self._elements * self.job.in_groups(_FEWEST))

@@ -1,0 +1,68 @@
+"""Infinite results, which have a rank among the others although they spoil a mean.
+
+The quantiles are found among values that are clipped to the finite floats. The counts here then
+say which of those were infinite.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core import checks
+from ..._core.pytree import pytree
+from ..._execution import control
+from .statistic import Chunk, Report, Statistic
+
+
+@pytree
+class Infinities(Statistic):
+    """For each element of a float leaf, how many results were -inf, and how many were +inf."""
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> list[Any]:
+        return [
+            (np.zeros(leaf.shape, integer),) * 2 if checks.is_float(leaf.dtype) else None
+            for leaf in self.shapes
+        ]
+
+    def measure(self, chunk: Chunk) -> list[Any]:
+        def counts(leaf: Array) -> tuple[Array, ...]:
+            x, integer = control.where_rows(chunk.used, leaf, 0), checks.int_dtype()
+            return control.shortcut(
+                jnp.isinf(x),
+                lambda: tuple((x == end).sum(0, dtype=integer) for end in (-np.inf, np.inf)),
+                lambda: (jnp.zeros(x.shape[1:], integer),) * 2,
+            )
+
+        return [counts(leaf) if checks.is_float(leaf.dtype) else None for leaf in chunk.leaves]
+
+    def merge(self, old: list[Any], new: list[Any], share: Any, xp: Any) -> list[Any]:
+        return jax.tree.map(xp.add, old, new)
+
+    def report(self, total: list[Any], count: int, earlier: Report, xp: Any) -> Report:
+        return {"infinities": total}
+
+
+def clipped(values: Any) -> Any:
+    if not checks.is_float(values.dtype):
+        return values
+    return values.clip(np.finfo(values.dtype).min, np.finfo(values.dtype).max)
+
+
+def restored(values: Any, infinities: Any, xp: Any) -> Any:
+    """One `clipped` value for each element, as it was."""
+    top, (below, above) = np.finfo(values.dtype).max, (x.ravel() > 0 for x in infinities)
+    values = xp.where(below & (values == -top), -np.inf, values)
+    return xp.where(above & (values == top), np.inf, values)
+
+
+def with_infinite_tail(columns: tuple[Any, ...], infinities: Any, level: float, xp: Any) -> Any:
+    """A quantile, its tail's mean and their errors, once any infinity in the tail counts."""
+    quantile, error, tail, tail_error = columns
+    end = np.inf if level >= 0.5 else -np.inf
+    in_tail, from_other_end = infinities[level >= 0.5].ravel() > 0, quantile == -end
+    tail = xp.where(in_tail, xp.where(from_other_end, np.nan, end), tail)
+    tail = xp.where(from_other_end & ~in_tail, -end, tail)
+    return quantile, error, tail, xp.where(xp.isfinite(tail), tail_error, np.nan)
