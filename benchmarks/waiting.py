@@ -30,10 +30,11 @@ def ready(draw, source, parameters, size):
     return seconds(lambda: jitted.lower(source, *parameters).compile() and None)
 
 
-def samplers(rounds, sizes=(1000, 2**20)):
+def samplers(laws, rounds, sizes=(1000, 2**20)):
     print("| law |", *(f"{size:,} draws |" for size in sizes))
     print("|---|" + "--:|" * len(sizes))
-    for name, parameters in LAWS.items():
+    for name in laws:
+        parameters = LAWS[name]
         pair = (getattr(js, name), js.seed(0)), (getattr(random, name), random.key(0))
         cells = []
         for size in sizes:
@@ -63,6 +64,7 @@ def command_line(rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--laws", nargs="+", choices=LAWS, default=list(LAWS))
     flags = parser.parse_args()
-    samplers(flags.rounds)
+    samplers(flags.laws, flags.rounds)
     command_line(flags.rounds)

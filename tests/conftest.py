@@ -1,4 +1,3 @@
-import contextlib
 import fnmatch
 import gc
 import hashlib
@@ -9,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxsim._programs import recompiling
+from tests.compiler import compiling_quickly
 
 settings.register_profile(
     "seeded",
@@ -62,21 +62,12 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [x for x, key in zip(items, digests, strict=True) if not int(key, 16) % n]
 
 
-@contextlib.contextmanager
-def _unoptimised():
-    jax.config.update("jax_disable_most_optimizations", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_disable_most_optimizations", False)
-
-
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     """The docstrings' examples lie outside this folder, so `quick_compiler` cannot reach them."""
     if not isinstance(item, pytest.DoctestItem):
         return (yield)
-    with _unoptimised():
+    with compiling_quickly():
         return (yield)
 
 
@@ -117,13 +108,13 @@ def release_programs():
 @pytest.fixture(scope="module")
 def quick_compiler():
     """Unoptimised machine code, for modules that compile many small programs."""
-    with _unoptimised():
+    with compiling_quickly():
         yield
 
 
 @pytest.fixture
 def quick_compiler_once():
-    with _unoptimised():
+    with compiling_quickly():
         yield
 
 

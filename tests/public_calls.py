@@ -51,6 +51,11 @@ def _replicate(state, x, **options):
     return js.replicate(state, lambda s: js.poisson(s, 9 * x)[1], 70, chunk=64, **options)[1]
 
 
+def _wait_longer(state, time, delay, params):
+    state, later = js.uniform(state, time, time + params["a"])
+    return state, later + delay
+
+
 def _study(state, x):
     options = {"params": {"a": x}, "sweep": {"b": [1.0, 2.0]}, "derivatives": ["a"]}
     draw = lambda s, p: js.normal(s, p["a"], p["b"])[1]  # noqa: E731
@@ -122,7 +127,7 @@ _RUNS = {
     )[1],
     "replicate, a study": _study,
     "simulate, a clock with inputs": lambda s, x: js.simulate(
-        s, lambda s, p: (s, 0.0), lambda s, y, u, p: js.uniform(s, y + u, y + u + p["a"]), 200,
+        s, lambda s, p: (s, 0.0), _wait_longer, 200,
         inputs=jnp.ones(9), sweep={"a": x * jnp.ones(2)}, clock=lambda y: y, snapshots=[2, 3],
     )[1],
     "experiments.integrate": _integrate,

@@ -98,13 +98,30 @@ def test_particle_filter(run):
         ["insurance", "written out", "rare event", "of 8 replicas", "a slope", "Heston", "Reed-"],
     ],
 )
-@pytest.mark.usually("rows2")
+@pytest.mark.usually("rows0")
 def test_the_benchmark_runs(rows, tmp_path):
     options = ["--draws", "4096", "--rounds", "1", "--json", tmp_path / "a.json"]
-    subprocess.run([sys.executable, ROOT / "benchmarks" / "run.py", *rows, *options], check=True)
+    subprocess.run(
+        [
+            sys.executable,
+            "-W",
+            "error::RuntimeWarning",
+            ROOT / "benchmarks" / "run.py",
+            *rows,
+            *options,
+        ],
+        check=True,
+    )
     assert len(json.loads(options[-1].read_text())) == len(rows)
 
 
 def test_the_waits_are_timed():
-    command = [sys.executable, ROOT / "benchmarks" / "waiting.py", "--rounds", "1"]
+    command = [
+        sys.executable,
+        ROOT / "benchmarks" / "waiting.py",
+        "--rounds",
+        "1",
+        "--laws",
+        "gamma",
+    ]
     assert "gamma" in subprocess.run(command, check=True, capture_output=True, text=True).stdout

@@ -11,6 +11,7 @@ import jaxsim as js
 from tests.marks import thorough
 from tests.oracles import LEVEL, frequencies_fit, replay
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 METHODS = ("systematic", "stratified", "residual", "multinomial")
 WEIGHTS, N = [5, 0, 2, 9, 1], 4
 

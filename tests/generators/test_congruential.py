@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 import jaxsim as js
 from jaxsim import generators as g
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 def sequence(a, c, m, x, count):
     return [x := (a * x + c) % m for _ in range(count)]

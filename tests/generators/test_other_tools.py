@@ -9,6 +9,7 @@ import pytest
 import jaxsim as js
 from jaxsim import generators as g
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 CUTS = (1, 310, 2, 700, 1487)
 
 

@@ -11,6 +11,8 @@ from jaxsim.generators import _rehash
 from jaxsim.generators._bits import Bits
 from tests.laws.cases import GENERATORS, SAMPLERS
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 def indices(use):
     return {use.start + use.stride * attempt for attempt in range(1, 1000)}

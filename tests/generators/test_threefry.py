@@ -7,6 +7,8 @@ from scipy import stats
 
 import jaxsim as js
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 @pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
 def test_words_equal_jax_bits(make_key):

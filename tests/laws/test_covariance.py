@@ -7,6 +7,7 @@ import jaxsim as js
 from jaxsim._programs.structure import equations
 from tests.oracles import replay, same
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 X = np.linspace(0, 1, 100)
 KERNEL = np.exp(-((X[:, None] - X) ** 2) / 0.1)
 AT = [10, 50, 90]

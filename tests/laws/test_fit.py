@@ -60,6 +60,7 @@ def test_the_check_fails_a_slightly_wrong_sampler(name):
         thorough("noncentral_chi_square"),
     ],
 )
+@pytest.mark.usually("gamma", "poisson")
 def test_parameters_may_differ_per_element(name):
     sampler, law, grid = LAWS[name]
     draw = jax.jit(lambda *columns: sampler(js.seed(5), *columns, shape=(N // 4, len(grid)))[1])

@@ -30,6 +30,7 @@ def traced(sampler, *arguments, shape=N):
         (js.negative_binomial, (100.0, 1e-7), stats.nbinom(100, 1e-7)),
     ],
 )
+@pytest.mark.usually("poisson-arguments0-*", "binomial-arguments3-*", "negative_binomial-*")
 def test_large_counts_keep_their_moments_and_low_bits(sampler, arguments, law):
     x = traced(sampler, *arguments)
     assert x.dtype == np.int32
@@ -71,6 +72,7 @@ def test_degenerate_parameters_give_the_constant_among_others():
         (js.negative_binomial, (10.0, 1e-12)),
     ],
 )
+@pytest.mark.usually("poisson-arguments0", "geometric-*")
 def test_overflow_is_loud(sampler, arguments):
     assert (traced(sampler, *arguments, shape=1000) == INVALID).all()
     with pytest.raises(ValueError, match="must"):

@@ -112,6 +112,7 @@ RARE, BILLION = 1e-8, 10**9
         (lambda s, k: js.negative_binomial(s, k, mean=5.0, shape=N)[1], INF, 5, True),
     ],
 )
+@pytest.mark.usually("*-0.99999999-10-False*", "*-inf-5-True")
 def test_rare_failures_are_poisson(draw, value, law, traced):
     for call in (draw, jax.jit(draw))[: 1 + traced]:
         assert fit(call(js.seed(0), value), stats.poisson(law)) > LEVEL

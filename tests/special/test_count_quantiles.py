@@ -134,4 +134,4 @@ def test_the_float32_filter_keeps_the_side_of_a_tiny_uniform(x64):
         u, rate, p = (np.full(count, x) for x in (1.0, 5.0, 0.9))
         assert (t.poisson(u, rate) > 100).all()
         expected = stats.binom.ppf(1e-50, 100, 0.9)
-        assert (t.binomial(1e-50 * u, 100, p) == expected).all()
+        assert (t.binomial(1e-50 * u, 100, p) == int(expected)).all()

@@ -12,6 +12,8 @@ import jaxsim as js
 from tests.marks import thorough
 from tests.oracles import LEVEL, fit, frequencies_fit
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 def masses(table):
     """What each category gets of the 2**64 fractions, read from the table."""

@@ -1,0 +1,38 @@
+"""Compiling quickly, for the tests whose subject is not what XLA makes of a program."""
+
+import contextlib
+import functools
+from unittest import mock
+
+import jax
+from jax._src import compiler
+
+# With these XLA compiles in about half the time. JAX has no public setting for them.
+_WANTED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+
+
+@functools.cache
+def _known_options():
+    known = []
+    for option in _WANTED.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a newer XLA may have dropped it
+            jax.jit(abs, compiler_options=dict([option])).lower(0).compile()
+            known.append(option)
+    return known
+
+
+@contextlib.contextmanager
+def compiling_quickly():
+    usual, known = compiler.get_compile_options, _known_options()
+
+    def with_known(*args, **kwargs):
+        options = usual(*args, **kwargs)
+        options.env_option_overrides = [*options.env_option_overrides, *known]
+        return options
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        with mock.patch.object(compiler, "get_compile_options", with_known):
+            yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
