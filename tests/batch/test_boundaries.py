@@ -166,13 +166,15 @@ def test_a_clock_around_a_burst_and_the_slots(counts, chunk):
 
     times = [0, 1, *around(8, BURST), 2 * BURST + 30]
     options = {"clock": lambda x: x[0], "snapshots": times, "observe": lambda x: x[1], "steps": 999}
+    options["until"] = lambda x: x[1] > 9986  # a third of the replicas never meet it
     for count in counts:
         result = js.simulate(
             S, lambda s: (s, (0, 1)), tick, count, keep=True, chunk=chunk, **options
         )
         clocks = np.cumsum(dice(count, 999) // 334, 1)
         taken = (clocks[:, :, None] <= times).sum(1)
-        check(result[1], np.take_along_axis(paths(count, 999), taken, 1))
+        ends = np.where(paths(count, 999) > 9986, np.arange(1000), 999).min(1, keepdims=True)
+        check(result[1], np.take_along_axis(paths(count, 999), np.minimum(taken, ends), 1))
 
 
 def test_slices_end_anywhere_in_a_block(monkeypatch):
@@ -217,22 +219,25 @@ def test_several_chunks_in_each_of_several_rounds(traced, mesh):
 
 
 @pytest.mark.parametrize(
-    ("rows", "count", "chunk", "traced"),
+    ("rows", "count", "chunk", "way"),
     [
-        (3, 63, None, False),
-        (3, 65, None, False),
-        (17, 1025, 8 * 1024, False),
-        (9, 5, 20, True),
-        thorough(8, 64, None, False),
-        thorough(65, 1023, 2**16, True),
+        (3, 63, None, ""),
+        (3, 65, None, ""),
+        (17, 1025, 8 * 1024, ""),
+        (9, 5, 20, "jit"),
+        (13, 1, None, "rows on devices"),
+        thorough(8, 64, None, ""),
+        thorough(65, 1023, 2**16, "jit"),
     ],
 )
-def test_a_sweep_around_its_blocks(rows, count, chunk, traced):
+def test_a_sweep_around_its_blocks(rows, count, chunk, way, mesh):
     def run():
         fn = lambda state, params: mix(params["a"], js.integers(state, 0, 1000)[1])  # noqa: E731
-        return js.replicate(S, fn, count, sweep={"a": np.arange(rows)}, chunk=chunk, keep=True)[1]
+        options = {"chunk": chunk, "mesh": mesh(3) if way == "rows on devices" else None}
+        return js.replicate(S, fn, count, sweep={"a": np.arange(rows)}, keep=True, **options)[1]
 
-    result, expected = jax.jit(run)() if traced else run(), mix(np.arange(rows), dice(count, 1)).T
+    result = jax.jit(run)() if way == "jit" else run()
+    expected = mix(np.arange(rows), dice(count, 1)).T
     same(result.values, expected)
     np.testing.assert_allclose(result.mean, expected.mean(1), 1e-6)
     np.testing.assert_allclose(result.difference.value, (expected - expected[0]).mean(1), 1e-5)

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 import jaxsim as js
+from jaxsim._core.reporting import internal
 from jaxsim._execution import plan
 from jaxsim.batch._stepped import ahead, pace
 from tests.batch.calls import short_slices
@@ -55,6 +56,17 @@ def by_rejection(state, x, term):
 
 def from_a_child(state, x, term):
     state, k = js.integers(js.stream(state, 1), 0, 100)
+    return state, mix(x, k)
+
+
+def by_an_uneven_sampler(state, x, term):
+    @jax.jit
+    @internal
+    def sampler(state):
+        state, bits = state.draw(())
+        return state.skip(bits.high & 3, 3), bits.high >> 24
+
+    state, k = sampler(state)
     return state, mix(x, k)
 
 
@@ -108,7 +120,7 @@ def test_it_goes_with_each_way_of_running(way, blocks, mesh):
     np.testing.assert_array_equal(found, expected)
 
 
-@pytest.mark.parametrize("step", [sometimes_two, from_a_child, by_rejection])
+@pytest.mark.parametrize("step", [sometimes_two, from_a_child, by_rejection, by_an_uneven_sampler])
 def test_a_step_that_moves_the_state_unevenly_draws_in_its_turn(step, blocks):
     inputs = np.arange(20)
     found = run(step, js.seed(5), inputs)

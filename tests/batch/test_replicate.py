@@ -99,7 +99,8 @@ def test_a_billion_values_do_not_drift():
     assert summary.variance == pytest.approx(1, abs=1e-6)
 
 
-def test_replicas_past_two_to_the_32(mesh):
+@pytest.mark.parametrize("first", [2**32 - 4, 5 * 2**32 - 4])
+def test_replicas_past_two_to_the_32(first, mesh):
     def word(state):
         return js.raw(state)[1]
 
@@ -107,8 +108,8 @@ def test_replicas_past_two_to_the_32(mesh):
     job = Job.giving(
         np.uint32(0), _Calls(_trace(word, params, replicas), [], replicas, ()), (), keep=True
     )
-    values = run_round(job, pack_range(2**32 - 4, 12, 3), Round(3, 2, Devices(mesh(2)))).values
-    expected = [word(js.stream(js.seed(0), 2**32 - 4 + i)) for i in range(12)]
+    values = run_round(job, pack_range(first, 12, 3), Round(3, 2, Devices(mesh(2)))).values
+    expected = [word(js.stream(js.seed(0), first + i)) for i in range(12)]
     np.testing.assert_array_equal(np.ravel(values), expected)
 
 

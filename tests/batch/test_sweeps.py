@@ -169,8 +169,8 @@ def test_a_sweep_resumes_and_extends_with_other_blocks(tmp_path, mesh):
 @pytest.mark.parametrize(
     ("before", "after", "options"),
     [
-        ((None, 4), (None, 0), {}),
-        thorough((None, 0), (9, 2), {"common": False, "derivatives": {"a": 1}}),
+        ((None, 4), (None, 0), {"common": False}),
+        thorough((None, 0), (9, 2), {"derivatives": {"a": 1}}),
         thorough((9, 0), (None, 4), {"until": lambda x, p: x > 150}),
     ],
 )
@@ -180,7 +180,9 @@ def test_paused_replicas_of_a_sweep_go_on_in_other_blocks(before, after, options
         step = lambda s, x, p: js.integers(s, x, x + p["a"])  # noqa: E731
         more |= {"sweep": {"a": range(3, 11)}, "chunk": chunk, "keep": True, "steps": 60}
         more["mesh"] = mesh(devices) if devices else None
-        return js.simulate(S, lambda s, p: (s, 0), step, 3, **options, **more)[1]
+        return js.simulate(
+            S, lambda s, p: (s, 0), step, 1 + 2 * ("common" in options), **options, **more
+        )[1]
 
     def work():
         return sum(rows * x[1] for rows, _, paused in header(path)["parts"] for x in paused)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsim as js
-from jaxsim._execution import deferring, plan, storing, tiles
+from jaxsim._execution import deferring, layout, plan, storing, tiles
 from tests.marks import thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -81,3 +81,11 @@ def test_a_batch_may_be_empty_and_may_be_mapped_after_x64_has_ended(count):
         kept = js.replicate(js.seed(0), draws, 3, keep=True)[1].values
         for own, by_engine, alone in zip(found, kept, draws(states[2]), strict=True):
             np.testing.assert_allclose([own[2], by_engine[2]], [alone] * 2, 1e-6)
+
+
+def test_running_sums_of_any_length():
+    rows = [np.arange(1, size + 1, dtype=np.int32) for size in (1, *range(8, 19))]
+    for row, sums in zip(
+        rows, jax.jit(lambda x: list(map(layout.running_sum, x)))(rows), strict=True
+    ):
+        np.testing.assert_array_equal(sums, row.cumsum())

@@ -255,3 +255,11 @@ assert a == b != c
 def test_a_changed_table_is_seen_where_jax_keeps_it_as_a_literal(monkeypatch):
     monkeypatch.setenv("JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS", "1")
     subprocess.run([sys.executable, "-c", TABLE_SCRIPT], check=True)
+
+
+def test_parameters_that_are_equal_only_in_python_are_told_apart():
+    def filled(value):
+        take = lambda x: jnp.copysign(1.0, x.at[9].get(mode="fill", fill_value=value))  # noqa: E731
+        return Program.trace("take", take, np.zeros(2, np.float32))
+
+    assert filled(0.0).code != filled(-0.0).code
