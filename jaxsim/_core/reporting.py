@@ -23,7 +23,7 @@ from .publishing import current_function
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_INTERNAL, DRAW_SUFFIX = "jaxsim_", "_jaxsim_draw"
+_INTERNAL, _DRAW = "jaxsim_", "_jaxsim_draw"
 
 
 def _debug_check(ok: Array, *values: Array, message: str, names: tuple[str, ...]) -> None:
@@ -112,7 +112,13 @@ def is_internal(equation: Any) -> bool:
 
 def is_draw(equation: Any) -> bool:
     """Whether this equation of a jaxpr draws from a state."""
-    return str(equation.params.get("name")).endswith(DRAW_SUFFIX)
+    return str(equation.params.get("name")).endswith(_DRAW)
+
+
+def named_as_draw(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, renamed for jit so that a trace shows that it draws."""
+    function.__name__ += _DRAW
+    return function
 
 
 def internal(function: Callable[P, T]) -> Callable[P, T]:

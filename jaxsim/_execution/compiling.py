@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from .._core.reporting import DRAW_SUFFIX, internal
+from .._core.reporting import internal, named_as_draw
 from .._core.tracing import traced, tracing
 from . import plan
 
@@ -70,7 +70,7 @@ def compiled(
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         shardable = function if by_shard_map else leaving_layout_to_xla(function, static)
         shardable = shardable if runs_user_code else internal(shardable)
-        shardable.__name__ += DRAW_SUFFIX * draws
+        shardable = named_as_draw(shardable) if draws else shardable
         inner = jax.jit(shardable, static_argnames=static)
 
         @functools.cache

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+
 from .._core.checks import is_float
 from .._core.reporting import is_draw, is_internal
 from .dataflow import NO_LABELS, Labels, following_control, is_nested, labels_of_outputs
@@ -21,14 +23,20 @@ class Origins(NamedTuple):
     outer: list[bool]
 
 
+def _may_be_state(variable: Any) -> bool:
+    """A state is made of 32-bit words, and JAX's own is a key."""
+    dtype = variable.aval.dtype
+    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == "uint32"
+
+
 @once_per_jaxpr
 def _origins(jaxpr: Any) -> Origins:
     def rule(equation: Any, given: list[Labels]) -> list[Labels] | None:
         labels = NO_LABELS.union(*given)
-        if is_draw(equation):
+        if is_draw(equation) or equation.primitive.name == "random_bits":
             # The next state does not depend on the parameters, so those pass on only their draws.
-            words = (x for x, y in zip(given, equation.invars, strict=True) if y.aval.dtype == "u4")
-            is_own = any(_GIVEN in x for x in words)  # a state is made of such words
+            words = (x for x, y in zip(given, equation.invars, strict=True) if _may_be_state(y))
+            is_own = any(_GIVEN in x for x in words)
             labels = labels - {_GIVEN} | ({_GIVEN, _OWN} if is_own else {_OUTER})
         elif not is_internal(equation):
             return None

@@ -18,7 +18,7 @@ from jax import Array
 from .._core import checks
 from .._core.discreteness import mark_discrete
 from .._core.guest import as_guest
-from .._core.reporting import internal
+from .._core.reporting import internal, named_as_draw
 from .._core.tracing import tracing
 from .._execution.compiling import explicitly_sharded
 from ._call import Call
@@ -54,6 +54,7 @@ def _threefry_key(key: Array) -> tuple[Array, bool]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@named_as_draw
 @internal
 def _run(
     ours: Callable[..., Any],

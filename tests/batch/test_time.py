@@ -171,7 +171,7 @@ def ticks(times, tick=lambda state, x, params: (state, x[0] + params["dt"]), **o
         return state, (time, x[1] + 1)
 
     options |= {"clock": lambda x: x[0], "snapshots": times, "steps": 10**6, "keep": True}
-    return js.simulate(S, lambda s, p: (s, (0.0, 0)), step, 3, **options)[1].values
+    return js.simulate(S, lambda s, p: (s, (p.get("first", 0.0), 0)), step, 3, **options)[1].values
 
 
 def test_a_snapshot_at_a_tick_sees_that_tick(dtype):
@@ -193,9 +193,22 @@ def test_ticks_may_be_swept_traced_or_random(mesh):
     np.testing.assert_allclose(ticks([1, 2], one_or_none, params={})[0], [[1, 2]] * 3, 1e-6)
 
 
+def test_ticks_are_found_in_one_element_of_an_array():
+    def step(state, x):
+        state, z = js.normal(state)
+        return state, x + jnp.array([0.1, 1, z])
+
+    options = {"clock": lambda x: x[0], "snapshots": [1, 2, 3], "steps": 99}
+    result = js.simulate(S, lambda s: (s, jnp.zeros(3)), step, 3, **options)[1]
+    assert result.mean[:, 1].tolist() == [10, 20, 30]
+
+
 def test_ticks_that_drift_too_far_are_reported():
     with pytest.warns(RuntimeWarning, match="adds up so many ticks.*integer"):
         ticks([1000], params={"dt": 0.01})
+    with pytest.warns(RuntimeWarning, match="adds up so many ticks"):
+        ticks([2021], params={"dt": 1 / 365, "first": 2020.0})
+    assert ticks([2021], params={"dt": 0.25, "first": 2020.0})[1][0] == 4
     assert ticks([1e5], params={"dt": 1.0})[1][0] == 100_000
     counted = lambda state, x, params: (state, (x[1] + 1) * params["dt"])  # noqa: E731
     assert ticks([0.3, 1000], counted, params={"dt": 0.01})[1][0].tolist() == [30, 100_000]

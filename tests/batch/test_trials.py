@@ -210,7 +210,7 @@ def test_a_difference_that_never_moved_is_reported():
 
 
 def test_a_result_that_never_varied_is_reported():
-    with warns("has shown only one value in 100,000 replicas, but rarer draws give others"):
+    with warns("has shown only one value in 100,000 replicas, so its error is not known"):
         found = summary(lambda s: js.normal(s)[1] > 5, 10**5)
     assert found.mean == 0 and found.stderr == pytest.approx(1.5e-5)
     assert jax.jit(lambda: summary(lambda s: js.normal(s)[1] > 5, 10**5).stderr)() == 1.5e-5
@@ -256,18 +256,26 @@ def test_a_loop_of_the_users_is_never_given_extreme_draws():
 
         return lax.while_loop(lambda at: at[1] > 0, move, (state, 1))[1]
 
-    assert summary(until_home).stderr == 0
+    assert summary(lambda state: 1 + until_home(state)).stderr == 0
+    with warns("has shown only one value"):
+        summary(until_home)
 
 
 def test_draws_from_an_outer_state_are_reported():
     def trace(function, *given, **options):
         jax.eval_shape(lambda: function(S, *given, 9, **options))
 
-    with warns("fn draws from a state that is not its argument"):
+    with warns("fn draws from a state or key that is not its argument"):
         trace(js.replicate, lambda s: (js.normal(s)[1], js.normal(S)[1]))
-    with warns("step draws from a state that is not its argument"):
+    for module in (jax.random, js.random):
+        with warns("fn draws from a state or key that is not its argument"):
+            trace(js.replicate, lambda s, module=module: module.gamma(jax.random.key(0), 2.0))
+        trace(
+            js.replicate, lambda s, module=module: module.gamma(jax.random.key(js.raw(s)[1]), 2.0)
+        )
+    with warns("step draws from a state or key that is not its argument"):
         trace(js.simulate, js.normal, lambda s, x: (s, js.normal(S, x)[1]), steps=2)
-    with warns("start draws from a state that is not its argument"):
+    with warns("start draws from a state or key that is not its argument"):
         trace(js.simulate, lambda s: (s, js.normal(S)[1]), lambda s, x: (s, x), steps=2)
     # A fixed random environment is no mistake.
     trace(js.replicate, lambda s: js.normal(s, js.normal(S)[1])[1])

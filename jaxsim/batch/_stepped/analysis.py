@@ -9,6 +9,7 @@ from ..._core.checks import is_float
 from ..._core.warning import warn
 from ..._programs.dataflow import NO_LABELS, Labels, passed_on, returns_unchanged
 from ..._programs.draws import CONTINUOUS, SERIES, SET_BY_SERIES, draws_reaching, origins_of
+from ..._programs.structure import size_of
 from .._flow import STATE, Through, numbered, state_labels
 from .._results.problems import report_outer_draws
 from .model import Model, Programs
@@ -75,9 +76,17 @@ def _clock_labels(model: Model) -> Labels:
     return draws_reaching(model.programs.clock, x)[0]
 
 
-def has_ticks(model: Model) -> bool:
-    """Whether it has a float clock that no continuous draw moves."""
-    return model.has_float_clock and CONTINUOUS not in _clock_labels(model)
+def clock_is_discrete(model: Model) -> bool:
+    """Whether it is sure that no continuous draw moves the clock."""
+    return CONTINUOUS not in _clock_labels(model)
+
+
+def may_have_ticks(model: Model) -> bool:
+    """Whether it has a float clock that is discrete, or may be since it is one element of many."""
+    if (clock := model.programs.clock) is None or not model.has_float_clock:
+        return False
+    arrays = [frozenset([True] * (size_of(x) > 1)) for x in clock.jaxpr.invars]
+    return clock_is_discrete(model) or bool(passed_on(clock, arrays)[0])
 
 
 def clock_adds_up(model: Model) -> bool:

@@ -32,7 +32,7 @@ from .._running.options import FilePath, Options
 from .._running.pace import Pace
 from .._study import Study, Subject
 from .._trials.checking import Knowledge
-from .analysis import TracedModel, constant_results, has_ticks, result_labels, warn_of_slips
+from .analysis import TracedModel, constant_results, may_have_ticks, result_labels, warn_of_slips
 from .clock import clock_times, on_the_clock
 from .fixed import Grid
 from .inputs import inputs_and_steps
@@ -288,7 +288,7 @@ def simulate(
     warn_of_changing_numbers([step, start, until, observe, clock], model.programs)
     source = _guarding_derivatives(model, source, study)
     runner, pace = _runner_and_pace(model, source, steps, times, study)
-    if has_ticks(model):
+    if may_have_ticks(model):
         runner = allowing_for_ticks(runner, functions)
     flags = {"unfinished": "totals"} if model.stops else {}
     flags |= {"bad clock": "totals"} if clock is not None else {}

@@ -22,7 +22,7 @@ from .._derivatives import without_gradient
 from .._replicas import Replicas
 from .._sweep import Case
 from .._trials.trial import evenly
-from .analysis import clock_adds_up
+from .analysis import clock_adds_up, clock_is_discrete
 from .model import Model, Replica
 from .runner import Stepping
 from .tracing import Functions, trace_model
@@ -48,13 +48,14 @@ def _first_readings(model: Model, steps: int, state: State, case: Case) -> Array
     return jnp.append(model.clock(first.x), later)
 
 
-@compiled_per_program("steps", "adds_up")
+@compiled_per_program("steps", "adds_up", "is_discrete")
 def _moved(
-    model: Model, source: Replicas, times: Array, steps: int, adds_up: bool
+    model: Model, source: Replicas, times: Array, steps: int, adds_up: bool, is_discrete: bool
 ) -> tuple[Array, Array]:
     """The later times, and whether rounding can pass a whole tick.
 
-    A clock `adds_up` if each reading is computed from earlier floats, and not from a count.
+    A clock `adds_up` if each reading is computed from earlier floats, and not from a count. Unless
+    it is known that it `is_discrete`, only a tick that repeats shows that.
     """
     readings = source.map(
         lambda *given: _first_readings(model, steps, *given),
@@ -68,14 +69,18 @@ def _moved(
     is_tick = (gaps > 0) & (gaps <= tick + 4 * eps * abs(readings).max(1, keepdims=True))
     # A tick with few binary digits, such as 1 or 0.25, adds up without any rounding.
     is_exact = lax.reduce_precision(tick, 11, jnp.finfo(times.dtype).nmant // 3) == tick
-    drifts = (is_tick.sum(1) > 1).any() & ~is_exact & adds_up
+    # On a clock that starts late, any tick has been rounded to few digits.
+    largest = abs(readings[:, 0]).max() + tick
+    is_exact &= tick % (32 * (jnp.nextafter(largest, 2 * largest) - largest)) == 0
+    repeats = (is_tick.sum(1) > 1).any()
+    drifts = repeats & ~is_exact & adds_up
     ticks = jnp.where(drifts, (times - readings[:, 0].min()) / tick, 0)
-    bound = rounding * (2 + ticks / 2)
+    bound = jnp.where(repeats | is_discrete, rounding * (2 + ticks / 2), 0)
     return times + jnp.minimum(bound, tick / 2), drifts & (bound[-1] > tick)
 
 
 def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
-    """`runner`, whose model has a float clock that no continuous draw moves, with later times."""
+    """`runner`, whose model has a float clock that may move in ticks, with times that allow for it."""
     if not runner.steps:
         return runner
     # The ticks are found on plain replicas of a fixed seed and on no mesh, which compile fastest.
@@ -86,7 +91,8 @@ def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
         source = dataclasses.replace(source, cases=cases)
     model, source = jax.tree.map(without_gradient, (model, source))
     steps = min(runner.steps, _STEPS)
-    times, drifts = _moved(model, source, runner.times, steps, clock_adds_up(model))
+    known = clock_adds_up(model), clock_is_discrete(model)
+    times, drifts = _moved(model, source, runner.times, steps, *known)
     if traced(drifts):
         checks.require(~drifts, _DRIFT)
     elif drifts:

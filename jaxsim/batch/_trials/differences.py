@@ -60,6 +60,10 @@ def _with_bias(
     return found | {"stderr": errors}
 
 
+def _is_fine(column: Any) -> bool:
+    return checks.is_float(column.dtype) and column.dtype.itemsize >= 4
+
+
 def _joined(parts: list[Any]) -> Any:
     return (np if all(isinstance(x, np.ndarray) for x in parts) else jnp).concatenate(parts)
 
@@ -67,9 +71,11 @@ def _joined(parts: list[Any]) -> Any:
 def checking_derivatives(trials: Trials, params: Params, report: Report) -> Report:
     """`report`, with the bias of its central differences allowed for."""
     sweep, xp = trials.job.sweep, trials.xp
-    if sweep is None or not (places := sorted(sweep.ends.keys() - params.whole)):
+    if sweep is None:
         return report
-    if not (most := most_segments(trials) // len(places)):
+    # Half precision has too few values within a step.
+    places = [i for i in sorted(sweep.ends.keys() - params.whole) if _is_fine(sweep.columns[i])]
+    if not (places and (most := most_segments(trials) // len(places))):
         return report
     segments, ends = {}, []
     for place in places:
@@ -107,7 +113,7 @@ def _closest_rows(trials: Trials, report: Report) -> np.ndarray:
     # There may be nothing between two rows that differ in an integer, or in whole numbers alone.
     fractional = np.zeros(job.rows, bool)
     for place, differs in job.sweep.differing().items():
-        if checks.is_float((column := job.sweep.columns[place]).dtype):
+        if _is_fine(column := job.sweep.columns[place]):
             is_whole = (np.floor(column := np.asarray(column)) == column).reshape(job.rows, -1)
             fractional |= differs & ~(is_whole.all(1) & is_whole[0].all())
         else:

@@ -21,9 +21,9 @@ _REPLICAS, _MOST_ROWS = 128, 64
 MANY = 32
 
 
-def _never_varied(trials: Trials, variance: Any, snapshots: bool) -> Any:
+def _never_varied(trials: Trials, stderr: Any, snapshots: bool) -> Any:
     """[rows, elements]. With `snapshots`, an element counts only if that holds at all of them."""
-    flat, xp = variance == 0, trials.xp
+    flat, xp = stderr == 0, trials.xp
     if snapshots:
         flat = xp.broadcast_to(flat.all(len(trials.job.row_axis), keepdims=True), flat.shape)
     return trials.by_row(flat)
@@ -67,8 +67,8 @@ def checking_rare_events(
     """
     job, xp = trials.job, trials.xp
     flat = [
-        _never_varied(trials, variance, snapshots) & (STATE in own)
-        for variance, own in zip(report["variance"], labels, strict=True)
+        _never_varied(trials, stderr, snapshots) & (STATE in own)
+        for stderr, own in zip(report["stderr"], labels, strict=True)
     ]
     is_boolean = [leaf.dtype == bool for leaf in job.shapes]
     jumps = [
@@ -76,19 +76,20 @@ def checking_rare_events(
         for x, own, y in zip(flat, is_boolean, report["stderr"], strict=True)
     ]
     if xp is np and any(x.any() for x in flat):
-        nothing_varied = not any(np.any(x) for x in report["variance"])
-        warns &= nothing_varied and trials.count >= MANY
-        needed = warns or any(x.any() and not own for x, own in zip(flat, is_boolean, strict=True))
-        if needed and (extreme := tilted()) is not None:
+        warns &= trials.count >= MANY and not any(map(np.any, report["stderr"]))
+        # Extreme draws do not bring out every rare event, so a result of zeros is warned of anyway.
+        suspects = flat if warns and not any(map(np.any, report["mean"])) else None
+        in_doubt = (x.any() and not own for x, own in zip(flat, is_boolean, strict=True))
+        if (any(in_doubt) or (warns and not suspects)) and (extreme := tilted()) is not None:
             provoked = _provoked(extreme, flat, report)
-            jumps = list(map(np.maximum, jumps, provoked))
-            for label, own in zip(leaf_names(job), provoked, strict=True):
-                text = (
-                    f"{label} has shown only one value in {trials.count:,} replicas, but rarer "
-                    "draws give others. Its standard error is a rough bound. Run more replicas, or "
-                    "make the event likelier and weight the results"
-                )
-                warns = warns and not complain(own > 0, None, text)
+            jumps, suspects = list(map(np.maximum, jumps, provoked)), suspects or provoked
+        for label, own in zip(leaf_names(job), suspects or (), strict=False):
+            text = (
+                f"{label} has shown only one value in {trials.count:,} replicas, so its error is "
+                "not known. If it is a rare event, run more replicas, or make the event likelier "
+                "and weight the results"
+            )
+            warns = warns and not complain(own > 0, None, text)
     jumps = [x.reshape(y.shape) for x, y in zip(jumps, report["stderr"], strict=True)]
     pairs = zip(report["stderr"], jumps, strict=True)
     stderr = [xp.where(x > 0, x * (UNSEEN / trials.count), error)[()] for error, x in pairs]

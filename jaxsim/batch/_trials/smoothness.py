@@ -85,7 +85,7 @@ def flaws_between(
     """
     xp, paired = trials.xp, trials.job.method == "antithetic"
     replicas = trials.replicas(_REPLICAS, len(rows) * len(_POINTS))
-    if replicas < 3 * (1 + paired):
+    if replicas < 2 * (1 + paired):
         return None
 
     def along(low: Any, high: Any) -> Any:
