@@ -33,7 +33,7 @@ def _may_be_state(variable: Any) -> bool:
 def _origins(jaxpr: Any) -> Origins:
     def rule(equation: Any, given: list[Labels]) -> list[Labels] | None:
         labels = NO_LABELS.union(*given)
-        if is_draw(equation) or equation.primitive.name == "random_bits":
+        if is_draw(equation) or equation.primitive.name in ("random_bits", "random_gamma"):
             # The next state does not depend on the parameters, so those pass on only their draws.
             words = (x for x, y in zip(given, equation.invars, strict=True) if _may_be_state(y))
             is_own = any(_GIVEN in x for x in words)

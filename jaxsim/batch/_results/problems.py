@@ -121,7 +121,7 @@ def report_shared_noise(rows: int, count: int) -> None:
 
 def report_outer_draws(name: str) -> None:
     warn(
-        f"{name} draws from a state or key that is not its argument, so every replica gets the same "
-        "numbers. Draw from the state that it is given, or if they are meant to be shared, draw "
-        "them outside it"
+        f"{name} draws from a state or key that is not its argument, so every replica gets the "
+        "same numbers. Draw from the state that it is given, or if they are meant to be shared, "
+        "draw them outside it"
     )

@@ -26,6 +26,7 @@ from .model import Model
 T = TypeVar("T")
 # What a replica has for its steps left, once it has ended or its clock has gone wrong.
 ENDED, BAD_CLOCK = -1, -2
+_SAMPLED_STEPS = 16
 
 
 def clock_times(snapshots: Any) -> np.ndarray:
@@ -117,21 +118,14 @@ def coarseness_after(coarseness: Array, trail: Trail, now: Array) -> Array:
     Waits of that size are badly rounded, and shorter ones are lost. A step that leaves the clock
     where it was does not count, since an event may take no time. The score is kept as a uint32.
     """
-
-    def add_move(row: Array, score: Array) -> Array:
-        before, after = (trail.clock[jnp.minimum(row + i, len(trail.clock) - 1)] for i in (0, 1))
-        after = jnp.where(row + 1 < trail.length, after, now)
-        is_coarse = after - before <= abs(before) * (3 * float(jnp.finfo(now.dtype).eps))
-        return score + jnp.where(after > before, jnp.where(is_coarse, 3, -1), 0).astype(jnp.int32)
-
-    first = jnp.int32(0), coarseness.astype(jnp.int32)
-    if plan.current().burst:  # the trail is full, and a loop would wait for the host
-        score = jax.vmap(add_move, (0, None))(
-            jnp.arange(len(trail.clock), dtype=jnp.int32), 0 * first[1]
-        )
-        score = first[1] + score.sum(0, dtype=jnp.int32)
-    else:
-        score = control.repeat(trail.length, lambda x: (x[0] + 1, add_move(*x)), first)[1]
+    # The first few steps of each burst are sample enough, and need no loop.
+    before = trail.clock[:_SAMPLED_STEPS]
+    rows = jnp.arange(len(before), dtype=jnp.int32)[:, None]
+    after = jnp.concatenate([trail.clock[1 : _SAMPLED_STEPS + 1], now[None]])[: len(before)]
+    after = jnp.where(rows + 1 < trail.length, after, now[None])
+    is_coarse = after - before <= abs(before) * (3 * float(jnp.finfo(now.dtype).eps))
+    scores = jnp.where((rows < trail.length) & (after > before), jnp.where(is_coarse, 3, -1), 0)
+    score = coarseness.astype(jnp.int32) + scores.sum(0, dtype=jnp.int32)
     return jnp.clip(score, -(2**30), 2**30).astype(jnp.uint32)
 
 

@@ -114,7 +114,8 @@ def _knowledge(
         most = min(steps, max(_TILTED_STEPS, least)) if model.stops else steps
         return _runner_and_pace(own, extreme, most, times, study)
 
-    return Knowledge(result_labels(model, times is not None), times is not None, is_held, tilted)
+    known = Knowledge(result_labels(model, times is not None), times is not None, is_held, tilted)
+    return known._replace(steps=min(steps, known.steps) if model.stops else steps)
 
 
 @compiled_per_program("steps")

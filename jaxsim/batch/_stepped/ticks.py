@@ -80,7 +80,7 @@ def _moved(
 
 
 def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
-    """`runner`, whose model has a float clock that may move in ticks, with times that allow for it."""
+    """`runner`, whose model has a float clock, with times that allow for any ticks."""
     if not runner.steps:
         return runner
     # The ticks are found on plain replicas of a fixed seed and on no mesh, which compile fastest.

@@ -26,6 +26,8 @@ class Knowledge(NamedTuple):
     is_held: Callable[[int], bool]
     # A runner of replicas with extreme draws, and its pace. It gives None if they might do harm.
     tilted: Callable[[], tuple[Any, Pace] | None]
+    # About how many steps a replica takes. The default is a guess, where that is not known.
+    steps: int = 1000
 
 
 def checked(
@@ -47,7 +49,7 @@ def checked(
         report = rare.checking_rare_events(trials, report, *given)
         report = unmoved.checking_rows(trials, report, known.labels)
         if trials.xp is np:
-            report = differences.checking_rows(trials, report)
+            report = differences.checking_rows(trials, report, known.steps)
         for name, (place, _) in params.differentiated.items():
             if job.sweep and place in job.sweep.pathwise:
                 if known.is_held(place):  # the derivative is then not meant to be the true one

@@ -13,9 +13,10 @@ from .findings import complain, leaf_names, matters, placed, widened
 from .smoothness import MOST_ROUNDING, Flaws, flaws_between, most_segments, precision_of
 from .trial import Trials, evenly
 
-# Two rows are checked only if they differ by less than so many rounding errors of the result, and
-# if the difference is at least so many times its standard error.
-_CLOSE, _PRECISE = 2e5, 10
+# Two rows are checked only if they differ by less than so many rounding errors of the result for
+# each step, and if the difference is at least so many times its standard error.
+_CLOSE, _PRECISE = 200, 10
+_FEWEST_STEPS, _MOST_STEPS = 250, 5000
 _ROWS = 4
 _ALLOWED = "Its standard error has been widened to allow for that"
 
@@ -100,7 +101,7 @@ def checking_derivatives(trials: Trials, params: Params, report: Report) -> Repo
     return report
 
 
-def _closest_rows(trials: Trials, report: Report) -> np.ndarray:
+def _closest_rows(trials: Trials, report: Report, steps: int) -> np.ndarray:
     """The few rows whose difference from row 0 is most at risk from rounding."""
     job, closeness = trials.job, np.full(trials.job.rows, np.inf)
     assert job.sweep is not None
@@ -118,17 +119,20 @@ def _closest_rows(trials: Trials, report: Report) -> np.ndarray:
             fractional |= differs & ~(is_whole.all(1) & is_whole[0].all())
         else:
             closeness[differs] = np.inf
-    rows = np.flatnonzero(fractional & (closeness < _CLOSE))
+    rows = np.flatnonzero(
+        fractional & (closeness < _CLOSE * np.clip(steps, _FEWEST_STEPS, _MOST_STEPS))
+    )
     return rows[np.argsort(closeness[rows])[: min(_ROWS, most_segments(trials))]]
 
 
-def checking_rows(trials: Trials, report: Report) -> Report:
+def checking_rows(trials: Trials, report: Report, steps: int) -> Report:
     """`report`, with any rounding of its differences between rows allowed for.
 
-    Whether that needs a trial depends on the results, so this is not for use under jit.
+    Rounding can add up over the `steps`. Whether it needs a trial depends on the results, so this
+    is not for use under jit.
     """
     job = trials.job
-    if "difference" not in report or not len(rows := _closest_rows(trials, report)):
+    if "difference" not in report or not len(rows := _closest_rows(trials, report, steps)):
         return report
     rows = np.resize(rows, min(_ROWS, job.rows - 1))  # so that new values compile nothing
     # Rows may be far apart, and the higher degree keeps a smooth curve out of the residuals.
