@@ -29,7 +29,6 @@ from tests.batch.calls import (
 )
 from tests.batch.worker import model, run
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 HERE = Path(__file__).parent
 
 

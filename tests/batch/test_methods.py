@@ -151,6 +151,7 @@ def mixed(state):
 
 
 @pytest.mark.parametrize("method", ["antithetic", "sobol"])
+@pytest.mark.usually("sobol")
 def test_errors_come_from_the_groups_however_they_are_run(method, mesh):
     whole = kept(mixed, 4096, method)
     parts = jax.jit(lambda: kept(mixed, 4096, method, chunk=77, mesh=mesh(2)))()
@@ -196,6 +197,7 @@ def rarely_crossed(state):
 
 
 @both
+@pytest.mark.usually("antithetic")
 def test_the_interval_covers_when_few_replicas_fall_beyond_a_jump(method):
     def run(state):
         summary = js.replicate(state, rarely_crossed, 1024, method=method)[1]

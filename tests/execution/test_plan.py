@@ -59,6 +59,20 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", with_thorough(RUNS, "binomial", "twister"))
+@pytest.mark.usually(
+    "gamma",
+    "poisson",
+    "permutation",
+    "categorical",
+    "long twister",
+    "other snapshots",
+    "until",
+    "discrete",
+    "rejection",
+    "walk",
+    "wealth",
+    "replicate",
+)
 def test_another_plan_gives_the_same(name):
     def run():
         lowered = jax.jit(RUNS[name]).lower(js.seed(0))
@@ -100,7 +114,7 @@ def test_a_chain_as_long_as_the_permutation_is_followed():
 
 
 @pytest.mark.parametrize("name", LONG)
-@pytest.mark.usually("wealth", "uneven")
+@pytest.mark.usually("wealth")
 def test_a_checkpoint_goes_from_one_plan_to_the_other_and_back(name, tmp_path):
     path = tmp_path / "run.npz"
     with short_slices(), ctrl_c_after(0, "record_paused"):

@@ -9,6 +9,7 @@ from ..._core.checks import is_float
 from ..._core.warning import warn
 from ..._programs.dataflow import NO_LABELS, Labels, passed_on, returns_unchanged
 from ..._programs.draws import CONTINUOUS, SERIES, SET_BY_SERIES, draws_reaching, origins_of
+from ..._programs.program import Program
 from ..._programs.structure import size_of
 from .._flow import STATE, Through, numbered, state_labels
 from .._results.problems import report_outer_draws
@@ -71,9 +72,18 @@ def result_labels(model: Model, has_snapshots: bool) -> list[Labels]:
 
 
 def _clock_labels(model: Model) -> Labels:
-    assert model.programs.clock is not None
-    x = _in_x(model, draws_reaching, [frozenset([SERIES])] * len(model.inputs))
-    return draws_reaching(model.programs.clock, x)[0]
+    clock = model.programs.clock
+    assert clock is not None
+    (read,) = passed_on(clock, numbered(0, len(model.dtypes)))
+    times = {i - len(model.dtypes) for i in read if size_of(clock.jaxpr.invars[i]) == 1}
+
+    def through(program: Program, inputs: list[Labels]) -> list[Labels]:
+        # An input may be added to the time. A rate that follows the time is then still right.
+        carry = draws_reaching(program, inputs)
+        return [x - {SERIES} if i - len(carry) in times else x for i, x in enumerate(carry)]
+
+    x = _in_x(model, through, [frozenset([SERIES])] * len(model.inputs))
+    return draws_reaching(clock, x)[0]
 
 
 def clock_is_discrete(model: Model) -> bool:
