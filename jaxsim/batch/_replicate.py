@@ -99,7 +99,7 @@ def replicate(
         sweep: A dict of arrays with equally long first axes, or a data frame. Row k is merged into
             the dict `params`, and each array of the result gains a first axis of rows.
         common: Whether all rows use the same random numbers. If not, row k runs from
-            `stream(state, k)`.
+            `stream(state, k)`. Hundreds of rows of a few replicas warn unless this is given.
         quantiles: Levels from 0 to 1, at which to find the exact quantiles and the tails' means.
         derivatives: The names of entries of `params` or `sweep` in which to differentiate the
             mean, by central differences with a step of 1%. A dict gives each name its own step, or

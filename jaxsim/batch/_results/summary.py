@@ -40,7 +40,7 @@ class Summary:
         variance: The variance of one replica, which divides by count - 1.
         stderr: The standard error of the mean.
         invalid: How many replicas gave NaN, an infinity or the marker of a failed integer draw.
-            The estimates are NaN wherever there is one.
+            The estimates are NaN wherever there is one, except for quantiles beside infinities.
         histogram: The counts in each bin, on a last axis.
         values: Every replica's result, on a first axis.
         failed: The number of replicas in which any draw had a bad parameter. They still count in
