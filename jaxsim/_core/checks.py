@@ -38,6 +38,11 @@ def require(ok: Any, message: str, **values: Any) -> Any:
     return True
 
 
+def verbatim(text: str) -> str:
+    """`text` for a message of `require`, which would take its braces for fields."""
+    return text.replace("{", "{{").replace("}", "}}")
+
+
 def _describe(bound: int) -> str:
     """Large limits read better as powers of two."""
     if bound >= 2**20 and bound & (bound + 1) == 0:

@@ -49,7 +49,7 @@ def as_array(name: str, value: Any) -> Any:
     else:
         fits = ~np.isfinite(given) | (abs(given) <= np.finfo(dtype).max)
     advice = "" if checks.x64() else "; set JAX_ENABLE_X64=1"
-    message = f"{name} does not fit {dtype}".replace("{", "{{").replace("}", "}}")
+    message = checks.verbatim(f"{name} does not fit {dtype}")
     checks.require(fits, message + ", got {value}" + advice, value=given)
     return given.astype(dtype)
 

@@ -112,7 +112,7 @@ def requested_steps(derivatives: Any) -> dict[Any, Any]:
 def difference_ends(name: Any, values: Any, step: Any) -> tuple[Any, Any]:
     """`values` plus and minus their `step`. The first axis of `values` is the sweep's."""
     xp: Any = jnp if traced((values, step)) else np
-    label = repr(name).replace("{", "{{").replace("}", "}}")
+    label = checks.verbatim(repr(name))
     if step is None:
         step = abs(values) * values.dtype.type(_STEP)
         message = f"the default step for {label} is 1% of its value, which is {{value}}; give a "

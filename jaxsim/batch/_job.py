@@ -76,6 +76,12 @@ class Job:
         return self.structure.unflatten(self.shapes)
 
     @property
+    def leaf_names(self) -> list[str]:
+        """What a message calls each leaf of the result."""
+        paths = (at for at, _ in jax.tree.leaves_with_path(self.example))
+        return [f"the result{jax.tree_util.keystr(at)}" for at in paths]
+
+    @property
     def group(self) -> int:
         return GROUP_SIZES[self.method]
 

@@ -20,10 +20,6 @@ _COARSE_CLOCK = (
     "the clock's dtype is too coarse for its waits, so that many are rounded or lost. Start the "
     "clock near zero, count its ticks in integers, or turn x64 on"
 )
-_NO_SLOPE = (
-    "the pathwise derivative in % is NaN or infinite in some replicas, as that of sqrt(max(v, 0)) "
-    "is below zero. Keep such a function away from that point, or use derivatives=[%]"
-)
 
 
 def share_of(counts: Any, count: int) -> str:
@@ -36,7 +32,7 @@ def report_invalid(name: str, invalid: Any, count: int) -> None:
     for at, leaf in jax.tree.leaves_with_path(invalid):
         where = f"{name}{jax.tree_util.keystr(at)} is NaN, infinite or invalid"
         if traced(leaf):
-            checks.require(leaf == 0, where.replace("{", "{{").replace("}", "}}"))
+            checks.require(leaf == 0, checks.verbatim(where))
         elif np.any(leaf):
             warn(f"{where} in {np.max(leaf):,} of {count:,} cases, so its mean is NaN")
 
@@ -88,13 +84,17 @@ def report_derivative(
     """`found` is what `Derivative` has added to the `report`."""
     start = f"with {name!r} moved by its step, "
     advice = "so its derivative is NaN. Give it a smaller step, or move it away from its bound"
+    no_slope = (
+        f"the pathwise derivative in {name!r} is NaN or infinite in some replicas, as that of "
+        "sqrt(max(v, 0)) is below zero. Keep such a function away from that point, or use "
+        f"derivatives=[{name!r}]"
+    )
     if tracing():
-        checks.require(
-            found["ok"], f"{start}the model fails, {advice}".replace("{", "").replace("}", "")
-        )
+        checks.require(found["ok"], checks.verbatim(f"{start}the model fails, {advice}"))
         for mean, x in zip(report["mean"], found["mean"], strict=True) if pathwise else ():
-            message = _NO_SLOPE.replace("%", repr(name)).replace("{", "").replace("}", "")
-            checks.require(~jnp.isfinite(mean)[..., None] | jnp.isfinite(x), message)
+            checks.require(
+                ~jnp.isfinite(mean)[..., None] | jnp.isfinite(x), checks.verbatim(no_slope)
+            )
         return
     if bits := int(np.bitwise_or.reduce(found["new failure bits"], None)):
         warn(f"{start}a draw failed, {advice}. " + ". ".join(causes_named(bits, causes)))
@@ -103,8 +103,7 @@ def report_derivative(
     elif found["ok"].all():
         pairs = zip(report["mean"], found["mean"], strict=True)
         if any((np.isfinite(mean)[..., None] & ~np.isfinite(x)).any() for mean, x in pairs):
-            cause = _NO_SLOPE if pathwise else f"{start}some result is invalid, {advice}"
-            warn(cause.replace("%", repr(name)))
+            warn(no_slope if pathwise else f"{start}some result is invalid, {advice}")
     if found["unfinished"].any() and not np.any(report["unfinished"]):
         warn(f"{start}some replicas were unfinished, and count with the x that they had reached")
 

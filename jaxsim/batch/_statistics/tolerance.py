@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..._core.parameters import numeric
@@ -89,10 +88,11 @@ class StoppingRule:
         return np.where(np.any(is_set, 0), np.where(is_set, limits, 0).max(0), np.inf)
 
     def _shortfalls(self, totals: Totals, done: int, margin: float) -> Iterator[str]:
-        paths = [jax.tree_util.keystr(at) for at, _ in jax.tree.leaves_with_path(self.job.example)]
         needs = self.job.report(totals, done, ("skewness",))["needs"]
-        leaves = zip(paths, self.constant, self.precision(totals, done), needs, strict=True)
-        for number, (path, constant, (error, deviation, mean), needed) in enumerate(leaves):
+        leaves = zip(
+            self.job.leaf_names, self.constant, self.precision(totals, done), needs, strict=True
+        )
+        for number, (leaf, constant, (error, deviation, mean), needed) in enumerate(leaves):
             limit = self._limit(number, mean)
             flat = (deviation == 0) & (limit < np.inf) & ~np.asarray(constant)
             skewed = (needed > done) & (limit < np.inf)
@@ -100,7 +100,7 @@ class StoppingRule:
             for wrong in (flat, error > limit * margin, skewed):
                 if wrong.any():
                     at = np.unravel_index(wrong.argmax(), wrong.shape)
-                    name = f"the result{path}{[int(i) for i in at] if at else ''}"
+                    name = f"{leaf}{[int(i) for i in at] if at else ''}"
                     if wrong is flat:
                         yield f"{name} has shown only one value, so its error is unknown"
                     elif wrong is skewed:

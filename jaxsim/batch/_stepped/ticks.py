@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core import checks, limbs
+from ..._core import limbs
 from ..._core.tracing import traced
-from ..._core.warning import warn
 from ..._execution import control
 from ..._execution.compiling import compiled_per_program
 from ...generators._state import State
@@ -21,6 +20,7 @@ from ...generators._threefry import seed
 from .._derivatives import without_gradient
 from .._replicas import Replicas
 from .._sweep import Case
+from .._trials.findings import complain
 from .._trials.trial import evenly
 from .analysis import clock_adds_up, clock_is_discrete
 from .model import Model, Replica
@@ -93,8 +93,5 @@ def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
     steps = min(runner.steps, _STEPS)
     known = clock_adds_up(model), clock_is_discrete(model)
     times, drifts = _moved(model, source, runner.times, steps, *known)
-    if traced(drifts):
-        checks.require(~drifts, _DRIFT)
-    elif drifts:
-        warn(_DRIFT)
+    complain(drifts, None, _DRIFT)
     return dataclasses.replace(runner, times=times if traced(times) else np.asarray(times))

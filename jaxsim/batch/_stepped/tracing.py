@@ -42,7 +42,7 @@ def _checked_cast(path: str, leaf: Any, form: Form) -> Any:
     info, value = np.iinfo(form.dtype), leaf if isinstance(leaf, int) else array
     fits = (value >= info.min) & (value <= min(info.max, np.iinfo(array.dtype).max))
     message = f"x{path} is {form.dtype}, and must be given a wider dtype to hold its values"
-    message = message.replace("{", "{{").replace("}", "}}") + ", got {value}"
+    message = checks.verbatim(message) + ", got {value}"
     ok = checks.require(fits, message, value=value)
     return array if ok is True else checks.mark(array.astype(form.dtype), ok)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core import checks
 from .._params import Params
 from .._statistics.statistic import Report
-from .findings import complain, leaf_names, matters, placed, widened
+from .findings import complain, matters, widened
 from .smoothness import MOST_ROUNDING, Flaws, flaws_between, most_segments, precision_of
 from .trial import Trials, evenly
 
@@ -45,13 +45,12 @@ def _with_bias(
     upper, lower = job.sweep.ends[params.differentiated[name][0]]
     width = (upper - lower).reshape(job.rows, -1)[rows, elements][:, None]
     errors, has_warned = [], False
-    leaves = zip(leaf_names(job), job.shapes, found["mean"], found["stderr"], flaws, strict=True)
+    leaves = zip(job.leaf_names, job.shapes, found["mean"], found["stderr"], flaws, strict=True)
     for label, leaf, value, stderr, own in leaves:
         flat, index = (job.rows, leaf.size, stderr.shape[-1]), (rows, slice(None), elements)
         change, precision = xp.maximum(own.bend, own.roughness), precision_of(leaf.dtype)
         bias = change / xp.where(width > 0, width, 1).astype(change.dtype)
-        whole = placed(stderr.reshape(flat), index, bias, xp).reshape(stderr.shape)
-        errors.append(widened(stderr, whole, xp))
+        errors.append(widened(stderr, flat, index, bias, xp))
         wrong = matters(bias, value.reshape(flat)[index], stderr.reshape(flat)[index], xp)
         # A result that truly stays the same, such as a conserved total, still moves by rounding.
         wrong &= change > 16 * precision * own.size
@@ -140,12 +139,11 @@ def checking_rows(trials: Trials, report: Report, steps: int) -> Report:
     if flaws is None:
         return report
     errors, has_warned = [], False
-    leaves = zip(leaf_names(job), job.shapes, *report["difference"], flaws, strict=True)
+    leaves = zip(job.leaf_names, job.shapes, *report["difference"], flaws, strict=True)
     for label, leaf, value, stderr, own in leaves:
         precision, flat = precision_of(leaf.dtype), (job.rows, leaf.size)
         bias = np.where(own.roughness < MOST_ROUNDING * precision * own.size, own.roughness, 0)
-        whole = placed(stderr.reshape(flat), (rows,), bias, np).reshape(stderr.shape)
-        errors.append(widened(stderr, whole, np))
+        errors.append(widened(stderr, flat, (rows,), bias, np))
         wrong = matters(bias, value.reshape(flat)[rows], stderr.reshape(flat)[rows], np)
         text = (
             f"the difference of {label} from row 0 is biased, because rounding in the model "

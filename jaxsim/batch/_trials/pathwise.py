@@ -7,7 +7,7 @@ import numpy as np
 
 from .._params import Params
 from .._statistics.statistic import Report
-from .findings import complain, leaf_names, matters, placed, widened
+from .findings import complain, matters, widened
 from .smoothness import MOST_ROUNDING, precision_of
 from .trial import Sample, Trials, evenly, less
 
@@ -76,7 +76,7 @@ def checking_pathwise(trials: Trials, params: Params, name: Any, report: Report)
     precisions = tuple(precision_of(leaf.dtype) for leaf in job.shapes)
     missed = trials.analyse(_missed_in_leaves, (samples, move), precisions)
     found, errors, has_warned = report[key := f"derivative {place}"], [], False
-    leaves = zip(leaf_names(job), job.shapes, found["mean"], found["stderr"], missed, strict=True)
+    leaves = zip(job.leaf_names, job.shapes, found["mean"], found["stderr"], missed, strict=True)
     for label, leaf, value, stderr, (jumps, slope, noise) in leaves:
         flat = (job.rows, leaf.size, size)
         claimed = (value.reshape(flat)[rows] * move[:, None]).sum(-1)
@@ -84,8 +84,7 @@ def checking_pathwise(trials: Trials, params: Params, name: Any, report: Report)
         # A steep slope looks like a jump, but then the run's derivative agrees with the trial.
         bias = xp.where(abs(slope - claimed) > 2 * noise, jumps, 0)
         each = bias[..., None] / xp.where(move == 0, 1, abs(move))[:, None]
-        whole = placed(stderr.reshape(flat), (rows,), each, xp).reshape(stderr.shape)
-        errors.append(widened(stderr, whole, xp))
+        errors.append(widened(stderr, flat, (rows,), each, xp))
         text = (
             f"{label} jumps in some replicas as {name!r} moves by up to 3%, as at a threshold or a "
             "barrier. The pathwise derivative misses those jumps, so it is wrong, and its standard "

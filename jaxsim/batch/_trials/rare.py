@@ -12,7 +12,7 @@ import numpy as np
 from ..._programs.dataflow import Labels
 from .._flow import STATE
 from .._statistics.statistic import Report
-from .findings import complain, leaf_names
+from .findings import complain
 from .trial import Trials, evenly, less
 
 UNSEEN = 1.5
@@ -37,6 +37,9 @@ def _provoked(trials: Trials, flat: list[Any], report: Report) -> list[Any]:
     rows = np.resize(suspects[evenly(len(suspects), most)], most)
     cases = trials.at_rows(rows) if job.sweep else {}
     samples, jumps = trials.run(cases, rows, min(trials.replicas(_REPLICAS, most), _REPLICAS)), []
+    # Each row that was not tried takes the jump of the next one that was.
+    tried, first = np.unique(rows, return_index=True)
+    nearest = first[np.searchsorted(tried, np.arange(job.rows)).clip(max=len(tried) - 1)]
     for sample, own, mean in zip(samples, flat, report["mean"], strict=True):
         mean = trials.by_row(mean)
         usual = np.nan_to_num(mean[rows, None]).astype(sample.values.dtype)
@@ -45,9 +48,6 @@ def _provoked(trials: Trials, flat: list[Any], report: Report) -> list[Any]:
         ordered, moved = np.sort(np.where(gaps > 0, gaps, np.inf), 1), (gaps > 0).sum(1)
         quartile = np.take_along_axis(ordered, moved[:, None] // 4, 1)[:, 0]
         found = np.where(moved > 0, quartile, 0)
-        # Each row that was not tried takes the jump of the next one that was.
-        tried, first = np.unique(rows, return_index=True)
-        nearest = first[np.searchsorted(tried, np.arange(job.rows)).clip(max=len(tried) - 1)]
         jumps.append(np.where(own, found[nearest], 0))
     return jumps
 
@@ -83,7 +83,7 @@ def checking_rare_events(
         if (any(in_doubt) or (warns and not suspects)) and (extreme := tilted()) is not None:
             provoked = _provoked(extreme, flat, report)
             jumps, suspects = list(map(np.maximum, jumps, provoked)), suspects or provoked
-        for label, own in zip(leaf_names(job), suspects or (), strict=False):
+        for label, own in zip(job.leaf_names, suspects or (), strict=False):
             text = (
                 f"{label} has shown only one value in {trials.count:,} replicas, so its error is "
                 "not known. If it is a rare event, run more replicas, or make the event likelier "

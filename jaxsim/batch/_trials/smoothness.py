@@ -99,7 +99,7 @@ def flaws_between(
 
     cases = {place: along(low, upper[place]) for place, low in lower.items()}
     samples = trials.run(cases, np.repeat(rows, len(_POINTS)), replicas)
-    tests = len(rows) * max(sum(leaf.size for leaf in trials.job.shapes), 1)
+    tests = len(rows) * trials.elements
     return trials.analyse(_flaws_of_leaves, samples, degree, paired, tests)
 
 

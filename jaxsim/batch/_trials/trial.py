@@ -101,7 +101,7 @@ class Trials:
         return jnp if tracing() else np
 
     @property
-    def _elements(self) -> int:
+    def elements(self) -> int:
         return max(sum(leaf.size for leaf in self.job.shapes), 1)
 
     def by_row(self, x: Any) -> Any:
@@ -110,11 +110,11 @@ class Trials:
 
     def most(self, cases: int) -> int:
         """How many sets of so many `cases` there is room for."""
-        return _ROOM // (cases * self._elements * self.job.in_groups(_FEWEST))
+        return _ROOM // (cases * self.elements * self.job.in_groups(_FEWEST))
 
     def replicas(self, least: int, cases: int) -> int:
         """How many replicas to run in so many `cases`: at `least` so many, if the run had them."""
-        wanted = min(max(least, self.count // _SHARE), _ROOM // (cases * self._elements))
+        wanted = min(max(least, self.count // _SHARE), _ROOM // (cases * self.elements))
         return min(self.job.in_groups(power_of_two(wanted)), self.count)
 
     def at_rows(self, rows: np.ndarray) -> Case:

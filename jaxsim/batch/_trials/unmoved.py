@@ -9,7 +9,7 @@ from ..._programs.dataflow import Labels
 from .._params import Params
 from .._statistics.moments import root
 from .._statistics.statistic import Report
-from .findings import complain, leaf_names
+from .findings import complain
 from .rare import MANY, UNSEEN
 from .trial import Trials, less
 
@@ -42,16 +42,14 @@ def _at_least(errors: Any, floors: list[Any], rows: list[Any], xp: Any) -> list[
 
 def _warn_of_unmoved(
     trials: Trials, report: Report, stuck: list[Any], asked: list[Any], rows: Any, text: str
-) -> bool:
+) -> None:
     """Warn of a random leaf that is `stuck` in every row in which it was `asked` to move."""
-    leaves = zip(leaf_names(trials.job), report["variance"], stuck, asked, strict=True)
+    leaves = zip(trials.job.leaf_names, report["variance"], stuck, asked, strict=True)
     for label, variance, own, should in leaves:
         varied = trials.by_row(variance > 0).any(1)
-        if (own | ~should).all() and complain(
-            own & should & varied, rows, text.replace("%", label)
-        ):
-            return True
-    return False
+        message = f"in no replica did {label} {text}"
+        if (own | ~should).all() and complain(own & should & varied, rows, message):
+            return
 
 
 def checking_derivative(
@@ -72,9 +70,7 @@ def checking_derivative(
         # Without any noise, a step that rounding has swallowed leaves every row as it was.
         suspect = np.hstack(varied).any(1) | (nothing.all() & np.any(asked))
         if not complain(nothing & suspect, rows, f"no replica's result changed {advice}"):
-            _warn_of_unmoved(
-                trials, report, unmoved, asked, rows, f"in no replica did % change {advice}"
-            )
+            _warn_of_unmoved(trials, report, unmoved, asked, rows, f"change {advice}")
     if job.sweep is None or place not in job.sweep.ends:
         return report
     upper, lower = job.sweep.ends[place]
@@ -103,7 +99,7 @@ def checking_rows(trials: Trials, report: Report, labels: list[Labels]) -> Repor
         return report
     if xp is np and trials.count >= MANY:
         text = (
-            "in no replica did % differ from row 0, so the difference of 0 has no known error. "
+            "differ from row 0, so the difference of 0 has no known error. "
             "Move the rows further apart, or run more replicas"
         )
         _warn_of_unmoved(trials, report, unmoved, asked, np.arange(job.rows), text)
