@@ -23,7 +23,7 @@ from .publishing import current_function
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_INTERNAL, _DRAW = "jaxsim_", "_jaxsim_draw"
+_INTERNAL = "jaxsim_"
 
 
 def _debug_check(ok: Array, *values: Array, message: str, names: tuple[str, ...]) -> None:
@@ -48,23 +48,44 @@ mlir.register_lowering(check_p, lambda context, ok, *values, **_: [ok])
 batching.primitive_batchers[check_p] = _batched
 
 
+def _rule_from(expand: Callable[..., Any], count: Callable[..., int]) -> Callable[..., Any]:
+    """The rule that checks `expand(*operands, **params)`. There are `count(**params)` operands."""
+    private = importlib.import_module("jax._src.checkify")
+
+    def rule(*arguments: Any, **params: Any) -> Any:
+        # Newer versions put a context in front.
+        *context, error, enabled = arguments[: -count(**params)]
+        operands = arguments[-count(**params) :]
+        program = jax.make_jaxpr(functools.partial(expand, **params))(*operands)
+        return private.checkify_jaxpr(*context, program, enabled, error, *operands)
+
+    return rule
+
+
+@functools.cache
+def check_as(primitive: Primitive, expand: Callable[..., Any], count: Callable[..., int]) -> bool:
+    """Have checkify run `expand` in place of a primitive, and say whether it can be made to."""
+    if _hooked():
+        rules = importlib.import_module("jax._src.checkify").error_checks
+        rules[primitive] = _rule_from(expand, count)
+    return _hooked()
+
+
+def _checking(ok: Array, *values: Array, message: str, names: tuple[str, ...], **_: Any) -> None:
+    _debug_check(ok, *values, message=message, names=names)
+
+
 @functools.cache
 def _hooked() -> bool:
     """Give checkify its rule, and say whether that works in this version of JAX."""
     rules = {}
     try:
-        private = importlib.import_module("jax._src.checkify")
+        checked = _rule_from(_checking, lambda names, **_: 1 + len(names))
 
-        def rule(*arguments: Any, message: str, names: tuple[str, ...], sampler: str) -> Any:
-            # Newer versions put a context in front.
-            *context, error, enabled = arguments[: -1 - len(names)]
-            operands = arguments[-1 - len(names) :]
-            check = functools.partial(_debug_check, message=message, names=names)
-            program = jax.make_jaxpr(check)(*operands)
-            error, _ = private.checkify_jaxpr(*context, program, enabled, error, *operands)
-            return error, operands[0]
+        def rule(*arguments: Any, **params: Any) -> Any:
+            return checked(*arguments, **params)[0], arguments[-1 - len(params["names"])]
 
-        rules = private.error_checks
+        rules = importlib.import_module("jax._src.checkify").error_checks
         rules[check_p] = rule
         # Keep a check whose result is not used, as in a gradient. The call is the last argument.
         partial_eval.dce_rules[check_p] = lambda *given: ([True] * len(given[-1].invars), given[-1])
@@ -108,17 +129,6 @@ def _exempt_internal_functions() -> None:
 def is_internal(equation: Any) -> bool:
     """Whether this equation of a jaxpr calls an `internal` function."""
     return str(equation.params.get("name")).startswith(_INTERNAL)
-
-
-def is_draw(equation: Any) -> bool:
-    """Whether this equation of a jaxpr draws from a state."""
-    return str(equation.params.get("name")).endswith(_DRAW)
-
-
-def named_as_draw(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, renamed for jit so that a trace shows that it draws."""
-    function.__name__ += _DRAW
-    return function
 
 
 def internal(function: Callable[P, T]) -> Callable[P, T]:

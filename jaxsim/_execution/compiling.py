@@ -9,9 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from .._core.reporting import internal, named_as_draw
+from .._core.marks import Mark, mark
+from .._core.reporting import internal
 from .._core.tracing import traced, tracing
 from . import plan
+
+try:
+    from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
+except ImportError:  # its older place
+    from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef]
 
 T = TypeVar("T")
 # A model takes one to four of these.
@@ -57,20 +63,31 @@ def leaving_layout_to_xla(function: Callable[..., T], static: tuple[str, ...]) -
     return call
 
 
+def as_sampler(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, whose trace says that it draws. It must be put under jit."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        mark(Mark.SAMPLER)
+        return function(*args, **kwargs)
+
+    return call
+
+
 def compiled(
     *static: str, by_shard_map: bool = False, runs_user_code: bool = False, draws: bool = False
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with these static arguments, for a function that may lay out its own work.
 
     `checkify` looks for NaN and bad indices inside it only if it `runs_user_code`. One that `draws`
-    from its first argument says so in its name, which shows in a trace.
+    from its first argument is marked as a sampler.
     JAX accepts compiler options only on the outermost jit, hence the two versions.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         shardable = function if by_shard_map else leaving_layout_to_xla(function, static)
         shardable = shardable if runs_user_code else internal(shardable)
-        shardable = named_as_draw(shardable) if draws else shardable
+        shardable = as_sampler(shardable) if draws else shardable
         inner = jax.jit(shardable, static_argnames=static)
 
         @functools.cache
@@ -118,6 +135,32 @@ def compiled_per_program(*static: str) -> Callable[[Callable[..., T]], Callable[
         return call
 
     return decorate
+
+
+def run_as_one_kernel(function: Callable[[], T]) -> T:
+    """`function()`, which XLA emits on a CPU as one native function, loops and all.
+
+    XLA does that by itself only for tiny loops. It fails on a sort, a scatter or a call of a
+    library inside such a function. If it ignores the attribute, the results are the same.
+    """
+    closed, example = jax.make_jaxpr(function, return_shape=True)()
+
+    def from_arguments(given: dict[int, Any]) -> list[Any]:
+        constants = enumerate(closed.consts)
+        inputs = [given[i] if x.size else jnp.zeros(x.shape, x.dtype) for i, x in constants]
+        return jax.core.eval_jaxpr(closed.jaxpr, inputs)
+
+    # XLA aborts if one of the kernel's arguments is unused. So an inner call takes them all, none
+    # is empty, and a barrier keeps XLA from replacing any by a constant.
+    given = jax.lax.optimization_barrier({i: x for i, x in enumerate(closed.consts) if x.size})
+    as_kernel = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
+    results = as_kernel(as_separate_call(from_arguments))(given)
+    return jax.tree.unflatten(jax.tree.structure(example), results)
+
+
+def as_separate_call(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, which XLA does not inline, so that it fuses nothing into it or out of it."""
+    return xla_metadata_call(inlineable="false")(function)
 
 
 def outermost(function: Callable[..., T]) -> Callable[..., T]:

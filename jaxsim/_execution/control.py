@@ -1,12 +1,14 @@
 """Loops and branches that behave under the caller's jit, vmap, checkify and shard_map."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from .._core.reporting import internal
 from . import plan
@@ -29,21 +31,43 @@ def least(x: Array) -> Array:
     return lower(low, ~high)
 
 
-@jax.custom_batching.custom_vmap
+def sums(*arrays: Array) -> Sequence[Array]:
+    """The sums of two or more arrays of one shape, in one kernel. See `least`."""
+    zeros, axes = [np.zeros((), x.dtype) for x in arrays], range(arrays[0].ndim)
+    return lax.reduce(list(arrays), zeros, lambda a, b: list(map(lax.add, a, b)), axes)
+
+
+def count_true(mask: Array, dtype: np.dtype) -> Array:
+    """`mask.sum()` of a vector, in one kernel."""
+    if len(mask) <= _UNSPLIT or not plan.on_cpu():
+        return mask.sum(dtype=dtype)
+    return sums(mask.astype(dtype), mask.astype(dtype))[0]
+
+
+def any_element(mask: Array) -> Array:
+    """`mask.any()` for a CPU, in one kernel."""
+    return jnp.any(mask) if mask.size <= _UNSPLIT else ~least(~mask)
+
+
+def _scalar_like(mask: Any) -> Any:
+    return mask.update(shape=(), sharding=mask.sharding.update(spec=jax.P()))
+
+
+any_member_p = Primitive("jaxsim_any_member")
+any_member_p.def_impl(jnp.any)
+any_member_p.def_abstract_eval(_scalar_like)
+mlir.register_lowering(any_member_p, mlir.lower_fun(jnp.any, multiple_results=False))
+mlir.register_lowering(any_member_p, mlir.lower_fun(any_element, multiple_results=False), "cpu")
+batching.primitive_batchers[any_member_p] = lambda masks, _: (any_member(*masks), None)
+
+
 def any_member(mask: Array) -> Array:
-    """`mask.any()`, taken over the axes of enclosing vmaps as well.
+    """`mask.any()`, taken over the axes of enclosing vmaps as well, and over the lanes of a kernel.
 
     A branch on it stays a branch under vmap and a loop on it stays legal under checkify.
     The guarded code must change nothing for members whose mask is false.
     """
-    if mask.size <= _UNSPLIT or not plan.on_cpu():
-        return jnp.any(mask)
-    return ~least(~mask)
-
-
-@any_member.def_vmap
-def _any_member_batched(size: int, batched: Any, mask: Array) -> tuple[Array, bool]:
-    return any_member(mask), False
+    return any_member_p.bind(jnp.asarray(mask))
 
 
 @jax.custom_batching.custom_vmap
@@ -73,6 +97,19 @@ def where_rows(chosen: Array, new: T, old: Any) -> T:
     return jax.tree.map(select, new, old)
 
 
+@jax.jit
+@internal
+def gather(rows: T, index: Array) -> T:
+    """Those rows of each array in a pytree. An index past the end gives the last row."""
+
+    def take(x: Array) -> Array:
+        if index.ndim:
+            return x.at[index].get(mode="clip", wrap_negative_indices=False)
+        return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(take, rows)
+
+
 @jax.jit(static_argnames=("mode", "add"))
 @internal
 def scatter(array: Array, index: Any, values: Array, mode: str, add: bool = False) -> Array:
@@ -95,7 +132,8 @@ def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _varies(x: Any) -> bool:
+def varies(x: Any) -> bool:
+    """Whether its type says that `x` differs between the shards of a shard_map."""
     return not isinstance(x, jax.Ref) and bool(jax.typeof(x).manual_axis_type.varying)
 
 
@@ -104,10 +142,10 @@ def vary_like(tree: T, reference: Any) -> T:
 
     shard_map rejects a loop whose carry starts replicated and becomes varying.
     """
-    if not in_shard_map() or not any(map(_varies, jax.tree.leaves(reference))):
+    if not in_shard_map() or not any(map(varies, jax.tree.leaves(reference))):
         return tree
     never = jnp.asarray(False)
-    for leaf in filter(_varies, jax.tree.leaves(reference)):
+    for leaf in filter(varies, jax.tree.leaves(reference)):
         never &= jnp.any(jnp.ravel(leaf)[:1] != jnp.zeros_like(leaf, shape=()))
 
     def varied(leaf: Any) -> Any:
@@ -143,10 +181,16 @@ def short_scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any) -> tu
     return scan(body, carry, xs, unroll=1 if plan.on_cpu() else max(count, 1))
 
 
+def fori(count: Array, body: Callable[[Array, T], T], carry: T) -> T:
+    """`lax.fori_loop` from 0. Under vmap, every member takes the greatest count."""
+    first = jnp.zeros((), count.dtype), carry
+    return while_loop(lambda x: x[0] < count, lambda x: (x[0] + 1, body(*x)), first)[1]
+
+
 def repeat(count: int | Array, body: Callable[[T], T], carry: T, unroll: int = 1) -> T:
-    """Apply `body` a number of times. If that is traced, a vmap takes the greatest."""
+    """Apply `body` a number of times, which may be traced as for `fori`."""
     if not isinstance(count, int):
-        return while_loop(lambda x: x[0] > 0, lambda x: (x[0] - 1, body(x[1])), (count, carry))[1]
+        return fori(count, lambda _, x: body(x), carry)
     return scan(lambda value, _: (body(value), None), carry, length=count, unroll=unroll)[0]
 
 

@@ -32,7 +32,7 @@ class Deferred(NamedTuple):
     plan: plan.Plan
 
 
-def _traced_now(*arrays: Array, call: Deferred) -> Array:
+def traced_now(*arrays: Array, call: Deferred) -> Array:
     def run(arrays: tuple[Array, ...]) -> Array:
         return call.function(*call.structure.unflatten(arrays))
 
@@ -59,7 +59,7 @@ def _batched(arrays: Any, axes: Any, call: Deferred) -> tuple[Array, int]:
 deferred_p = Primitive("jaxsim_deferred")
 deferred_p.def_impl(jax.jit(deferred_p.bind, static_argnames="call"))
 deferred_p.def_abstract_eval(_result_type)
-mlir.register_lowering(deferred_p, mlir.lower_fun(_traced_now, multiple_results=False))
+mlir.register_lowering(deferred_p, mlir.lower_fun(traced_now, multiple_results=False))
 batching.primitive_batchers[deferred_p] = _batched
 
 

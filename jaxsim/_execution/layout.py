@@ -13,9 +13,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from .._core import checks
 from . import control, plan
+from .compiling import as_separate_call
 
 T = TypeVar("T")
 _RUN = 8
@@ -29,16 +32,22 @@ def ends_fusions() -> bool:
     return plan.on_cpu() and not keep_fused.value
 
 
+stored_p = Primitive("jaxsim_stored")
+stored_p.def_impl(lambda x: x)
+stored_p.def_abstract_eval(lambda x: x)
+mlir.register_lowering(stored_p, lambda context, x: [x])
+mlir.register_lowering(stored_p, mlir.lower_fun(as_separate_call(lambda x: x), False), "cpu")
+batching.defvectorized(stored_p)
+ad.deflinear(stored_p, lambda cotangent: [cotangent])
+
+
 def materialize(compute: Callable[[], T]) -> T:
     """`compute()`, written to memory on a CPU. Use it for a costly value with several consumers.
 
-    XLA would otherwise repeat the computation inside each consumer. It does not fuse across a
-    conditional, so the value is computed in a branch that is always taken.
+    XLA would otherwise repeat the computation inside each consumer. It does not fuse across a call
+    that it may not inline, and an identity in such a call costs nothing.
     """
-    if not plan.on_cpu():
-        return compute()
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
-    return control.branch(lax.optimization_barrier(jnp.asarray(True)), compute, lambda: blank)
+    return jax.tree.map(stored_p.bind, compute()) if plan.on_cpu() else compute()
 
 
 @jax.custom_batching.custom_vmap

@@ -7,16 +7,19 @@ of the whole process. So the formula is written out for a few neighbours, their 
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
+from jax.extend.core import JaxprEqn
 
-from . import layout, plan
+from .._core.marks import mark_p
+from . import control, layout, plan
+from .evaluator import Evaluator, into_call
+from .structure import bind, called
 
 # How many neighbours are worked out at once, an even number.
 _COPIES = 4
@@ -30,45 +33,31 @@ class _Copies(tuple[Any, ...]):
     """A value that differs between the copies."""
 
 
-def _alternate(
-    program: core.ClosedJaxpr, given: Sequence[Any], never: Array, steps: Iterator[int]
-) -> list[Any]:
-    """Run `program` with its calls inlined. A step that sees `_Copies` is taken for each."""
-    jaxpr = program.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *given], strict=True))
+class _Alternating(Evaluator):
+    """Runs a formula with its calls inlined. An operation that sees `_Copies` is done for each."""
 
-    def read(names: Sequence[Any]) -> list[Any]:
-        return [x.val if isinstance(x, core.Literal) else known[x] for x in names]
+    def __init__(self, never: Array) -> None:
+        self.never, self.steps = never, itertools.count(1)
 
-    for equation in jaxpr.eqns:
-        inputs = read(equation.invars)
-        if body := equation.params.get("jaxpr") or equation.params.get("call_jaxpr"):
-            results = _alternate(body, inputs, never, steps)
-        else:
-            results = [_step(equation, inputs, never, steps)]
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
-
-
-def _step(equation: core.JaxprEqn, inputs: list[Any], never: Array, steps: Iterator[int]) -> Any:
-    names: list[Any] = [*equation.invars, *equation.outvars]
-    with jax.enable_x64(any(x.aval.dtype.itemsize == 8 for x in names)):
+    def apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        if called(equation) is not None:
+            return into_call(self, equation, inputs)
+        if equation.primitive is mark_p:
+            return inputs
         if not any(isinstance(x, _Copies) for x in inputs):
-            return equation.primitive.bind(*inputs, **equation.params)
+            return bind(equation, inputs)
         spread = (x if isinstance(x, _Copies) else itertools.repeat(x) for x in inputs)
-        copies = [
-            equation.primitive.bind(*x, **equation.params) for x in zip(*spread, strict=False)
-        ]
+        copies = [bind(equation, list(x))[0] for x in zip(*spread, strict=False)]
         if (
             equation.primitive not in _CHEAP
-            or copies[0].shape != never.shape
-            or next(steps) % _RUN_LENGTH
+            or copies[0].shape != self.never.shape
+            or next(self.steps) % _RUN_LENGTH
         ):
-            return _Copies(copies)
+            return [_Copies(copies)]
         # XLA emits a value just before its first use. A false dependency of each copy on the next
         # makes it emit them all here.
-        following = copies[1:] + copies[:1]
-        return _Copies(lax.select(never, *pair) for pair in zip(following, copies, strict=True))
+        pairs = zip(copies[1:] + copies[:1], copies, strict=True)
+        return [_Copies(lax.select(self.never, *pair) for pair in pairs)]
 
 
 def is_worthwhile(shape: tuple[int, ...]) -> bool:
@@ -93,11 +82,15 @@ def tabulated(formula: Callable[[Array, Any], Array], shape: tuple[int, ...]) ->
         row, column = (lax.broadcasted_iota(np.uint32, grid, axis) for axis in (0, 1))
         firsts, shifts = row * np.uint32(width), _Copies(np.arange(width, dtype=np.uint32))
         # LLVM can prove this condition false and removes the selects on it, but XLA cannot.
-        (copies,) = _alternate(program, [firsts, shifts], firsts & 1 == 1, itertools.count(1))
+        (copies,) = _Alternating(firsts & 1 == 1).run(program, [firsts, shifts])
         result = copies[0]
         for k in range(1, width):
             result = jnp.where(column == k, copies[k], result)
         return result
 
-    # The result is flattened in a kernel of its own, so that its consumer can overwrite it.
-    return layout.materialize(lambda: layout.materialize(rows).ravel())[:count].reshape(shape)
+    # XLA would move the false conditions out of an enclosing loop, but not out of a branch.
+    always = lax.optimization_barrier(jnp.asarray(True))
+    blank = jax.eval_shape(rows)
+    found = control.branch(always, rows, lambda: jnp.zeros(blank.shape, blank.dtype))
+    # The result is flattened on its own, so that its consumer can overwrite it.
+    return layout.materialize(found.ravel)[:count].reshape(shape)

@@ -17,6 +17,10 @@ class Plan(NamedTuple):
     # On a CPU, loops and branches are cheap, and fusion must be limited to keep loops vectorised.
     # On an accelerator, each kernel and each test of a loop or branch costs microseconds.
     on_cpu: bool
+    # The most replicas that one kernel runs side by side, or 0 to run them all under vmap.
+    lanes: int
+    # Whether the code is traced for the inside of such a kernel, where XLA allows no scatter.
+    in_kernel: bool
     # The fewest draws in an array that repay compiling them in `lockstep`.
     lockstep_draws: float
     # How many cheap iterations to unroll a loop by.
@@ -55,6 +59,8 @@ class Plan(NamedTuple):
 
 CPU = Plan(
     on_cpu=True,
+    lanes=128,
+    in_kernel=False,
     lockstep_draws=2**16,
     unroll=1,
     search_window=2**13,
@@ -74,6 +80,8 @@ CPU = Plan(
 )
 ACCELERATOR = Plan(
     on_cpu=False,
+    lanes=0,
+    in_kernel=False,
     lockstep_draws=math.inf,
     unroll=4,
     search_window=1024,

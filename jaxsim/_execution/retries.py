@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import checks
 from . import control, plan
-from .compiling import leaving_layout_to_xla
+from .deferring import deferred
 from .tiles import flattened
 
 _WORD = 32
 _FEWEST_GROUPS, _MOST_WORDS = 1024, 4
 # One draw rarely needs five attempts. The bound only keeps a broken input from hanging.
 _ATTEMPTS = 64
+_OPERATIONS = 100  # for each element, on average
 
 
 Solve = Callable[[Any, Array, Array], tuple[Array, Array]]
@@ -74,40 +74,32 @@ def repair(values: Array, pending: Array, inputs: Any, solve: Solve) -> Array:
     1, so its result does not depend on its neighbours. A `Search` is for far fewer than one element
     in a hundred.
     """
-    if not values.size:
-        return values
-    grouped = plan.on_cpu()
+    arguments = values, pending, jax.tree.map(jnp.asarray, inputs)
+    return deferred(_Repair(solve), arguments, values.dtype, _OPERATIONS)
 
-    @jax.custom_batching.custom_vmap
-    def repair_one(values: Array, pending: Array, inputs: Any) -> Array:
-        if isinstance(solve, Search) and not plan.on_cpu():
+
+@dataclasses.dataclass(frozen=True)
+class _Repair:
+    """It sees the members of any vmap as one array, so none pays for the retries of the others."""
+
+    solve: Solve
+
+    def __call__(self, values: Array, pending: Array, inputs: Any) -> Array:
+        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((values, pending, inputs))))
+        values, pending = (jnp.broadcast_to(x, shape) for x in (values, pending))
+        solve, sizes = self.solve, plan.current()
+        if not values.size:
+            return values
+        if isinstance(solve, Search) and not sizes.on_cpu:
             return _search_groups(values, pending, inputs, solve)
         if isinstance(solve, Search) and values.size == 1:
-            own = jax.tree.map(lambda x: jnp.broadcast_to(x, values.shape), inputs)
+            own = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), inputs)
             return jnp.where(pending, solve(own, jnp.uint32(1), pending)[0], values)
         if isinstance(solve, Search):
             return _search_sequentially(values, pending, inputs, solve)
-        if values.size == 1 or not grouped:
+        if values.size == 1 or not sizes.on_cpu or sizes.in_kernel:
             return _repair_all(values, pending, inputs, solve)
         return _repair_groups(values, pending, inputs, solve)
-
-    @repair_one.def_vmap
-    @jax.enable_x64(checks.x64())  # vmap may come after a law has left that mode
-    def repair_batched(size: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
-        """Repair a batch as one array, so that no member pays for the retries of the others."""
-        shape = (size, *arguments[0].shape[batched[0] :])
-
-        def widen(x: Array, is_batched: bool) -> Array:
-            own = x.shape[is_batched:]
-            ones = (1,) * (len(shape) - 1 - len(own))
-            return x.reshape(size if is_batched else 1, *ones, *own)
-
-        values, pending, inputs = jax.tree.map(widen, arguments, tuple(batched))
-        values, pending = (jnp.broadcast_to(x, shape) for x in (values, pending))
-        whole = leaving_layout_to_xla(repair, ("solve",))
-        return whole(values, pending, inputs, solve), True
-
-    return repair_one(values, pending, jax.tree.map(jnp.asarray, inputs))
 
 
 def _picker(inputs: Any, shape: tuple[int, ...]) -> Callable[[Array], Any]:

@@ -1,12 +1,20 @@
 """How large a traced program's arrays are, and about how much work it does."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .._execution.deferring import deferred_p
+from .._execution.structure import (
+    once_per_jaxpr,
+    opened,
+    scan_inputs,
+    size_of,
+    users_equations,
+    while_inputs,
+)
+from .dataflow import is_nested
 from .program import Program
-from .structure import once_per_jaxpr, size_of
 
 _WHILE_ITERATIONS = 16  # a guess
 
@@ -18,23 +26,54 @@ class Cost(NamedTuple):
     operations: int
 
 
+def _shared_inside(equation: JaxprEqn, inner: Jaxpr, shared: list[bool]) -> tuple[bool, ...]:
+    """Which inputs of one of the equation's jaxprs are shared. A loop's carry may not stay so."""
+    if equation.primitive.name == "scan":
+        shared = scan_inputs(equation, shared)[0]
+    elif equation.primitive.name == "while":
+        is_body = inner is opened(equation.params["body_jaxpr"])[0]
+        shared = while_inputs(equation, shared)[is_body]
+    else:
+        shared = shared[equation.primitive.name == "cond" :] if is_nested(equation) else []
+    return (*shared, *[False] * (len(inner.invars) - len(shared)))
+
+
 @once_per_jaxpr
-def _cost_inside(jaxpr: Any) -> Cost:
-    sizes = [size_of(x) for equation in jaxpr.eqns for x in equation.outvars]
-    width, operations = max(sizes, default=1), sum(sizes)
+def _known_costs(jaxpr: Jaxpr) -> dict[tuple[bool, ...], Cost]:
+    return {}
+
+
+def _cost_inside(jaxpr: Jaxpr, shared: tuple[bool, ...]) -> Cost:
+    """What follows from the constants and the `shared` inputs is not done for each replica."""
+    if shared in (known := _known_costs(jaxpr)):
+        return known[shared]
+    own = {x for x, is_shared in zip(jaxpr.invars, shared, strict=True) if not is_shared}
+    width, operations = 1, 0
     for equation in jaxpr.eqns:
+        given = [isinstance(x, Literal) or x not in own for x in equation.invars]
+        if all(given):
+            continue
+        own.update(equation.outvars)
+        sizes = list(map(size_of, equation.outvars))
+        width, operations = max([width, *sizes]), operations + sum(sizes)
         if equation.primitive is deferred_p:
-            operations += equation.params["call"].operations * size_of(equation.outvars[0])
+            operations += equation.params["call"].operations * sizes[0]
         iterations = {"scan": equation.params.get("length"), "while": _WHILE_ITERATIONS}
-        for inner in map(_cost_inside, jaxprs_in_params(equation.params)):
-            width = max(width, inner.width)
-            operations += inner.operations * (iterations.get(equation.primitive.name) or 1)
-    return Cost(width, operations)
+        for inner in jaxprs_in_params(equation.params):
+            cost = _cost_inside(inner, _shared_inside(equation, inner, given))
+            width = max(width, cost.width)
+            operations += cost.operations * (iterations.get(equation.primitive.name) or 1)
+    return known.setdefault(shared, Cost(width, operations))
 
 
 def cost_of(*programs: Program | None, inputs: int = 1) -> Cost:
-    """The cost of running each program once, on up to `inputs` elements that differ each time."""
-    jaxprs = [program.jaxpr for program in programs if program is not None]
-    ends = [inputs, *(size_of(x) for jaxpr in jaxprs for x in jaxpr.outvars)]
-    widths, operations = zip(*map(_cost_inside, jaxprs), strict=True)
+    """For one replica to run each program once, on up to `inputs` elements of its own."""
+    codes = [program.code for program in programs if program is not None]
+    ends = [inputs, *(size_of(x) for code in codes for x in code.jaxpr.outvars)]
+    widths, operations = zip(*(_cost_inside(x.jaxpr, x.shared) for x in codes), strict=True)
     return Cost(max(*widths, *ends), sum(operations) + sum(ends))
+
+
+def has_loop(program: Program) -> bool:
+    """Whether the user's own code has one."""
+    return any(x.primitive.name in ("scan", "while") for x in users_equations(program.jaxpr))

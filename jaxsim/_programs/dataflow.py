@@ -6,17 +6,15 @@ from typing import Any
 from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 
-from .._core.reporting import check_p
-from .program import Program
-from .structure import (
+from .._execution.structure import (
     called,
-    inner_equations,
     is_ref,
     once_per_jaxpr,
     opened,
     scan_inputs,
     while_inputs,
 )
+from .program import Program
 
 Labels = frozenset[Any]
 # Gives the labels of an equation's results from those of its inputs, or None to look inside it.
@@ -37,8 +35,8 @@ def inputs_reaching(program: Program, output: int | None = None) -> list[bool]:
     return list(used[len(used) - len(jaxpr.invars) :])
 
 
-def _inside(equation: Any, inputs: list[Labels], rule: Rule) -> list[Labels]:
-    """The labels of the results of a call, a branch or a loop."""
+def _inside(equation: Any, inputs: list[Labels], rule: Rule) -> tuple[list[Labels], Labels]:
+    """The labels of the results of a call, a branch or a loop, and of what chooses its path."""
     params = equation.params
 
     def run(closed: Any, inputs: list[Labels]) -> list[Labels]:
@@ -55,15 +53,14 @@ def _inside(equation: Any, inputs: list[Labels], rule: Rule) -> list[Labels]:
 
     if equation.primitive.name == "cond":
         branches = (run(branch, inputs[1:]) for branch in params["branches"])
-        return [NO_LABELS.union(*labels) for labels in zip(*branches, strict=True)]
+        return [NO_LABELS.union(*labels) for labels in zip(*branches, strict=True)], inputs[0]
     if equation.primitive.name == "scan":
-        return settled(params["jaxpr"], *scan_inputs(equation, inputs))
+        return settled(params["jaxpr"], *scan_inputs(equation, inputs)), NO_LABELS
     if equation.primitive.name == "while":
         for_condition, for_body, carry = while_inputs(equation, inputs)
         carry = settled(params["body_jaxpr"], for_body, carry, [])
-        run(params["cond_jaxpr"], for_condition + carry)
-        return carry
-    return run(called(equation), inputs)
+        return carry, run(params["cond_jaxpr"], for_condition + carry)[0]
+    return run(called(equation), inputs), NO_LABELS
 
 
 def propagate(jaxpr: Any, inputs: list[Labels], rule: Rule) -> list[Labels]:
@@ -76,7 +73,7 @@ def propagate(jaxpr: Any, inputs: list[Labels], rule: Rule) -> list[Labels]:
     for equation in jaxpr.eqns:
         given = read(equation.invars)
         results = rule(equation, given)
-        results = _inside(equation, given, rule) if results is None else results
+        results = _inside(equation, given, rule)[0] if results is None else results
         labels.update(zip(equation.outvars, results, strict=True))
         for x in equation.invars:
             if is_ref(x):  # the equation may have written to this Ref
@@ -119,9 +116,8 @@ def following_control(rule: Rule) -> Rule:
         if not is_nested(equation):
             return [NO_LABELS.union(*given)] * len(equation.outvars)
         # A result depends on which branch is taken, and on when a loop ends.
-        results, name = _inside(equation, given, whole), equation.primitive.name
-        deciding = {"cond": given[:1], "while": given + results}.get(name, [])
-        return [labels.union(*deciding) for labels in results]
+        results, deciding = _inside(equation, given, whole)
+        return [labels | deciding for labels in results]
 
     return whole
 
@@ -133,47 +129,23 @@ def labels_of_outputs(jaxpr: Any, inputs: Sequence[Labels], rule: Rule) -> list[
 
 
 @once_per_jaxpr
-def _inputs_behind(jaxpr: Any) -> tuple[list[Labels], Labels]:
-    """The numbers of the inputs that may affect each output, and any sampler's check."""
-    checked: set[Any] = set()
-
-    def rule(equation: Any, given: list[Labels]) -> None:
-        if equation.primitive is check_p:
-            checked.update(given[0])
-
+def _inputs_behind(jaxpr: Any) -> list[Labels]:
+    """The numbers of the inputs that may affect each output."""
     own = [frozenset([i]) for i in range(len(jaxpr.invars))]
-    return labels_of_outputs(jaxpr, own, following_control(rule)), frozenset(checked) - COMPUTED
+    return labels_of_outputs(jaxpr, own, following_control(lambda *_: None))
 
 
 def passed_on(program: Program, inputs: Sequence[Labels]) -> list[Labels]:
     """For each output, the labels of all the `inputs` that may affect it."""
-    behind = _inputs_behind(program.jaxpr)[0]
+    behind = _inputs_behind(program.jaxpr)
     return [NO_LABELS.union(*(inputs[i] for i in numbers)) for numbers in behind]
-
-
-def outputs_reached_by(jaxpr: Any, primitive: Any) -> list[bool]:
-    """Which outputs may depend on a result of this primitive."""
-
-    def rule(equation: Any, given: list[Labels]) -> list[Labels] | None:
-        is_loop = equation.primitive.name == "while"
-        inside = [equation, *(inner_equations(equation) if is_loop else ())]
-        found = any(x.primitive is primitive for x in inside)
-        return [frozenset([primitive])] * len(equation.outvars) if found else None
-
-    inputs = [NO_LABELS] * len(jaxpr.invars)
-    return list(map(bool, labels_of_outputs(jaxpr, inputs, following_control(rule))))
 
 
 def outputs_depending_on(program: Program, inputs: slice) -> list[bool]:
     chosen = range(len(program.jaxpr.invars))[inputs]
-    return [not x.isdisjoint(chosen) for x in _inputs_behind(program.jaxpr)[0]]
+    return [not x.isdisjoint(chosen) for x in _inputs_behind(program.jaxpr)]
 
 
 def constant_outputs(program: Program) -> list[bool]:
     """Which outputs depend on no input."""
     return [not depends for depends in outputs_depending_on(program, slice(None))]
-
-
-def checks_depend_on(program: Program, count: int) -> bool:
-    """Whether any of the first `count` inputs may decide if a sampler's check passes."""
-    return not _inputs_behind(program.jaxpr)[1].isdisjoint(range(count))

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from .._core.discreteness import discrete_p
 from .._core.reporting import check_p, is_internal
+from .._execution.structure import bind, equations, inner_equations
 from .dataflow import COMPUTED, NO_LABELS, Labels, is_nested, labels_of_outputs, propagate
 from .program import Program
-from .structure import bind, equations, inner_equations
 
 _MOVING, _HELD = "moving", "held"
 

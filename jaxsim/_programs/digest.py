@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from .._execution.structure import calls_outside_code, equations
 from .equality import content
 from .program import Program
-from .structure import calls_outside_code, equations
 
 _FUNCTION = re.compile(r"^  func\.func \w+ @(\S+?)\(", re.MULTILINE)
 _CALL = re.compile(r"\bcall @(\S+?)\(")

@@ -5,10 +5,18 @@ from typing import Any, NamedTuple
 import jax
 
 from .._core.checks import is_float
-from .._core.reporting import is_draw, is_internal
+from .._core.marks import Mark, is_mark
+from .._core.reporting import is_internal
+from .._execution.structure import (
+    called,
+    calls_outside_code,
+    equations,
+    once_per_jaxpr,
+    opened,
+    users_equations,
+)
 from .dataflow import NO_LABELS, Labels, following_control, is_nested, labels_of_outputs
 from .program import Program
-from .structure import calls_outside_code, once_per_jaxpr, users_equations
 
 # A value may depend on the program's arguments, and on draws from a state that does or does not.
 _GIVEN, _OWN, _OUTER = "given", "own draw", "outer draw"
@@ -21,6 +29,33 @@ class Origins(NamedTuple):
 
     own: list[bool]
     outer: list[bool]
+
+
+@once_per_jaxpr
+def _is_sampler(jaxpr: Any) -> bool:
+    return any(is_mark(equation, Mark.SAMPLER) for equation in jaxpr.eqns)
+
+
+def is_draw(equation: Any) -> bool:
+    """Whether this equation calls a sampler."""
+    return equation.primitive.name == "jit" and _is_sampler(opened(called(equation))[0])
+
+
+@once_per_jaxpr
+def repositions_a_state(jaxpr: Any) -> bool:
+    """Whether a traced function calls `stream`, `split` or `advance`."""
+    return any(is_mark(equation, Mark.MOVE) for equation in equations(jaxpr))
+
+
+@once_per_jaxpr
+def random_outputs(jaxpr: Any) -> list[bool]:
+    """Which outputs depend on words that the jaxpr draws. A state that just counts does not."""
+
+    def rule(equation: Any, given: list[Labels]) -> list[Labels] | None:
+        return [frozenset([_OWN])] * len(given) if is_mark(equation, Mark.WORDS) else None
+
+    inputs = [NO_LABELS] * len(jaxpr.invars)
+    return list(map(bool, labels_of_outputs(jaxpr, inputs, following_control(rule))))
 
 
 def _may_be_state(variable: Any) -> bool:

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._core.reporting import is_internal
 from .._core.tracing import traced
+from .._execution.structure import once_per_jaxpr, users_equations, variables
 from .dataflow import COMPUTED, NO_LABELS, Labels, is_nested, labels_of_outputs
 from .program import Program
-from .structure import once_per_jaxpr, users_equations, variables
 
 
 def may_lose_values(source: Any, target: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,8 +13,11 @@ from .._core import checks
 from .._core.pytree import pytree, static
 from .._core.reporting import is_internal
 from .._core.tracing import tracing
+from .._execution.structure import closed_jaxprs_in
 from .equality import Identical, key_of
-from .structure import closed_jaxprs_in
+
+# Whether a `Program` is being traced. It is part of the key of jit's cache.
+inside_program = jax.make_user_context(False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +30,8 @@ class Code:
     embedded: tuple[Identical | None, ...]
     # Whether it may be differentiated, as it may under any JAX transformation.
     differentiable: bool
+    # For each input, whether it is the same in all replicas and steps.
+    shared: tuple[bool, ...]
 
     @property
     def structure(self) -> Any:
@@ -38,6 +43,7 @@ class Code:
             self.structure,
             self.embedded,
             self.differentiable,
+            self.shared,
         )
 
 
@@ -45,7 +51,7 @@ class Code:
 _codes: weakref.WeakValueDictionary[Hashable, Code] = weakref.WeakValueDictionary()
 
 
-def _shared(code: Code) -> Code:
+def _canonical(code: Code) -> Code:
     key = code.key()
     # The older code may hold a NumPy array that has since been changed in place.
     if (older := _codes.get(key)) is not None and older.key() == key:
@@ -97,20 +103,29 @@ class Program:
 
     @classmethod
     def trace(
-        cls, name: str, function: Callable[..., Any], *arguments: Any, differentiable: bool = False
+        cls,
+        name: str,
+        function: Callable[..., Any],
+        *arguments: Any,
+        differentiable: bool = False,
+        shared: Sequence[bool] = (),
     ) -> "Program":
         """Trace `function`, which errors call `name`, on the shapes of `arguments`.
 
-        Under a JAX transformation it is always `differentiable`.
+        Under a JAX transformation it is always `differentiable`. `shared` says which of the last
+        inputs are the same in all replicas and steps.
         """
         differentiable |= tracing()
-        with checks.naming_trace_errors(name):
+        with checks.naming_trace_errors(name), inside_program(True):
             # JAX remembers a function's trace, so it must be shown a new function.
             closed, example = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
         _release_conversions(closed)
         embedded = tuple(Identical(x) if _must_embed(x) else None for x in closed.consts)
         arrays = [x for x, held in zip(closed.consts, embedded, strict=True) if held is None]
-        return cls(arrays, _shared(Code(closed.jaxpr, example, embedded, differentiable)))
+        shared = (*[False] * (len(closed.jaxpr.invars) - len(shared)), *shared)
+        return cls(
+            arrays, _canonical(Code(closed.jaxpr, example, embedded, differentiable, shared))
+        )
 
     @property
     def jaxpr(self) -> Any:

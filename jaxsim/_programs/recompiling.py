@@ -11,8 +11,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._core.warning import warn
+from .._execution.structure import once_per_jaxpr, users_equations
 from .program import Program
-from .structure import once_per_jaxpr, users_equations
 
 _VERSIONS = 4
 # For the source code of each function, the sets of numbers that each model has been seen with.

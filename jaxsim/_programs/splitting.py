@@ -1,20 +1,21 @@
-"""Splitting a step into the work that depends on the generator's state alone, and the rest.
+"""The pass that splits a step into its draws, which need only the generator's state, and the rest.
 
-A sampler whose parameters depend on x can be split too: its cipher and its standard draw do not.
+A sampler whose parameters depend on x can be split too, since its random words do not.
 """
 
 import enum
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
-from .._core.reporting import check_p, internal, is_internal
-from .dataflow import outputs_reached_by
-from .structure import allowing_wide_types, bind, inner_equations, opened, read, too_wide, variables
+from .._core.marks import Mark, is_mark
+from .._core.reporting import check_p, is_internal
+from .._execution.evaluator import Evaluator, into_call
+from .._execution.structure import bind, called, inner_equations, opened, too_wide
+from .dataflow import is_nested
+from .draws import random_outputs
 
 
 class Split(NamedTuple):
@@ -25,111 +26,73 @@ class Split(NamedTuple):
 
 
 class _Stage(enum.IntEnum):
-    """When a value can be computed: before all the steps, with the draws, or in its own step."""
+    """The last that a value needs: nothing, the state, its random words, or the step before."""
 
     FIXED = 0
-    DRAWN = 1
-    LATE = 2
+    STATE = 1
+    DRAWN = 2
+    LATE = 3
 
 
-class _Operation(NamedTuple):
-    """An equation of a jaxpr, or one stage of a call."""
-
-    run: Callable[[list[Any]], list[Any]]
-    inputs: Sequence[Any]
-    outputs: Sequence[Any]
+class _Staged(NamedTuple):
+    value: Any
     stage: _Stage
 
 
-def _evaluate(operations: list[_Operation], values: dict[Any, Any]) -> dict[Any, Any]:
-    for operation in operations:
-        results = operation.run(read(values, operation.inputs))
-        values.update(zip(operation.outputs, results, strict=True))
-    return values
+def _staged(x: Any) -> _Staged:
+    return x if isinstance(x, _Staged) else _Staged(x, _Stage.FIXED)
 
 
-def _run(equation: Any, inputs: list[Any]) -> list[Any]:
-    with equation.ctx.manager, allowing_wide_types(equation):
-        return bind(equation, inputs)
-
-
-def _has_check(equation: Any) -> bool:
+def _has_check(equation: JaxprEqn) -> bool:
     return any(x.primitive is check_p for x in (equation, *inner_equations(equation)))
 
 
-def _staged(
-    jaxpr: Any, stages: dict[Any, _Stage], in_sampler: bool, opens_samplers: bool
-) -> list[_Operation]:
-    """The operations of `jaxpr`. `stages` has those of its inputs, and gets all the others."""
-    operations = []
-    for equation in jaxpr.eqns:
-        given = {stages[x] for x in variables(equation.invars)}
-        stage, is_ours = max(given, default=_Stage.FIXED), in_sampler or is_internal(equation)
-        # Some draws are made for steps that never come. A check or the user's own arithmetic must
-        # not see those, since it might fail or give a NaN gradient.
-        if stage == _Stage.DRAWN and (not is_ours or _has_check(equation)):
+class _Splitting(Evaluator):
+    """Without `given` draws, it skips the late equations and collects the draws that they read.
+
+    With them it runs everything, and the late equations read those. The others are then dead code.
+    """
+
+    def __init__(self, opens_samplers: bool, given: Sequence[Any] | None = None) -> None:
+        self.opens_samplers, self.given, self.in_sampler = opens_samplers, given, False
+        self.draws: list[_Staged] = []
+
+    def late(self, x: _Staged) -> Any:
+        if x.stage in (_Stage.FIXED, _Stage.LATE):
+            return x.value
+        if not any(x is seen for seen in self.draws):
+            self.draws.append(x)
+        place = next(i for i, seen in enumerate(self.draws) if x is seen)
+        return None if self.given is None else self.given[place]
+
+    def apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        inputs, is_ours = list(map(_staged, inputs)), self.in_sampler or is_internal(equation)
+        stage = max((x.stage for x in inputs), default=_Stage.FIXED)
+        is_random = any(x.stage in (_Stage.STATE, _Stage.DRAWN) for x in inputs)
+        # Draws may be made for steps that never come. A check or the user's own code must not see
+        # those, since it might fail or never return.
+        may_draw = stage == _Stage.DRAWN or (stage == _Stage.STATE and is_nested(equation))
+        if equation.effects or (may_draw and (not is_ours or _has_check(equation))):
             stage = _Stage.LATE
-        # A value that passes between the stages would lose its 64 bits.
-        if equation.effects or too_wide(equation.outvars):
+        if stage == _Stage.DRAWN and too_wide(equation.outvars):  # a loop would narrow it
             stage = _Stage.LATE
-        new = [
-            _Operation(
-                functools.partial(_run, equation),
-                equation.invars,
-                equation.outvars,
-                stage,
-            )
-        ]
-        # A sampler's own calls stay whole, as little in them depends on the state alone.
-        can_open = not (in_sampler or equation.effects) and (opens_samplers or not is_ours)
-        is_mixed = stage == _Stage.LATE and _Stage.DRAWN in given
-        if equation.primitive.name == "jit" and is_mixed and can_open:
-            new = _stages_of_call(equation, stages, is_ours, opens_samplers)
-        stages.update((x, operation.stage) for operation in new for x in operation.outputs)
-        operations += new
-    return operations
-
-
-def _stages_of_call(
-    call: Any, stages: dict[Any, _Stage], is_ours: bool, opens_samplers: bool
-) -> list[_Operation]:
-    """A call of `jit` as one call for each stage."""
-    jaxpr, constants = opened(call.params["jaxpr"])
-    own = dict.fromkeys(jaxpr.constvars, _Stage.FIXED)
-    for inner, outer in zip(jaxpr.invars, call.invars, strict=True):
-        own[inner] = _Stage.FIXED if isinstance(outer, Literal) else stages[outer]
-    inside = _staged(jaxpr, own, is_ours, opens_samplers)
-    # The same jaxpr may be called again, so its variables get names for this call.
-    names = {x: (id(call), x) for x in own} | dict(zip(jaxpr.invars, call.invars, strict=True))
-
-    def one_call(stage: _Stage) -> _Operation:
-        mine = [x for x in inside if x.stage == stage]
-        made = {x for operation in mine for x in operation.outputs}
-        inputs = _needed(mine, [], lambda x: x not in made)
-        others = [x for x in inside if x.stage != stage]
-        outputs = _needed(others, jaxpr.outvars, made.__contains__)
-
-        def stage_of_call(values: list[Any]) -> list[Any]:
-            return read(_evaluate(mine, dict(zip(inputs, values, strict=True))), outputs)
-
-        run = jax.jit(internal(stage_of_call)) if is_ours else stage_of_call
-        return _Operation(run, [names[x] for x in inputs], [names[x] for x in outputs], stage)
-
-    def copy(inner: Any, outer: Any) -> _Operation:
-        if isinstance(inner, Literal):
-            return _Operation(list, [inner], [outer], _Stage.FIXED)
-        return _Operation(list, [names[inner]], [outer], own[inner])
-
-    first = _Operation(lambda _: constants, [], [names[x] for x in jaxpr.constvars], _Stage.FIXED)
-    return [first, *map(one_call, _Stage), *map(copy, jaxpr.outvars, call.outvars)]
-
-
-def _needed(
-    operations: list[_Operation], results: Sequence[Any], is_wanted: Callable[[Any], bool]
-) -> list[Any]:
-    """The wanted ones among the inputs of `operations` and the `results`, once each."""
-    used = [*(x for operation in operations for x in operation.inputs), *results]
-    return [x for x in dict.fromkeys(variables(used)) if is_wanted(x)]
+        can_open = equation.primitive.name == "jit" and (self.opens_samplers or not is_ours)
+        if stage == _Stage.LATE and is_random and can_open and not equation.effects:
+            before, self.in_sampler = self.in_sampler, is_ours
+            results, self.in_sampler = into_call(self, equation, inputs), before
+            return results
+        if stage == _Stage.LATE:
+            values = list(map(self.late, inputs))
+            found = [None] * len(equation.outvars) if self.given is None else bind(equation, values)
+            return [_Staged(x, stage) for x in found]
+        stages = [stage] * len(equation.outvars)
+        if stage == _Stage.STATE and is_mark(equation, Mark.WORDS):
+            stages = [_Stage.DRAWN] * len(stages)
+        elif stage == _Stage.STATE and is_nested(equation):
+            inner = called(equation)
+            are_random = random_outputs(opened(inner)[0]) if inner else [True] * len(stages)
+            stages = [_Stage.DRAWN if x else stage for x in are_random]
+        return list(map(_Staged, bind(equation, [x.value for x in inputs]), stages))
 
 
 def split_draws(
@@ -141,31 +104,24 @@ def split_draws(
     parameters depend on the `others` and it may not open samplers.
     """
     closed, example = jax.make_jaxpr(lambda *x: step(*x), return_shape=True)(state, *others)
-    jaxpr, count = closed.jaxpr, len(jax.tree.leaves(state))
-    inputs = jaxpr.invars[len(jaxpr.invars) - len(jax.tree.leaves((state, others))) :]
-    stages = dict.fromkeys([*jaxpr.constvars, *jaxpr.invars], _Stage.FIXED)
-    stages |= {x: _Stage.DRAWN if i < count else _Stage.LATE for i, x in enumerate(inputs)}
-    operations = _staged(jaxpr, stages, False, opens_samplers)
-    fixed, drawing, late = ([x for x in operations if x.stage == stage] for stage in _Stage)
-    after, results = jaxpr.outvars[:count], jaxpr.outvars[count:]
-    if not drawing or any(stages[x] == _Stage.LATE for x in variables(after)):
-        return None
-    # Every hash has an exclusive or, and no sum of counters has one. So this finds a state that
-    # depends on what was drawn, as after rejection.
-    if any(outputs_reached_by(jaxpr, lax.xor_p)[:count]):
-        return None
-    passed = _needed(late, results, lambda x: stages[x] == _Stage.DRAWN)
-    known = _evaluate(fixed, dict(zip(jaxpr.constvars, closed.consts, strict=True)))
+    count, jaxpr = len(jax.tree.leaves(state)), closed.jaxpr
+    inputs = jaxpr.invars[len(jaxpr.invars) - len(closed.in_avals) :]
+    stages = [_Stage.FIXED if inputs[i] is jaxpr.outvars[i] else _Stage.STATE for i in range(count)]
+    stages += [_Stage.LATE] * (len(inputs) - count)
 
-    def draw(state: Any) -> tuple[Any, list[Any]]:
-        given = zip(inputs, jax.tree.leaves(state), strict=False)
-        values = _evaluate(drawing, known | dict(given))
-        moved = jax.tree.unflatten(jax.tree.structure(state), read(values, after))
-        return moved, read(values, passed)
+    def run(arguments: Any, given: Any) -> tuple[list[_Staged], list[Any], list[_Staged]]:
+        splitting, inputs = _Splitting(opens_samplers, given), jax.tree.leaves(arguments)
+        results = list(map(_staged, splitting.run(closed, list(map(_Staged, inputs, stages)))))
+        return results[:count], list(map(splitting.late, results[count:])), splitting.draws
+
+    def draw(state: Any) -> Any:
+        after, _, draws = run((state, others), None)
+        if not draws or any(x.stage > _Stage.STATE for x in after):
+            return None
+        moved = jax.tree.unflatten(jax.tree.structure(state), [x.value for x in after])
+        return moved, [x.value for x in draws]
 
     def rest(draws: list[Any], *others: Any) -> Any:
-        given = zip([*passed, *inputs[count:]], [*draws, *jax.tree.leaves(others)], strict=True)
-        values = _evaluate(late, known | dict(given))
-        return jax.tree.unflatten(jax.tree.structure(example[1]), read(values, results))
+        return jax.tree.unflatten(jax.tree.structure(example[1]), run((state, others), draws)[1])
 
-    return Split(draw, rest)
+    return None if jax.eval_shape(draw, state) is None else Split(draw, rest)

@@ -65,7 +65,10 @@ class Params(NamedTuple):
             return function(*given[:-1], *self.unflatten(given[-1]))
 
         pathwise = bool(self.sweep and self.sweep.pathwise)
-        return Program.trace(name, flat, *arguments, self.types, differentiable=pathwise)
+        shared = [not (self.sweep and i in self.sweep.columns) for i in range(len(self.types))]
+        return Program.trace(
+            name, flat, *arguments, self.types, differentiable=pathwise, shared=shared
+        )
 
 
 @dataclasses.dataclass

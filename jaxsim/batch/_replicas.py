@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._core.tracing import traced
 from .._execution import control, layout
+from .._programs.kernel import with_best_mapper
+from .._programs.mapping import Mapper, Vmap
 from ..generators._mirrored import mirrored_pairs
-from ..generators._operations import check_streams, stream, streams_at
+from ..generators._operations import check_streams, stream, stream_at, streams_at
 from ..generators._scrambled import scrambled_points
 from ..generators._sobol import SCRAMBLES
 from ..generators._state import State
@@ -24,6 +26,9 @@ from ..generators._tilted import tilted_streams
 from ._statistics.groups import GROUP_SIZES
 from ._sweep import Case, Cases
 
+T = TypeVar("T")
+# What one replica does, from the mapper, its state and its case. It must be a pytree.
+OneReplica = Callable[[Mapper, State, Case], T]
 MAX_REPLICAS = 2**62
 # With fewer replicas of each case, a last axis of replicas would not fill the vectors.
 _LONG_AXIS = 64
@@ -87,11 +92,14 @@ class Replicas:
         """A state that shares nothing with `count` replicas."""
         return self.parent.after_streams(self.own_streams or self._streams(count))
 
-    def _states(self, first: Limbs, size: int, count: Any) -> State:
+    def _offsets(self, size: int, count: Any) -> Array:
         # The padding repeats the first group. Any other might fail a check or have a NaN gradient.
         offsets = jnp.arange(size, dtype=jnp.uint32)
         in_group = offsets & GROUP_SIZES[self.method] - 1
-        offsets = jnp.where(offsets.astype(jnp.int32) < count, offsets, in_group)
+        return jnp.where(offsets.astype(jnp.int32) < count, offsets, in_group)
+
+    def _states(self, first: Limbs, size: int, count: Any) -> State:
+        offsets = self._offsets(size, count)
         if self.tilted:
             return tilted_streams(self.parent, first, offsets)
         if self.method == "sobol":
@@ -132,7 +140,7 @@ class Replicas:
         return layout.materialize(states)
 
     def flat_cases(self, size: int) -> Case:
-        """The cases in the order of `map_flat`."""
+        """The cases in the order of `flat`."""
 
         def tiled(x: Array) -> Array:
             return lax.collapse(jnp.broadcast_to(x, (size, *x.shape)), 0, 2)
@@ -140,22 +148,16 @@ class Replicas:
         values = self.cases and self.cases.values
         return layout.materialize(lambda: jax.tree.map(tiled, values)) if values else {}
 
-    def map_flat(
-        self, function: Callable[[State, Case], Any], first: Limbs, size: int, count: Any
-    ) -> Any:
-        """As `map`, but on one axis: every case of the first replica, then of the next."""
-        states = self._all_states(first, size, count)
-        if (cases := self.cases) is not None:
-
-            def flat(x: Array) -> Array:
-                x = jnp.broadcast_to(x, (cases.length, *x.shape)) if cases.streams is None else x
-                return lax.collapse(x.swapaxes(0, 1), 0, 2)
-
-            states = layout.materialize(functools.partial(jax.tree.map, flat, states))
-        return jax.vmap(lambda s, case: function(self._own(s), case))(states, self.flat_cases(size))
+    def flat(self, by_case: T) -> T:
+        """What `map` gives, on one axis: every case of the first replica, then of the next."""
+        if self.cases is None:
+            return by_case
+        return layout.materialize(
+            lambda: jax.tree.map(lambda x: lax.collapse(x.swapaxes(0, 1), 0, 2), by_case)
+        )
 
     def by_case(self, flat: Any) -> Any:
-        """From arrays in the order of `map_flat`, those that `map` would give."""
+        """From arrays in the order of `flat`, those that `map` would give."""
         if (cases := self.cases) is None:
             return flat
         # A fused transposition would cost the loop before it its vectors.
@@ -165,16 +167,63 @@ class Replicas:
             flat,
         )
 
-    def map(
-        self, function: Callable[[State, Case], Any], first: Limbs, size: int, count: Any
-    ) -> Any:
+    @property
+    def case_count(self) -> int:
+        return 1 if self.cases is None else self.cases.length
+
+    def map_with(
+        self,
+        mapper: Mapper,
+        function: Callable[[State, Case], T],
+        first: Limbs,
+        size: int,
+        count: Any,
+    ) -> T:
         """`function` of the states of `count` replicas from `first` on, padded to `size`.
 
         With cases, those are the first axis of the result and the replicas are the second.
         """
-        if self.cases is None or size < _LONG_AXIS:
-            return self.by_case(self.map_flat(function, first, size, count))
-        # Nested, the maps do the work that depends on the parameters alone just once for a case.
-        one_case = jax.vmap(lambda state, case: function(self._own(state), case), (0, None))
-        axes = None if self.cases.streams is None else 0, 0
-        return jax.vmap(one_case, axes)(self._all_states(first, size, count), self.cases.values)
+        cases, is_plain = self.cases, self.method == "plain" and not self.tilted
+
+        def from_state(state: State, case: Case) -> T:
+            return function(self._own(state), case)
+
+        def from_offset(offset: Array, case: Case) -> T:
+            return function(stream_at(self.parent, first, offset), case)
+
+        if cases is not None and size < _LONG_AXIS:
+            states = self._all_states(first, size, count)
+            if cases.streams is None:
+                states = jax.tree.map(lambda x: lax.broadcast(x, [cases.length]), states)
+            rows = self.flat(states), self.flat_cases(size)
+            return self.by_case(mapper.map(lambda x: from_state(*x), rows))
+        if cases is not None and cases.streams is not None:
+            return mapper.each(
+                lambda x: mapper.map(lambda state: from_state(state, x[1]), x[0]),
+                (self._all_states(first, size, count), cases.values),
+            )
+        # Lanes that find their own streams share the words which are the same in all of them.
+        one: Callable[[Any, Case], T]
+        seeds: State | Array
+        if mapper.in_lanes and is_plain and self.parent.is_counted:
+            one, seeds = from_offset, self._offsets(size, count)
+        else:
+            one, seeds = from_state, self._all_states(first, size, count)
+        if cases is None:
+            return mapper.map(lambda seed: one(seed, {}), seeds)
+        return mapper.cross(one, seeds, cases.values)
+
+    def map(self, function: Callable[[State, Case], T], first: Limbs, size: int, count: Any) -> T:
+        return self.map_with(Vmap(), function, first, size, count)
+
+    def run(self, one: OneReplica[T], example: T, first: Limbs, size: int, count: Any) -> T:
+        """`map`, in one kernel if it can be. `example` has the types of one replica's result."""
+
+        def all_replicas(mapper: Mapper, given: tuple["Replicas", OneReplica[T], Limbs, Any]) -> T:
+            replicas, one, first, count = given
+            return replicas.map_with(mapper, functools.partial(one, mapper), first, size, count)
+
+        axes = (size,) if self.cases is None else (self.cases.length, size)
+        example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(axes + x.shape, x.dtype), example)
+        given = self, one, first, count
+        return with_best_mapper(all_replicas, given, example, size * self.case_count)

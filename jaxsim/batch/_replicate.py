@@ -7,15 +7,17 @@ from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._execution import plan
-from .._programs.cost import cost_of
+from .._programs.cost import cost_of, has_loop
 from .._programs.dataflow import passed_on
 from .._programs.differentiability import is_held_on_purpose
 from .._programs.draws import origins_of, takes_any_draws
-from .._programs.failures import possible_causes, run_noting_failures
+from .._programs.failures import BITS, possible_causes, run_noting_failures
+from .._programs.mapping import Mapper, Vmap
 from .._programs.program import Program
 from .._programs.recompiling import warn_of_changing_numbers
 from ..generators._state import State
@@ -34,6 +36,15 @@ from ._study import Study, Subject
 from ._sweep import Case, with_case
 from ._trials.checking import Knowledge
 
+# Up to so many operations without a loop, vmap already makes just a few kernels.
+_FEW_DRAWS = 2500
+
+
+def _one_call(
+    causes: tuple[str, ...], fn: Program, params: list[Any], _: Mapper, state: State, case: Case
+) -> tuple[Any, Array | None]:
+    return run_noting_failures(fn, causes, state, with_case(params, case))
+
 
 @pytree
 class _Calls:
@@ -45,10 +56,12 @@ class _Calls:
     causes: tuple[str, ...] = static()
 
     def __call__(self, first: Limbs, size: int, count: Array) -> Outcome:
-        def one(state: State, case: Case) -> Any:
-            return run_noting_failures(self.fn, self.causes, state, with_case(self.params, case))
-
-        values, failures = self.replicas.map(one, first, size, count)
+        one = Partial(functools.partial(_one_call, self.causes), self.fn, self.params)
+        bits = BITS if self.causes else None
+        if has_loop(self.fn) or cost_of(self.fn).operations > _FEW_DRAWS:
+            values, failures = self.replicas.run(one, (self.fn.example, bits), first, size, count)
+        else:
+            values, failures = self.replicas.map(functools.partial(one, Vmap()), first, size, count)
         return Outcome(values, failures=failures)
 
 

@@ -28,9 +28,11 @@ def _among_few(masses: list[Array], u: Array) -> tuple[Array, Array]:
     *sums, total = itertools.accumulate(masses)
     target = u * total
     index, start, own = jnp.zeros(target.shape, np.int32), jnp.zeros_like(target), masses[0]
-    for i, (below, mass) in enumerate(zip(sums, masses[1:], strict=True), 1):
+    for below, mass in zip(sums, masses[1:], strict=True):
         passed = below <= target
-        index, start, own = limbs.where(passed, (np.int32(i), below, mass), (index, start, own))
+        # The sums rise, so a count finds the last that has passed, and needs no branch on scalars.
+        index += passed.astype(np.int32)
+        start, own = limbs.where(passed, (below, mass), (start, own))
     return jnp.where(is_sound(total), index, -1), jnp.minimum((target - start) / own, 1 - 2.0**-52)
 
 

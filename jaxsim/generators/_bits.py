@@ -12,6 +12,7 @@ from jax import Array
 from .._core import limbs
 from .._core.cipher import encrypt
 from .._core.limbs import Limbs
+from .._core.marks import Mark, mark
 from .._core.mixer import GOLDEN, mixed
 from .._core.pytree import pytree, static
 from .._execution import layout, lockstep, storing
@@ -46,6 +47,11 @@ class Bits:
     def __getitem__(self, index: Any) -> "Bits":
         double = None if self.double is None else self.double[index]
         return Bits(self.high[index], self.low[index], double, self.resolution, self.cheap)
+
+    def marked(self) -> "Bits":
+        """These bits, which a trace then shows to be random."""
+        high, low = mark(Mark.WORDS, self.high, self.low)
+        return Bits(high, low, self.double, self.resolution, self.cheap)
 
     def as_pytree(self) -> "Bits":
         """These bits, as `jax.tree.map` and `jax.vmap` can take them."""

@@ -32,7 +32,7 @@ class Counted(State):
         return self._take(jnp.arange(count, dtype=jnp.uint32))
 
     def _at(self, indices: Array, shift: Any) -> Bits:
-        return (self if shift is None else self.jump((shift,), 1))._take(indices)[1]
+        return (self if shift is None else self.jump((shift,), 1))._take(indices)[1].marked()
 
     def draw_in_bulk(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         state, bits = self.draw(shape)

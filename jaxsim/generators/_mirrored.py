@@ -10,6 +10,7 @@ from jax import Array
 from .._core import limbs
 from .._core.limbs import Limbs
 from .._core.pytree import pytree
+from .._execution import layout
 from ._bits import Bits
 from ._operations import streams_at
 from ._state import State
@@ -81,6 +82,8 @@ def mirrored_pairs(state: State, first: Limbs, offsets: Array) -> Mirrored:
 
     The first of a pair has stream i, and the second its image.
     """
-    sources = streams_at(state, limbs.halve(first), offsets[::2] >> 1)
+    # Fused with the stride or the repeat, the cipher would lose its vectors.
+    pairs = layout.materialize(lambda: offsets[::2] >> 1)
+    sources = layout.materialize(lambda: streams_at(state, limbs.halve(first), pairs))
     source = jax.tree.map(lambda x: jnp.repeat(x, 2, 0), sources)
     return Mirrored(source, -(offsets & 1), source.valid)

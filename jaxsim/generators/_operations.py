@@ -10,10 +10,10 @@ from jax import Array
 
 from .._core import checks, limbs
 from .._core.limbs import Limbs
+from .._core.marks import Mark, mark
 from .._core.tracing import traced
 from .._execution.compiling import compiled
 from .._execution.control import vary_like
-from .._programs.structure import equations
 from ._state import State, check_state
 
 S = TypeVar("S", bound=State)
@@ -50,7 +50,7 @@ def _raw(state: S, shape: tuple[int, ...]) -> tuple[S, Array]:
             f"the outputs of {state.describe()} are wider than 32 bits, so raw needs JAX's x64 "
             "mode: set JAX_ENABLE_X64=1 (uniforms and samplers work without it)"
         )
-    values = limbs.to_array(words)[:count].reshape(shape)
+    values = limbs.to_array(tuple(mark(Mark.WORDS, *words)))[:count].reshape(shape)
     return after if count else state, checks.mark(values, state.valid)
 
 
@@ -91,6 +91,7 @@ def advance_far(state: S, n: int) -> S:
 
 @compiled("stride")
 def _jump(state: S, count: Limbs, ok: Array, stride: int) -> S:
+    mark(Mark.MOVE)
     return state.replace(valid=state.valid & ok).jump(count, stride)
 
 
@@ -122,13 +123,8 @@ def stream(state: S, index: Any) -> S:
 
 @compiled()
 def _stream(state: S, index: Limbs, ok: Array) -> S:
+    mark(Mark.MOVE)
     return vary_like(state.stream(index).replace(valid=state.valid & ok), index)
-
-
-def repositions_a_state(jaxpr: Any) -> bool:
-    """Whether a traced function calls `stream`, `split` or `advance`."""
-    names = {_stream.__name__, _jump.__name__}
-    return any(equation.params.get("name") in names for equation in equations(jaxpr))
 
 
 def check_streams(state: State, name: str, count: int) -> None:
@@ -198,8 +194,11 @@ def streams(state: S, first: Limbs, count: int) -> S:
 
 def streams_at(state: S, first: Limbs, offsets: Array) -> S:
     """The batch of the streams that lie these uint32 `offsets` past index `first`."""
-    indices = limbs.add(limbs.from_array(offsets), first)
-    return jax.vmap(lambda index: _stream(state, index, True))(indices)
+    return jax.vmap(lambda offset: stream_at(state, first, offset))(offsets)
+
+
+def stream_at(state: S, first: Limbs, offset: Array) -> S:
+    return _stream(state, limbs.add(limbs.from_array(offset), first), True)
 
 
 def check_capacity(state: State, uniforms: int) -> None:

@@ -101,7 +101,8 @@ class State(abc.ABC):
         """The next uniforms, in row-major order."""
         count = math.prod(shape)
         state, bits = self.fractions(max(count, 1))
-        return state if count else self, jax.tree.map(lambda x: x[:count].reshape(shape), bits)
+        bits = jax.tree.map(lambda x: x[:count].reshape(shape), bits.marked())
+        return state if count else self, bits
 
     def draw_in_bulk(self, shape: tuple[int, ...]) -> tuple[Self, Bits]:
         """`draw`, but the result may be `IndexedBits`, which are faster and are not a pytree."""

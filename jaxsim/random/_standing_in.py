@@ -18,9 +18,9 @@ from jax import Array
 from .._core import checks
 from .._core.discreteness import mark_discrete
 from .._core.guest import as_guest
-from .._core.reporting import internal, named_as_draw
+from .._core.reporting import internal
 from .._core.tracing import tracing
-from .._execution.compiling import explicitly_sharded
+from .._execution.compiling import as_sampler, explicitly_sharded
 from ._call import Call
 
 ORIGINALS = {name: value for name, value in vars(jax.random).items() if name[0] != "_"}
@@ -54,7 +54,7 @@ def _threefry_key(key: Array) -> tuple[Array, bool]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-@named_as_draw
+@as_sampler
 @internal
 def _run(
     ours: Callable[..., Any],

@@ -13,11 +13,11 @@ from jax import lax
 
 import jaxsim as js
 from jaxsim._execution import plan
-from jaxsim.batch._stepped import pace
+from jaxsim.batch._stepped import loop, pace
 from tests.marks import thorough
 
 S, CPU = js.seed(11), plan.CPU
-SHORTEST, LONGEST, BURST = pace._SHORTEST_BLOCK, pace._LONGEST_BLOCK, pace._LONGEST_BURST
+SHORTEST, LONGEST, BURST = pace._SHORTEST_BLOCK, pace._LONGEST_BLOCK, loop._LONGEST_BURST
 # The most replicas that draw ahead.
 AHEAD = CPU.tile // 4 // SHORTEST
 same = np.testing.assert_array_equal

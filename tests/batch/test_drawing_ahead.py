@@ -18,11 +18,16 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
 @pytest.fixture
 def blocks(monkeypatch):
     """The length of each block of draws that is traced. The longest is short, to need several."""
-    lengths, draws = [], ahead.Ahead.draws
+    lengths, draws = [], ahead.Stepper.draws
+
+    def watched(stepper, state, steps):
+        lengths.extend([steps] * (stepper.split is not None))
+        return draws(stepper, state, steps)
+
     monkeypatch.setattr(pace, "_SHORTEST_BLOCK", 2)
     monkeypatch.setattr(pace, "_LONGEST_BLOCK", 8)
-    monkeypatch.setattr(pace, "_VECTOR", 64)
-    monkeypatch.setattr(ahead.Ahead, "draws", lambda *x: lengths.append(x[2]) or draws(*x))
+    monkeypatch.setattr(pace, "_VECTOR", 4)
+    monkeypatch.setattr(ahead.Stepper, "draws", watched)
     return lengths
 
 
@@ -104,16 +109,19 @@ def test_it_gives_the_plain_loops_path(step, steps, times, seed, blocks):
     np.testing.assert_array_equal(found, expected[:, -1 if times is None else list(times)])
 
 
-@pytest.mark.parametrize("way", ["slices", "mesh", "antithetic", "accelerator", "x64"])
-@pytest.mark.usually("slices", "antithetic", "accelerator")
+@pytest.mark.parametrize("way", ["slices", "until", "mesh", "antithetic", "accelerator", "x64"])
+@pytest.mark.usually("slices", "until", "antithetic", "accelerator")
+@pytest.mark.filterwarnings("ignore:.*unfinished")
 def test_it_goes_with_each_way_of_running(way, blocks, mesh):
     inputs, state = np.arange(29) + 1, js.seed(4)
     contexts = {"slices": short_slices, "x64": jax.enable_x64}
     contexts["accelerator"] = lambda: plan.using(plan.ACCELERATOR)
-    options = {"mesh": {"mesh": mesh(2)}, "antithetic": {"method": way}}.get(way, {})
+    options = {"mesh": {"mesh": mesh(2)}, "antithetic": {"method": way}}
+    options = (options | {"until": {"until": lambda x: x < 0}}).get(way, {})
     with contexts.get(way, lambda: plan.using(plan.CPU))():
-        found = run(following_x, state, inputs, 2, **options)
-        expected = by_scan(following_x, state, 2, inputs)[:, -1]
+        step = fixed if way == "accelerator" else following_x
+        found = run(step, state, inputs, 2, **options)
+        expected = by_scan(step, state, 2, inputs)[:, -1]
     assert blocks
     if way == "antithetic":  # the first of each pair has a plain stream
         found, expected = found[:1], expected[:1]
@@ -128,21 +136,29 @@ def test_a_step_that_moves_the_state_unevenly_draws_in_its_turn(step, blocks):
     np.testing.assert_array_equal(found, by_scan(step, js.seed(5), 2, inputs)[:, -1])
 
 
-def test_draws_past_the_last_step_neither_fail_nor_reach_the_gradient(blocks):
+def test_draws_past_the_last_step_do_not_fail(blocks):
     state, steps = js.seed(6), 11
     u = np.asarray(js.uniform(js.stream(state, 0), shape=32)[1])[::2]
     limit = float(u[:steps].max() + u[steps:].max()) / 2
     assert u[:steps].max() < limit < u[steps:].max()
 
+    def step(state, x):
+        state, own = js.uniform(state)
+        return js.normal(state, 0.0, limit - own)[0], x + 1
+
+    result = js.simulate(state, lambda s: (s, 0), step, 1, steps=99, until=lambda x: x == steps)[1]
+    assert blocks == [8] and result.failed == 0 and result.mean == steps
+
+
+def test_a_gradient_goes_through_a_whole_block_and_a_shorter_one(blocks):
+    state, steps = js.seed(6), 11
+
     def total(scale):
         def step(state, x):
-            state, own = js.uniform(state)
-            state, z = js.normal(state, 0.0, limit - own)
-            return state, x + jnp.sqrt(scale * (limit - own)) + 0 * z
+            state, u = js.uniform(state)
+            return state, x + jnp.sqrt(scale * u)
 
-        result = js.simulate(state, lambda state: (state, 0.0), step, 1, steps=steps)[1]
-        return result.mean, result.failed
+        return js.simulate(state, lambda state: (state, 0.0), step, 1, steps=steps)[1].mean
 
-    slope, failed = jax.jit(jax.grad(total, has_aux=True))(1.0)
-    assert blocks == [8] and failed == 0
-    assert slope == pytest.approx(np.sqrt(limit - u[:steps]).sum() / 2, rel=1e-5)
+    slope, u = jax.jit(jax.grad(total))(1.0), js.uniform(js.stream(state, 0), shape=steps)[1]
+    assert blocks == [8, 3] and slope == pytest.approx(np.sqrt(u).sum() / 2, rel=1e-5)

@@ -180,7 +180,7 @@ def test_tables_are_set_up_on_the_cpu_whatever_the_default_device():
 def test_the_cuts_can_be_turned_off():
     def cuts():
         text = jax.jit(lambda s: js.beta(s, 2.0, 3.0, shape=99)).lower(js.seed(0)).as_text()
-        return text.count("optimization_barrier"), text.count("scatter")
+        return text.count("inlineable"), text.count("scatter")
 
     assert all(cuts())
     with plan.using(OTHER):

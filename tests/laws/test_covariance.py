@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsim as js
-from jaxsim._programs.structure import equations
+from jaxsim._execution.structure import equations
 from tests.oracles import replay, same
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")

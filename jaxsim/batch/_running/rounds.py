@@ -48,7 +48,9 @@ def chunk_of(packed: Array, index: Array) -> tuple[Limbs, Array]:
     A chunk past the end has none. It starts where the range does, so its padding is a real replica.
     """
     first_low, first_high, per_chunk, whole_chunks, remainder = packed
-    count = jnp.select([index < whole_chunks, index == whole_chunks], [per_chunk, remainder])
+    count = jnp.where(
+        index < whole_chunks, per_chunk, jnp.where(index == whole_chunks, remainder, 0)
+    )
     offset = limbs.multiply((jnp.where(count > 0, index, 0),), (per_chunk,), 2)
     return limbs.add((first_low, first_high), offset), count.astype(jnp.int32)
 

@@ -21,7 +21,7 @@ from .accumulator import Accumulator, PausedChunk
 from .devices import Devices, spans_hosts
 from .rounds import chunk_of, pack_range
 
-_SECONDS = 0.4
+_SECONDS, _MOST_GROWTH = 0.4, 32
 MAX_BUDGET = 2**30
 
 
@@ -118,13 +118,14 @@ class Slicer:
         return paused, remaining, time.monotonic() - began
 
     def _adapt(self, took: float, empty_slice: Callable[[], Any]) -> None:
-        # The time of the first slice includes compiling. An empty one shows the fixed cost.
-        if self.seconds is None:
+        # A long first slice may have been compiling. An empty one then shows the fixed cost.
+        shared = spans_hosts(self.devices.mesh)
+        if self.seconds is None and (shared or 4 * took > _SECONDS):
             self.seconds = max(_SECONDS, 4 * empty_slice()[2])
             return
-        growth = min(self.seconds / max(took, 1e-6), 8)
+        self.seconds = self.seconds or _SECONDS
+        growth = min(self.seconds / max(took, 1e-6), _MOST_GROWTH)
         budget = np.int32(np.clip(self.budget * growth, 1, MAX_BUDGET))
-        shared = spans_hosts(self.devices.mesh)
         self.budget = int(multihost_utils.broadcast_one_to_all(budget) if shared else budget)
 
     def _leaves(self, paused: Any) -> list[Any]:

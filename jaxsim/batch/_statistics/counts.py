@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._core import checks
 from ..._core.pytree import pytree, static
@@ -23,7 +23,8 @@ class Flagged(Statistic):
         return np.zeros((), integer)
 
     def measure(self, chunk: Chunk) -> Array:
-        return (chunk.used & (chunk.outcome.flags or {})[self.flag]).sum(dtype=checks.int_dtype())
+        flagged = chunk.used & (chunk.outcome.flags or {})[self.flag]
+        return control.count_true(flagged, checks.int_dtype())
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
         return old + new
@@ -47,11 +48,9 @@ class Failures(Statistic):
 
     def measure(self, chunk: Chunk) -> tuple[Any, Any]:
         bits = jnp.where(chunk.used, jnp.asarray(chunk.outcome.failures), 0)
-        union, integer = jnp.bitwise_or.reduce(bits), checks.int_dtype()
-        count = control.shortcut(
-            union != 0, lambda: (bits != 0).sum(dtype=integer), lambda: jnp.zeros((), integer)
-        )
-        return count, union
+        given = (bits != 0).astype(checks.int_dtype()), bits
+        none = tuple(np.zeros((), x.dtype) for x in given)
+        return lax.reduce(given, none, lambda a, b: (a[0] + b[0], a[1] | b[1]), [0])
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> tuple[Any, Any]:
         # The count stops at the largest integer, since a run under jit may have more replicas.

@@ -1,5 +1,7 @@
 """Means and variances that neither drift nor overflow, however many values go into them."""
 
+import collections
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -132,8 +134,19 @@ class MeanAndVariance(Statistic):
         return [no_moments(leaf.shape, real, integer) for leaf in self.shapes]
 
     def measure(self, chunk: Chunk) -> list[Moments]:
-        marked = (with_failures_marked(leaf, chunk.outcome.failures) for leaf in chunk.leaves)
-        return [measure(leaf, chunk.used, chunk.used_count) for leaf in marked]
+        leaves = [with_failures_marked(leaf, chunk.outcome.failures) for leaf in chunk.leaves]
+        # Each call of `measure` compiles a dozen kernels, so scalars of one dtype share a call.
+        groups: dict[Any, list[int]] = collections.defaultdict(list)
+        for i, leaf in enumerate(leaves):
+            groups[leaf.dtype if leaf.ndim == 1 else i].append(i)
+        one = functools.partial(measure, used=chunk.used, count=chunk.used_count)
+        found = {
+            places[0]: one(leaves[places[0]]) for places in groups.values() if len(places) == 1
+        }
+        for places in (x for x in groups.values() if len(x) > 1):
+            stacked = jax.vmap(one)(jnp.stack([leaves[i] for i in places]))
+            found |= zip(places, map(Moments, *stacked), strict=True)
+        return [found[i] for i in range(len(leaves))]
 
     def merge(self, old: list[Moments], new: list[Moments], share: Any, xp: Any) -> list[Moments]:
         return [merge(a, b, share, xp) for a, b in zip(old, new, strict=True)]

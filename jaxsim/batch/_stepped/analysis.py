@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._core.checks import is_float
 from ..._core.warning import warn
+from ..._execution.structure import size_of
 from ..._programs.dataflow import NO_LABELS, Labels, passed_on, returns_unchanged
 from ..._programs.draws import CONTINUOUS, SERIES, SET_BY_SERIES, draws_reaching, origins_of
 from ..._programs.program import Program
-from ..._programs.structure import size_of
 from .._flow import STATE, Through, numbered, state_labels
 from .._results.problems import report_outer_draws
 from .model import Model, Programs

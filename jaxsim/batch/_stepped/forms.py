@@ -73,6 +73,9 @@ class Layout(NamedTuple):
     def unflatten(self, leaves: list[Array]) -> Any:
         return self.structure.unflatten(map(Form.from_plain, self.forms, leaves))
 
+    def is_strong_form_of(self, other: "Layout") -> bool:
+        return self.forms == tuple(form._replace(weak=False) for form in other.forms)
+
     def after_step(self, stepped: "Layout") -> "Layout":
         """This layout, with Python numbers in the dtypes that a step has given them."""
         if stepped.structure != self.structure:

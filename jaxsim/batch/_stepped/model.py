@@ -3,18 +3,19 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._core.checks import is_float
 from ..._core.pytree import pytree, static
 from ..._execution import control
-from ..._programs.failures import either, possible_causes, run_noting_failures
+from ..._programs.failures import BITS, either, possible_causes, run_noting_failures
 from ..._programs.program import Program
 from ...generators._state import State
 from .._sweep import Case, with_case
 
-# A replica without its state and its case: x and the failures.
-Carry = tuple[list[Array], Array | None]
+# What `observe` gives, and the failures of any draws that it makes.
+Seen = tuple[Any, Array | None]
 
 
 class Replica(NamedTuple):
@@ -27,7 +28,9 @@ class Replica(NamedTuple):
     case: Case
 
 
-def as_carried(state: State, x: list[Array], dtypes: tuple[Any, ...]) -> tuple[State, list[Array]]:
+def as_carried(
+    state: State, x: list[Array], dtypes: tuple[np.dtype, ...]
+) -> tuple[State, list[Array]]:
     """What `start` or `step` gave, in the types that the programs were traced for."""
     x = list(map(lax.convert_element_type, x, dtypes))
     return control.vary_like((state, x), state)
@@ -48,9 +51,9 @@ class Model:
     """`dtypes` are those of x. `causes` lists what can fail in any of the programs."""
 
     programs: Programs
-    params: list[Any]
-    inputs: list[Any]
-    dtypes: tuple[Any, ...] = static()
+    params: list[Array]
+    inputs: list[Array]
+    dtypes: tuple[np.dtype, ...] = static()
     causes: tuple[str, ...] = static()
 
     @property
@@ -61,6 +64,11 @@ class Model:
     @property
     def has_float_clock(self) -> bool:
         return self.programs.clock is not None and is_float(self.programs.clock.example.dtype)
+
+    @property
+    def seen_types(self) -> Seen:
+        observe = self.programs.observe
+        return observe.example, BITS if possible_causes(observe) else None
 
     def _after(self, program: Program, failures: Array | None, case: Case, *given: Any) -> Replica:
         params = with_case(self.params, case)
@@ -83,13 +91,6 @@ class Model:
         state, x, failures, case = replica
         return self._after(self.programs.step, failures, case, state, x, inputs)
 
-    def step_carry(
-        self, case: Case, state: State, x: Carry, inputs: list[Array]
-    ) -> tuple[State, Carry]:
-        """`step` for a loop. The case stays out of the carry, so XLA sees that it is constant."""
-        new = self.step(Replica(state, *x, case), inputs)
-        return new.state, (new.x, new.failures)
-
     def until(self, x: list[Array], case: Case) -> Array:
         if self.programs.until is None:
             return jnp.asarray(False)
@@ -99,8 +100,7 @@ class Model:
         assert self.programs.clock is not None
         return self.programs.clock(x)
 
-    def observe(self, x: list[Array], case: Case) -> tuple[Any, Array | None]:
-        """The result, and the failures of any draws that `observe` makes."""
+    def observe(self, x: list[Array], case: Case) -> Seen:
         params = with_case(self.params, case)
         return run_noting_failures(self.programs.observe, self.causes, x, params)
 

@@ -2,15 +2,15 @@
 
 from ..._execution import plan
 from ..._programs.cost import Cost, cost_of
+from ..._programs.mapping import Mapper
 from .._running.pace import Pace, in_rounds, in_slices, power_of_two
-from .ahead import Block
+from .course import Course
 from .model import Model
 
 _CHEAP_STEP = 1000  # operations for each element
-_LONGEST_BURST = 256
 _MORE_SLOTS, _WAITING_FOR_A_SLOT = 4, 64
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 48, 256
-_VECTOR = 8
+_VECTOR = 16
 
 
 def slots_for(model: Model, step: Cost, longest_segment: int, replicas: int) -> int | None:
@@ -27,14 +27,18 @@ def slots_for(model: Model, step: Cost, longest_segment: int, replicas: int) -> 
     return power_of_two(min(max(sizes.slots, most), sizes.tile // step.width))
 
 
-def longest_burst(model: Model, slots: int) -> int:
-    """With a clock, a burst keeps every x, which must fit the memory of a chunk."""
-    sizes = plan.current()
-    longest = sizes.burst or _LONGEST_BURST
+def fixed_burst(course: Course, slots: int) -> int | None:
+    """The steps in every burst on an accelerator, where a loop of traced length waits for the host.
+
+    With a clock, such a burst keeps every x, which must fit the memory of a chunk.
+    """
+    sizes, model = plan.current(), course.model
+    if sizes.burst is None:
+        return None
     if model.programs.clock is None:
-        return longest
+        return min(sizes.burst, max(course.mean_segment, 1))
     elements = slots * (1 + sum(leaf.size for leaf in model.programs.step.example[1]))
-    return min(longest, max(power_of_two(sizes.chunk_elements // elements), 2))
+    return min(sizes.burst, max(power_of_two(sizes.chunk_elements // elements), 2))
 
 
 def unroll_for(step: Cost) -> int:
@@ -42,14 +46,28 @@ def unroll_for(step: Cost) -> int:
     return plan.current().unroll if step.operations <= _CHEAP_STEP * step.width else 1
 
 
-def block_for(model: Model, replicas: int, steps: int) -> Block | None:
-    """For how many of these `steps` to draw at once, or None if that would not pay."""
+def block_for(model: Model, replicas: int, steps: int, in_lanes: bool) -> int | None:
+    """For how many of these `steps` to draw at once, or None if that would not pay.
+
+    In lanes it pays only if the `replicas` that step side by side are too few to keep a CPU busy.
+    """
     elements = replicas * cost_of(model.programs.step).width
     # The length has a bound of its own, because the user's vmap may add any number of replicas.
     length = min(plan.current().tile // 4 // elements, steps, _LONGEST_BLOCK)
-    # Half of a sampler is worth storing only where the whole would run on scalars.
-    opens_samplers = elements < _VECTOR or not plan.on_cpu()
-    return Block(length, opens_samplers) if length >= _SHORTEST_BLOCK else None
+    if not in_lanes:
+        return length if length >= _SHORTEST_BLOCK and not model.stops else None
+    if model.programs.clock is not None:  # each snapshot wastes the rest of a block
+        length = min(length, 2 * _VECTOR)
+    return length if replicas <= 2 * _VECTOR and length >= _VECTOR else None
+
+
+def slots_of(course: Course, mapper: Mapper, replicas: int) -> int:
+    """How many of so many `replicas` the loop steps side by side."""
+    if not mapper.in_lanes:
+        return min(course.slots or replicas, replicas)
+    # LLVM does not vectorise a masked step for half a vector.
+    width = mapper.width(replicas)
+    return max(width, _VECTOR) if width > 1 and course.model.stops else width
 
 
 def uneven_pace(step: Cost, width: int, slots: int | None) -> Pace:

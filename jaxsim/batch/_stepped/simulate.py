@@ -34,12 +34,12 @@ from .._study import Study, Subject
 from .._trials.checking import Knowledge
 from .analysis import TracedModel, constant_results, may_have_ticks, result_labels, warn_of_slips
 from .clock import clock_times, on_the_clock
-from .fixed import Grid
+from .course import Course
 from .inputs import inputs_and_steps
 from .model import Model
 from .pace import even_pace, slots_for, uneven_pace, unroll_for
 from .runner import Stepping
-from .snapshots import segments_of, snapshot_times
+from .snapshots import Grid, segments_of, snapshot_times
 from .ticks import allowing_for_ticks
 from .tracing import Functions, trace_model
 
@@ -159,7 +159,7 @@ def _runner_and_pace(
     sweep = study.params.sweep
     count = study.replicas * (sweep.rows * sweep.work_per_row if sweep else 1)
     if model.stops:
-        grid, slots = None, slots_for(model, step, segments.length.max(), count)
+        grid, slots = None, slots_for(model, step, int(segments.length.max()), count)
         pace = uneven_pace(step, width, slots)
     else:
         grid, slots = Grid.of(steps, times), None
@@ -167,7 +167,8 @@ def _runner_and_pace(
         if sweep and sweep.pathwise:  # paused replicas have no tangents
             pace = pace._replace(chunks=1, first_slice=None)
     times = on_the_clock(times, clock.example.dtype) if clock else times
-    return Stepping(model, source, times, segments, steps, grid, slots, unroll_for(step)), pace
+    course = Course(model, times, segments, steps, grid, slots, unroll_for(step))
+    return Stepping(course, source), pace
 
 
 @plan.follows_mesh

@@ -4,11 +4,13 @@ import reprlib
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ..._core import checks
 from ..._core.parameters import numeric, whole
 from ..._core.tracing import traced
 
+Table = np.ndarray | Array
 _LONGEST = 2**30
 
 
@@ -37,15 +39,33 @@ def snapshot_times(snapshots: Any, steps: int) -> np.ndarray | None:
     return times
 
 
+class Grid(NamedTuple):
+    """Every snapshot is at one of the first `length` multiples of `spacing`, or at step 0."""
+
+    spacing: int
+    length: int
+    starts_at_zero: bool
+    # Whether there is one at each of those multiples.
+    is_full: bool
+
+    @classmethod
+    def of(cls, steps: int, times: np.ndarray | None) -> "Grid":
+        if times is None:
+            return cls(steps, 1, False, True)
+        spacing = max(int(np.gcd.reduce(times)), 1)
+        length = steps // spacing
+        return cls(spacing, length, not times[0], int(np.count_nonzero(times)) == length)
+
+
 class Segments(NamedTuple):
     """The steps, cut at each snapshot and each multiple of 2**30. An empty segment ends them."""
 
-    length: Any
+    length: Table
     # The number of the snapshot that each segment leads to.
-    snapshot: Any
-    steps_after: Any
+    snapshot: Table
+    steps_after: Table
     # The step at which each segment ends. It is read only for inputs, which are not so long.
-    end: Any
+    end: Table
 
 
 def segments_of(steps: int, times: np.ndarray | None) -> Segments:

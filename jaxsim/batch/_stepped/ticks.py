@@ -81,7 +81,7 @@ def _moved(
 
 def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
     """`runner`, whose model has a float clock, with times that allow for any ticks."""
-    if not runner.steps:
+    if not (course := runner.course).steps:
         return runner
     # The ticks are found on plain replicas of a fixed seed and on no mesh, which compile fastest.
     source = Replicas(control.vary_like(seed(0), runner.replicas.parent))
@@ -90,8 +90,9 @@ def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
         cases = sweep.take(evenly(sweep.rows, _ROWS)).cases()._replace(streams=None)
         source = dataclasses.replace(source, cases=cases)
     model, source = jax.tree.map(without_gradient, (model, source))
-    steps = min(runner.steps, _STEPS)
+    steps = min(course.steps, _STEPS)
     known = clock_adds_up(model), clock_is_discrete(model)
-    times, drifts = _moved(model, source, runner.times, steps, *known)
+    times, drifts = _moved(model, source, course.times, steps, *known)
     complain(drifts, None, _DRIFT)
-    return dataclasses.replace(runner, times=times if traced(times) else np.asarray(times))
+    course = dataclasses.replace(course, times=times if traced(times) else np.asarray(times))
+    return dataclasses.replace(runner, course=course)

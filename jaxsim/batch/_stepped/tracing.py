@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import checks
+from ..._execution import control
 from ..._programs.dataflow import inputs_reaching, returns_unchanged
+from ..._programs.draws import repositions_a_state
 from ..._programs.failures import possible_causes
+from ..._programs.narrowing import narrows_anything
 from ..._programs.program import Program
-from ...generators._operations import repositions_a_state
 from ...generators._state import State
 from .._arguments import called_as, checked_result
 from .._params import Params
@@ -154,6 +156,15 @@ def _with_signatures(functions: Functions) -> Functions:
     return functions._replace(**checked)
 
 
+def _carried_types(start: Program, dtypes: tuple[np.dtype, ...]) -> tuple[State, list[Any]]:
+    if control.in_shard_map():
+        return jax.eval_shape(functools.partial(as_carried, dtypes=dtypes), *start.example)
+    state, x = start.example
+    return state, [
+        leaf.update(dtype=own, weak_type=False) for leaf, own in zip(x, dtypes, strict=True)
+    ]
+
+
 def trace_model(functions: Functions, state: State) -> Model:
     """For a replica's `state`, of which only the shapes are used."""
     given = _with_signatures(functions)
@@ -166,7 +177,7 @@ def trace_model(functions: Functions, state: State) -> Model:
     layout = first
     while True:  # until the Python numbers in x have the dtypes that steps give them
         dtypes = tuple(form.plain_dtype for form in layout.forms)
-        state, x = jax.eval_shape(functools.partial(as_carried, dtypes=dtypes), *start.example)
+        state, x = _carried_types(start, dtypes)
         step, stepped = _trace_drawing("step", flat_step, params, None, state, x, inputs.types)
         if jax.tree.structure(step.example[0]) != jax.tree.structure(state):  # type: ignore[operator]
             raise TypeError(
@@ -174,7 +185,9 @@ def trace_model(functions: Functions, state: State) -> Model:
                 "the parent and not one of its streams"
             )
         layout, previous = layout.after_step(stepped), layout
-        if layout == previous:
+        # A weak type acts as a strong one unless it is narrowed, so that trace would be the same.
+        is_settled = layout.is_strong_form_of(previous) and not narrows_anything(step)
+        if layout == previous or is_settled:
             break
     if any(map(Form.would_wrap, layout.forms, first.forms)):
         start, _ = _trace_drawing("start", given.start, params, layout, parent)

@@ -7,13 +7,13 @@ import pytest
 from jax import lax
 
 import jaxsim as js
-from jaxsim._programs import reuse
+from jaxsim._programs.storing import worth_storing
 
 
 def stored(function, *arguments):
     """The names of the operations whose results are stored."""
     jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
-    chosen = reuse.worth_storing(jaxpr)
+    chosen = worth_storing(jaxpr)
     return [x.primitive.name for x in jaxpr.eqns if chosen.intersection(x.outvars)]
 
 

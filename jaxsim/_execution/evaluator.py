@@ -1,0 +1,105 @@
+"""Running a jaxpr equation by equation, so that a pass can change what some of them do."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+from jax import lax
+from jax.extend import source_info_util
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from .structure import allowing_wide_types, bind, called, opened, read, scan_inputs, while_inputs
+
+# From the evaluator, an equation and the values of its inputs, the values of its results.
+Rule = Callable[[Any, JaxprEqn, list[Any]], list[Any]]
+
+
+class Evaluator:
+    """A pass is a subclass with a table of `rules`, which has the primitives' names for keys.
+
+    An equation without a rule runs unchanged. The rules below lead a pass into calls, branches and
+    loops, and take its pytree `carried` through them.
+    """
+
+    rules: ClassVar[Mapping[str, Rule]] = {}
+    carried: Any = None
+
+    def run(self, closed: Any, inputs: Sequence[Any]) -> list[Any]:
+        """The results of a jaxpr that has its constants with it, or has none."""
+        jaxpr, constants = opened(closed)
+        return self.evaluate(jaxpr, [*constants, *inputs])
+
+    def evaluate(self, jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
+        """The `inputs` start with the constants."""
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+        for equation in jaxpr.eqns:
+            with self.context(equation):
+                results = self.apply(equation, self.read(values, equation.invars))
+            values.update(zip(equation.outvars, results, strict=True))
+        return self.read(values, jaxpr.outvars)
+
+    def read(self, values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
+        return read(values, atoms)
+
+    def context(self, equation: JaxprEqn) -> contextlib.AbstractContextManager[Any]:
+        return _as_traced(equation)
+
+    def apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        rule = self.rules.get(equation.primitive.name)
+        return bind(equation, inputs) if rule is None else rule(self, equation, inputs)
+
+    def carrying(self, closed: Any, inputs: Sequence[Any], carried: Any) -> tuple[list[Any], Any]:
+        """`run` inside a branch or a loop, with the value of `carried` before it and after."""
+        self.carried = carried
+        return self.run(closed, inputs), self.carried
+
+
+@contextlib.contextmanager
+def _as_traced(equation: JaxprEqn) -> Iterator[None]:
+    """The equation's own settings, and its line of source for any error."""
+    line = source_info_util.user_context(equation.source_info.traceback)
+    with line, equation.ctx.manager, allowing_wide_types(equation):
+        yield
+
+
+def into_call(self: Evaluator, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    return self.run(called(equation), inputs)
+
+
+def into_cond(self: Evaluator, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    branches = [
+        functools.partial(self.carrying, x, inputs[1:]) for x in equation.params["branches"]
+    ]
+    results, self.carried = lax.switch(inputs[0], branches, self.carried)
+    return results
+
+
+def into_scan(self: Evaluator, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    constants, carry, rows = scan_inputs(equation, inputs)
+
+    def body(old: tuple[list[Any], Any], row: list[Any]) -> Any:
+        results, carried = self.carrying(equation.params["jaxpr"], constants + old[0] + row, old[1])
+        return (results[: len(carry)], carried), results[len(carry) :]
+
+    (last, self.carried), stacked = lax.scan(
+        body, (carry, self.carried), rows, **scan_options(equation)
+    )
+    return last + stacked
+
+
+def scan_options(equation: JaxprEqn) -> dict[str, Any]:
+    return {option: equation.params[option] for option in ("length", "reverse", "unroll")}
+
+
+def into_while(self: Evaluator, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """For a pass that carries nothing. A loop that is under the user's vmap runs unchanged."""
+    for_condition, for_body, carry = while_inputs(equation, inputs)
+    condition, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    if condition.out_avals[0].ndim:
+        return bind(equation, inputs)
+    return lax.while_loop(
+        lambda old: self.run(condition, for_condition + old)[0],
+        lambda old: self.run(body, for_body + old),
+        carry,
+    )

@@ -1,0 +1,140 @@
+"""Choosing a `Mapper` when a program is lowered, which is after every transformation of it.
+
+A kernel's code can only be run. So a call waits in the trace as one primitive. Differentiation,
+vmap and checkify replace that by the same function under `Vmap`. What reaches a CPU untouched gets
+lanes.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax import Array
+from jax.extend.core import Jaxpr, Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .._core import checks
+from .._core.reporting import check_as
+from .._execution import control, plan
+from .._execution.compiling import explicitly_sharded
+from .._execution.structure import equations, once_per_jaxpr
+from .cost import cost_of
+from .lanes.evaluation import Lanes
+from .lanes.shapes import Unsupported
+from .mapping import Kernel, Mapper, Vmap
+from .program import Program, inside_program
+
+T = TypeVar("T")
+# Lanes have no rule for these, but can do them before the kernel if they see only parameters.
+_OF_PARAMETERS = {"cholesky", "eigh", "sort", "triangular_solve"}
+# Fewer replicas than `_FEW` fill the vectors less well than an array longer than `_SHORT` does.
+_FEW, _SHORT = 16, 64
+
+
+class _Call(NamedTuple):
+    """`run(mapper, operands)` gives a list of arrays of these `types`."""
+
+    run: Callable[[Mapper, Sequence[Array]], list[Array]]
+    operands: int
+    types: tuple[Any, ...]
+    # The size of a replica's largest array.
+    elements: int
+
+
+def _under_vmap(*operands: Array, call: _Call) -> list[Array]:
+    return call.run(Vmap(), operands)
+
+
+def _in_kernel(*operands: Array, call: _Call) -> list[Array]:
+    try:
+        return call.run(Kernel(call.elements), operands)
+    except Unsupported:
+        return call.run(Vmap(), operands)
+
+
+def _jvp(operands: Any, tangents: Any, call: _Call) -> tuple[Any, Any]:
+    moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
+
+    def of_moving(own: dict[int, Array]) -> list[Array]:
+        return _under_vmap(*(dict(enumerate(operands)) | own).values(), call=call)
+
+    return jax.jvp(of_moving, [{i: operands[i] for i in moving}], [moving])
+
+
+def _batched(operands: Any, axes: Any, call: _Call) -> tuple[Any, Any]:
+    """The members of a vmap often have the same state, and under vmap they share their draws."""
+    results = jax.vmap(functools.partial(_under_vmap, call=call), tuple(axes))(*operands)
+    return results, [0] * len(results)
+
+
+def _result_types(*operands: Any, call: _Call) -> list[Any]:
+    whole = operands[0].sharding.update(spec=jax.P())
+    return [jax.core.ShapedArray(x.shape, x.dtype, sharding=whole) for x in call.types]
+
+
+kernel_p = Primitive("jaxsim_kernel")
+kernel_p.multiple_results = True
+kernel_p.def_impl(_under_vmap)
+kernel_p.def_abstract_eval(_result_types)
+mlir.register_lowering(kernel_p, mlir.lower_fun(_under_vmap))
+mlir.register_lowering(kernel_p, mlir.lower_fun(_in_kernel), "cpu")
+ad.primitive_jvps[kernel_p], batching.primitive_batchers[kernel_p] = _jvp, _batched
+
+
+def _count(call: _Call) -> int:
+    return call.operands
+
+
+def _is_known(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "custom_vmap_call":  # a user's rule might not agree with the function
+        return str(getattr(equation.params["rule"], "__module__", "")).startswith("jaxsim.")
+    return name in Lanes.rules or name in _OF_PARAMETERS
+
+
+@once_per_jaxpr
+def _has_known_operations(jaxpr: Jaxpr) -> bool:
+    return not jaxpr.effects and all(map(_is_known, equations(jaxpr)))
+
+
+def _are_plain(arrays: Sequence[Any]) -> bool:
+    """Whether their types say nothing of how they are spread over devices."""
+    return not (any(map(control.varies, arrays)) or explicitly_sharded(map(jax.typeof, arrays)))
+
+
+def may_run_in_lanes(programs: Sequence[Program], replicas: int) -> bool:
+    """Whether it is worth a try."""
+    return (
+        plan.current().lanes > 0
+        # What is found out about an enclosing program must include these.
+        and not inside_program.value
+        and all(_has_known_operations(x.jaxpr) and not any(x.code.embedded) for x in programs)
+        and (replicas >= _FEW or cost_of(*programs).width <= _SHORT)
+        and check_as(kernel_p, _under_vmap, _count)
+    )
+
+
+def with_best_mapper(
+    function: Callable[[Mapper, Any], T], given: Any, example: T, replicas: int
+) -> T:
+    """`function(mapper, given)`, which has the types of `example` and closes over no array.
+
+    It maps the programs in the pytree `given` over so many `replicas` at a time.
+    """
+    nodes = jax.tree.leaves(given, lambda x: isinstance(x, Program))
+    operands, structure = jax.tree.flatten(given)
+    programs = [x for x in nodes if isinstance(x, Program)]
+    if not (may_run_in_lanes(programs, replicas) and _are_plain(operands)):
+        return function(Vmap(), given)
+    x64, sizes = checks.x64(), plan.current()
+
+    def run(mapper: Mapper, operands: Sequence[Array]) -> list[Array]:
+        with jax.enable_x64(x64), plan.using(sizes), jax.disable_jit(False):
+            return jax.tree.leaves(function(mapper, jax.tree.unflatten(structure, operands)))
+
+    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(example))
+    results = kernel_p.bind(
+        *operands, call=_Call(run, len(operands), types, cost_of(*programs).width)
+    )
+    return jax.tree.unflatten(jax.tree.structure(example), results)
