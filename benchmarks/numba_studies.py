@@ -43,3 +43,23 @@ def gene_expression(rng, replicas, k, times):
             else:
                 proteins += 1 if pick < first_three else -1
     return seen.sum(0) / replicas
+
+
+@numba.njit(fastmath=True)
+def gillespie(rng, paths, duration, constants, pairs, changes, first):
+    sums, total = np.empty(len(constants)), np.zeros(len(first))
+    for _ in range(paths):
+        counts, time = np.append(first, 1).astype(np.float64), 0.0
+        while time <= duration:
+            rate = 0.0
+            for i in range(len(constants)):
+                rate += constants[i] * counts[pairs[i, 0]] * counts[pairs[i, 1]]
+                sums[i] = rate
+            time += rng.standard_exponential() / rate
+            target, reaction = rng.random() * rate, 0
+            while reaction < len(sums) - 1 and sums[reaction] <= target:
+                reaction += 1
+            for i in range(len(first)):
+                counts[i] += changes[reaction, i]
+        total += counts[:-1]
+    return total / paths

@@ -37,6 +37,7 @@ def main():
     import draws
     import inside
     import jobs
+    import reactions
     import simulations
     import stand_ins
     import stepped
@@ -49,6 +50,7 @@ def main():
     groups = (
         stepped.rows,
         studies.rows,
+        reactions.rows,
         jobs.rows,
         inside.rows,
         simulations.rows,

@@ -8,6 +8,7 @@ from . import _released_paths, diagnostics, experiments, generators, plot, rando
 from ._core.guest import wrap_public_functions
 from ._core.publishing import give_public_names
 from ._core.version import __version__ as __version__
+from ._execution.cores import all_devices
 from .batch import Estimate, Simulation, Summary, replicate, simulate
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation
@@ -61,6 +62,7 @@ __all__ = [
     "State",
     "Summary",
     "advance",
+    "all_devices",
     "ball",
     "bernoulli",
     "beta",

@@ -1,9 +1,12 @@
 import ast
 import importlib.util
+import os
 import re
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import jaxsim
 
@@ -83,3 +86,17 @@ assert not {"matplotlib", "tqdm", "scipy.stats"} & sys.modules.keys()
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
 """
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_all_devices_gives_a_device_to_each_core_or_warns(is_late):
+    script = f"""
+import os, warnings, jaxsim as js
+os.sched_getaffinity = lambda _: range(3)
+{is_late} and js.seed(0)
+with warnings.catch_warnings(record=True) as caught:
+    print(js.all_devices().size, js.all_devices().size, *(x.message for x in caught))
+"""
+    plain = {k: v for k, v in os.environ.items() if k not in ("JAX_NUM_CPU_DEVICES", "XLA_FLAGS")}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=plain, text=True)
+    assert printed.startswith("1 1 JAX has already started") if is_late else printed == "3 3\n"

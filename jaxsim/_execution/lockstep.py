@@ -60,6 +60,12 @@ class _Alternating(Evaluator):
         return [_Copies(lax.select(self.never, *pair) for pair in pairs)]
 
 
+def _in_a_branch(compute: Callable[[], Array]) -> Array:
+    """`layout.materialize`, and XLA cannot move the false conditions out of an enclosing loop."""
+    always, blank = lax.optimization_barrier(jnp.asarray(True)), jax.eval_shape(compute)
+    return control.branch(always, compute, lambda: jnp.zeros(blank.shape, blank.dtype))
+
+
 def is_worthwhile(shape: tuple[int, ...]) -> bool:
     """Whether so many elements repay the longer compilation."""
     return math.prod(shape) >= plan.current().lockstep_draws
@@ -88,9 +94,5 @@ def tabulated(formula: Callable[[Array, Any], Array], shape: tuple[int, ...]) ->
             result = jnp.where(column == k, copies[k], result)
         return result
 
-    # XLA would move the false conditions out of an enclosing loop, but not out of a branch.
-    always = lax.optimization_barrier(jnp.asarray(True))
-    blank = jax.eval_shape(rows)
-    found = control.branch(always, rows, lambda: jnp.zeros(blank.shape, blank.dtype))
-    # The result is flattened on its own, so that its consumer can overwrite it.
-    return layout.materialize(found.ravel)[:count].reshape(shape)
+    # The result is flattened in a kernel of its own, so that its consumer can overwrite it.
+    return _in_a_branch(lambda: _in_a_branch(rows).ravel())[:count].reshape(shape)

@@ -27,7 +27,7 @@ from .program import Program, inside_program
 
 T = TypeVar("T")
 # Lanes have no rule for these, but can do them before the kernel if they see only parameters.
-_OF_PARAMETERS = {"cholesky", "eigh", "sort", "triangular_solve"}
+_OF_PARAMETERS = {"cholesky", "eigh", "platform_index", "sort", "triangular_solve"}
 # Fewer replicas than `_FEW` fill the vectors less well than an array longer than `_SHORT` does.
 _FEW, _SHORT = 16, 64
 

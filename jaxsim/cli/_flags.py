@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import decimal
-import os
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -16,6 +15,7 @@ from jax.sharding import Mesh
 
 from .. import generators
 from .._core import checks
+from .._execution.cores import ask_for_devices
 from ..generators._mt19937 import TOOLS
 from ..generators._state import State
 
@@ -109,24 +109,13 @@ def add_running(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _ask_for_devices(wanted: int | None) -> None:
-    """One for each core, unless the user has set a number; --devices may raise that."""
-    forced = re.search(r"host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
-    chosen = jax.config.values["jax_num_cpu_devices"]
-    chosen = int(forced[1]) if forced and chosen < 1 else chosen
-    if chosen < (wanted or 1):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with contextlib.suppress(RuntimeError):  # too late if the caller has started JAX already
-            jax.config.update("jax_num_cpu_devices", wanted or cores or 1)
-
-
 def running(flags: argparse.Namespace, replicas: int) -> dict[str, Any]:
     """An experiment's last arguments. Call it before any array is made, to get CPU devices."""
     if flags.devices is not None:
         checks.integer("--devices", flags.devices, 1, 1024)
     if flags.chunk is not None:
         checks.integer("--chunk", flags.chunk, 1)
-    _ask_for_devices(flags.devices)
+    ask_for_devices(flags.devices)
     devices = jax.local_devices()
     if (flags.devices or 0) > len(devices):
         raise ValueError(f"--devices is {flags.devices}, but there are only {len(devices)}")

@@ -142,6 +142,12 @@ def changing(change):
         (lambda time, counts, p: jnp.log(jnp.sort(p["table"]))[counts[0]], True),
         (lambda time, counts, p: jnp.interp(time, p["table"], p["table"]), True),
         (lambda time, counts, p: js.gamma(S, 1 + time)[1], True),
+        (
+            lambda time, counts, p: js.multivariate_normal(S, time[None], p["table"][:1, None])[1][
+                0
+            ],
+            True,
+        ),
         (lambda time, counts, p: (time * p["table"]).sum(), False),
         (lambda time, counts, p: jnp.sort(counts)[0].astype(float), False),
         (lambda time, counts, p: jnp.fft.fft(counts.astype(float)).real[0], False),
@@ -177,3 +183,15 @@ def test_a_run_inside_a_replica_shows_its_failed_draws():
 
     with pytest.warns(RuntimeWarning, match="scale must be"):
         assert js.replicate(S, inner, 3)[1].failed == 3
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_arguments_that_xla_finds_empty_constant_or_unused_do_not_abort_it():
+    def step(state, x, params):
+        return state, (x[0] + jnp.asarray(CHANGES)[x[0] % 3, 0] + 0 * params[1], x[1])
+
+    def call():
+        options = {"steps": 4, "params": (np.zeros(0), 7, 1.0), "until": lambda x, _: x[0] < 0}
+        return js.simulate(S, lambda s, _: (s, (3, jnp.zeros(0))), step, 20, **options)[1].mean[0]
+
+    assert in_kernel(call) and jax.jit(call)() == 3

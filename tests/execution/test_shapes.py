@@ -1,5 +1,7 @@
 """The accelerator's programs have few turns and few decisions. The census counts kernels."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jax.extend.core import jaxprs_in_params
 
 import jaxsim as js
 from jaxsim import generators as g
-from jaxsim._execution import plan
+from jaxsim._execution import deferring, plan
 from jaxsim.experiments import integrate, walk, wealth
 from tests.batch.models import origin, wander
 
@@ -20,6 +22,9 @@ def shape(jaxpr):
     total = np.zeros(2, int)
     for equation in jaxpr.eqns:
         inner = sum(map(shape, jaxprs_in_params(equation.params)), np.zeros(2, int))
+        if equation.primitive is deferring.deferred_p:
+            function = functools.partial(deferring.traced_now, **equation.params)
+            inner = shape(jax.make_jaxpr(function)(*(x.aval for x in equation.invars)).jaxpr)
         if equation.primitive.name == "scan":
             turns = -(-equation.params["length"] // equation.params["unroll"])
             inner = inner * equation.params["length"] + [turns * (turns > 1), 0]
