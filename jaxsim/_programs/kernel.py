@@ -6,6 +6,7 @@ lanes.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -53,6 +54,19 @@ def _in_kernel(*operands: Array, call: _Call) -> list[Array]:
         return call.run(Vmap(), operands)
 
 
+def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
+    """XLA cannot partition a kernel. An export may be partitioned later, or meet another XLA."""
+    axes = context.module_context.axis_context
+    if hasattr(axes, "manual_axes"):
+        devices = math.prod(
+            n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes
+        )
+    else:
+        devices = axes.num_devices
+    is_final = devices == 1 and not context.module_context.lowering_parameters.for_export
+    return mlir.lower_fun(_in_kernel if is_final else _under_vmap)(context, *operands, call=call)
+
+
 def _jvp(operands: Any, tangents: Any, call: _Call) -> tuple[Any, Any]:
     moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
 
@@ -78,7 +92,7 @@ kernel_p.multiple_results = True
 kernel_p.def_impl(_under_vmap)
 kernel_p.def_abstract_eval(_result_types)
 mlir.register_lowering(kernel_p, mlir.lower_fun(_under_vmap))
-mlir.register_lowering(kernel_p, mlir.lower_fun(_in_kernel), "cpu")
+mlir.register_lowering(kernel_p, _lower_for_cpu, "cpu")
 ad.primitive_jvps[kernel_p], batching.primitive_batchers[kernel_p] = _jvp, _batched
 
 

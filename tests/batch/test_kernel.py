@@ -1,5 +1,6 @@
 """A replica runs as one kernel where it can, and gives the same results where it cannot."""
 
+import itertools
 import re
 
 import jax
@@ -12,6 +13,7 @@ from jax.experimental import checkify
 import jaxsim as js
 from jaxsim._execution import compiling, plan
 from jaxsim._programs.mapping import Kernel
+from tests.batch.calls import watching
 
 S, UNDER_VMAP = js.seed(21), plan.CPU._replace(lanes=0)
 CHANGES = np.array([[1, 0], [-1, 1], [0, -1]])
@@ -195,3 +197,44 @@ def test_arguments_that_xla_finds_empty_constant_or_unused_do_not_abort_it():
         return js.simulate(S, lambda s, _: (s, (3, jnp.zeros(0))), step, 20, **options)[1].mean[0]
 
     assert in_kernel(call) and jax.jit(call)() == 3
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_replicas_that_were_paused_at_different_steps_resume_side_by_side(tmp_path, monkeypatch):
+    def step(state, x, term):
+        state, roll = js.integers(state, 0, 100)
+        return state, (3 * x + roll + term) % 1009
+
+    def call(**options):
+        options |= {"inputs": np.arange(50) ** 2, "snapshots": [5, 50], "keep": True, "chunk": 48}
+        return js.simulate(S, lambda s: (s, 1), step, 48, **options)[1].values
+
+    sliced = plan.CPU._replace(lanes=16, round_operations=1)
+    monkeypatch.setattr("jaxsim.batch._running.slices.MAX_BUDGET", 7)
+    with (
+        plan.using(sliced),
+        watching("record_paused", stop_after(4)),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        call(checkpoint=tmp_path / "run.npz")
+    with np.load(tmp_path / "run.npz") as file:
+        assert len(set(file["flight_0_6"])) > 1  # the steps left
+    np.testing.assert_array_equal(call(checkpoint=tmp_path / "run.npz"), call())
+
+
+def stop_after(count):
+    calls = itertools.count(1)
+
+    def act(_):
+        if next(calls) == count:
+            raise KeyboardInterrupt
+
+    return act
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_parameters_may_be_spread_over_devices(mesh):
+    spread = jax.sharding.NamedSharding(jax.sharding.Mesh(mesh(2).devices, "a"), jax.P("a"))
+    call = jax.jit(changing(lambda time, counts, p: p["table"][counts[0]]))
+    table = np.arange(100.0, dtype=np.float32)
+    assert_same(call(jax.device_put(table, spread)), call(table))

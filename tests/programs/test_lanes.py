@@ -85,6 +85,7 @@ def reductions(v, m, k, **_):
         "of edge values": (v.max(), v.min(), v.argmax(), v.argmin(), lax.cummax(v)),
         "by axis": [(f(m, 0), f(m, 1)) for f in (jnp.sum, jnp.prod, jnp.argmax, jnp.argmin)],
         "whole": (m.sum(), signs.any(1), signs.all(0), lax.reduce_xor(k, [0]), k.sum()),
+        "of booleans": (signs.argmax(1), signs.argmin(), signs.max(0), signs.cumsum(1)),
         "in a loop": (long.sum(), long.argmin(), long.max()),
         "running": [(f(m, 1), f(m, 0, reverse=True)) for f in running],
         "products": (m @ m.T, m[0] @ m[1], TABLE[:2].T @ m[:2], jnp.einsum("ij,ij->i", m, m)),
