@@ -39,6 +39,9 @@ def all_devices() -> Mesh:
     Returns:
         A mesh with one axis, named "devices".
 
+    Raises:
+        RuntimeError: If JAX cannot start its back end.
+
     Examples:
         >>> import jaxsim as js
         >>> mesh = js.all_devices()

@@ -31,7 +31,8 @@ def test_the_uses_within_each_sampler_are_apart(monkeypatch, x64):
     state = GENERATORS["minstd"]().replace(a=48271, depth=1)
     for name, case in SAMPLERS.items():
         seen.clear()
-        jax.eval_shape(lambda case=case: case.draw(state, np.float64(case.good), shape=3))
+        # Retries are traced only when the program is lowered.
+        jax.jit(lambda case=case: case.draw(state, np.float64(case.good), shape=3)).lower()
         assert not collisions(seen), name
         everywhere |= seen
     seen.clear()

@@ -164,7 +164,8 @@ def control_flow(a, b, i, k, v, m, **_):
             lax.switch(i, [abs, jnp.negative, jnp.sign], v),
         ),
         "scans": [
-            lax.scan(with_shared_branch, (0.0, 0, 1.0), m[0], reverse=x) for x in (False, True)
+            lax.scan(with_shared_branch, (np.float32(0), 0, np.float32(1)), m[0], reverse=x)
+            for x in (False, True)
         ],
         "any lane": (
             until_all(n & 3),

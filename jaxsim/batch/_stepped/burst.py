@@ -50,6 +50,9 @@ class _Carry(NamedTuple):
     # With a clock: x and the failures before the last step.
     previous: tuple[list[Array], Array | None] | None = None
     coarseness: Array | None = None
+    # Whether that step kept the clock sound. Later on, two copies of one reading could differ,
+    # since XLA may round each in its own way.
+    forwards: Array | None = None
 
 
 def _borrowed(busy: Array, tree: T) -> T:
@@ -79,10 +82,9 @@ def _must_borrow(model: Model, burst: Burst) -> bool:
 
 def _goes_on(model: Model, carry: _Carry, case: Case, limit: Array | None) -> Array:
     going = (carry.left > 0) & ~model.until(carry.replica.x, case)
-    if carry.previous is None or limit is None:
+    if carry.forwards is None or limit is None:
         return going
-    now = model.clock(carry.replica.x)
-    return going & (model.clock(carry.previous[0]) <= now) & (now <= limit)
+    return going & carry.forwards & (model.clock(carry.replica.x) <= limit)
 
 
 def _take_steps(
@@ -92,9 +94,8 @@ def _take_steps(
     (replica, position), model, limit = slot, course.model, None
     first = _Carry(replica._replace(case={}), jnp.where(busy, position.left, 0))
     if model.programs.clock is not None:
-        first = _Carry(
-            first.replica, first.left, (replica.x, replica.failures), position.coarseness
-        )
+        previous = replica.x, replica.failures
+        first = _Carry(first.replica, first.left, previous, position.coarseness, jnp.asarray(True))
         # A burst of fixed length keeps every x, so it need not wait at a snapshot.
         limit = (
             course.snapshots[-1] if burst.fixed else control.gather(course.snapshots, position.due)
@@ -112,11 +113,14 @@ def _take_steps(
 
     def step(i: Array, old: _Carry) -> _Carry:
         inputs = lender.inputs_at(end - old.left if time is None else time + i)
-        new, score = stepper.step(old.replica, inputs, control.gather(draws, i)), old.coarseness
-        if score is not None:
-            score += clock.coarseness(model.clock(old.replica.x), model.clock(new.x))
-        previous = old.previous and (old.replica.x, old.replica.failures)
-        return _Carry(new, old.left - 1 if time is None else old.left, previous, score)
+        new = stepper.step(old.replica, inputs, control.gather(draws, i))
+        if old.previous is None:
+            return _Carry(new, old.left - 1 if time is None else old.left)
+        before, after = model.clock(old.replica.x), model.clock(new.x)
+        score = None if old.coarseness is None else old.coarseness + clock.coarseness(before, after)
+        return _Carry(
+            new, old.left - 1, (old.replica.x, old.replica.failures), score, before <= after
+        )
 
     def masked_step(old: _Carry, i: Array) -> tuple[_Carry, list[Array] | None]:
         going = _goes_on(model, old, replica.case, limit)
@@ -142,9 +146,9 @@ def _settled(course: Course, last: _Carry, position: Position) -> Slot:
     """A step that passes the last snapshot is discarded. So is a bad one, but not its failures."""
     model, replica = course.model, last.replica
     status = jnp.where(model.until(replica.x, replica.case), ENDED, position.status)
-    if last.previous is not None:
+    if last.previous is not None and last.forwards is not None:
         (x, failures), now = last.previous, model.clock(replica.x)
-        is_bad, is_past = ~(model.clock(x) <= now), now > course.snapshots[-1]
+        is_bad, is_past = ~last.forwards, now > course.snapshots[-1]
         status = jnp.where(is_bad, BAD_CLOCK, jnp.where(is_past, ENDED, status))
         replica = replica._replace(
             x=where_rows(is_bad | is_past, x, replica.x),
