@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 # The beginnings of the names of the rows that are drawn.
 ROWS = (
-    "simulate", "sweep", "gene", "oscillator", "insurance", "Ising", "rare", "queue", "bootstrap",
+    "simulate", "sweep", "gene ", "oscillator", "insurance", "Ising", "rare", "queue", "bootstrap",
     "Heston", "inventory", "Reed", "uniform", "normal", "gamma(", "Poisson(",
 )  # fmt: skip
 PEERS = {

@@ -205,9 +205,11 @@ def _for_small_means(folded: Array, terms: _Terms, small: Array) -> Array:
         terms._replace(odds=jnp.where(small, terms.odds, 0)),
         math.prod(jnp.broadcast_shapes(folded.shape, small.shape)),
     )
-    if size >= _SHARING * small.size:
+    may_be_rough = size >= _MANY and folded.dtype == np.float64 and plan.on_cpu()
+    # Inside one kernel, a search of a table of 64-bit cuts is slower than the rough sums.
+    if size >= _SHARING * small.size and not (may_be_rough and plan.current().in_kernel):
         return _by_table(folded, terms)
-    if size >= _MANY and folded.dtype == np.float64 and plan.on_cpu():
+    if may_be_rough:
         return _by_rough_sums(folded, terms)
     if plan.on_cpu():
         return _by_sums(folded, terms)
