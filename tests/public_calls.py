@@ -162,7 +162,7 @@ _GENERATORS = {
     },
 }
 _HOST = {
-    "all_devices": js.all_devices,
+    "all_devices": lambda: np.array(js.all_devices().size),
     "inverse_table": lambda: js.inverse_table(pdf=hat, support=(-1, 1)),
     "diagnostics.battery": lambda: diagnostics.battery(js.seed(1), n=2**15),
     "diagnostics.cycle": lambda: diagnostics.cycle(generators.middle_square(2014)),

@@ -74,7 +74,9 @@ def kernels(monkeypatch):
 
 def native_functions(function, folder):
     """The name and the LLVM code of each kernel that XLA emits."""
-    jax.jit(function).lower(2.0).compile({"xla_dump_to": str(folder)})
+    jax.jit(function).lower(2.0).compile(
+        {"xla_dump_to": str(folder), "xla_dump_emitter_re": "llvm"}
+    )
     return {x.name.split(".", 2)[2]: x.read_text() for x in folder.glob("*ir-with-opt.ll")}
 
 
@@ -83,8 +85,8 @@ def native_functions(function, folder):
 def test_xla_makes_the_whole_loop_one_vectorised_function(way, tmp_path):
     code = native_functions(lambda birth: run(way, birth), tmp_path)
     # Only the categorical draw has float64, so this finds the step.
-    (step,) = (text for text in code.values() if "double" in text)
-    assert "computation_kernel_emitter" in step and re.search(r"<\d+ x double>", step)
+    (name,) = (name for name, text in code.items() if "double" in text)
+    assert name.startswith("xla_metadata_call") and re.search(r"<\d+ x double>", code[name])
 
 
 def test_a_draw_that_reaches_many_results_is_made_once():
