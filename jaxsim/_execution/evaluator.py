@@ -34,16 +34,13 @@ class Evaluator:
         """The `inputs` start with the constants."""
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
         for equation in jaxpr.eqns:
-            with self.context(equation):
+            with _as_traced(equation):
                 results = self.apply(equation, self.read(values, equation.invars))
             values.update(zip(equation.outvars, results, strict=True))
         return self.read(values, jaxpr.outvars)
 
     def read(self, values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
         return read(values, atoms)
-
-    def context(self, equation: JaxprEqn) -> contextlib.AbstractContextManager[Any]:
-        return _as_traced(equation)
 
     def apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         rule = self.rules.get(equation.primitive.name)

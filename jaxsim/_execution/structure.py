@@ -96,6 +96,11 @@ def called(equation: Any) -> Any:
     return equation.params.get(_CALLS.get(equation.primitive.name))
 
 
+def has_our_vmap_rule(equation: Any) -> bool:
+    """Whether a call of a `custom_vmap` function is one of jaxsim's own."""
+    return str(getattr(equation.params["rule"], "__module__", "")).startswith("jaxsim.")
+
+
 def opened(closed: Any) -> tuple[Any, list[Any]]:
     """A jaxpr that may be closed, and its constants."""
     return getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))

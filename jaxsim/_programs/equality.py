@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from .._execution.structure import has_our_vmap_rule
+
 # These parameters hold Python rules for derivatives, which are new objects in every trace.
 _DERIVATIVE_RULES = {
     "custom_jvp_call": {"jvp_jaxpr_fun"},
@@ -100,8 +102,7 @@ class _Describer:
         for rule in _DERIVATIVE_RULES.get(name, set()) & params.keys():
             params[rule] = object() if self.differentiable else None
         if name == "custom_vmap_call":
-            is_ours = str(getattr(params["rule"], "__module__", "")).startswith("jaxsim.")
-            params["rule"] = None if is_ours else object()
+            params["rule"] = None if has_our_vmap_rule(equation) else object()
         if name == "reduce":
             params.pop("computation", None)  # its trace is another parameter
         return tuple((label, self.parameter(value)) for label, value in sorted(params.items()))

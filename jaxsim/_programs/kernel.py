@@ -19,7 +19,7 @@ from .._core import checks
 from .._core.reporting import check_as
 from .._execution import control, plan
 from .._execution.compiling import explicitly_sharded
-from .._execution.structure import equations, once_per_jaxpr
+from .._execution.structure import equations, has_our_vmap_rule, once_per_jaxpr
 from .cost import cost_of
 from .lanes.evaluation import Lanes
 from .lanes.shapes import Unsupported
@@ -103,7 +103,7 @@ def _count(call: _Call) -> int:
 def _is_known(equation: Any) -> bool:
     name = equation.primitive.name
     if name == "custom_vmap_call":  # a user's rule might not agree with the function
-        return str(getattr(equation.params["rule"], "__module__", "")).startswith("jaxsim.")
+        return has_our_vmap_rule(equation)
     return name in Lanes.rules or name in _OF_PARAMETERS
 
 

@@ -74,10 +74,12 @@ def _one_burst(mapper: Mapper, course: Course, burst: Burst, size: int, loop: _L
     # Replicas that cannot stop need no mask on each step, if they are all at the same one.
     if not (course.model.stops or burst.fixed):
         busy, time = _furthest_behind(course, position, busy)
-    limits = [_greatest(position.left, busy), burst.block, budget]
-    limits += [_best_length(loop)] if course.model.stops else []
-    count = functools.reduce(jnp.minimum, (x for x in limits if x is not None))
-    count = jnp.int32(burst.fixed) if burst.fixed else count
+    if burst.fixed:
+        count = jnp.int32(burst.fixed)
+    else:
+        limits = [_greatest(position.left, busy), burst.block, budget]
+        limits += [_best_length(loop)] if course.model.stops else []
+        count = functools.reduce(jnp.minimum, (x for x in limits if x is not None))
     after = mapper.apply(
         functools.partial(run_burst, course, burst), (slots.values, busy), count, time
     )
