@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, ClassVar
 
+import jax
 from jax import lax
 from jax.extend import source_info_util
 from jax.extend.core import Jaxpr, JaxprEqn
@@ -13,6 +16,8 @@ from .structure import allowing_wide_types, bind, called, opened, read, scan_inp
 
 # From the evaluator, an equation and the values of its inputs, the values of its results.
 Rule = Callable[[Any, JaxprEqn, list[Any]], list[Any]]
+# The folders of JAX and of jaxsim.
+LIBRARIES = tuple(f"{x}{os.sep}" for x in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 
 
 class Evaluator:
@@ -24,6 +29,8 @@ class Evaluator:
 
     rules: ClassVar[Mapping[str, Rule]] = {}
     carried: Any = None
+    # Whether it is inside a function of JAX's or of ours, where the caller's line says more.
+    in_library = False
 
     def run(self, closed: Any, inputs: Sequence[Any]) -> list[Any]:
         """The results of a jaxpr that has its constants with it, or has none."""
@@ -34,7 +41,7 @@ class Evaluator:
         """The `inputs` start with the constants."""
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
         for equation in jaxpr.eqns:
-            with _as_traced(equation):
+            with _as_traced(equation, self.in_library):
                 results = self.apply(equation, self.read(values, equation.invars))
             values.update(zip(equation.outvars, results, strict=True))
         return self.read(values, jaxpr.outvars)
@@ -53,15 +60,20 @@ class Evaluator:
 
 
 @contextlib.contextmanager
-def _as_traced(equation: JaxprEqn) -> Iterator[None]:
+def _as_traced(equation: JaxprEqn, keeps_line: bool) -> Iterator[None]:
     """The equation's own settings, and its line of source for any error."""
-    line = source_info_util.user_context(equation.source_info.traceback)
+    line = source_info_util.user_context(None if keeps_line else equation.source_info.traceback)
     with line, equation.ctx.manager, allowing_wide_types(equation):
         yield
 
 
 def into_call(self: Evaluator, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    return self.run(called(equation), inputs)
+    closed, before = called(equation), self.in_library
+    self.in_library |= (opened(closed)[0].debug_info.func_filename or "").startswith(LIBRARIES)
+    try:
+        return self.run(closed, inputs)
+    finally:
+        self.in_library = before
 
 
 def into_cond(self: Evaluator, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:

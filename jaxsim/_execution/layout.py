@@ -29,7 +29,7 @@ keep_fused = jax.make_user_context(False)
 
 
 def ends_fusions() -> bool:
-    return plan.on_cpu() and not keep_fused.value
+    return plan.on_cpu() and not (keep_fused.value or plan.current().in_thread)
 
 
 stored_p = Primitive("jaxsim_stored")

@@ -21,6 +21,8 @@ class Plan(NamedTuple):
     lanes: int
     # Whether the code is traced for the inside of such a kernel, where XLA allows no scatter.
     in_kernel: bool
+    # Whether it is traced for one thread of a Pallas kernel, which has neither vectors nor fusion.
+    in_thread: bool
     # The fewest draws in an array that repay compiling them in `lockstep`.
     lockstep_draws: float
     # How many cheap iterations to unroll a loop by.
@@ -61,6 +63,7 @@ CPU = Plan(
     on_cpu=True,
     lanes=128,
     in_kernel=False,
+    in_thread=False,
     lockstep_draws=2**16,
     unroll=1,
     search_window=2**13,
@@ -82,6 +85,7 @@ ACCELERATOR = Plan(
     on_cpu=False,
     lanes=0,
     in_kernel=False,
+    in_thread=False,
     lockstep_draws=math.inf,
     unroll=4,
     search_window=1024,
@@ -99,7 +103,9 @@ ACCELERATOR = Plan(
     burst=32,
     few_bins=64,
 )
-# Those sizes are for a device with at least this much memory, of which they need up to a third.
+# Loops and branches cost a thread as little as they cost a CPU.
+THREAD = CPU._replace(in_kernel=True, in_thread=True, lockstep_draws=math.inf)
+# An accelerator's sizes are for a device with at least this much memory, of which they need up to a third.
 _AMPLE = 2**34
 _BY_MEMORY = ("rejection_block", "tile", "chunk_elements", "twister_stretches")
 

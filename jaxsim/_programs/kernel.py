@@ -33,7 +33,7 @@ _OF_PARAMETERS = {"cholesky", "eigh", "platform_index", "sort", "triangular_solv
 _FEW, _SHORT = 16, 64
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     """`run(mapper, operands)` gives a list of arrays of these `types`."""
 
     run: Callable[[Mapper, Sequence[Array]], list[Array]]
@@ -43,18 +43,18 @@ class _Call(NamedTuple):
     elements: int
 
 
-def _under_vmap(*operands: Array, call: _Call) -> list[Array]:
+def _under_vmap(*operands: Array, call: Call) -> list[Array]:
     return call.run(Vmap(), operands)
 
 
-def _in_kernel(*operands: Array, call: _Call) -> list[Array]:
+def _in_kernel(*operands: Array, call: Call) -> list[Array]:
     try:
         return call.run(Kernel(call.elements), operands)
     except Unsupported:
         return call.run(Vmap(), operands)
 
 
-def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
+def may_be_one_kernel(context: Any) -> bool:
     """XLA cannot partition a kernel. An export may be partitioned later, or meet another XLA."""
     axes = context.module_context.axis_context
     if hasattr(axes, "manual_axes"):
@@ -63,11 +63,15 @@ def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
         )
     else:
         devices = axes.num_devices
-    is_final = devices == 1 and not context.module_context.lowering_parameters.for_export
-    return mlir.lower_fun(_in_kernel if is_final else _under_vmap)(context, *operands, call=call)
+    return devices == 1 and not context.module_context.lowering_parameters.for_export
 
 
-def _jvp(operands: Any, tangents: Any, call: _Call) -> tuple[Any, Any]:
+def _lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:
+    run = _in_kernel if may_be_one_kernel(context) else _under_vmap
+    return mlir.lower_fun(run)(context, *operands, call=call)
+
+
+def _jvp(operands: Any, tangents: Any, call: Call) -> tuple[Any, Any]:
     moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
 
     def of_moving(own: dict[int, Array]) -> list[Array]:
@@ -76,13 +80,13 @@ def _jvp(operands: Any, tangents: Any, call: _Call) -> tuple[Any, Any]:
     return jax.jvp(of_moving, [{i: operands[i] for i in moving}], [moving])
 
 
-def _batched(operands: Any, axes: Any, call: _Call) -> tuple[Any, Any]:
+def _batched(operands: Any, axes: Any, call: Call) -> tuple[Any, Any]:
     """The members of a vmap often have the same state, and under vmap they share their draws."""
     results = jax.vmap(functools.partial(_under_vmap, call=call), tuple(axes))(*operands)
     return results, [0] * len(results)
 
 
-def _result_types(*operands: Any, call: _Call) -> list[Any]:
+def result_types(*operands: Any, call: Call) -> list[Any]:
     whole = operands[0].sharding.update(spec=jax.P())
     return [jax.core.ShapedArray(x.shape, x.dtype, sharding=whole) for x in call.types]
 
@@ -90,13 +94,13 @@ def _result_types(*operands: Any, call: _Call) -> list[Any]:
 kernel_p = Primitive("jaxsim_kernel")
 kernel_p.multiple_results = True
 kernel_p.def_impl(_under_vmap)
-kernel_p.def_abstract_eval(_result_types)
+kernel_p.def_abstract_eval(result_types)
 mlir.register_lowering(kernel_p, mlir.lower_fun(_under_vmap))
 mlir.register_lowering(kernel_p, _lower_for_cpu, "cpu")
 ad.primitive_jvps[kernel_p], batching.primitive_batchers[kernel_p] = _jvp, _batched
 
 
-def _count(call: _Call) -> int:
+def operand_count(call: Call) -> int:
     return call.operands
 
 
@@ -125,8 +129,28 @@ def may_run_in_lanes(programs: Sequence[Program], replicas: int) -> bool:
         and not inside_program.value
         and all(_has_known_operations(x.jaxpr) and not any(x.code.embedded) for x in programs)
         and (replicas >= _FEW or cost_of(*programs).width <= _SHORT)
-        and check_as(kernel_p, _under_vmap, _count)
+        and check_as(kernel_p, _under_vmap, operand_count)
     )
+
+
+def programs_in(tree: Any) -> list[Program]:
+    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, Program))
+    return [x for x in nodes if isinstance(x, Program)]
+
+
+def call_later(
+    primitive: Primitive, function: Callable[[Mapper, Any], T], given: Any, example: T
+) -> T:
+    """`function(mapper, given)`, as a primitive whose rules each choose the mapper."""
+    (operands, structure), x64, sizes = jax.tree.flatten(given), checks.x64(), plan.current()
+
+    def run(mapper: Mapper, operands: Sequence[Array]) -> list[Array]:
+        with jax.enable_x64(x64), plan.using(sizes), jax.disable_jit(False):
+            return jax.tree.leaves(function(mapper, jax.tree.unflatten(structure, operands)))
+
+    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(example))
+    call = Call(run, len(operands), types, cost_of(*programs_in(given)).width)
+    return jax.tree.unflatten(jax.tree.structure(example), primitive.bind(*operands, call=call))
 
 
 def with_best_mapper(
@@ -136,19 +160,6 @@ def with_best_mapper(
 
     It maps the programs in the pytree `given` over so many `replicas` at a time.
     """
-    nodes = jax.tree.leaves(given, lambda x: isinstance(x, Program))
-    operands, structure = jax.tree.flatten(given)
-    programs = [x for x in nodes if isinstance(x, Program)]
-    if not (may_run_in_lanes(programs, replicas) and _are_plain(operands)):
-        return function(Vmap(), given)
-    x64, sizes = checks.x64(), plan.current()
-
-    def run(mapper: Mapper, operands: Sequence[Array]) -> list[Array]:
-        with jax.enable_x64(x64), plan.using(sizes), jax.disable_jit(False):
-            return jax.tree.leaves(function(mapper, jax.tree.unflatten(structure, operands)))
-
-    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(example))
-    results = kernel_p.bind(
-        *operands, call=_Call(run, len(operands), types, cost_of(*programs).width)
-    )
-    return jax.tree.unflatten(jax.tree.structure(example), results)
+    if may_run_in_lanes(programs_in(given), replicas) and _are_plain(jax.tree.leaves(given)):
+        return call_later(kernel_p, function, given, example)
+    return function(Vmap(), given)

@@ -39,6 +39,8 @@ class Slots(NamedTuple):
 class Mapper(abc.ABC):
     # Whether it runs lanes. An idle lane cannot keep a loop going, and nothing checks its values.
     in_lanes: ClassVar[bool]
+    # With fewer rows than this, `cross` would not fill the vectors, and the pairs should be rows.
+    shortest_axis: ClassVar[float] = 64
 
     @abc.abstractmethod
     def width(self, count: int) -> int:
@@ -60,16 +62,16 @@ class Mapper(abc.ABC):
         """`map`, for a function that itself uses this mapper."""
 
     @abc.abstractmethod
-    def kernel(self, function: Callable[[], T]) -> T:
-        """`function()`, which may use the methods below."""
+    def kernel(self, function: Callable[[T], T], rows: T) -> T:
+        """`function(rows)`, which reads and changes the rows only by the methods below."""
 
     @abc.abstractmethod
     def queue(self, waiting: Array) -> Array:
         """The places of the rows that wait, and then at least once the place past the last row."""
 
     @abc.abstractmethod
-    def fill(self, rows: Any, places: Array) -> Slots:
-        """Slots that hold the rows at the first `places` of a queue."""
+    def fill(self, rows: Any, queue: Array, width: int) -> Slots:
+        """So many slots, which hold the first rows of the `queue`."""
 
     @abc.abstractmethod
     def apply(self, function: Callable[..., T], values: Any, *shared: Any) -> T:
@@ -101,8 +103,8 @@ class Vmap(Mapper):
     def each(self, function: Callable[[Any], T], rows: Any) -> T:
         return jax.vmap(function)(rows)
 
-    def kernel(self, function: Callable[[], T]) -> T:
-        return function()
+    def kernel(self, function: Callable[[T], T], rows: T) -> T:
+        return function(rows)
 
     def queue(self, waiting: Array) -> Array:
         size = len(waiting)
@@ -110,8 +112,9 @@ class Vmap(Mapper):
         places = jnp.arange(size, dtype=jnp.int32)
         return control.scatter(jnp.full(size + 1, size, jnp.int32), rank, places, "drop")
 
-    def fill(self, rows: Any, places: Array) -> Slots:
-        return Slots(control.gather(rows, places), places, jnp.int32(len(places)))
+    def fill(self, rows: Any, queue: Array, width: int) -> Slots:
+        places = control.gather(queue, jnp.arange(width, dtype=jnp.int32))
+        return Slots(control.gather(rows, places), places, jnp.int32(width))
 
     def apply(self, function: Callable[..., T], values: Any, *shared: Any) -> T:
         return jax.vmap(storing(lambda own: function(own, *shared)))(values)
@@ -131,23 +134,7 @@ class Vmap(Mapper):
         return rows, Slots(control.gather(rows, places), places, rank[-1])
 
 
-def _for_each(mask: Array, body: Callable[[Array, T], T], carry: T) -> T:
-    """`carry = body(lane, carry)` for the lanes in `mask`, at a cost that follows their number."""
-    bits = jnp.pad(mask, (0, -len(mask) % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
-    words = (bits << lax.broadcasted_iota(jnp.uint32, bits.shape, 1)).sum(1, dtype=jnp.uint32)
-
-    def in_word(carry: T, given: tuple[Array, Array]) -> tuple[T, None]:
-        def lowest_bit(loop: tuple[Array, T]) -> tuple[Array, T]:
-            word, carry = loop
-            lane = given[1] + lax.population_count(~word & (word - 1)).astype(jnp.int32)
-            return word & (word - 1), body(lane, carry)
-
-        return lax.while_loop(lambda loop: loop[0] != 0, lowest_bit, (given[0], carry))[1], None
-
-    return lax.scan(in_word, carry, (words, _WORD * jnp.arange(len(words), dtype=jnp.int32)))[0]
-
-
-def _length(rows: Any) -> int:
+def length(rows: Any) -> int:
     return len(jax.tree.leaves(rows)[0])
 
 
@@ -168,11 +155,11 @@ def _as_rows(x: Array, axis: int, count: int) -> Array:
     return lax.slice_in_dim(lax.collapse(moved, axis, axis + 2), 0, count, axis=axis)
 
 
-def _element(x: Array, index: Array, axis: int) -> Array:
+def element(x: Array, index: Array, axis: int) -> Array:
     return lax.dynamic_index_in_dim(x, index, axis % x.ndim, False, allow_negative_indices=False)
 
 
-def _with_element(x: Array, new: Array, index: Array, axis: int) -> Array:
+def with_element(x: Array, new: Array, index: Array, axis: int) -> Array:
     return lax.dynamic_update_index_in_dim(
         x, new, index, axis % x.ndim, allow_negative_indices=False
     )
@@ -198,21 +185,21 @@ class Kernel(Mapper):
 
     def _in_tiles(self, function: Callable[[Any], T], rows: Any) -> T:
         """The results have the axes [tiles, those of the function, lanes]."""
-        tiles = _in_groups(rows, self.width(_length(rows)))
+        tiles = _in_groups(rows, self.width(length(rows)))
         tiles = jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1), tiles)
-        return self.kernel(lambda: lax.map(functools.partial(self.apply, function), tiles))
+        return self.kernel(lambda x: lax.map(functools.partial(self.apply, function), x), tiles)
 
     def map(self, function: Callable[[Any], T], rows: Any) -> T:
         found = self._in_tiles(function, rows)
-        return jax.tree.map(lambda x: _as_rows(x, 0, _length(rows)), found)
+        return jax.tree.map(lambda x: _as_rows(x, 0, length(rows)), found)
 
     def cross(self, function: Callable[[Any, Any], T], rows: Any, cases: Any) -> T:
-        count = _length(cases)
+        count = length(cases)
         groups = -(-count // max(_TOGETHER // self.elements, 1))
 
         def group(cases: Any) -> T:
             found = self._in_tiles(lambda row: jax.vmap(function, (None, 0))(row, cases), rows)
-            return jax.tree.map(lambda x: _as_rows(x.swapaxes(0, 1), 1, _length(rows)), found)
+            return jax.tree.map(lambda x: _as_rows(x.swapaxes(0, 1), 1, length(rows)), found)
 
         found = lax.map(group, _in_groups(cases, -(-count // groups)))
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], found)
@@ -220,51 +207,71 @@ class Kernel(Mapper):
     def each(self, function: Callable[[Any], T], rows: Any) -> T:
         return lax.map(function, rows)
 
-    def kernel(self, function: Callable[[], T]) -> T:
+    def kernel(self, function: Callable[[T], T], rows: T) -> T:
         self.invariants = Invariants()
-        return run_as_one_kernel(storing(function))
+        return run_as_one_kernel(storing(lambda: function(rows)))
 
     def queue(self, waiting: Array) -> Array:
         def append(place: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-            waits, (queue, length) = _element(waiting, place, 0), old
-            queue = _with_element(queue, jnp.where(waits, place, size), length, 0)
+            waits, (queue, length) = element(waiting, place, 0), old
+            queue = with_element(queue, jnp.where(waits, place, size), length, 0)
             return queue, length + waits.astype(jnp.int32)
 
         size = np.int32(len(waiting))
         return lax.fori_loop(0 * size, size, append, (jnp.full(size + 1, size), 0 * size))[0]
 
-    def fill(self, rows: Any, places: Array) -> Slots:
+    def fill(self, rows: Any, queue: Array, width: int) -> Slots:
+        places = control.gather(queue, jnp.arange(width, dtype=jnp.int32))
         values = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), control.gather(rows, places))
-        return Slots(values, places, jnp.int32(len(places)))
+        return Slots(values, places, jnp.int32(width))
+
+    def _next(self, queue: Array, taken: Array) -> tuple[Array, Array]:
+        """The next place in the `queue`, and how many have then been taken."""
+        return element(queue, taken, 0), taken + 1
 
     def apply(self, function: Callable[..., T], values: Any, *shared: Any) -> T:
         width = jax.tree.leaves(values)[0].shape[-1]
         return in_lanes(function, width, self.invariants, values, *shared)
 
+    def _for_each(self, mask: Array, body: Callable[[Array, T], T], carry: T) -> T:
+        """`carry = body(lane, carry)` for the lanes in `mask`, at a cost that follows their number."""
+        bits = jnp.pad(mask, (0, -len(mask) % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
+        words = (bits << lax.broadcasted_iota(jnp.uint32, bits.shape, 1)).sum(1, dtype=jnp.uint32)
+
+        def in_word(carry: T, given: tuple[Array, Array]) -> tuple[T, None]:
+            def lowest_bit(loop: tuple[Array, T]) -> tuple[Array, T]:
+                word, carry = loop
+                lane = given[1] + lax.population_count(~word & (word - 1)).astype(jnp.int32)
+                return word & (word - 1), body(lane, carry)
+
+            return lax.while_loop(lambda loop: loop[0] != 0, lowest_bit, (given[0], carry))[1], None
+
+        return lax.scan(in_word, carry, (words, _WORD * jnp.arange(len(words), dtype=jnp.int32)))[0]
+
     def write(self, arrays: T, places: Array, columns: Array, values: Any) -> T:
         def write_lane(lane: Array, arrays: T) -> T:
             def written(x: Array, new: Array) -> Array:
-                at = [_element(places, lane, 0), _element(columns, lane, 0)]
+                at = [element(places, lane, 0), element(columns, lane, 0)]
                 at += [jnp.int32(0)] * (x.ndim - 2)
-                new = _element(new, lane, -1)[None, None]
+                new = element(new, lane, -1)[None, None]
                 return lax.dynamic_update_slice(x, new, at, allow_negative_indices=False)
 
             return jax.tree.map(written, arrays, values)
 
-        size, length = jax.tree.leaves(arrays)[0].shape[:2]
-        return _for_each((places < size) & (columns < length), write_lane, arrays)
+        size, count = jax.tree.leaves(arrays)[0].shape[:2]
+        return self._for_each((places < size) & (columns < count), write_lane, arrays)
 
     def exchange(self, rows: T, slots: Slots, chosen: Array, queue: Array) -> tuple[T, Slots]:
         def put_back(lane: Array, rows: T) -> T:
-            at = _element(slots.places, lane, 0)
-            own = jax.tree.map(lambda x: _element(x, lane, -1), slots.values)
-            return jax.tree.map(lambda x, new: _with_element(x, new, at, 0), rows, own)
+            at = element(slots.places, lane, 0)
+            own = jax.tree.map(lambda x: element(x, lane, -1), slots.values)
+            return jax.tree.map(lambda x, new: with_element(x, new, at, 0), rows, own)
 
         def refill(lane: Array, old: Slots) -> Slots:
-            at = _element(queue, old.taken, 0)
-            own = jax.tree.map(lambda x: _element(x, at, 0), rows)
-            values = jax.tree.map(lambda x, new: _with_element(x, new, lane, -1), old.values, own)
-            return Slots(values, _with_element(old.places, at, lane, 0), old.taken + 1)
+            at, taken = self._next(queue, old.taken)
+            own = jax.tree.map(lambda x: element(x, at, 0), rows)
+            values = jax.tree.map(lambda x, new: with_element(x, new, lane, -1), old.values, own)
+            return Slots(values, with_element(old.places, at, lane, 0), taken)
 
-        rows = _for_each(chosen, put_back, rows)
-        return rows, _for_each(chosen, refill, slots)
+        rows = self._for_each(chosen, put_back, rows)
+        return rows, self._for_each(chosen, refill, slots)

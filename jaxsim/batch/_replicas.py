@@ -14,7 +14,7 @@ from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._core.tracing import traced
 from .._execution import control, layout
-from .._programs.kernel import with_best_mapper
+from .._programs.backends import BACKENDS, XLA
 from .._programs.mapping import Mapper, Vmap
 from ..generators._mirrored import mirrored_pairs
 from ..generators._operations import check_streams, stream, stream_at, streams_at
@@ -30,8 +30,6 @@ T = TypeVar("T")
 # What one replica does, from the mapper, its state and its case. It must be a pytree.
 OneReplica = Callable[[Mapper, State, Case], T]
 MAX_REPLICAS = 2**62
-# With fewer replicas of each case, a last axis of replicas would not fill the vectors.
-_LONG_AXIS = 64
 
 
 def whole_groups(name: str, count: Any, method: Any, is_cap: bool) -> int:
@@ -58,14 +56,20 @@ class Replicas:
     cases: Cases | None = None
     # Whether the draws lie far out in the tails, for a trial.
     tilted: bool = static(default=False)
+    backend: str = static(default=XLA)
 
     @classmethod
     def of(
-        cls, parent: State, method: str, count: int, own_streams: int | None = None
+        cls,
+        parent: State,
+        method: str,
+        count: int,
+        own_streams: int | None = None,
+        backend: str = XLA,
     ) -> "Replicas":
         # In fours, so that similar counts share a compiled program.
         digits = 4 * -(-(count // SCRAMBLES - 1).bit_length() // 4) if method == "sobol" else 0
-        replicas = cls(parent, method, digits, own_streams)
+        replicas = cls(parent, method, digits, own_streams, backend=backend)
         if own_streams:
             check_streams(parent, "the number of rows", own_streams)
             parent = stream(parent, 0)
@@ -191,7 +195,7 @@ class Replicas:
         def from_offset(offset: Array, case: Case) -> T:
             return function(stream_at(self.parent, first, offset), case)
 
-        if cases is not None and size < _LONG_AXIS:
+        if cases is not None and size < mapper.shortest_axis:
             states = self._all_states(first, size, count)
             if cases.streams is None:
                 states = jax.tree.map(lambda x: lax.broadcast(x, [cases.length]), states)
@@ -226,4 +230,4 @@ class Replicas:
         axes = (size,) if self.cases is None else (self.cases.length, size)
         example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(axes + x.shape, x.dtype), example)
         given = self, one, first, count
-        return with_best_mapper(all_replicas, given, example, size * self.case_count)
+        return BACKENDS[self.backend](all_replicas, given, example, size * self.case_count)

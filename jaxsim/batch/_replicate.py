@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._execution import plan
+from .._programs.backends import PALLAS, XLA
 from .._programs.cost import cost_of, has_loop
 from .._programs.dataflow import passed_on
 from .._programs.differentiability import is_held_on_purpose
@@ -58,7 +59,8 @@ class _Calls:
     def __call__(self, first: Limbs, size: int, count: Array) -> Outcome:
         one = Partial(functools.partial(_one_call, self.causes), self.fn, self.params)
         bits = BITS if self.causes else None
-        if has_loop(self.fn) or cost_of(self.fn).operations > _FEW_DRAWS:
+        is_long = has_loop(self.fn) or cost_of(self.fn).operations > _FEW_DRAWS
+        if is_long or self.replicas.backend == PALLAS:
             values, failures = self.replicas.run(one, (self.fn.example, bits), first, size, count)
         else:
             values, failures = self.replicas.map(functools.partial(one, Vmap()), first, size, count)
@@ -71,7 +73,7 @@ def _trace(fn: Callable[..., Any], params: Params, replicas: Replicas) -> Progra
 
 
 def _probe(fn: Callable[..., Any], params: Params, replicas: Replicas, count: int) -> Any:
-    replicas = dataclasses.replace(replicas, own_streams=None)
+    replicas = dataclasses.replace(replicas, own_streams=None, backend=XLA)
     program = _trace(fn, params, replicas)
     runner = _Calls(program, params.arrays, replicas, possible_causes(program))
     return first_results(Job.giving(program.example, runner, (), method=replicas.method), count)
@@ -99,6 +101,7 @@ def replicate(
     checkpoint: FilePath | None = None,
     histogram: Any = None,
     keep: bool = False,
+    backend: str = XLA,
 ) -> tuple[State, Summary]:
     """Summarise `fn(stream(state, i))` for i below `replicas`, in memory that does not grow.
 
@@ -129,6 +132,8 @@ def replicate(
         checkpoint: A path from which the same call resumes the run, and a call for more extends it.
         histogram: A vector of bin edges, or a pytree with one (or None) for each leaf.
         keep: Whether to return every replica's result as well.
+        backend: "xla", or "pallas" to run each replica in one thread of a GPU's kernel. On a CPU
+            that kernel is interpreted. See [On a GPU](../gpu.md) for what it can run.
 
     Returns:
         A state that shares nothing with the replicas, and a `Summary`. A replica in which a draw
@@ -149,7 +154,7 @@ def replicate(
         state,
         replicas,
         (params, sweep, common, derivatives),
-        Options.of(chunk, mesh, progress, checkpoint),
+        Options.of(chunk, mesh, progress, checkpoint, backend),
         method=method,
         quantiles=quantiles,
         histogram=histogram,

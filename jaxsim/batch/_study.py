@@ -10,7 +10,9 @@ import numpy as np
 
 from .._core import checks
 from .._core.tracing import tracing
+from .._programs.backends import PALLAS
 from .._programs.program import Program
+from .._programs.threads.call import refuse
 from ..generators._state import State, check_state
 from ._checkpoints.identity import Identity, contents
 from ._derivatives import check_pathwise, may_be_differentiated, warning_of_discrete_draws
@@ -105,8 +107,10 @@ class Study(NamedTuple):
         readings = readings_from(given, sweep, common if chose_common else True, derivatives)
         flat = next(readings)
         own_streams = flat.sweep.rows if flat.sweep and flat.sweep.streams is not None else None
-        source, levels = Replicas.of(state, method, count, own_streams), quantile_levels(quantiles)
-        keep = checks.flag("keep", keep)
+        if options.backend == PALLAS and flat.sweep and flat.sweep.pathwise:
+            refuse("has no pathwise derivatives. Ask for differences, with derivatives=[name]")
+        source = Replicas.of(state, method, count, own_streams, options.backend)
+        levels, keep = quantile_levels(quantiles), checks.flag("keep", keep)
         rest = *tolerances, least, readings, chose_common
         return cls(state, source, count, flat, options, levels, histogram, keep, *rest)
 

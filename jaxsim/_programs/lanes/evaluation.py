@@ -32,7 +32,7 @@ from ..._execution.structure import (
 from ..dataflow import NO_LABELS, Labels, following_control, labels_of_outputs
 from . import indexing, reductions, shapes
 from .invariants import Invariants
-from .shapes import MOST_ELEMENTS, ArrayRule, Unsupported
+from .shapes import MOST_ELEMENTS, ArrayRule, Unsupported, naming_unsupported
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
@@ -45,10 +45,10 @@ ELEMENTWISE = frozenset(
 # An update in place costs no more for a large array.
 _IN_PLACE = indexing.RULES.keys() - {"gather", "dynamic_slice"}
 _LONG, _SMALL = 64, 32  # operations, and elements
-_CALLS = "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
-_IDENTITIES = "copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient"
+CALLS = "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 _MARKS = "jaxsim_check", "jaxsim_discrete", "jaxsim_mark", "jaxsim_stored"
-_DTYPES = {np.dtype(x) for x in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}  # noqa: SIM905
+IDENTITIES = *_MARKS, "copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient"
+DTYPES = {np.dtype(x) for x in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}  # noqa: SIM905
 _VARIES: Labels = frozenset(["varies"])
 
 
@@ -200,7 +200,7 @@ def _jit(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """A cipher stays a call. It is then traced once, and nothing is stored in the middle of it."""
     closed = called(equation)
     if not _is_long_formula(opened(closed)[0]):
-        return self.run(closed, inputs)
+        return into_call(self, equation, inputs)
     return self.before_kernel(equation, inputs, True) or _formula(closed, self.width, *inputs)
 
 
@@ -226,8 +226,8 @@ _TRANSPARENT: dict[str, Rule] = {
     "jit": _jit,
     "call_hi_primitive": _expanded,
     "empty": _zeros,
-    **dict.fromkeys(_CALLS, into_call),
-    **dict.fromkeys(_IDENTITIES + _MARKS, _identity),
+    **dict.fromkeys(CALLS, into_call),
+    **dict.fromkeys(IDENTITIES, _identity),
 }
 _CONTROL: dict[str, Rule] = {
     "cond": _cond,
@@ -276,7 +276,11 @@ class Lanes(Evaluator):
             for x, atom in zip(found, atoms, strict=True)
         ]
 
-    def apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
+    def apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        with naming_unsupported(equation):
+            return self._apply(equation, inputs)
+
+    def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
         name, rule = equation.primitive.name, self.rules.get(equation.primitive.name)
         if name in _TRANSPARENT:
             return _TRANSPARENT[name](self, equation, inputs)
@@ -290,7 +294,7 @@ class Lanes(Evaluator):
         if rule is None or not (fits or name in _IN_PLACE):
             raise Unsupported
         is_empty = not all(x.size for x in (inputs[:1] if name in _IN_PLACE else inputs))
-        if is_empty or any(x.dtype not in _DTYPES for x in inputs):
+        if is_empty or any(x.dtype not in DTYPES for x in inputs):
             raise Unsupported
         if name in _PLAIN and not any(map(has_lanes, inputs, equation.invars)):
             return bind(equation, inputs)

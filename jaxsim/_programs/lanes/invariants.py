@@ -27,7 +27,7 @@ class Invariants:
     def evaluate(self, equation: JaxprEqn, inputs: list[Any], is_cheap: bool) -> list[Any]:
         """The equation's results, or none if it must run inside the kernel."""
         tracers = [x for x in inputs if isinstance(x, jax.core.Tracer)]
-        if not all(id(x) in self.known for x in tracers):
+        if equation.effects or not all(id(x) in self.known for x in tracers):
             return []
         # A loop might never end, in a branch that is never taken.
         if any(x.primitive.name == "while" for x in (equation, *inner_equations(equation))):

@@ -3,12 +3,14 @@
 That axis has length 1 if all lanes share the array.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn
 
 # From an equation and its inputs, its result or a list of them.
@@ -18,7 +20,19 @@ MOST_ELEMENTS = 2**15
 
 
 class Unsupported(Exception):
-    """The program cannot run in lanes, or would be faster under vmap."""
+    """The program cannot run in lanes, or would be faster under vmap. It may say why."""
+
+    # The innermost equation that was being run.
+    equation: JaxprEqn | None = None
+
+
+@contextlib.contextmanager
+def naming_unsupported(equation: JaxprEqn) -> Iterator[None]:
+    try:
+        yield
+    except Unsupported as error:
+        error.equation = error.equation or equation.replace(source_info=source_info_util.current())
+        raise
 
 
 def with_equal_lanes(*arrays: Array) -> list[Array]:

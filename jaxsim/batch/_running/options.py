@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from jax.sharding import AxisType, Mesh
 
 from ..._core import checks
 from ..._core.tracing import tracing
+from ..._execution import plan
+from ..._programs.backends import BACKENDS, PALLAS, XLA
 from .devices import device_count
 
 FilePath = str | os.PathLike[str]
@@ -21,9 +24,12 @@ class Options(NamedTuple):
     mesh: Mesh | None
     progress: bool
     checkpoint: Path | None
+    backend: str = XLA
 
     @classmethod
-    def of(cls, chunk: Any, mesh: Any, progress: Any, checkpoint: Any) -> "Options":
+    def of(
+        cls, chunk: Any, mesh: Any, progress: Any, checkpoint: Any, backend: Any = XLA
+    ) -> "Options":
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
         if chunk is not None:
@@ -32,11 +38,17 @@ class Options(NamedTuple):
             raise TypeError(f"checkpoint must be a path, got {checkpoint!r}")
         if (checks.flag("progress", progress) or checkpoint is not None) and tracing():
             raise ValueError("progress and checkpoint work only outside jit, vmap and grad")
-        return cls(chunk, mesh, progress, None if checkpoint is None else Path(checkpoint))
+        path = None if checkpoint is None else Path(checkpoint)
+        return cls(chunk, mesh, progress, path, checks.choice("backend", backend, BACKENDS))
 
-    def as_on_devices(self) -> contextlib.AbstractContextManager[Any]:
-        """A context for tracing what will run inside `shard_map`. A jaxpr records its mesh."""
-        if self.mesh is None:
-            return contextlib.nullcontext()
-        manual = dict.fromkeys(self.mesh.axis_names, AxisType.Manual)
-        return jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh.update_axis_types(manual))
+    @contextlib.contextmanager
+    def as_on_devices(self) -> Iterator[None]:
+        """A context for tracing the user's functions. A jaxpr records its mesh and its plan."""
+        with contextlib.ExitStack() as stack:
+            if self.backend == PALLAS:
+                stack.enter_context(plan.using(plan.THREAD))
+            if self.mesh is not None:
+                manual = dict.fromkeys(self.mesh.axis_names, AxisType.Manual)
+                inside = self.mesh.abstract_mesh.update_axis_types(manual)
+                stack.enter_context(jax.sharding.use_abstract_mesh(inside))
+            yield

@@ -36,11 +36,12 @@ class Course:
     times: Table | None
     segments: Segments
     steps: int = static()
-    # Only a model that cannot stop early has a grid.
+    # With a grid the steps are taken in scans, which is only for a model that cannot stop early.
     grid: Grid | None = static()
     # How many replicas step side by side under vmap, or None for all of them.
     slots: int | None = static()
     unroll: int = static()
+    backend: str = static()
 
     @property
     def snapshots(self) -> Table:

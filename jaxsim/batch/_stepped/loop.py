@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._execution import control
+from ..._execution import control, plan
 from ..._programs.mapping import Mapper, Slots
 from .burst import Burst, Slot, run_burst
 from .course import Course, Position
@@ -20,6 +20,8 @@ from .pace import block_for, fixed_burst, slots_of
 from .recorder import History
 
 _SHORTEST_BURST, _LONGEST_BURST = 1, 256
+# Each thread chooses its own length, and those of a warp wait for the longest.
+_LONGEST_IN_THREAD = 16
 # The work between two bursts takes about as long as this many cheap steps.
 _OVERHEAD = 2
 # The weight of the earlier bursts in the estimate of how long a replica goes without stopping.
@@ -50,7 +52,8 @@ def _best_length(loop: _Loop) -> Array:
     The sum of the two is least if length**2 = 2 * overhead * life, for stops that far apart.
     """
     life = loop.steps / (loop.stops + (1 - _MEMORY))
-    best = jnp.clip(jnp.sqrt(2 * _OVERHEAD * life), _SHORTEST_BURST, _LONGEST_BURST)
+    longest = _LONGEST_IN_THREAD if plan.current().in_thread else _LONGEST_BURST
+    best = jnp.clip(jnp.sqrt(2 * _OVERHEAD * life), _SHORTEST_BURST, longest)
     return best.astype(jnp.int32)
 
 
@@ -91,15 +94,14 @@ def _one_burst(mapper: Mapper, course: Course, burst: Burst, size: int, loop: _L
     return _Loop(rows, history, slots._replace(values=after.slot), steps, stops, budget)
 
 
-def advance(
-    mapper: Mapper, given: tuple[Course, Slot, History | None, Array, Array | None]
+def _whole_loop(
+    mapper: Mapper,
+    course: Course,
+    waiting: Array,
+    budget: Array | None,
+    given: tuple[Slot, History | None],
 ) -> tuple[Slot, History | None]:
-    """From the course, the replicas, their history, which are wanted, and a budget of steps.
-
-    It steps those until none can go on, or until the slots have taken the budget if there is one.
-    """
-    course, rows, history, wanted, budget = given
-    size = len(wanted)
+    (rows, history), size = given, len(waiting)
     width = slots_of(course, mapper, size)
     fixed = fixed_burst(course, width)
     block = None if fixed else block_for(course.model, width, course.mean_segment, mapper.in_lanes)
@@ -125,19 +127,27 @@ def advance(
         rows, slots = mapper.exchange(loop.rows, loop.slots, are_leaving(loop), queue)
         return loop._replace(rows=rows, slots=slots)
 
-    def whole_loop() -> tuple[Slot, History | None]:
-        waiting = wanted & course.goes_on(rows[1])
-        rest = jnp.float32(_FIRST_GUESS), jnp.float32(1), budget
-        if width == size and not mapper.in_lanes:
-            places = jnp.where(waiting, jnp.arange(size, dtype=jnp.int32), size)
-            first = _Loop(None, history, Slots(rows, places, jnp.int32(size)), *rest)
-            last = control.while_loop(is_busy, one_burst, first)
-            return last.slots.values, last.history
-        queue = mapper.queue(waiting)
-        slots = mapper.fill(rows, control.gather(queue, jnp.arange(width, dtype=jnp.int32)))
-        body = functools.partial(with_refill, queue)
-        last = control.while_loop(is_busy, body, _Loop(rows, history, slots, *rest))
-        assert last.rows is not None
-        return last.rows, last.history
+    rest = jnp.float32(_FIRST_GUESS), jnp.float32(1), budget
+    if width == size and not mapper.in_lanes:
+        places = jnp.where(waiting, jnp.arange(size, dtype=jnp.int32), size)
+        first = _Loop(None, history, Slots(rows, places, jnp.int32(size)), *rest)
+        last = control.while_loop(is_busy, one_burst, first)
+        return last.slots.values, last.history
+    queue = mapper.queue(waiting)
+    first = _Loop(rows, history, mapper.fill(rows, queue, width), *rest)
+    last = control.while_loop(is_busy, functools.partial(with_refill, queue), first)
+    assert last.rows is not None
+    return last.rows, last.history
 
-    return mapper.kernel(whole_loop)
+
+def advance(
+    mapper: Mapper, given: tuple[Course, Slot, History | None, Array, Array | None]
+) -> tuple[Slot, History | None]:
+    """From the course, the replicas, their history, which are wanted, and a budget of steps.
+
+    It steps those until none can go on, or until the slots have taken the budget if there is one.
+    """
+    course, rows, history, wanted, budget = given
+    waiting = wanted & course.goes_on(rows[1])
+    whole = functools.partial(_whole_loop, mapper, course, waiting, budget)
+    return mapper.kernel(whole, (rows, history))

@@ -51,6 +51,8 @@ def block_for(model: Model, replicas: int, steps: int, in_lanes: bool) -> int | 
 
     In lanes it pays only if the `replicas` that step side by side are too few to keep a CPU busy.
     """
+    if plan.current().in_thread:
+        return None
     elements = replicas * cost_of(model.programs.step).width
     # The length has a bound of its own, because the user's vmap may add any number of replicas.
     length = min(plan.current().tile // 4 // elements, steps, _LONGEST_BLOCK)

@@ -12,8 +12,8 @@ from ..._core import checks
 from ..._core.limbs import Limbs
 from ..._core.pytree import pytree
 from ..._execution import control
+from ..._programs.backends import BACKENDS
 from ..._programs.failures import BITS, either
-from ..._programs.kernel import with_best_mapper
 from ..._programs.mapping import Mapper
 from ...generators._state import State
 from .._derivatives import without_gradient
@@ -90,7 +90,7 @@ class Population:
             self.course.model.stops and self.course.times is None
         ):  # only `observe` can have one then
             given = jax.tree.map(without_gradient, given)
-        (replicas, positions), history = with_best_mapper(
+        (replicas, positions), history = BACKENDS[self.course.backend](
             loop.advance, given, (rows, self.history), len(wanted)
         )
         return Population(

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from ..._core.limbs import Limbs
 from ..._core.pytree import pytree
+from ..._programs.backends import XLA
 from ..._programs.failures import BITS
 from ...generators._state import State
 from .._replicas import Replicas
@@ -50,7 +51,7 @@ class Stepping:
             population = Population.start(self.course, self.replicas, first, size, count)
             wanted = self._for_cases(jnp.arange(size, dtype=jnp.int32) < count)
             population = population.advance(wanted)
-            if model.programs.observe.code.differentiable:
+            if model.programs.observe.code.differentiable and course.backend == XLA:
                 # The padding has not moved, and observing its x might give a NaN gradient.
                 places = jnp.arange(len(wanted), dtype=jnp.int32)
                 population = population.reorder(

@@ -13,6 +13,7 @@ from ..._core.tracing import tracing
 from ..._core.warning import warn
 from ..._execution import control, plan
 from ..._execution.compiling import compiled_per_program
+from ..._programs.backends import PALLAS, XLA
 from ..._programs.cost import cost_of
 from ..._programs.dataflow import inputs_reaching
 from ..._programs.differentiability import is_held_on_purpose
@@ -158,7 +159,10 @@ def _runner_and_pace(
     segments = segments_of(steps, None if clock else times)
     sweep = study.params.sweep
     count = study.replicas * (sweep.rows * sweep.work_per_row if sweep else 1)
-    if model.stops:
+    if source.backend == PALLAS:
+        grid, slots = None, None
+        pace = uneven_pace(step, width, min(plan.current().slots, count))
+    elif model.stops:
         grid, slots = None, slots_for(model, step, int(segments.length.max()), count)
         pace = uneven_pace(step, width, slots)
     else:
@@ -167,7 +171,7 @@ def _runner_and_pace(
         if sweep and sweep.pathwise:  # paused replicas have no tangents
             pace = pace._replace(chunks=1, first_slice=None)
     times = on_the_clock(times, clock.example.dtype) if clock else times
-    course = Course(model, times, segments, steps, grid, slots, unroll_for(step))
+    course = Course(model, times, segments, steps, grid, slots, unroll_for(step), source.backend)
     return Stepping(course, source), pace
 
 
@@ -200,6 +204,7 @@ def simulate(
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: FilePath | None = None,
+    backend: str = XLA,
 ) -> tuple[State, Simulation]:
     """Summarise this loop for i below `replicas`, where x is any pytree::
 
@@ -244,6 +249,8 @@ def simulate(
         mesh: The devices to spread the work over.
         progress: Whether to show a progress bar.
         checkpoint: A path from which the same call resumes the run, and a call for more extends it.
+        backend: "xla", or "pallas" to run each replica in one thread of a GPU's kernel. On a CPU
+            that kernel is interpreted. See [On a GPU](../gpu.md) for what it can run.
 
     Returns:
         A state that shares nothing with the replicas, and a `Simulation`.
@@ -268,7 +275,7 @@ def simulate(
         state,
         replicas,
         (params, sweep, common, derivatives),
-        Options.of(chunk, mesh, progress, checkpoint),
+        Options.of(chunk, mesh, progress, checkpoint, backend),
         method=method,
         quantiles=quantiles,
         histogram=histogram,

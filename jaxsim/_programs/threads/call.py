@@ -1,0 +1,96 @@
+"""The call of a Pallas kernel, which is built when it is lowered for a platform.
+
+Whatever it cannot do is an error, since the user has asked for this back end by name.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ..._core.reporting import check_as
+from ..._execution import control
+from ..._execution.evaluator import LIBRARIES
+from ..._execution.pallas import Interpreter, Target
+from ..kernel import Call, call_later, may_be_one_kernel, operand_count, result_types
+from ..lanes.shapes import Unsupported
+from ..mapping import Mapper
+from .mapper import Threads
+
+T = TypeVar("T")
+
+
+def refuse(what: str) -> NoReturn:
+    raise ValueError(f'backend="pallas" {what}. The default, backend="xla", has no such limit')
+
+
+def _users_line(traceback: Any) -> str:
+    """The innermost line outside JAX and jaxsim."""
+    frames = [x for x in getattr(traceback, "frames", ()) if not x.file_name.startswith(LIBRARIES)]
+    return next((f" at {x.file_name}:{x.line_num}, in {x.function_name}" for x in frames), "")
+
+
+def _run(target: Target, *operands: Array, call: Call) -> list[Array]:
+    try:
+        return call.run(Threads(target), operands)
+    except Unsupported as error:
+        what, equation = "this model", error.equation
+        if equation is not None:
+            types = ", ".join(x.aval.str_short() for x in equation.invars[:4])
+            what = f"{equation.primitive.name}({types})"
+            what += _users_line(equation.source_info.traceback)
+        reason = "".join(f": {x}" for x in error.args)
+    refuse(f"cannot run {what}{reason}")
+
+
+def _lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:
+    run = functools.partial(_run, Interpreter(may_be_one_kernel(context)))
+    return mlir.lower_fun(run)(context, *operands, call=call)
+
+
+def _lower_for_cuda(context: Any, *operands: Any, call: Call) -> Any:
+    from ..._execution.mosaic import Mosaic
+
+    return mlir.lower_fun(functools.partial(_run, Mosaic()))(context, *operands, call=call)
+
+
+def _batched(operands: Any, axes: Any, call: Call) -> tuple[Any, Any]:
+    """Each member of a vmap gets a kernel of its own."""
+    pairs = enumerate(zip(operands, axes, strict=True))
+    mapped = {i: jnp.moveaxis(x, axis, 0) for i, (x, axis) in pairs if axis is not None}
+
+    def member(own: dict[int, Array]) -> list[Array]:
+        return pallas_p.bind(*(dict(enumerate(operands)) | own).values(), call=call)
+
+    return lax.map(member, mapped), [0] * len(call.types)
+
+
+def _refusing(what: str) -> Callable[..., NoReturn]:
+    return lambda *operands, **params: refuse(what)
+
+
+_CHECKING = _refusing("cannot run under checkify. It counts failed draws in the result's `failed`")
+pallas_p = Primitive("jaxsim_pallas_call")
+pallas_p.multiple_results = True
+pallas_p.def_impl(jax.jit(pallas_p.bind, static_argnames="call"))
+pallas_p.def_abstract_eval(result_types)
+mlir.register_lowering(pallas_p, _refusing("needs an NVIDIA GPU, or a CPU to be interpreted on"))
+mlir.register_lowering(pallas_p, _lower_for_cpu, "cpu")
+mlir.register_lowering(pallas_p, _lower_for_cuda, "cuda")
+batching.primitive_batchers[pallas_p] = _batched
+ad.primitive_jvps[pallas_p] = _refusing(
+    "has no automatic derivatives. Ask for differences, with derivatives=[name]"
+)
+
+
+def with_threads(function: Callable[[Mapper, Any], T], given: Any, example: T, replicas: int) -> T:
+    """As `with_best_mapper`, but always with `Threads`."""
+    if any(map(control.varies, jax.tree.leaves(given))):
+        refuse("cannot run in a shard_map that checks its types. Pass mesh=, or check_vma=False")
+    check_as(pallas_p, _CHECKING, operand_count)
+    return call_later(pallas_p, function, given, example)

@@ -1,0 +1,402 @@
+"""The pass that runs a jaxpr on scalars, with each element of a small array in its own register.
+
+Such an array is held as a NumPy array of the registers' numbers, so operations that only move
+elements are done by NumPy, and leave nothing in the kernel.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal, Primitive
+
+from ..._execution import control
+from ..._execution.evaluator import Evaluator, Rule, into_call
+from ..._execution.pallas import Target
+from ..._execution.structure import equations, scan_inputs, while_inputs
+from ..lanes.evaluation import CALLS, DTYPES, ELEMENTWISE, IDENTITIES
+from ..lanes.shapes import Unsupported, naming_unsupported
+from . import arithmetic
+from .arithmetic import Scalar, convert, is_known
+from .memory import InMemory
+
+# The numbers of some registers, or an array in memory.
+Value = Any
+# A thread has 255 registers.
+MOST_ELEMENTS = 256
+# A row of up to `_FEW` elements is loaded at once, and a scan is unrolled up to so many operations.
+_FEW, _UNROLLED = 32, 1024
+
+# It gives 0, 1, 2, ... to the threads in the order in which they ask. Its operand is not used.
+ticket_p = Primitive("jaxsim_ticket")
+ticket_p.def_abstract_eval(lambda last: last)
+
+
+def _elementwise(self: "Elements", equation: Any, inputs: list[Value]) -> list[Value]:
+    name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype
+    apply = functools.partial(arithmetic.apply, self.target, name, equation.params, dtype)
+    return [self.each(apply, *inputs)]
+
+
+def _broadcast(params: Any, x: np.ndarray) -> np.ndarray:
+    added = set(range(len(params["shape"]))) - set(params["broadcast_dimensions"])
+    return np.broadcast_to(np.expand_dims(x, tuple(added)), params["shape"])
+
+
+def _slice(params: Any, x: np.ndarray) -> np.ndarray:
+    steps = params["strides"] or itertools.repeat(1)
+    return x[(*map(slice, params["start_indices"], params["limit_indices"], steps), ...)]
+
+
+def _pad(params: Any, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+    for axis, (before, after, between) in enumerate(params["padding_config"]):
+        places = before + np.arange(x.shape[axis]) * (between + 1)
+        source = np.full(places[-1] + 1 + after, x.shape[axis])
+        inside = (places >= 0) & (places < len(source))
+        source[places[inside]] = np.flatnonzero(inside)
+        x = np.insert(x, x.shape[axis], value, axis).take(source, axis)
+    return x
+
+
+_MOVES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": lambda p, x: x.transpose(p["dimensions"] or range(x.ndim)).reshape(p["new_sizes"]),
+    "squeeze": lambda p, x: x.squeeze(p["dimensions"]),
+    "transpose": lambda p, x: x.transpose(p["permutation"]),
+    "rev": lambda p, x: np.flip(x, p["dimensions"]),
+    "slice": _slice,
+    "split": lambda p, x: np.split(x, np.cumsum(p["sizes"])[:-1], p["axis"]),
+    "unstack": lambda p, x: list(map(np.asarray, np.moveaxis(x, p["axis"], 0))),
+    "stack": lambda p, *xs: np.stack(xs, p["axis"]),
+    "concatenate": lambda p, *xs: np.concatenate(xs, p["dimension"]),
+    "tile": lambda p, x: np.tile(x, p["reps"]),
+    "pad": _pad,
+}
+
+
+def _move(self: "Elements", equation: Any, inputs: list[Value]) -> list[Value]:
+    name, params, x = equation.primitive.name, equation.params, inputs[0]
+    if isinstance(x, InMemory) and (view := x.viewed(name, params, equation.outvars[0].aval.shape)):
+        return [view]
+    found = _MOVES[name](params, *map(self.loaded, inputs))
+    return found if equation.primitive.multiple_results else [np.asarray(found)]
+
+
+def _iota(self: "Elements", equation: Any, _: list[Value]) -> list[Value]:
+    params = equation.params
+    return [self.constant(np.indices(params["shape"], params["dtype"])[params["dimension"]])]
+
+
+def _columns(x: np.ndarray, axes: Sequence[int]) -> list[np.ndarray]:
+    """The arrays that a reduction over these axes combines."""
+    x = np.moveaxis(x, axes, range(len(axes)))
+    return list(map(np.asarray, x.reshape(-1, *x.shape[len(axes) :])))
+
+
+def _fold(name: str, self: "Elements", equation: Any, inputs: list[Value]) -> list[Value]:
+    x, dtype = self.loaded(inputs[0]), equation.outvars[0].aval.dtype
+    combine = functools.partial(arithmetic.apply, self.target, name, {}, dtype)
+    columns = _columns(x, equation.params.get("axes", range(x.ndim)))
+    return [functools.reduce(functools.partial(self.each, combine), columns)]
+
+
+def _reduce(self: "Elements", equation: Any, inputs: list[Value]) -> list[Value]:
+    arrays, total = inputs[: len(inputs) // 2], inputs[len(inputs) // 2 :]
+    columns = (_columns(self.loaded(x), equation.params["dimensions"]) for x in arrays)
+    for column in zip(*columns, strict=True):
+        total = self.run(equation.params["jaxpr"], [*total, *column])
+    return total
+
+
+def _dynamic_slice(self: "Elements", equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    starts = list(map(self.scalar, inputs[1:]))
+    return [self.window(inputs[0], starts, equation.params["slice_sizes"])]
+
+
+def _gather(self: "Elements", equation: Any, inputs: list[Value]) -> list[Value]:
+    """Lanes leave only this kind, which takes whole rows."""
+    (x, indices), result = inputs, equation.outvars[0].aval
+    numbers, sizes = equation.params["dimension_numbers"], (1, *x.shape[1:])
+    batch, fills = indices.shape[:-1], equation.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    takes_rows = numbers.start_index_map == (0,) and equation.params["slice_sizes"] == sizes
+    if fills or not takes_rows or min(numbers.offset_dims, default=len(batch)) < len(batch):
+        raise Unsupported
+    zeros = [np.int32(0)] * len(sizes[1:])
+    rows = [self.window(x, [at, *zeros], sizes) for at in self.scalars([indices])]
+    return [np.stack(list(map(self.loaded, rows))).reshape(result.shape)]
+
+
+def _update(self: "Elements", equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    starts = list(map(self.scalar, inputs[2:]))
+    return [self.updated(inputs[0], self.loaded(inputs[1]), starts)]
+
+
+def _cond(self: "Elements", equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    index, branches = self.scalar(inputs[0]), equation.params["branches"]
+    if is_known(index):
+        return self.run(branches[index], inputs[1:])
+    results: list[Value] = []
+
+    def branch(closed: Any) -> list[Scalar]:
+        results[:] = self.run(closed, inputs[1:])
+        return self.to_carry(results)
+
+    found = lax.switch(index, [functools.partial(branch, x) for x in branches])
+    return self.from_carry(found, results)
+
+
+def _while(self: "Elements", equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    for_condition, for_body, carry = while_inputs(equation, inputs)
+    condition, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+
+    def goes_on(carry: list[Value]) -> np.ndarray:
+        return self.loaded(self.run(condition, for_condition + carry)[0])
+
+    def any_goes_on(carry: list[Value]) -> Scalar:
+        return functools.reduce(arithmetic.either, self.scalars([goes_on(carry)]))
+
+    def step(old: list[Value]) -> list[Value]:
+        new = self.run(body, for_body + old)
+        if not condition.out_avals[0].ndim:
+            return new
+        # Under the user's vmap, the condition has the first axes of each array.
+        going = goes_on(old)
+        masks = (np.expand_dims(going, tuple(range(going.ndim, len(x.shape)))) for x in old)
+        return list(map(functools.partial(self.each, arithmetic.select), masks, new, old))
+
+    return self.loop(any_goes_on, step, carry)
+
+
+def _scan(self: "Elements", equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    constants, carry, rows = scan_inputs(equation, inputs)
+    closed, length, count = equation.params["jaxpr"], equation.params["length"], len(carry)
+    stacked = [
+        self.constant(np.zeros(x.aval.shape, x.aval.dtype)) for x in equation.outvars[count:]
+    ]
+
+    def step(old: list[Value]) -> list[Value]:
+        done = at = self.scalar(old[0])
+        if equation.params["reverse"]:
+            at = arithmetic.sub(np.int32(length - 1), done)
+
+        def starts(x: Value) -> list[Scalar]:
+            return [at, *[np.int32(0)] * len(x.shape[1:])]
+
+        row = (_reshaped(self.window(x, starts(x), (1, *x.shape[1:])), x.shape[1:]) for x in rows)
+        new = self.run(closed, [*constants, *old[1 : 1 + count], *row])
+        pairs = zip(old[1 + count :], new[count:], strict=True)
+        outputs = [self.updated(x, self.loaded(own)[None], starts(x)) for x, own in pairs]
+        return [self.held([arithmetic.add(done, np.int32(1))], ()), *new[:count], *outputs]
+
+    def goes_on(old: list[Value]) -> Scalar:
+        return arithmetic.less(self.scalar(old[0]), np.int32(length))
+
+    carry = [self.constant(np.int32(0)), *carry, *stacked]
+    if length > MOST_ELEMENTS or length * len(list(equations(closed.jaxpr))) > _UNROLLED:
+        return self.loop(goes_on, step, carry)[1:]
+    return functools.reduce(lambda old, _: step(old), range(length), carry)[1:]
+
+
+def _reshaped(x: Value, shape: tuple[int, ...]) -> Value:
+    return x._replace(shape=shape) if isinstance(x, InMemory) else x.reshape(shape)
+
+
+def _is_written(x: Value) -> bool:
+    return isinstance(x, InMemory) and x.is_written
+
+
+def _clamped(starts: list[Scalar], shape: Sequence[int], sizes: Sequence[int]) -> list[Scalar]:
+    """The starts of the nearest window inside an array, as int32."""
+
+    def clamped(start: Scalar, last: int) -> Scalar:
+        if not last:
+            return np.int32(0)
+        start = convert(start, np.int32) if start.dtype.itemsize < 4 else start
+        low, high = start.dtype.type(0), start.dtype.type(last)
+        return convert(arithmetic.minimum(arithmetic.maximum(start, low), high), np.int32)
+
+    return list(map(clamped, starts, np.subtract(shape, sizes).tolist()))
+
+
+def _check_size(size: int) -> None:
+    if size > MOST_ELEMENTS:
+        raise Unsupported(
+            f"it needs an array of {size:,} elements for each replica, and the limit is "
+            f"{MOST_ELEMENTS}"
+        )
+
+
+_FOLDS = {"sum": "add", "prod": "mul"} | {x: x for x in ("max", "min", "and", "or", "xor")}
+
+
+class Elements(Evaluator):
+    """Runs a jaxpr in a thread of the `target`, or raises `Unsupported`."""
+
+    rules: ClassVar[dict[str, Rule]] = {
+        **dict.fromkeys(ELEMENTWISE, _elementwise),
+        **dict.fromkeys(_MOVES, _move),
+        **dict.fromkeys(("jit", *CALLS), into_call),
+        **dict.fromkeys(IDENTITIES, lambda _, equation, inputs: inputs[: len(equation.outvars)]),
+        **{f"reduce_{x}": functools.partial(_fold, name) for x, name in _FOLDS.items()},
+        control.any_member_p.name: functools.partial(_fold, "or"),
+        ticket_p.name: lambda self, *_: [self.held([self.target.increment(self.counter)], ())],
+        "reduce": _reduce,
+        "iota": _iota,
+        "dynamic_slice": _dynamic_slice,
+        "dynamic_update_slice": _update,
+        "gather": _gather,
+        "cond": _cond,
+        "while": _while,
+        "scan": _scan,
+    }
+
+    def __init__(self, target: Target, counter: Any) -> None:
+        """`counter` is the reference that tickets come from."""
+        self.target, self.counter = target, counter
+        self.registers: list[Scalar] = []
+
+    def run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
+        constants = map(self.constant, getattr(closed, "consts", ()))
+        return self.evaluate(getattr(closed, "jaxpr", closed), [*constants, *inputs])
+
+    def read(self, values: dict[Any, Value], atoms: Sequence[Any]) -> list[Value]:
+        return [
+            self.constant(np.asarray(x.val, x.aval.dtype)) if isinstance(x, Literal) else values[x]
+            for x in atoms
+        ]
+
+    def apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        with naming_unsupported(equation):
+            rule = self.rules.get(equation.primitive.name)
+            if rule is None or any(x.aval.dtype not in DTYPES for x in equation.outvars):
+                raise Unsupported
+            return rule(self, equation, inputs)
+
+    def held(self, scalars: Sequence[Scalar], shape: Sequence[int]) -> np.ndarray:
+        """An array of these scalars."""
+        first = len(self.registers)
+        self.registers += scalars
+        return np.arange(first, len(self.registers)).reshape(shape)
+
+    def constant(self, array: Any) -> np.ndarray:
+        _check_size(np.size(array))
+        return self.held(list(np.asarray(array).flat), np.shape(array))
+
+    def loaded(self, x: Value) -> np.ndarray:
+        if isinstance(x, InMemory):
+            _check_size(x.size)
+            return self.held(x.load(), x.shape)
+        return x
+
+    def scalars(self, values: Sequence[Value]) -> list[Scalar]:
+        return [self.registers[i] for x in values for i in self.loaded(x).flat]
+
+    def scalar(self, x: Value) -> Scalar:
+        return self.scalars([x])[0]
+
+    def each(self, function: Callable[..., Scalar], *values: Value) -> np.ndarray:
+        """`function` of each element. Those that only repeat another are computed once."""
+        arrays = np.broadcast_arrays(*map(self.loaded, values))
+        _check_size(arrays[0].size)
+        keys = list(zip(*(x.ravel().tolist() for x in arrays), strict=True))
+        places = {key: i for i, key in enumerate(dict.fromkeys(keys))}
+        found = self.held([function(*(self.registers[i] for i in key)) for key in places], [-1])
+        return found[[places[key] for key in keys]].reshape(arrays[0].shape)
+
+    def chosen(self, index: Scalar, choices: Sequence[np.ndarray]) -> np.ndarray:
+        found = choices[index if is_known(index) else 0]
+        for number in () if is_known(index) else range(1, len(choices)):
+            is_it = self.held([arithmetic.equal(index, np.int32(number))], ())
+            found = self.each(arithmetic.select, is_it, choices[number], found)
+        return found
+
+    def window(self, x: Value, starts: list[Scalar], sizes: Sequence[int]) -> Value:
+        """`lax.dynamic_slice`."""
+        starts = _clamped(starts, x.shape, sizes)
+        if isinstance(x, InMemory):
+            view = x.window(starts, sizes)
+            return self.loaded(view) if x.is_written or view.size <= _FEW else view
+        for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+            firsts = range(x.shape[axis] - size + 1)
+            x = self.chosen(start, [x.take(range(i, i + size), axis) for i in firsts])
+        return x
+
+    def updated(self, x: Value, new: np.ndarray, starts: list[Scalar]) -> Value:
+        """`lax.dynamic_update_slice`."""
+        starts = _clamped(starts, x.shape, new.shape)
+        if _is_written(x):
+            for pair in zip(
+                x.window(starts, new.shape).addresses(), self.scalars([new]), strict=True
+            ):
+                self.target.store(x.reference, *pair)
+            return x
+        found, pairs = self.loaded(x).copy(), zip(starts, x.shape, new.shape, strict=True)
+        for corner in itertools.product(
+            *([at] if is_known(at) else range(size - own + 1) for at, size, own in pairs)
+        ):
+            tests = map(arithmetic.equal, starts, map(np.int32, corner))
+            is_it = self.held([functools.reduce(arithmetic.both, tests, np.True_)], ())
+            cut = (*(slice(i, i + size) for i, size in zip(corner, new.shape, strict=True)), ...)
+            found[cut] = self.each(arithmetic.select, is_it, new, found[cut])
+        return found
+
+    def to_carry(self, values: Sequence[Value]) -> list[Scalar]:
+        """What a loop or a branch must pass on. An array that is written stays where it is."""
+        for x in values:
+            _check_size(0 if _is_written(x) else x.size)
+        return self.scalars([x for x in values if not _is_written(x)])
+
+    def from_carry(self, scalars: Sequence[Scalar], like: Sequence[Value]) -> list[Value]:
+        rest = iter(scalars)
+        return [
+            x if _is_written(x) else self.held(list(itertools.islice(rest, x.size)), x.shape)
+            for x in like
+        ]
+
+    def loop(
+        self, goes_on: Callable[..., Scalar], step: Callable[..., list[Value]], first: list[Value]
+    ) -> list[Value]:
+        def tested(values: list[Value]) -> tuple[Scalar, list[Scalar]]:
+            return goes_on(values), self.to_carry(values)
+
+        # The test is carried, since Pallas takes any loop on `i < n` to end with i = n.
+        last = lax.while_loop(
+            lambda old: old[0],
+            lambda old: tested(step(self.from_carry(old[1], first))),
+            tested(first),
+        )
+        return self.from_carry(last[1], first)
+
+
+def run_in_threads(target: Target, closed: Any, threads: int, arrays: list[Any]) -> list[Any]:
+    """The `arrays`, after each thread has run `arrays = closed(its number, *arrays)` in place."""
+    inputs = {
+        i: x for i, x in enumerate(closed.consts) if not is_known(x) or np.size(x) > _FEW and x.size
+    }
+    if any(x.size >= 2**31 for x in (*inputs.values(), *arrays)):
+        raise Unsupported("an array has over 2**31 elements, so pass a smaller chunk")
+
+    def body(number: Any, read: Sequence[Any], written: Sequence[Any]) -> None:
+        elements, references = Elements(target, written[-1]), dict(zip(inputs, read, strict=True))
+
+        def given(place: int, x: Any) -> Value:
+            if place not in references:
+                return elements.constant(x)
+            view = InMemory(references[place], x.shape)
+            return elements.loaded(view) if x.size <= 1 else view
+
+        constants = itertools.starmap(given, enumerate(closed.consts))
+        own = (InMemory(x, like.shape, True) for x, like in zip(written, arrays, strict=False))
+        elements.evaluate(closed.jaxpr, [*constants, elements.held([number], ()), *own])
+
+    def flat(x: Any) -> Any:
+        return x.ravel() if isinstance(x, jax.Array | np.ndarray) else x.update(shape=(x.size,))
+
+    with jax.enable_x64(True):
+        outputs = [*map(flat, arrays), jax.numpy.zeros(1, np.int32)]
+        found = target.launch(body, threads, list(map(flat, inputs.values())), outputs)
+        return [x.reshape(like.shape) for x, like in zip(found, arrays, strict=False)]
