@@ -43,7 +43,7 @@ def _inline(build: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:
         values = (x.registers.item() if isinstance(x, mosaic.FragmentedArray) else x for x in given)
         result = build(context.module, *values)
         if dtype is not None:
-            return mosaic.FragmentedArray.splat(result, (), is_signed=mosaic.is_signed(dtype))
+            return mosaic.FragmentedArray.splat(result, (), is_signed=mosaic.utils.is_signed(dtype))
         return None
 
     types = [mosaic_gpu.RefType() if isinstance(x, jax.Ref) else _SCALAR for x in arguments]

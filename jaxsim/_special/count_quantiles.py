@@ -205,7 +205,9 @@ def _for_small_means(folded: Array, terms: _Terms, small: Array) -> Array:
         terms._replace(odds=jnp.where(small, terms.odds, 0)),
         math.prod(jnp.broadcast_shapes(folded.shape, small.shape)),
     )
-    may_be_rough = size >= _MANY and folded.dtype == np.float64 and plan.on_cpu()
+    # In a thread, the exact sums of float64 would take all the registers.
+    is_worth_it = size >= _MANY or plan.current().in_thread
+    may_be_rough = is_worth_it and folded.dtype == np.float64 and plan.on_cpu()
     # Inside one kernel, a search of a table of 64-bit cuts is slower than the rough sums.
     if size >= _SHARING * small.size and not (may_be_rough and plan.current().in_kernel):
         return _by_table(folded, terms)

@@ -61,6 +61,7 @@ less, at_most = _basic(lax.lt, np.less), _basic(lax.le, np.less_equal)
 # These round towards zero.
 quotient = _basic(lax.div, lambda x, y: (x - np.fmod(x, y)) // y)
 remainder = _basic(lax.rem, np.fmod)
+_reciprocal = _basic(lax.reciprocal, np.reciprocal)
 _left = _basic(lax.shift_left, np.left_shift)
 _right = {
     "u": _basic(lax.shift_right_logical, np.right_shift),
@@ -241,6 +242,8 @@ def apply(target: Target, name: str, params: Any, dtype: np.dtype, *scalars: Sca
         return (convert if name == "convert_element_type" else _bitcast)(x, dtype)
     if name in ("clz", "population_count"):
         return _count_bits(target, name, x)
+    if dtype.kind == "f" and name == "div" and is_known(scalars[1]):  # as XLA does
+        return mul(x, _reciprocal(scalars[1]))
     if dtype.kind == "f" and name in LIBRARY:
         return target.function(name, *(convert(own, dtype) for own in scalars))
     if name == "round":
