@@ -122,3 +122,9 @@ def quick_compiler_once():
 def mesh():
     """A function from a number of devices to their mesh."""
     return lambda count: jax.sharding.Mesh(np.array(jax.devices()[:count]), "devices")
+
+
+@pytest.fixture
+def agreed_already(monkeypatch):
+    """Pallas does not compare a new model with the default, where a test does so itself."""
+    monkeypatch.setattr("jaxsim.batch._study.check_agreement", lambda *_: None)

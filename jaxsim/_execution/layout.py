@@ -164,6 +164,23 @@ def running_sum(x: Array) -> Array:
     return control.repeat(iterations, run, (jnp.int32(0), padded))[1][: len(x)]
 
 
+def filled_forwards(tree: T, given: Array) -> T:
+    """Along axis 1 of each array, a value that is not `given` repeats the one before it.
+
+    On a GPU a scan would launch kernels at each place.
+    """
+    if not plan.on_cpu():
+        places = lax.broadcasted_iota(jnp.int32, given.shape, 1)
+        return jax.vmap(control.gather)(tree, lax.cummax(jnp.where(given, places, 0), 1))
+
+    def fill(before: T, own: tuple[Array, T]) -> tuple[T, T]:
+        return (control.where_rows(*own, before),) * 2
+
+    by_place = jax.tree.map(lambda x: x.swapaxes(0, 1), (given, tree))
+    filled = control.scan(fill, jax.tree.map(lambda x: x[0], by_place[1]), by_place)[1]
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), filled)
+
+
 def rank_among(cuts: Array, position: Array) -> Array:
     """How many of a few unsigned `cuts`, rising along the first axis, are at most `position`."""
     if not plan.on_cpu():

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.experimental import pallas
 from jax.experimental.mosaic import gpu as mosaic
 from jax.experimental.pallas import mosaic_gpu
+from jax.extend.backend import get_default_device
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import arith, memref
 from jaxlib.mlir.dialects import llvm
@@ -34,6 +35,17 @@ _LIBDEVICE = {
     "rem": ("fmodf", "fmod"),
     "sqrt": ("fsqrt_rn", "dsqrt_rn"),
 }
+
+
+def missing_hardware() -> str | None:
+    """Why the default device is too old, if it is. JAX 0.10 would abort the process on it."""
+    device, least = get_default_device(), 8.0 if jax.__version_info__ >= (0, 12) else 9.0
+    if float(getattr(device, "compute_capability", least)) >= least:
+        return None
+    return (
+        "needs a GPU of compute capability 9.0, or of 8.0 from JAX 0.12 on, and this one has "
+        f"{device.compute_capability} with JAX {jax.__version__}"
+    )
 
 
 def _inline(build: Callable[..., Any], dtype: Any, *arguments: Any) -> Any:

@@ -77,8 +77,8 @@ class Replicas:
         return replicas
 
     @classmethod
-    def extreme(cls) -> "Replicas":
-        return cls(seed(0), tilted=True)
+    def extreme(cls, backend: str) -> "Replicas":
+        return cls(seed(0), tilted=True, backend=backend)
 
     def from_parent(self, parent: State) -> "Replicas":
         return dataclasses.replace(self, parent=parent)

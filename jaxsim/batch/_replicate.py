@@ -66,6 +66,9 @@ class _Calls:
             values, failures = self.replicas.map(functools.partial(one, Vmap()), first, size, count)
         return Outcome(values, failures=failures)
 
+    def flat(self, first: Limbs, size: int, count: Array) -> Outcome:
+        return self.replicas.flat(self(first, size, count))
+
 
 def _trace(fn: Callable[..., Any], params: Params, replicas: Replicas) -> Program:
     call = called_as("fn", fn, "state", *params.names)
@@ -180,8 +183,13 @@ def replicate(
         if not takes_any_draws(program):
             return None
         with study.options.as_on_devices():
-            own = _trace(fn, flat, extreme := Replicas.extreme())
+            own = _trace(fn, flat, extreme := Replicas.extreme(source.backend))
         return _Calls(own, flat.arrays, extreme, possible_causes(own)), pace
+
+    def sampler(options: Options, few: Replicas) -> Partial:
+        with options.as_on_devices():
+            own = _trace(fn, flat, few)
+        return Partial(_Calls.flat, _Calls(own, flat.arrays, few, possible_causes(own)))
 
     subject = Subject(
         "fn's result",
@@ -202,6 +210,7 @@ def replicate(
         known=Knowledge(
             labels, False, lambda i: is_held_on_purpose(program, i - len(flat.arrays)), tilted
         ),
+        sampler=sampler,
     )
     state, fields = study.run(subject)
     del fields["unfinished"]

@@ -14,6 +14,7 @@ from .._programs.backends import PALLAS
 from .._programs.program import Program
 from .._programs.threads.call import refuse
 from ..generators._state import State, check_state
+from ._agreement import Sampler, check_agreement
 from ._checkpoints.identity import Identity, contents
 from ._derivatives import check_pathwise, may_be_differentiated, warning_of_discrete_draws
 from ._flow import STATE, Traced, derivative_digest
@@ -59,6 +60,7 @@ class Subject(NamedTuple):
     constant: Callable[[], list[Any]]
     identity: Identity
     known: Knowledge
+    sampler: Sampler
 
 
 class Study(NamedTuple):
@@ -249,6 +251,8 @@ class Study(NamedTuple):
         is_random = any(STATE in labels for labels in subject.known.labels)
         if sweep and sweep.paired and is_random and not self.chose_common:
             report_shared_noise(sweep.rows, self.replicas)
+        if self.options.backend == PALLAS and not tracing():
+            check_agreement(subject.runner, subject.sampler, self.source, sweep, self.options)
         job = Job.giving(
             subject.example,
             subject.runner,

@@ -158,9 +158,20 @@ USUAL = covering(1)
 
 @pytest.mark.parametrize("seed", [x if x in USUAL else thorough(x) for x in covering(2, USUAL)])
 def test_each_replica_of_each_row_is_the_plain_loop(seed, mesh, tmp_path, request):
-    options, how = combination(seed)
     if seed not in USUAL:
         request.getfixturevalue("quick_compiler_once")
+    assert_is_the_plain_loop(*combination(seed), mesh, tmp_path)
+
+
+@pytest.mark.parametrize("seed", covering(2, USUAL))
+@pytest.mark.usually(*map(str, USUAL[:2]))
+@pytest.mark.usefixtures("quick_compiler_once", "agreed_already")
+def test_and_so_it_is_with_pallas(seed, mesh, tmp_path):
+    options, how = combination(seed)
+    assert_is_the_plain_loop(options | {"backend": "pallas"}, how, mesh, tmp_path)
+
+
+def assert_is_the_plain_loop(options, how, mesh, tmp_path):
     with jax.enable_x64(how["x64"]):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(unfinished|too few replicas|in no replica did)")

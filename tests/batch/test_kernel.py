@@ -47,7 +47,8 @@ WAYS = {
 
 
 def run(way, birth=2.0, replicas=200, step=react, **options):
-    options |= WAYS[way] | {"params": {} if way == "sweep" else {"birth": birth}, "keep": True}
+    options |= WAYS[way] | {"keep": True}
+    options["params"] = {} if "sweep" in options else {"birth": birth}
     if way == "replicate":
         return js.replicate(S, whole_replica, replicas, **options)[1].values
     return js.simulate(S, begin, step, replicas, **options)[1].values
@@ -63,8 +64,8 @@ def kernels(monkeypatch):
     """One entry for each kernel that is traced to its end."""
     made, original = [], Kernel.kernel
 
-    def kernel(self, function):
-        made.append(found := original(self, function))
+    def kernel(self, *given):
+        made.append(found := original(self, *given))
         return found
 
     monkeypatch.setattr(Kernel, "kernel", kernel)

@@ -52,7 +52,8 @@ def elementwise(a, b, v, i, j, **_):
     return found | {
         "bits": (lax.clz(i), lax.population_count(i), ~i, lax.bitcast_convert_type(a, np.int32)),
         "casts": [a.astype(x) for x in (np.int32, np.uint8, bool)] + [i.astype(np.float32)],
-        "others": (a**3, lax.reduce_precision(a, 5, 10), jnp.log2(a), lax.clamp(a, v, b)),
+        "others": (a**3, a**-2, jnp.log2(a), lax.clamp(a, v, b)),
+        "reduce_precision": lax.reduce_precision(a, 5, 10),
         "polynomial": jnp.polyval(np.float32([1, 2, 3]), a) + 0 * jnp.log10(b),
         "total order": (lax.lt_to_p.bind(a, b), lax.le_to_p.bind(a, b), lax.eq_to_p.bind(a, b)),
         "selects": (lax.select(a < b, v, -v), lax.select_n(i & 1, a, b), jnp.where(v < a, 1, v)),
@@ -213,7 +214,7 @@ def test_every_rule_is_tried():
     tried = {equation.primitive.name for jaxpr in jaxprs for equation in equations(jaxpr)}
     # Only some versions of JAX make these.
     newer = {"call_hi_primitive", "empty", "log2", "one_minus_square", "polynomial"}
-    assert Lanes.rules.keys() - tried <= newer | {"closed_call", "stage"}
+    assert Lanes.rules.keys() - tried <= newer | {"closed_call", "reshard", "stage"}
 
 
 def test_a_lane_that_does_not_take_a_branch_does_not_run_its_loop():

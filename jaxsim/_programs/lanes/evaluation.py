@@ -47,7 +47,8 @@ _IN_PLACE = indexing.RULES.keys() - {"gather", "dynamic_slice"}
 _LONG, _SMALL = 64, 32  # operations, and elements
 CALLS = "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 _MARKS = "jaxsim_check", "jaxsim_discrete", "jaxsim_mark", "jaxsim_stored"
-IDENTITIES = *_MARKS, "copy", "device_put", "name", "optimization_barrier", "stage", "stop_gradient"
+_HINTS = "device_put", "name", "optimization_barrier", "reshard", "stage"
+IDENTITIES = *_MARKS, *_HINTS, "copy", "stop_gradient"
 DTYPES = {np.dtype(x) for x in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}  # noqa: SIM905
 _VARIES: Labels = frozenset(["varies"])
 
@@ -214,7 +215,7 @@ def _zeros(self: "Lanes", equation: Any, inputs: list[Any]) -> list[Any]:
     return [jnp.zeros(x.aval.shape, x.aval.dtype) for x in equation.outvars]
 
 
-def _identity(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def identity(self: Evaluator, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     return inputs[: len(equation.outvars)]
 
 
@@ -227,7 +228,7 @@ _TRANSPARENT: dict[str, Rule] = {
     "call_hi_primitive": _expanded,
     "empty": _zeros,
     **dict.fromkeys(CALLS, into_call),
-    **dict.fromkeys(IDENTITIES, _identity),
+    **dict.fromkeys(IDENTITIES, identity),
 }
 _CONTROL: dict[str, Rule] = {
     "cond": _cond,

@@ -54,8 +54,10 @@ def _lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:
 
 
 def _lower_for_cuda(context: Any, *operands: Any, call: Call) -> Any:
-    from ..._execution.mosaic import Mosaic
+    from ..._execution.mosaic import Mosaic, missing_hardware
 
+    if reason := missing_hardware():
+        refuse(reason)
     return mlir.lower_fun(functools.partial(_run, Mosaic()))(context, *operands, call=call)
 
 

@@ -18,7 +18,7 @@ from ..._execution import control
 from ..._execution.evaluator import Evaluator, Rule, into_call
 from ..._execution.pallas import Target
 from ..._execution.structure import equations, scan_inputs, while_inputs
-from ..lanes.evaluation import CALLS, DTYPES, ELEMENTWISE, IDENTITIES
+from ..lanes.evaluation import CALLS, DTYPES, ELEMENTWISE, IDENTITIES, identity
 from ..lanes.shapes import Unsupported, naming_unsupported
 from . import arithmetic
 from .arithmetic import Scalar, convert, is_known
@@ -240,7 +240,7 @@ class Elements(Evaluator):
         **dict.fromkeys(ELEMENTWISE, _elementwise),
         **dict.fromkeys(_MOVES, _move),
         **dict.fromkeys(("jit", *CALLS), into_call),
-        **dict.fromkeys(IDENTITIES, lambda _, equation, inputs: inputs[: len(equation.outvars)]),
+        **dict.fromkeys(IDENTITIES, identity),
         **{f"reduce_{x}": functools.partial(_fold, name) for x, name in _FOLDS.items()},
         control.any_member_p.name: functools.partial(_fold, "or"),
         ticket_p.name: lambda self, *_: [self.held([self.target.increment(self.counter)], ())],

@@ -20,10 +20,10 @@ _MAX_ROUND = 2**30
 
 
 class Options(NamedTuple):
-    chunk: int | None
-    mesh: Mesh | None
-    progress: bool
-    checkpoint: Path | None
+    chunk: int | None = None
+    mesh: Mesh | None = None
+    progress: bool = False
+    checkpoint: Path | None = None
     backend: str = XLA
 
     @classmethod

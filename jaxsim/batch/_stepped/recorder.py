@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._execution import control
+from ..._execution import control, layout
 from ..._execution.compiling import compiled
 from ..._execution.control import where_rows
 from .._sweep import Case
@@ -66,15 +66,8 @@ def passed(times: Array, due: Array, later: Array) -> tuple[Array, Array]:
 
 def read(history: History, due: Array, last: Seen) -> Seen:
     """Every snapshot of some replicas. One that has ended holds its `last` value from `due` on."""
-    seen = history.seen
-    if history.written is not None:
-
-        def fill(before: Seen, own: tuple[Array, Seen]) -> tuple[Seen, Seen]:
-            return (where_rows(*own, before),) * 2
-
-        by_time = jax.tree.map(lambda x: x.swapaxes(0, 1), (history.written, seen))
-        _, seen = control.scan(fill, jax.tree.map(lambda x: x[0], by_time[1]), by_time)
-        seen = jax.tree.map(lambda x: x.swapaxes(0, 1), seen)
+    seen, written = history
+    seen = seen if written is None else layout.filled_forwards(seen, written)
     count = jax.tree.leaves(seen)[0].shape[1]
     is_held = jnp.arange(count, dtype=jnp.int32)[None] >= due[:, None]
     return where_rows(is_held, jax.tree.map(lambda x: x[:, None], last), seen)

@@ -67,6 +67,12 @@ class Stepping:
         example = seen, BITS if model.causes else None
         return outcome(course, *self.replicas.run(one, example, first, size, count))
 
+    def flat(self, first: Limbs, size: int, count: Array) -> tuple[list[Array], Outcome]:
+        """The last x and the outcome, on one axis of replicas and cases."""
+        population = Population.start(self.course, self.replicas, first, size, count)
+        population = population.advance(self._for_cases(jnp.arange(size, dtype=jnp.int32) < count))
+        return population.replicas.x, population.read()
+
     def _for_cases(self, mask: Array) -> Array:
         return jnp.repeat(mask, self.replicas.case_count)
 

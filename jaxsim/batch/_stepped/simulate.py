@@ -1,12 +1,14 @@
 """A model given as a start, a step and a reason to stop, run for any number of replicas."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from ..._core import checks, limbs
 from ..._core.tracing import tracing
@@ -21,6 +23,7 @@ from ..._programs.draws import takes_any_draws
 from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers
 from ...generators._state import State
+from .. import _agreement
 from .._arguments import type_of
 from .._checkpoints.identity import Identity, contents, describe
 from .._derivatives import may_be_differentiated, refusing_derivatives
@@ -109,7 +112,7 @@ def _knowledge(
         if not takes_any_draws(*model.programs):
             return None
         with study.options.as_on_devices():
-            own = trace_model(functions, (extreme := Replicas.extreme()).example())
+            own = trace_model(functions, (extreme := Replicas.extreme(source.backend)).example())
         # With extreme draws, a replica may never end.
         least = 0 if times is None or model.programs.clock else int(times[-1])
         most = min(steps, max(_TILTED_STEPS, least)) if model.stops else steps
@@ -173,6 +176,19 @@ def _runner_and_pace(
     times = on_the_clock(times, clock.example.dtype) if clock else times
     course = Course(model, times, segments, steps, grid, slots, unroll_for(step), source.backend)
     return Stepping(course, source), pace
+
+
+def _first_steps(
+    functions: Functions, steps: int, times: Any, study: Study, options: Options, few: Replicas
+) -> Partial:
+    """The `Sampler` of a stepped model."""
+    with options.as_on_devices():
+        model = trace_model(functions, few.example())
+    steps = min(steps, _agreement.STEPS)
+    if times is not None and functions.clock is None:
+        times = np.append(times[times < steps], times.dtype.type(steps))
+    times = None if times is None else times[: _agreement.STEPS + 1]
+    return Partial(Stepping.flat, _runner_and_pace(model, few, steps, times, study)[0])
 
 
 @plan.follows_mesh
@@ -316,6 +332,7 @@ def simulate(
         constant=lambda: constant_results(model, times),
         identity=_identity(functions, model, study, steps, times),
         known=_knowledge(functions, model, source, steps, times, study),
+        sampler=functools.partial(_first_steps, functions, steps, times, study),
     )
     state, fields = study.run(subject)
     if not tracing() and np.any(fields["unfinished"]):

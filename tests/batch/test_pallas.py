@@ -1,0 +1,269 @@
+"""`backend="pallas"` gives the default's results, or says why it cannot run."""
+
+import functools
+import inspect
+import re
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.experimental import checkify
+
+import jaxsim as js
+from jaxsim._execution import compiling, mosaic, plan
+from jaxsim._programs.threads import call
+from jaxsim.batch import _agreement
+from tests.batch import test_kernel
+from tests.batch.calls import LONG, assert_alike, ctrl_c_after, header, short_slices, watching
+from tests.laws.cases import SAMPLERS
+from tests.marks import thorough, with_thorough
+
+pytestmark = pytest.mark.usefixtures("quick_compiler", "agreed_already")
+
+S, PALLAS = js.seed(30), {"backend": "pallas"}
+GENERATORS = {"threefry": js.seed, "splitmix": js.generators.splitmix}
+# These factorise a matrix, build a table or fill a long array for each replica.
+TOO_LARGE = {"multivariate_normal", "orthogonal", "discrete", "categorical of many"}
+
+
+def kept(function, replicas=300, state=S, **options):
+    return js.replicate(state, function, replicas, keep=True, **options)[1]
+
+
+def assert_as_default(run, tolerance=2e-5):
+    found, expected = run(**PALLAS), run()
+    for x, y in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(x, y, *[tolerance * (np.asarray(x).dtype.kind == "f")] * 2)
+    return found
+
+
+@pytest.mark.parametrize("name", [x for x in SAMPLERS if x not in TOO_LARGE])
+@pytest.mark.parametrize("mode", ["threefry", "splitmix", "x64"])
+@pytest.mark.usually("threefry-gamma", "splitmix-integers", "x64-poisson")
+def test_every_sampler_gives_the_same_draws(name, mode):
+    """Half the replicas have a parameter of their own, and the last row has a bad one."""
+    case = SAMPLERS[name]
+
+    def draw(state, params):
+        state, is_own = js.bernoulli(state, 0.5)
+        state, own = case.draw(state, jnp.where(is_own, case.good, params["x"]))
+        return own, case.draw(state, case.good)[1]
+
+    def run(**options):
+        sweep = {"x": np.array([case.good, case.good if case.bad is None else case.bad], float)}
+        state = GENERATORS.get(mode, js.seed)(30)
+        result = jax.jit(lambda state: kept(draw, 2000, state, sweep=sweep, **options))(state)
+        return result.values, result.failed
+
+    with jax.enable_x64(mode == "x64"):
+        assert_as_default(run, 1e-11 if mode == "x64" else 2e-5)
+
+
+@pytest.mark.parametrize("x64", [False, thorough(True)])
+def test_counts_of_every_size_are_identical(x64):
+    def draw(state):
+        state, u = js.uniform(state)
+        state, few = js.poisson(state, 1e4**u / 100)
+        return few, js.binomial(state, (1e9**u).astype(int), 0.3 / (1 + few.astype(float)))[1]
+
+    # The parameters are drawn, so a rounding in them could move a count. They are few enough.
+    with jax.enable_x64(x64):
+        found, expected = (kept(draw, 10**5, backend=x).values for x in ("pallas", "xla"))
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("way", with_thorough(test_kernel.WAYS, "fixed", "until", "replicate"))
+def test_a_reaction_network(way):
+    assert_as_default(functools.partial(test_kernel.run, way, replicas=131))
+
+
+@pytest.mark.parametrize("first, then", [("xla", "pallas"), thorough("pallas", "xla")])
+def test_replicas_under_way_move_between_the_back_ends(first, then, tmp_path):
+    path = tmp_path / "run.npz"
+    with short_slices():
+        with ctrl_c_after(0, "record_paused"):
+            LONG["uneven"](checkpoint=path, backend=first)
+        assert header(path)["flights"]
+        with watching("record_paused") as slices:
+            assert_alike(LONG["uneven"](checkpoint=path, backend=then), LONG["uneven"]())
+    assert len(slices) > 2
+
+
+def grow(state, x, params):
+    state, z = js.normal(state, params["drift"], params["spread"])
+    return state, x + z
+
+
+def growth(drift=0.5, spread=1.0, **options):
+    options |= {"steps": 9, "params": {"drift": drift, "spread": spread}}
+    return js.simulate(S, lambda state, params: (state, 0.0), grow, 10, **options)[1]
+
+
+def test_derivatives_by_differences():
+    found = assert_as_default(functools.partial(growth, derivatives=["drift"]), 2e-3)
+    assert found.derivative["drift"].value == pytest.approx(9, 1e-3)
+
+
+def test_a_failed_draw_is_counted_and_named():
+    with pytest.warns(RuntimeWarning) as caught:
+        assert growth(spread=-1.0, **PALLAS).failed == 10
+    assert any("normal: scale must" in str(x.message) for x in caught)
+
+
+@pytest.mark.parametrize(
+    "attempt, message",
+    [
+        (lambda: growth(backend="triton"), "backend must be one of"),
+        (lambda: growth(derivatives={"drift": "pathwise"}, **PALLAS), "no pathwise derivatives"),
+        (lambda: jax.grad(lambda x: growth(x, **PALLAS).mean)(0.5), "no automatic derivatives"),
+        (lambda: jax.grad(jax.jit(lambda x: growth(x, **PALLAS).mean))(0.5), "no automatic"),
+        (lambda: checkify.checkify(lambda x: growth(x, **PALLAS))(0.5), "under checkify"),
+        (lambda: lowered(lambda x: growth(x, **PALLAS), "tpu"), "needs an NVIDIA GPU"),
+    ],
+)
+def test_it_never_falls_back(attempt, message):
+    with pytest.raises(ValueError, match=message):
+        attempt()
+
+
+def sorts(state, x):
+    return state, jnp.sort(x)
+
+
+def prints(state, x):
+    return state, jax.debug.print("a step") or x
+
+
+def draws_many(state, x):
+    return (lambda state, z: (state, x + z[:3]))(*js.normal(state, shape=999))
+
+
+def transforms(state, x):
+    return state, lax.cond(x[0] > 0, lambda: jnp.fft.fft(x).real, lambda: x)
+
+
+def needs_digamma(state, x):
+    return state, jax.scipy.special.digamma(x)
+
+
+@pytest.mark.parametrize(
+    "step, operation",
+    [
+        (sorts, r"sort\(float32\[3\]\)"),
+        (prints, "debug_"),
+        (draws_many, ".*999 elements for each replica, and the limit is 256"),
+        (transforms, ""),
+        (needs_digamma, "digamma"),
+    ],
+)
+def test_what_it_cannot_run_is_named_with_its_line_before_any_work(step, operation, tmp_path):
+    # The samplers and JAX's functions have been traced before, from another line.
+    jax.eval_shape(lambda x: (jnp.sort(x), js.normal(S, shape=999)), np.ones(3, np.float32))
+    with watching("add") as added, pytest.raises(ValueError, match=f"run {operation}") as caught:
+        js.simulate(S, lambda state: (state, jnp.ones(3)), step, 10**9, steps=9, **PALLAS)
+    line = inspect.getsourcelines(step)[1] + 1
+    assert f"at {__file__}:{line}, in {step.__name__}" in str(caught.value) and not added
+
+
+def test_any_operation_on_parameters_alone_runs_before_the_kernel():
+    def draw(state, params):
+        state, row = js.discrete(state, js.discrete_table(jnp.repeat(params[0], 300)))
+        return row, js.multivariate_normal(state, jnp.sort(params[0]), params)[1]
+
+    assert_as_default(lambda **x: kept(draw, params=np.array([[2, 1.0], [1, 3]]), **x).values)
+
+
+def lowered(function, platform):
+    with plan.using(plan.ACCELERATOR):
+        return jax.jit(function).trace(2.0).lower(lowering_platforms=(platform,))
+
+
+@pytest.mark.parametrize("way", test_kernel.WAYS)
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.usually("False-clock")
+def test_a_gpu_gets_two_kernels_and_no_loop(way, x64, monkeypatch):
+    """No thread may wait for another once they have gone their own ways."""
+    modules, original = [], mosaic._inline
+
+    def noting_modules(build, *given):
+        return original(lambda module, *x: modules.append(module) or build(module, *x), *given)
+
+    monkeypatch.setattr(mosaic, "_inline", noting_modules)
+    compiling._for_program.cache_clear()
+    with jax.enable_x64(x64):
+        text = lowered(lambda x: test_kernel.run(way, x, 2**20, **PALLAS), "cuda").as_text()
+    assert text.count("@mosaic_gpu") == (1 if way == "replicate" else 2)
+    assert not re.search(r"stablehlo\.(while|case)", text)
+    _, code = str(modules[-1]).split("scf.while", 1)
+    assert not re.search(r"barrier|bar\.|shfl", code) and "__nv_fdiv_rn" in code or x64
+
+
+def test_a_gpu_that_is_too_old_is_refused(monkeypatch):
+    old = SimpleNamespace(compute_capability="7.5")
+    monkeypatch.setattr(mosaic, "get_default_device", lambda: old)
+    with pytest.raises(ValueError, match=r"compute capability 9\.0.*this one has 7\.5"):
+        lowered(lambda x: growth(x, **PALLAS), "cuda")
+
+
+@pytest.fixture
+def checks_run(monkeypatch):
+    """Turns the check of a new model on, and lists its runs."""
+    runs, original = [], _agreement._results
+    monkeypatch.setattr("jaxsim.batch._study.check_agreement", _agreement.check_agreement)
+    monkeypatch.setattr(_agreement, "_results", lambda x: runs.append(x) or original(x))
+    return runs
+
+
+def test_a_new_model_is_run_both_ways_once(checks_run, mesh):
+    def run(**options):
+        return test_kernel.run("clock", sweep={"birth": [1.0, 2.0]}, mesh=mesh(2), **options)
+
+    run(**PALLAS, birth=3.0)
+    assert len(checks_run) == 2
+    run(**PALLAS, birth=4.0)
+    assert len(checks_run) == 2
+
+
+def chaos(state):
+    x = lax.fori_loop(
+        0, 200, lambda _, x: 3.9 * x * (1 - x) * jnp.exp(x / 999), js.uniform(state)[1]
+    )
+    return x, jnp.exp(js.uniform(state)[1])
+
+
+@pytest.mark.parametrize("error, agrees", [(2e-7, True), (2e-3, False)])
+def test_a_device_that_errs_by_more_than_rounding_is_caught(error, agrees, checks_run, monkeypatch):
+    """Rounding changes the chaotic result completely, which must not count."""
+
+    class Inexact(call.Interpreter):
+        def function(self, name, *scalars):
+            found = super().function(name, *scalars)
+            return found * found.dtype.type(1 + error) if name == "exp" else found
+
+    monkeypatch.setattr(call, "Interpreter", Inexact)
+    compiling._for_program.cache_clear()
+    _agreement._agreed.clear()
+    if agrees:
+        js.replicate(S, chaos, 10, **PALLAS)
+    else:
+        with pytest.raises(RuntimeError, match="disagree by more than rounding in 100%"):
+            js.replicate(S, chaos, 10, **PALLAS)
+    assert len(checks_run) == 3
+
+
+def test_a_wrong_step_is_caught_though_nothing_observed_shows_it_yet(checks_run, monkeypatch):
+    class Inexact(call.Interpreter):
+        def function(self, name, *scalars):
+            return super().function("ceil" if name == "floor" else name, *scalars)
+
+    def step(state, x):
+        state, u = js.uniform(state)
+        return state, x + jnp.floor(2 * u).astype(int)
+
+    monkeypatch.setattr(call, "Interpreter", Inexact)
+    options = {"steps": 999, "observe": lambda x: x > 500, "snapshots": [500, 999]}
+    with pytest.raises(RuntimeError, match="disagree"):
+        js.simulate(S, lambda state: (state, 0), step, 10, **options, **PALLAS)
