@@ -109,7 +109,7 @@ def tally(text):
 
 
 def compile_for_h100(function, *arguments):
-    place = jax.sharding.SingleDeviceSharding(h100())
+    place = jax.sharding.make_single_device_sharding(h100())
     shapes = jax.eval_shape(lambda: arguments)
     given = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), shapes)
     with jax.default_device(h100()):

@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 from jaxsim._execution import plan
+from jaxsim._execution.mosaic import Mosaic
 from jaxsim._execution.structure import equations
 from jaxsim._programs.lanes.shapes import Unsupported
 from jaxsim._programs.threads import call
@@ -80,6 +81,16 @@ def test_the_results_that_a_gpu_leaves_undefined_are_those_of_xla(dtype, x64):
 
     found = jax.jit(lambda pairs: in_threads(functools.partial(each, known), pairs))(pairs)
     assert_same(found, jax.jit(jax.vmap(each, (None, 0)))(known, pairs))
+
+
+@pytest.mark.parametrize("dtype", [*map(np.dtype, DTYPES)], ids=str)
+@pytest.mark.usually("int8", "uint64", "float64")
+def test_mosaic_gpu_lowers_every_operation(dtype, x64):
+    def each(x):
+        return [operations(x, y) for y in (x, edges(dtype)[-1])]
+
+    traced = jax.jit(lambda x: Threads(Mosaic()).map(each, x)).trace(edges(dtype))
+    assert "mosaic_gpu" in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_a_large_table_is_read_where_it_lies():

@@ -41,10 +41,17 @@ def _integers(kind: str, x: Scalar) -> np.dtype:
     return np.dtype(f"{kind}{x.dtype.itemsize}")
 
 
+def operand(x: Scalar) -> Scalar:
+    """`x` as the operand of a traced operation. Mosaic GPU cannot write a literal from 2**63 on."""
+    if is_known(x) and x.dtype == np.uint64 and x >> 63:
+        return lax.convert_element_type(lax.add(x.view(np.int64), np.int64(0)), np.uint64)
+    return x
+
+
 def _basic(traced: Callable[..., Any], known: Callable[..., Any]) -> Callable[..., Scalar]:
     def apply(*scalars: Scalar) -> Scalar:
         if not all(map(is_known, scalars)):
-            return traced(*scalars)
+            return traced(*map(operand, scalars))
         with np.errstate(all="ignore"):
             return known(*scalars)
 
@@ -75,7 +82,7 @@ def select(condition: Scalar, if_true: Scalar, if_false: Scalar) -> Scalar:
     if if_true.dtype.itemsize == 1 and if_true.dtype != bool:
         wide = (convert(x, np.int32) for x in (if_true, if_false))
         return convert(select(condition, *wide), if_true.dtype)
-    return lax.select(condition, if_true, if_false)
+    return lax.select(condition, operand(if_true), operand(if_false))
 
 
 def _cast(x: Scalar, dtype: Any) -> Scalar:
@@ -230,7 +237,7 @@ def _power(target: Target, x: Scalar, exponent: int) -> Scalar:
 def _count_bits(target: Target, name: str, x: Scalar) -> Scalar:
     wide = convert(convert(x, _integers("u", x)), f"u{max(x.dtype.itemsize, 4)}")
     added = 8 * (wide.dtype.itemsize - x.dtype.itemsize) if name == "clz" else 0
-    return convert(sub(target.function(name, wide), _like(wide, added)), x.dtype)
+    return convert(sub(target.function(name, operand(wide)), _like(wide, added)), x.dtype)
 
 
 def apply(target: Target, name: str, params: Any, dtype: np.dtype, *scalars: Scalar) -> Scalar:

@@ -21,7 +21,7 @@ from ..._execution.structure import equations, scan_inputs, while_inputs
 from ..lanes.evaluation import CALLS, DTYPES, ELEMENTWISE, IDENTITIES, identity
 from ..lanes.shapes import Unsupported, naming_unsupported
 from . import arithmetic
-from .arithmetic import Scalar, convert, is_known
+from .arithmetic import Scalar, convert, is_known, operand
 from .memory import InMemory
 
 # The numbers of some registers, or an array in memory.
@@ -329,10 +329,9 @@ class Elements(Evaluator):
         """`lax.dynamic_update_slice`."""
         starts = _clamped(starts, x.shape, new.shape)
         if _is_written(x):
-            for pair in zip(
-                x.window(starts, new.shape).addresses(), self.scalars([new]), strict=True
-            ):
-                self.target.store(x.reference, *pair)
+            addresses = x.window(starts, new.shape).addresses()
+            for address, value in zip(addresses, self.scalars([new]), strict=True):
+                self.target.store(x.reference, address, operand(value))
             return x
         found, pairs = self.loaded(x).copy(), zip(starts, x.shape, new.shape, strict=True)
         for corner in itertools.product(
@@ -348,7 +347,7 @@ class Elements(Evaluator):
         """What a loop or a branch must pass on. An array that is written stays where it is."""
         for x in values:
             _check_size(0 if _is_written(x) else x.size)
-        return self.scalars([x for x in values if not _is_written(x)])
+        return list(map(operand, self.scalars([x for x in values if not _is_written(x)])))
 
     def from_carry(self, scalars: Sequence[Scalar], like: Sequence[Value]) -> list[Value]:
         rest = iter(scalars)
