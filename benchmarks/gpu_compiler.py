@@ -116,6 +116,17 @@ def compile_for_h100(function, *arguments):
         return jax.jit(function).lower(*given).compile()
 
 
+def registers_and_spills(folder):
+    """The most registers, and all the bytes spilled, in ptxas's reports. It deletes the reports."""
+    text = "".join(path.read_text() for path in folder.glob("*.ptxas"))
+    for path in folder.iterdir():
+        path.unlink()
+    registers, spills = (
+        re.findall(rf"(\d+) {x}", text) for x in ("registers", "bytes spill stores")
+    )
+    return max(map(int, registers)), sum(map(int, spills))
+
+
 def count(function, *arguments):
     start = time.perf_counter()
     program = compile_for_h100(function, *arguments)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jobs import plain_queue, queue
+from jobs import RULES, heston, insurance, inventory, plain_queue, queue, rare_event, reed_frost
+from reactions import CONSTANTS, oscillator
 from simulations import bell, jax_wealth
 from stepped import MODELS
 from studies import epidemic, gene_expression
@@ -109,6 +110,36 @@ def stepped(name):
     model = next(model for model in MODELS if model.name == name)
     rule = {"steps": model.steps, "until": model.until}
     return lambda state: js.simulate(state, model.start, model.step, 2**20, **rule)
+
+
+def models():
+    """Every model of the benchmark that Pallas can run, with 2**20 replicas."""
+    n, contacts = 2**20, np.linspace(0.25, 0.6, 64, dtype=np.float32)
+
+    def work(name, function, given):
+        return Work(name, function, given=(given,))
+
+    return [
+        *(Work(model.name.replace("_", "-"), stepped(model.name)) for model in MODELS),
+        work("queue", lambda s, load: queue(s, n, 10**5, load), 0.9),
+        work("insurance", lambda s, claims: insurance(s, n, claims), 10.0),
+        work("Heston", lambda s, price: heston(s, n, price), 100.0),
+        work("inventory", lambda s, rules: inventory(s, n, rules), RULES),
+        work("Reed-Frost", lambda s, r0: reed_frost(s, n, r0), 1.5),
+        work("oscillator", lambda s, k: oscillator(s, n, 20, k), CONSTANTS),
+        Work("gene expression, 101 snapshots", lambda s: gene_expression(s, n).mean),
+        work(
+            "seasonal epidemic, 120 snapshots",
+            lambda s, x: epidemic(s, n, params={"contact": x}).mean,
+            0.42,
+        ),
+        work(
+            "the same in a sweep of 64 rows",
+            lambda s, x: epidemic(s, n // 64, sweep={"contact": x}).mean,
+            contacts,
+        ),
+        work("replicate, a rare event", lambda s, level: rare_event(s, n, level), 60.0),
+    ]
 
 
 def all_work():

@@ -1,4 +1,4 @@
-"""Check the pinned results on JAX's default device, then print the benchmark there.
+"""Check both back ends on JAX's default device, then time them there beside plain JAX.
 
 Arguments go to run.py. Without any, it runs the main rows at a size that suits a GPU.
 """
@@ -8,7 +8,12 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-MAIN_ROWS = ["uniform", "normal", "gamma(", "Poisson(", "binomial(", "one device", "simulate"]
+SAMPLERS = ["uniform", "normal", "gamma(", "Poisson(", "binomial(", "one device"]
+MODELS = ["simulate", "on a clock", "512 paths", "Heston", "Reed-Frost"]
+CHECKS = {
+    "The pinned results": ["tests/released/test_seeded_results.py"],
+    "Pallas's operations and draws": ["-m", "on_any_device", "tests/programs", "tests/batch"],
+}
 
 
 def python(*arguments):
@@ -17,10 +22,11 @@ def python(*arguments):
 
 
 if __name__ == "__main__":
-    python(
-        "-c", "import jax; print('Checking the pinned results on', jax.devices()[0].device_kind)"
-    )
-    differ = python("-m", "pytest", "-q", "--tb=line", "tests/released/test_seeded_results.py")
-    failed = python("benchmarks/run.py", *sys.argv[1:] or [*MAIN_ROWS, "--draws", str(2**22)])
-    print("\nThe pinned results did NOT all pass." if differ else "\nThe pinned results hold.")
-    sys.exit(differ or failed)
+    python("-c", "import jax; print('Checking on', jax.devices()[0].device_kind)")
+    differ = {name: python("-m", "pytest", "-q", "--tb=line", *x) for name, x in CHECKS.items()}
+    rows = sys.argv[1:] or [*SAMPLERS, *MODELS, "--draws", str(2**22)]
+    failed = python("benchmarks/run.py", "--pallas", *rows)
+    print()
+    for name, code in differ.items():
+        print(name, "did NOT all pass." if code else "hold.")
+    sys.exit(any(differ.values()) or failed)

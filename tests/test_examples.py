@@ -100,7 +100,7 @@ def test_particle_filter(run):
 )
 @pytest.mark.usually("rows0")
 def test_the_benchmark_runs(rows, tmp_path):
-    options = ["--draws", "4096", "--rounds", "1", "--json", tmp_path / "a.json"]
+    options = ["--draws", "4096", "--rounds", "1", "--pallas", "--json", tmp_path / "a.json"]
     subprocess.run(
         [
             sys.executable,

@@ -105,7 +105,7 @@ ACCELERATOR = Plan(
 )
 # Loops and branches cost a thread as little as they cost a CPU.
 THREAD = CPU._replace(in_kernel=True, in_thread=True, lockstep_draws=math.inf)
-# An accelerator's sizes are for a device with at least this much memory, of which they need up to a third.
+# An accelerator's sizes are for a device with at least this much memory, and need up to a third.
 _AMPLE = 2**34
 _BY_MEMORY = ("rejection_block", "tile", "chunk_elements", "twister_stretches")
 

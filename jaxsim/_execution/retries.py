@@ -92,7 +92,7 @@ class _Repair:
             return values
         if isinstance(solve, Search) and not sizes.on_cpu:
             return _search_groups(values, pending, inputs, solve)
-        if isinstance(solve, Search) and (values.size == 1 or sizes.in_thread):
+        if isinstance(solve, Search) and values.size == 1:
             own = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), inputs)
             return jnp.where(pending, solve(own, jnp.uint32(1), pending)[0], values)
         if isinstance(solve, Search):

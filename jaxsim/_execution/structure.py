@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
+from jax.interpreters import partial_eval
 
 from .._core import checks
 from .._core.reporting import is_internal
@@ -55,6 +56,11 @@ def variables(atoms: Sequence[Any]) -> list[Any]:
 def read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
     """The value of each literal, or of each variable in `values`."""
     return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
+
+
+def without_dead_code(jaxpr: Any) -> Any:
+    """With the same inputs and outputs. The bodies of its loops may still have some."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

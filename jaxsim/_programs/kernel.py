@@ -116,7 +116,7 @@ def _has_known_operations(jaxpr: Jaxpr) -> bool:
     return not jaxpr.effects and all(map(_is_known, equations(jaxpr)))
 
 
-def _are_plain(arrays: Sequence[Any]) -> bool:
+def are_plain(arrays: Sequence[Any]) -> bool:
     """Whether their types say nothing of how they are spread over devices."""
     return not (any(map(control.varies, arrays)) or explicitly_sharded(map(jax.typeof, arrays)))
 
@@ -160,6 +160,6 @@ def with_best_mapper(
 
     It maps the programs in the pytree `given` over so many `replicas` at a time.
     """
-    if may_run_in_lanes(programs_in(given), replicas) and _are_plain(jax.tree.leaves(given)):
+    if may_run_in_lanes(programs_in(given), replicas) and are_plain(jax.tree.leaves(given)):
         return call_later(kernel_p, function, given, example)
     return function(Vmap(), given)

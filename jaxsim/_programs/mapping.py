@@ -234,7 +234,7 @@ class Kernel(Mapper):
         return in_lanes(function, width, self.invariants, values, *shared)
 
     def _for_each(self, mask: Array, body: Callable[[Array, T], T], carry: T) -> T:
-        """`carry = body(lane, carry)` for the lanes in `mask`, at a cost that follows their number."""
+        """`carry = body(lane, carry)` for the lanes in `mask`. The others cost nothing."""
         bits = jnp.pad(mask, (0, -len(mask) % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
         words = (bits << lax.broadcasted_iota(jnp.uint32, bits.shape, 1)).sum(1, dtype=jnp.uint32)
 

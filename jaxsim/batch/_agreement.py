@@ -1,4 +1,4 @@
-"""Checking on the user's own device that Pallas gives a new model the default back end's results."""
+"""Checking on the user's own device that Pallas and the default back end agree on a new model."""
 
 import collections
 import contextlib
@@ -99,7 +99,10 @@ def check_agreement(
         cases = sweep.take(evenly(sweep.rows, _CASES)).cases()
         cases = jax.tree.map(lambda x: x[evenly(len(x), _CASES)], cases)
         source = dataclasses.replace(source, cases=cases)
-    with contextlib.nullcontext() if device is None else jax.default_device(device):
+    with contextlib.ExitStack() as stack:
+        if device is not None:
+            stack.enter_context(jax.set_mesh(None))
+            stack.enter_context(jax.default_device(device))
         share = _share_apart(sampler, source, jax.device_get if device else lambda x: x)
     if share > _MOST_APART:
         raise RuntimeError(

@@ -70,7 +70,8 @@ def _in_box(low: Array, high: Array, state: State) -> Draws:
 
 
 def _pack(flags: Array) -> Array:
-    """A multiple of 32 flags as words, on which scans cost a 32nd."""
+    """The flags as words, on which scans cost a 32nd."""
+    flags = jnp.pad(flags, (0, -len(flags) % 32)) if len(flags) % 32 else flags
     return (flags.reshape(-1, 32).astype(jnp.uint32) << _BITS).sum(1, dtype=jnp.uint32)
 
 
@@ -88,7 +89,7 @@ def _positions(accepted: Array) -> tuple[Array, Array]:
     counts = lax.population_count(words).astype(jnp.int32)
     totals = jnp.cumsum(counts, dtype=jnp.int32)
     inside = lax.population_count(words[:, None] & ((1 << _BITS) - 1)).astype(jnp.int32)
-    return ((totals - counts)[:, None] + inside).ravel(), totals[-1]
+    return ((totals - counts)[:, None] + inside).ravel()[: len(accepted)], totals[-1]
 
 
 @compiled("count", "log", "version", runs_user_code=True, draws=True)
@@ -106,6 +107,7 @@ def _run(
     """`version` is from `version_of`. It only has jit trace the functions again if they change."""
     width, example = measure(proposal)
     block = 32 * -(-min(2 * count + 16, max(plan.current().rejection_block // width, 1)) // 32)
+    block = 1 if plan.current().in_thread else block
     slack = 16 * np.finfo(bound.dtype).eps
 
     def judge(bits: Bits) -> tuple[Array, ...]:

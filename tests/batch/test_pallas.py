@@ -33,16 +33,19 @@ def kept(function, replicas=300, state=S, **options):
     return js.replicate(state, function, replicas, keep=True, **options)[1]
 
 
-def assert_as_default(run, tolerance=2e-5):
+def assert_as_default(run, least=0):
     found, expected = run(**PALLAS), run()
     for x, y in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        np.testing.assert_allclose(x, y, *[tolerance * (np.asarray(x).dtype.kind == "f")] * 2)
+        usual = {"float32": 2e-5, "float64": 1e-11}.get(np.asarray(x).dtype.name)
+        tolerance = 0 if usual is None else max(usual, least)
+        np.testing.assert_allclose(x, y, tolerance, tolerance)
     return found
 
 
 @pytest.mark.parametrize("name", [x for x in SAMPLERS if x not in TOO_LARGE])
 @pytest.mark.parametrize("mode", ["threefry", "splitmix", "x64"])
 @pytest.mark.usually("threefry-gamma", "splitmix-integers", "x64-poisson")
+@pytest.mark.on_any_device
 def test_every_sampler_gives_the_same_draws(name, mode):
     """Half the replicas have a parameter of their own, and the last row has a bad one."""
     case = SAMPLERS[name]
@@ -59,28 +62,30 @@ def test_every_sampler_gives_the_same_draws(name, mode):
         return result.values, result.failed
 
     with jax.enable_x64(mode == "x64"):
-        assert_as_default(run, 1e-11 if mode == "x64" else 2e-5)
+        assert_as_default(run)
 
 
 @pytest.mark.parametrize("x64", [False, thorough(True)])
 def test_counts_of_every_size_are_identical(x64):
     def draw(state):
-        state, u = js.uniform(state)
-        state, few = js.poisson(state, 1e4**u / 100)
-        return few, js.binomial(state, (1e9**u).astype(int), 0.3 / (1 + few.astype(float)))[1]
+        state, bits = js.integers(state, 0, 20)
+        state, few = js.poisson(state, (1 << bits).astype(float) / 128)
+        return few, js.binomial(state, 3 << bits, jnp.array([0.3, 0.001, 0.99]))[1]
 
-    # The parameters are drawn, so a rounding in them could move a count. They are few enough.
+    # On a GPU, rounding may move one of the largest counts by 1. The interpreter rounds alike.
     with jax.enable_x64(x64):
         found, expected = (kept(draw, 10**5, backend=x).values for x in ("pallas", "xla"))
-    np.testing.assert_array_equal(found, expected)
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
 @pytest.mark.parametrize("way", with_thorough(test_kernel.WAYS, "fixed", "until", "replicate"))
+@pytest.mark.on_any_device
 def test_a_reaction_network(way):
     assert_as_default(functools.partial(test_kernel.run, way, replicas=131))
 
 
 @pytest.mark.parametrize("first, then", [("xla", "pallas"), thorough("pallas", "xla")])
+@pytest.mark.on_any_device
 def test_replicas_under_way_move_between_the_back_ends(first, then, tmp_path):
     path = tmp_path / "run.npz"
     with short_slices():
@@ -107,10 +112,34 @@ def test_derivatives_by_differences():
     assert found.derivative["drift"].value == pytest.approx(9, 1e-3)
 
 
+def test_bytes_booleans_and_an_empty_array_in_x():
+    def step(state, x):
+        state, heads = js.bernoulli(state, 0.9)
+        return state, (heads ^ x[0], x[1] + heads.astype(np.int8), x[2] + 1)
+
+    def run(**options):
+        options |= {"steps": 200, "snapshots": 3, "keep": True}
+        first = False, np.int8(0), np.zeros(0)
+        return js.simulate(S, lambda state: (state, first), step, 3, **options)[1].values
+
+    assert_as_default(run)
+
+
 def test_a_failed_draw_is_counted_and_named():
     with pytest.warns(RuntimeWarning) as caught:
         assert growth(spread=-1.0, **PALLAS).failed == 10
     assert any("normal: scale must" in str(x.message) for x in caught)
+
+
+ALL = jax.P("devices")
+
+
+def two_devices():
+    return jax.sharding.Mesh(np.array(jax.devices()[:2]), "devices")
+
+
+def growth_of_shard(drift):
+    return growth(drift[0], **PALLAS).mean[None]
 
 
 @pytest.mark.parametrize(
@@ -121,6 +150,12 @@ def test_a_failed_draw_is_counted_and_named():
         (lambda: jax.grad(lambda x: growth(x, **PALLAS).mean)(0.5), "no automatic derivatives"),
         (lambda: jax.grad(jax.jit(lambda x: growth(x, **PALLAS).mean))(0.5), "no automatic"),
         (lambda: checkify.checkify(lambda x: growth(x, **PALLAS))(0.5), "under checkify"),
+        (
+            lambda: jax.shard_map(growth_of_shard, mesh=two_devices(), in_specs=ALL, out_specs=ALL)(
+                jnp.ones(2)
+            ),
+            "check_vma=False",
+        ),
         (lambda: lowered(lambda x: growth(x, **PALLAS), "tpu"), "needs an NVIDIA GPU"),
     ],
 )
@@ -198,7 +233,7 @@ def test_a_gpu_gets_two_kernels_and_no_loop(way, x64, monkeypatch):
     assert text.count("@mosaic_gpu") == (1 if way == "replicate" else 2)
     assert not re.search(r"stablehlo\.(while|case)", text)
     _, code = str(modules[-1]).split("scf.while", 1)
-    assert not re.search(r"barrier|bar\.|shfl", code) and "__nv_fdiv_rn" in code or x64
+    assert "div_rn" in code and not re.search(r"barrier|bar\.|shfl", code)
 
 
 def test_a_gpu_that_is_too_old_is_refused(monkeypatch):
@@ -221,9 +256,11 @@ def test_a_new_model_is_run_both_ways_once(checks_run, mesh):
     def run(**options):
         return test_kernel.run("clock", sweep={"birth": [1.0, 2.0]}, mesh=mesh(2), **options)
 
-    run(**PALLAS, birth=3.0)
+    with jax.set_mesh(mesh(2)):
+        run(**PALLAS)
     assert len(checks_run) == 2
-    run(**PALLAS, birth=4.0)
+    with jax.set_mesh(mesh(2)):
+        run(**PALLAS, replicas=201)
     assert len(checks_run) == 2
 
 

@@ -23,7 +23,8 @@ DTYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"]
 
 
 def in_threads(function, given):
-    return Threads(call.Interpreter(True)).map(function, given)
+    target = call.Interpreter(True) if jax.default_backend() == "cpu" else Mosaic()
+    return Threads(target).map(function, given)
 
 
 def assert_as_under_vmap(function, given):
@@ -56,9 +57,9 @@ def edges(dtype):
 
 def operations(x, y):
     x = jnp.asarray(x)
-    names = "max min eq ne lt le gt ge".split()
+    names = ["max", "min", "eq", "ne", "lt", "le", "gt", "ge"]
     if x.dtype != bool:
-        names += "add sub mul".split() + (WHOLE.split() if x.dtype.kind != "f" else ["rem"])
+        names += ["add", "sub", "mul"] + (WHOLE.split() if x.dtype.kind != "f" else ["rem"])
         names = [name for name in names if name != "mulhi" or x.dtype.itemsize < 8]
     found = {name: getattr(lax, name)(x, y) for name in names}
     found |= {f"to {other}": x.astype(other) for other in DTYPES}
@@ -70,7 +71,8 @@ def operations(x, y):
 
 
 @pytest.mark.parametrize("dtype", [*map(np.dtype, DTYPES)], ids=str)
-@pytest.mark.usually("int8", "uint32", "float32")
+@pytest.mark.usually("int8", "float32")
+@pytest.mark.on_any_device
 def test_the_results_that_a_gpu_leaves_undefined_are_those_of_xla(dtype, x64):
     """Each operation has two operands that are traced, then one that is known, and then both."""
     values = edges(dtype)
@@ -93,6 +95,7 @@ def test_mosaic_gpu_lowers_every_operation(dtype, x64):
     assert "mosaic_gpu" in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.on_any_device
 def test_a_large_table_is_read_where_it_lies():
     cube = np.random.default_rng(0).integers(0, 999, (20, 30, 40))
 
@@ -110,6 +113,7 @@ def test_a_large_table_is_read_where_it_lies():
     assert_same(found, jax.jit(jax.vmap(read, (None, 0)))(cube, given))
 
 
+@pytest.mark.on_any_device
 def test_a_loop_that_starts_past_its_bound_keeps_its_counter():
     def count(i):
         return lax.while_loop(lambda x: x[0] < x[1], lambda x: (x[0] + 1, x[1]), (i, 3))[0]
@@ -119,8 +123,9 @@ def test_a_loop_that_starts_past_its_bound_keeps_its_counter():
 
 def test_the_kernel_has_only_scalars_and_a_few_operations():
     """These are the ones whose lowering by Mosaic GPU has been read."""
-    basic = """add and bitcast_convert_type clamp cond convert_element_type div eq get le lt max min
-    mul ne neg or rem select_n shift_left shift_right_arithmetic shift_right_logical sub while xor"""
+    basic = """add and bitcast_convert_type clamp cond convert_element_type div eq get le lt max
+    min mul ne neg or rem select_n shift_left shift_right_arithmetic shift_right_logical sub while
+    xor"""
 
     class Opaque(call.Interpreter):
         def function(self, name, *scalars):

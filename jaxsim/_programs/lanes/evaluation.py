@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
-from jax.interpreters import partial_eval
 
 from ..._core.reporting import internal
 from ..._execution import control
@@ -28,6 +27,7 @@ from ..._execution.structure import (
     scan_inputs,
     size_of,
     while_inputs,
+    without_dead_code,
 )
 from ..dataflow import NO_LABELS, Labels, following_control, labels_of_outputs
 from . import indexing, reductions, shapes
@@ -109,9 +109,9 @@ def _any_member(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[An
     return [control.any_element(mask) if mask.ndim else mask]
 
 
-def _deferred(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def _deferred(self: "Lanes", equation: Any, inputs: list[Any]) -> list[Any]:
     """The function gets the lanes as an axis, since it chooses its method by what they share."""
-    by_lane = list(map(has_lanes, inputs, equation.invars))
+    by_lane, shape = list(map(has_lanes, inputs, equation.invars)), equation.outvars[0].aval.shape
     call = equation.params["call"]
     call = call._replace(plan=call.plan._replace(in_kernel=True))
 
@@ -120,8 +120,14 @@ def _deferred(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]
         aligned = (x[..., None] if any(by_lane) and not own else x for x, own in pairs)
         return traced_now(*aligned, call=call)
 
+    def one_by_one(*arrays: Array) -> Array:
+        """Side by side, the elements would take more registers than a thread has."""
+        rows = [jnp.broadcast_to(x, shape).ravel() for x in arrays]
+        return lax.map(lambda own: whole(*own), rows).reshape(shape)
+
     with self.within(self.active if any(by_lane) else None, is_whole=True):
-        return self.run(jax.make_jaxpr(whole)(*inputs), inputs)
+        is_split = self.width == 1 and call.plan.in_thread and shape
+        return self.run(jax.make_jaxpr(one_by_one if is_split else whole)(*inputs), inputs)
 
 
 def _cond(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -267,8 +273,7 @@ class Lanes(Evaluator):
         self.active, self.is_whole = before
 
     def evaluate(self, jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-        live = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
-        return super().evaluate(live, inputs)
+        return super().evaluate(without_dead_code(jaxpr), inputs)
 
     def read(self, values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
         found = super().read(values, atoms)
@@ -288,6 +293,8 @@ class Lanes(Evaluator):
         fits = all(size_of(x) * self.width <= MOST_ELEMENTS for x in equation.outvars)
         if found := self.before_kernel(equation, inputs, name in _PLAIN):
             return found
+        if equation.outvars and not (equation.effects or any(map(size_of, equation.outvars))):
+            return _zeros(self, equation, inputs)
         if name in _CONTROL:
             return _CONTROL[name](self, equation, inputs)
         if self.is_whole:

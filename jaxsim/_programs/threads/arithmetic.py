@@ -95,7 +95,7 @@ def convert(x: Scalar, dtype: Any) -> Scalar:
     dtype = np.dtype(dtype)
     if dtype == x.dtype:
         return x
-    if dtype == bool:
+    if dtype.kind == "b":
         return unequal(x, _like(x, 0))
     if x.dtype == bool:
         wide = np.int32 if dtype.itemsize < 4 else dtype.type

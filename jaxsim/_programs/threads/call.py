@@ -14,10 +14,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._core.reporting import check_as
-from ..._execution import control
 from ..._execution.evaluator import LIBRARIES
 from ..._execution.pallas import Interpreter, Target
-from ..kernel import Call, call_later, may_be_one_kernel, operand_count, result_types
+from ..kernel import Call, are_plain, call_later, may_be_one_kernel, operand_count, result_types
 from ..lanes.shapes import Unsupported
 from ..mapping import Mapper
 from .mapper import Threads
@@ -92,7 +91,7 @@ ad.primitive_jvps[pallas_p] = _refusing(
 
 def with_threads(function: Callable[[Mapper, Any], T], given: Any, example: T, replicas: int) -> T:
     """As `with_best_mapper`, but always with `Threads`."""
-    if any(map(control.varies, jax.tree.leaves(given))):
-        refuse("cannot run in a shard_map that checks its types. Pass mesh=, or check_vma=False")
+    if not are_plain(jax.tree.leaves(given)):
+        refuse("needs mesh= under an explicit mesh, and check_vma=False inside your own shard_map")
     check_as(pallas_p, _CHECKING, operand_count)
     return call_later(pallas_p, function, given, example)

@@ -1,35 +1,34 @@
-"""The pass that runs a jaxpr on scalars, with each element of a small array in its own register.
-
-Such an array is held as a NumPy array of the registers' numbers, so operations that only move
-elements are done by NumPy, and leave nothing in the kernel.
-"""
+"""The pass that runs a jaxpr on scalars, with each element of a small array in its own register."""
 
 import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, Primitive
+from jax.extend.core import JaxprEqn, Primitive
 
 from ..._execution import control
 from ..._execution.evaluator import Evaluator, Rule, into_call
 from ..._execution.pallas import Target
-from ..._execution.structure import equations, scan_inputs, while_inputs
+from ..._execution.structure import (
+    equations,
+    scan_inputs,
+    size_of,
+    variables,
+    while_inputs,
+    without_dead_code,
+)
 from ..lanes.evaluation import CALLS, DTYPES, ELEMENTWISE, IDENTITIES, identity
 from ..lanes.shapes import Unsupported, naming_unsupported
 from . import arithmetic
-from .arithmetic import Scalar, convert, is_known, operand
+from .arithmetic import Scalar, is_known
 from .memory import InMemory
+from .registers import MOST_ELEMENTS, Registers, Value
 
-# The numbers of some registers, or an array in memory.
-Value = Any
-# A thread has 255 registers.
-MOST_ELEMENTS = 256
-# A row of up to `_FEW` elements is loaded at once, and a scan is unrolled up to so many operations.
-_FEW, _UNROLLED = 32, 1024
+# A scan is unrolled up to so many operations.
+_UNROLLED = 1024
 
 # It gives 0, 1, 2, ... to the threads in the order in which they ask. Its operand is not used.
 ticket_p = Primitive("jaxsim_ticket")
@@ -47,7 +46,7 @@ def _broadcast(params: Any, x: np.ndarray) -> np.ndarray:
     return np.broadcast_to(np.expand_dims(x, tuple(added)), params["shape"])
 
 
-def _slice(params: Any, x: np.ndarray) -> np.ndarray:
+def _slice(params: Any, x: Any) -> np.ndarray:
     steps = params["strides"] or itertools.repeat(1)
     return x[(*map(slice, params["start_indices"], params["limit_indices"], steps), ...)]
 
@@ -171,7 +170,7 @@ def _while(self: "Elements", equation: JaxprEqn, inputs: list[Value]) -> list[Va
     return self.loop(any_goes_on, step, carry)
 
 
-def _scan(self: "Elements", equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+def _scan(self: "Elements", equation: Any, inputs: list[Value]) -> list[Value]:
     constants, carry, rows = scan_inputs(equation, inputs)
     closed, length, count = equation.params["jaxpr"], equation.params["length"], len(carry)
     stacked = [
@@ -205,35 +204,10 @@ def _reshaped(x: Value, shape: tuple[int, ...]) -> Value:
     return x._replace(shape=shape) if isinstance(x, InMemory) else x.reshape(shape)
 
 
-def _is_written(x: Value) -> bool:
-    return isinstance(x, InMemory) and x.is_written
-
-
-def _clamped(starts: list[Scalar], shape: Sequence[int], sizes: Sequence[int]) -> list[Scalar]:
-    """The starts of the nearest window inside an array, as int32."""
-
-    def clamped(start: Scalar, last: int) -> Scalar:
-        if not last:
-            return np.int32(0)
-        start = convert(start, np.int32) if start.dtype.itemsize < 4 else start
-        low, high = start.dtype.type(0), start.dtype.type(last)
-        return convert(arithmetic.minimum(arithmetic.maximum(start, low), high), np.int32)
-
-    return list(map(clamped, starts, np.subtract(shape, sizes).tolist()))
-
-
-def _check_size(size: int) -> None:
-    if size > MOST_ELEMENTS:
-        raise Unsupported(
-            f"it needs an array of {size:,} elements for each replica, and the limit is "
-            f"{MOST_ELEMENTS}"
-        )
-
-
 _FOLDS = {"sum": "add", "prod": "mul"} | {x: x for x in ("max", "min", "and", "or", "xor")}
 
 
-class Elements(Evaluator):
+class Elements(Evaluator, Registers):
     """Runs a jaxpr in a thread of the `target`, or raises `Unsupported`."""
 
     rules: ClassVar[dict[str, Rule]] = {
@@ -256,17 +230,22 @@ class Elements(Evaluator):
 
     def __init__(self, target: Target, counter: Any) -> None:
         """`counter` is the reference that tickets come from."""
-        self.target, self.counter = target, counter
-        self.registers: list[Scalar] = []
+        super().__init__(target)
+        self.counter = counter
 
     def run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
         constants = map(self.constant, getattr(closed, "consts", ()))
         return self.evaluate(getattr(closed, "jaxpr", closed), [*constants, *inputs])
 
+    def evaluate(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+        """Arrays are updated in place, so an update whose result is not used must not happen."""
+        return super().evaluate(without_dead_code(jaxpr), inputs)
+
     def read(self, values: dict[Any, Value], atoms: Sequence[Any]) -> list[Value]:
+        pairs = zip(super().read(values, atoms), atoms, strict=True)
         return [
-            self.constant(np.asarray(x.val, x.aval.dtype)) if isinstance(x, Literal) else values[x]
-            for x in atoms
+            self.constant(np.asarray(x, atom.aval.dtype)) if not variables([atom]) else x
+            for x, atom in pairs
         ]
 
     def apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
@@ -274,128 +253,6 @@ class Elements(Evaluator):
             rule = self.rules.get(equation.primitive.name)
             if rule is None or any(x.aval.dtype not in DTYPES for x in equation.outvars):
                 raise Unsupported
+            if equation.outvars and not any(map(size_of, equation.outvars)):
+                return [self.held([], x.aval.shape) for x in equation.outvars]
             return rule(self, equation, inputs)
-
-    def held(self, scalars: Sequence[Scalar], shape: Sequence[int]) -> np.ndarray:
-        """An array of these scalars."""
-        first = len(self.registers)
-        self.registers += scalars
-        return np.arange(first, len(self.registers)).reshape(shape)
-
-    def constant(self, array: Any) -> np.ndarray:
-        _check_size(np.size(array))
-        return self.held(list(np.asarray(array).flat), np.shape(array))
-
-    def loaded(self, x: Value) -> np.ndarray:
-        if isinstance(x, InMemory):
-            _check_size(x.size)
-            return self.held(x.load(), x.shape)
-        return x
-
-    def scalars(self, values: Sequence[Value]) -> list[Scalar]:
-        return [self.registers[i] for x in values for i in self.loaded(x).flat]
-
-    def scalar(self, x: Value) -> Scalar:
-        return self.scalars([x])[0]
-
-    def each(self, function: Callable[..., Scalar], *values: Value) -> np.ndarray:
-        """`function` of each element. Those that only repeat another are computed once."""
-        arrays = np.broadcast_arrays(*map(self.loaded, values))
-        _check_size(arrays[0].size)
-        keys = list(zip(*(x.ravel().tolist() for x in arrays), strict=True))
-        places = {key: i for i, key in enumerate(dict.fromkeys(keys))}
-        found = self.held([function(*(self.registers[i] for i in key)) for key in places], [-1])
-        return found[[places[key] for key in keys]].reshape(arrays[0].shape)
-
-    def chosen(self, index: Scalar, choices: Sequence[np.ndarray]) -> np.ndarray:
-        found = choices[index if is_known(index) else 0]
-        for number in () if is_known(index) else range(1, len(choices)):
-            is_it = self.held([arithmetic.equal(index, np.int32(number))], ())
-            found = self.each(arithmetic.select, is_it, choices[number], found)
-        return found
-
-    def window(self, x: Value, starts: list[Scalar], sizes: Sequence[int]) -> Value:
-        """`lax.dynamic_slice`."""
-        starts = _clamped(starts, x.shape, sizes)
-        if isinstance(x, InMemory):
-            view = x.window(starts, sizes)
-            return self.loaded(view) if x.is_written or view.size <= _FEW else view
-        for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
-            firsts = range(x.shape[axis] - size + 1)
-            x = self.chosen(start, [x.take(range(i, i + size), axis) for i in firsts])
-        return x
-
-    def updated(self, x: Value, new: np.ndarray, starts: list[Scalar]) -> Value:
-        """`lax.dynamic_update_slice`."""
-        starts = _clamped(starts, x.shape, new.shape)
-        if _is_written(x):
-            addresses = x.window(starts, new.shape).addresses()
-            for address, value in zip(addresses, self.scalars([new]), strict=True):
-                self.target.store(x.reference, address, operand(value))
-            return x
-        found, pairs = self.loaded(x).copy(), zip(starts, x.shape, new.shape, strict=True)
-        for corner in itertools.product(
-            *([at] if is_known(at) else range(size - own + 1) for at, size, own in pairs)
-        ):
-            tests = map(arithmetic.equal, starts, map(np.int32, corner))
-            is_it = self.held([functools.reduce(arithmetic.both, tests, np.True_)], ())
-            cut = (*(slice(i, i + size) for i, size in zip(corner, new.shape, strict=True)), ...)
-            found[cut] = self.each(arithmetic.select, is_it, new, found[cut])
-        return found
-
-    def to_carry(self, values: Sequence[Value]) -> list[Scalar]:
-        """What a loop or a branch must pass on. An array that is written stays where it is."""
-        for x in values:
-            _check_size(0 if _is_written(x) else x.size)
-        return list(map(operand, self.scalars([x for x in values if not _is_written(x)])))
-
-    def from_carry(self, scalars: Sequence[Scalar], like: Sequence[Value]) -> list[Value]:
-        rest = iter(scalars)
-        return [
-            x if _is_written(x) else self.held(list(itertools.islice(rest, x.size)), x.shape)
-            for x in like
-        ]
-
-    def loop(
-        self, goes_on: Callable[..., Scalar], step: Callable[..., list[Value]], first: list[Value]
-    ) -> list[Value]:
-        def tested(values: list[Value]) -> tuple[Scalar, list[Scalar]]:
-            return goes_on(values), self.to_carry(values)
-
-        # The test is carried, since Pallas takes any loop on `i < n` to end with i = n.
-        last = lax.while_loop(
-            lambda old: old[0],
-            lambda old: tested(step(self.from_carry(old[1], first))),
-            tested(first),
-        )
-        return self.from_carry(last[1], first)
-
-
-def run_in_threads(target: Target, closed: Any, threads: int, arrays: list[Any]) -> list[Any]:
-    """The `arrays`, after each thread has run `arrays = closed(its number, *arrays)` in place."""
-    inputs = {
-        i: x for i, x in enumerate(closed.consts) if not is_known(x) or np.size(x) > _FEW and x.size
-    }
-    if any(x.size >= 2**31 for x in (*inputs.values(), *arrays)):
-        raise Unsupported("an array has over 2**31 elements, so pass a smaller chunk")
-
-    def body(number: Any, read: Sequence[Any], written: Sequence[Any]) -> None:
-        elements, references = Elements(target, written[-1]), dict(zip(inputs, read, strict=True))
-
-        def given(place: int, x: Any) -> Value:
-            if place not in references:
-                return elements.constant(x)
-            view = InMemory(references[place], x.shape)
-            return elements.loaded(view) if x.size <= 1 else view
-
-        constants = itertools.starmap(given, enumerate(closed.consts))
-        own = (InMemory(x, like.shape, True) for x, like in zip(written, arrays, strict=False))
-        elements.evaluate(closed.jaxpr, [*constants, elements.held([number], ()), *own])
-
-    def flat(x: Any) -> Any:
-        return x.ravel() if isinstance(x, jax.Array | np.ndarray) else x.update(shape=(x.size,))
-
-    with jax.enable_x64(True):
-        outputs = [*map(flat, arrays), jax.numpy.zeros(1, np.int32)]
-        found = target.launch(body, threads, list(map(flat, inputs.values())), outputs)
-        return [x.reshape(like.shape) for x, like in zip(found, arrays, strict=False)]

@@ -72,11 +72,11 @@ def slots_of(course: Course, mapper: Mapper, replicas: int) -> int:
     return max(width, _VECTOR) if width > 1 and course.model.stops else width
 
 
-def uneven_pace(step: Cost, width: int, slots: int | None) -> Pace:
-    """For replicas with `until`, which hold up to `width` elements in an array."""
+def uneven_pace(step: Cost, width: int, slots: int | None, in_threads: bool = False) -> Pace:
+    """For replicas that the loop advances, which hold up to `width` elements in an array."""
     sizes = plan.current()
-    # Replicas that wait for a slot need not stay in a CPU's cache.
-    elements = sizes.chunk_elements * (4 if sizes.on_cpu else 1)
+    # Replicas that wait for a slot need not stay in a CPU's cache, and threads need no temporaries.
+    elements = sizes.chunk_elements * (4 if sizes.on_cpu or in_threads else 1)
     chunk = power_of_two(min(sizes.chunk_elements // 4, elements // width))
     return in_slices(chunk, 16 * sizes.slots, step.operations * (slots or chunk))
 

@@ -164,7 +164,7 @@ def _runner_and_pace(
     count = study.replicas * (sweep.rows * sweep.work_per_row if sweep else 1)
     if source.backend == PALLAS:
         grid, slots = None, None
-        pace = uneven_pace(step, width, min(plan.current().slots, count))
+        pace = uneven_pace(step, width, min(plan.current().slots, count), in_threads=True)
     elif model.stops:
         grid, slots = None, slots_for(model, step, int(segments.length.max()), count)
         pace = uneven_pace(step, width, slots)
