@@ -12,7 +12,7 @@ SAMPLERS = ["uniform", "normal", "gamma(", "Poisson(", "binomial(", "one device"
 MODELS = ["simulate", "on a clock", "512 paths", "Heston", "Reed-Frost"]
 CHECKS = {
     "The pinned results": ["tests/released/test_seeded_results.py"],
-    "Pallas's operations and draws": ["-m", "on_any_device", "tests/programs", "tests/batch"],
+    "Pallas's operations and draws": ["-m", "on_any_device", "tests"],
 }
 
 

@@ -163,10 +163,10 @@ def test_each_replica_of_each_row_is_the_plain_loop(seed, mesh, tmp_path, reques
     assert_is_the_plain_loop(*combination(seed), mesh, tmp_path)
 
 
-@pytest.mark.parametrize("seed", covering(2, USUAL))
-@pytest.mark.usually(*map(str, USUAL[:2]))
+@pytest.mark.parametrize("seed", [50, *map(thorough, USUAL)])
 @pytest.mark.usefixtures("quick_compiler_once", "agreed_already")
 def test_and_so_it_is_with_pallas(seed, mesh, tmp_path):
+    """The usual case has a mesh, under which a loop's body is traced twice."""
     options, how = combination(seed)
     assert_is_the_plain_loop(options | {"backend": "pallas"}, how, mesh, tmp_path)
 

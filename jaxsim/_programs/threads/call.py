@@ -80,7 +80,7 @@ pallas_p = Primitive("jaxsim_pallas_call")
 pallas_p.multiple_results = True
 pallas_p.def_impl(jax.jit(pallas_p.bind, static_argnames="call"))
 pallas_p.def_abstract_eval(result_types)
-mlir.register_lowering(pallas_p, _refusing("needs an NVIDIA GPU, or a CPU to be interpreted on"))
+mlir.register_lowering(pallas_p, _refusing("needs an NVIDIA device, or the host to interpret it"))
 mlir.register_lowering(pallas_p, _lower_for_cpu, "cpu")
 mlir.register_lowering(pallas_p, _lower_for_cuda, "cuda")
 batching.primitive_batchers[pallas_p] = _batched
