@@ -9,7 +9,7 @@ from ._core.guest import wrap_public_functions
 from ._core.publishing import give_public_names
 from ._core.version import __version__ as __version__
 from ._execution.cores import all_devices
-from .batch import Estimate, Simulation, Summary, replicate, simulate
+from .batch import Estimate, Grid, Labels, Simulation, Summary, grid, replicate, simulate
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation
 from .choosing._resample import resample
@@ -56,7 +56,9 @@ from .tables._rejection import RejectionInfo, rejection
 __all__ = [
     "DiscreteTable",
     "Estimate",
+    "Grid",
     "InverseTable",
+    "Labels",
     "RejectionInfo",
     "Simulation",
     "State",
@@ -83,6 +85,7 @@ __all__ = [
     "generalized_normal",
     "generators",
     "geometric",
+    "grid",
     "gumbel",
     "hypergeometric",
     "integers",

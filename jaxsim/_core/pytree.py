@@ -15,9 +15,9 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def added() -> Any:
+def added(**notes: Any) -> Any:
     """Mark a field that objects from older pickles and exports lack. There it reads as None."""
-    return dataclasses.field(default=None, kw_only=True, metadata={"added": True})
+    return dataclasses.field(default=None, kw_only=True, metadata={"added": True, **notes})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, added))

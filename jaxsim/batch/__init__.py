@@ -6,12 +6,15 @@ runs the job chunk by chunk and merges the totals, and `_results/assembly.py` ma
 """
 
 from ._checkpoints.identity import Identity
+from ._estimate import Estimate
+from ._grid import Grid, grid
 from ._job import PROBES, Job, Totals, sample_of, shapes_of
+from ._labels import Labels
 from ._replicas import whole_groups
 from ._replicate import replicate
-from ._results.axes import Axes, estimates_of, name_of
+from ._results.axes import Axes, as_text, estimates_of, groups_of, name_of
 from ._results.problems import report_invalid
-from ._results.summary import Estimate, Simulation, Summary
+from ._results.summary import Simulation, Summary
 from ._running.engine import run
 from ._running.options import FilePath, Options
 from ._running.pace import Pace, pace_for
@@ -31,8 +34,10 @@ __all__ = [
     "Estimate",
     "Failures",
     "FilePath",
+    "Grid",
     "Identity",
     "Job",
+    "Labels",
     "MeanAndVariance",
     "Options",
     "Outcome",
@@ -43,8 +48,11 @@ __all__ = [
     "StoppingRule",
     "Summary",
     "Totals",
+    "as_text",
     "estimates_of",
+    "grid",
     "group_statistics",
+    "groups_of",
     "name_of",
     "pace_for",
     "replicate",

@@ -96,9 +96,8 @@ def check_agreement(
     if all(x.code in agreed for x in programs_in(runner)):
         return
     if sweep is not None:
-        cases = sweep.take(evenly(sweep.rows, _CASES)).cases()
-        cases = jax.tree.map(lambda x: x[evenly(len(x), _CASES)], cases)
-        source = dataclasses.replace(source, cases=cases)
+        numbers = evenly(sweep.rows * sweep.cases_per_row, _CASES).astype(np.int32)
+        source = dataclasses.replace(source, cases=sweep.cases(numbers))
     with contextlib.ExitStack() as stack:
         if device is not None:
             stack.enter_context(jax.set_mesh(None))

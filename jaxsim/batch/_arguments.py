@@ -93,6 +93,10 @@ def called_as(name: str, function: Any, *arguments: str) -> Callable[..., Any]:
     return call
 
 
+def needs_two_arguments(function: Callable[..., Any]) -> bool:
+    return bool(_unfitting_signature(function, 1)) and not _unfitting_signature(function, 2)
+
+
 def _unfitting_signature(function: Callable[..., Any], count: int) -> inspect.Signature | None:
     signature = None
     try:
@@ -101,6 +105,18 @@ def _unfitting_signature(function: Callable[..., Any], count: int) -> inspect.Si
     except (TypeError, ValueError):
         return signature
     return None
+
+
+def one_boolean(name: str, answer: Any) -> jax.Array:
+    """What the function `name` returned, as a scalar."""
+    if not isinstance(answer, jax.Array | np.ndarray | np.bool_ | bool):
+        raise TypeError(f"{name} must return one boolean, got {answer!r}")
+    answer = jnp.asarray(answer)
+    if answer.dtype != bool or answer.size != 1:
+        hint = "combine them with any() or all()" if answer.size > 1 else "use a comparison"
+        shown = f"{answer.dtype}{list(answer.shape)}"
+        raise TypeError(f"{name} must return one boolean, got {shown}; {hint}")
+    return answer.reshape(())
 
 
 def checked_result(name: str, result: Any) -> Any:

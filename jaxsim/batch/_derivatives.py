@@ -76,16 +76,22 @@ def warning_of_discrete_draws(state: State, replica: Program, inputs: list[Any])
     return _watching(state, [x for x, _ in reaching], react)
 
 
-def refusing_derivatives(state: State, values: list[Any], rule: str) -> State:
-    """`state`, which raises if any of the `values` behind a stopping time is differentiated."""
+def refusing_derivatives(state: State, values: list[Any], message: str) -> State:
+    """`state`, which raises with this `message` if any of the `values` is differentiated."""
 
     def react(places: list[int]) -> None:
-        raise ValueError(
-            f"simulate with {rule} has no derivative in what start, step or {rule} depend on: it "
-            f"would miss how the stopping time moves. {_ADVICE}"
-        )
+        raise ValueError(message)
 
     return _watching(state, list(filter(may_be_differentiated, values)), react)
+
+
+def refusing_through_stops(state: State, values: list[Any], rule: str) -> State:
+    """For the `values` that decide when `until` or `clock`, which is the `rule`, ends a replica."""
+    message = (
+        f"simulate with {rule} has no derivative in what start, step or {rule} depend on: it "
+        f"would miss how the stopping time moves. {_ADVICE}"
+    )
+    return refusing_derivatives(state, values, message)
 
 
 def requested_steps(derivatives: Any) -> dict[Any, Any]:

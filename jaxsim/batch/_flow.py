@@ -35,14 +35,15 @@ def state_labels(program: Program, others: int) -> list[Labels]:
 
 
 class Function(NamedTuple):
-    """The function of `replicate`, which takes a state and so many `params`."""
+    """The function of `replicate`, which takes a state and so many `params`, and its `where`."""
 
     program: Program
     params: int
+    where: Program | None
 
     @property
     def programs(self) -> Sequence[Program]:
-        return [self.program]
+        return [self.program] if self.where is None else [self.program, self.where]
 
     def labels(self, through: Through) -> list[Labels]:
         state = state_labels(self.program, self.params)

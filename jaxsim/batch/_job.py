@@ -9,13 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core import checks
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._core.tracing import tracing
-from .._execution import layout
+from .._execution import control, layout
 from .._execution.compiling import compiled
 from ._statistics.groups import GROUP_SIZES
-from ._statistics.statistic import Chunk, Outcome, Report, Shapes, Statistic
+from ._statistics.selection import SELECTED
+from ._statistics.statistic import (
+    Chunk,
+    OnDevice,
+    OnHost,
+    Outcome,
+    Report,
+    Results,
+    Shapes,
+    Statistic,
+)
 from ._sweep import Sweep, for_cases
 
 # A checkpoint's probe has this many replicas and steps, and about this many elements of each leaf.
@@ -23,14 +34,25 @@ PROBES, PROBE_STEPS, _PROBE_WIDTH = 16, 64, 256
 
 
 class Totals(NamedTuple):
-    """What is known of some replicas: a total for each statistic, and results that are kept.
+    """What is known of some replicas: each statistic's total by name, and their results if wanted.
 
     In a sweep, the rows are the first axis of the totals and the second of the results.
     """
 
-    statistics: tuple[Any, ...]
+    statistics: dict[str, Any]
     values: Any = None
     sample: Any = None
+    # With the results and `where`, which replicas were selected.
+    selected: Any = None
+
+    def with_replicas(self, change: Callable[[Any], Any]) -> "Totals":
+        """With a `change` to each array that has an axis of replicas."""
+        values, selected = jax.tree.map(change, (self.values, self.selected))
+        return self._replace(values=values, selected=selected)
+
+    @property
+    def results(self) -> Results:
+        return Results(jax.tree.leaves(self.values), self.selected)
 
 
 def sample_of(values: Array) -> Array:
@@ -44,8 +66,12 @@ def shapes_of(example: Any) -> Shapes:
 
 
 @compiled()
-def _measure(statistics: tuple[Statistic, ...], chunk: Chunk) -> tuple[Any, ...]:
-    return tuple(statistic.measure(chunk) for statistic in statistics)
+def _measure(statistics: tuple[OnDevice, ...], chunk: Chunk) -> dict[str, Any]:
+    chunk = chunk._replace(ran=chunk.used)
+    if chunk.outcome.selected is not None:
+        used = chunk.used & chunk.outcome.selected
+        chunk = chunk._replace(used=used, used_count=control.count_true(used, np.dtype(np.int32)))
+    return {statistic.name: statistic.measure(chunk) for statistic in statistics}
 
 
 @pytree
@@ -58,7 +84,8 @@ class Job:
     """
 
     runner: Callable[[Limbs, int, Array], Outcome]
-    statistics: tuple[Statistic, ...]
+    on_device: tuple[OnDevice, ...]
+    on_host: tuple[OnHost, ...]
     shapes: Shapes = static()
     structure: Any = static()
     method: str = static(default="plain")
@@ -68,8 +95,15 @@ class Job:
 
     @classmethod
     def giving(cls, example: Any, runner: Any, statistics: Any, **options: Any) -> "Job":
+        assert len({x.name for x in statistics}) == len(statistics), "names must differ"
+        on_device = tuple(x for x in statistics if isinstance(x, OnDevice))
+        on_host = tuple(x for x in statistics if isinstance(x, OnHost))
         structure = jax.tree.structure(example)
-        return cls(runner, tuple(statistics), shapes_of(example), structure, **options)
+        return cls(runner, on_device, on_host, shapes_of(example), structure, **options)
+
+    @property
+    def statistics(self) -> tuple[Statistic, ...]:
+        return *self.on_device, *self.on_host
 
     @property
     def example(self) -> Any:
@@ -112,45 +146,53 @@ class Job:
 
     def _for_each_row(self, totals: Any) -> Totals:
         shape = self.row_axis
-        return Totals(jax.tree.map(lambda x: np.broadcast_to(x, shape + x.shape), tuple(totals)))
+        return Totals(jax.tree.map(lambda x: np.broadcast_to(x, shape + x.shape), totals))
 
     def empty(self, real: np.dtype, integer: np.dtype) -> Totals:
-        return self._for_each_row(x.empty(real, integer) for x in self.statistics)
+        return self._for_each_row({x.name: x.empty(real, integer) for x in self.on_device})
 
     def blank(self, count: int) -> Totals:
         """Read-only arrays with the shapes of the host's totals after `count` replicas."""
-        return self._for_each_row(x.blank(count) for x in self.statistics)
+        return self._for_each_row({x.name: x.blank(count) for x in self.statistics})
 
     def measure(self, outcome: Outcome, first: Limbs, count: Array) -> Totals:
         """The totals of the `count` replicas from `first` on, which `outcome` begins with."""
-        gives_values = self.keep or any(x.reads_values for x in self.statistics)
-        if sum(x.entry == "totals" for x in self.statistics) > 1 or self.sweep or gives_values:
+        gives_values = self.keep or bool(self.on_host)
+        if sum(x.reads_all for x in self.on_device) > 1 or self.sweep or gives_values:
             # XLA would otherwise repeat the runner's last steps for each statistic.
             outcome = layout.materialize(lambda: outcome)
         size = jax.tree.leaves(outcome.values)[0].shape[len(self.row_axis)]
         used = jnp.arange(size, dtype=jnp.int32) < count
         if self.sweep is None:
-            totals = _measure(self.statistics, Chunk(outcome, used, count, first))
+            found = _measure(self.on_device, Chunk(outcome, used, count, first))
             sample = jax.tree.map(sample_of, outcome.values) if self.samples else None
-            return Totals(totals, outcome.values if gives_values else None, sample)
+            values, selected = (outcome.values, outcome.selected) if gives_values else (None, None)
+            return Totals(found, values, sample, selected)
 
         def of_row(own: Outcome, variants: Any) -> Any:
-            return _measure(self.statistics, Chunk(own, used, count, first, baseline, variants))
+            return _measure(self.on_device, Chunk(own, used, count, first, baseline, variants))
 
         rows, variants, baseline = self.sweep.split(outcome)
-        values = jax.tree.map(lambda x: x.swapaxes(0, 1), rows.values) if gives_values else None
-        return Totals(jax.vmap(of_row)(rows, variants), values)
+        totals = Totals(jax.vmap(of_row)(rows, variants))
+        if gives_values:
+            totals = totals._replace(values=rows.values, selected=rows.selected)
+        return totals.with_replicas(lambda x: x.swapaxes(0, 1))
 
     def merge(self, old: Totals, new: Totals, share: Any, xp: Any) -> Totals:
-        """The statistics of two sets of replicas, of which `new` has this share."""
-        triples = zip(self.statistics, old.statistics, new.statistics, strict=True)
-        return Totals(tuple(statistic.merge(a, b, share, xp) for statistic, a, b in triples))
+        """The device's statistics of two sets of replicas, of which `new` has this share."""
+        a, b = old.statistics, new.statistics
+        if SELECTED in a:
+            real = np.float64 if xp is np else checks.float_dtype()
+            share = b[SELECTED].astype(real) / xp.maximum(a[SELECTED] + b[SELECTED], 1).astype(real)
+        return Totals({x.name: x.merge(a[x.name], b[x.name], share, xp) for x in self.on_device})
 
-    def report(self, totals: Totals, count: int, entries: tuple[str, ...] | None = None) -> Report:
-        """The results of all the statistics, or of those that are saved under these `entries`."""
-        report: Report = {}
+    def report(
+        self, totals: Totals, replicas: int, wanted: Callable[[Statistic], bool] = lambda _: True
+    ) -> Report:
+        """What the `wanted` statistics find, with the "replicas" and the "count" of those used."""
+        count, xp = totals.statistics.get(SELECTED, replicas), jnp if tracing() else np
+        report: Report = {"replicas": replicas, "count": count}
         with np.errstate(all="ignore"):
-            for statistic, total in zip(self.statistics, totals.statistics, strict=True):
-                if entries is None or statistic.entry in entries:
-                    report |= statistic.report(total, count, report, jnp if tracing() else np)
+            for statistic in filter(wanted, self.statistics):
+                report |= statistic.report(totals.statistics[statistic.name], count, report, xp)
         return report

@@ -18,6 +18,9 @@ from .._core.tracing import traced
 from .._programs.program import Program
 from ._arguments import as_array, first_axis, is_array, type_of
 from ._derivatives import PATHWISE, difference_ends, requested_steps
+from ._fields import field_of, has_fields, with_field
+from ._grid import Grid
+from ._labels import Labels, holds_labels, index_labels, labels_of
 from ._promotion import Number
 from ._sweep import Sweep
 from ._tables import as_dict, is_listed_array, readings_of, warn_if_rows
@@ -25,6 +28,7 @@ from ._tables import as_dict, is_listed_array, readings_of, warn_if_rows
 P = ParamSpec("P")
 T = TypeVar("T")
 BY_DEFAULT = object()
+_WHOLE = ""
 
 
 class Params(NamedTuple):
@@ -47,6 +51,8 @@ class Params(NamedTuple):
     # The places of the parameters whose differences must be taken between whole numbers.
     whole: frozenset[int] = frozenset()
     leaves: tuple["Leaf", ...] = ()
+    # The sweep as the result shows it, with its labels.
+    shown: Any = None
 
     def numbers(self) -> list[Number]:
         return [
@@ -104,26 +110,33 @@ def _arrays(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.array if isinstance(x, Leaf) else None, tree)
 
 
-def _columns(sweep: Any, params: Any) -> tuple[dict[Any, Any], int]:
-    """The sweep's leaves by name, and the number of rows."""
-    sweep = as_dict(sweep)
+def _columns(sweep: Any, params: Any) -> tuple[dict[Any, Any], dict[Any, Labels], int]:
+    """The sweep's leaves by name, its labels, and the number of rows."""
+    labels, sweep = index_labels(sweep), as_dict(sweep)
     if not isinstance(sweep, Mapping):
         raise TypeError(
             f"sweep must be a dict of arrays or a data frame, got {type(sweep).__name__}"
         )
-    if both := [name for name in sweep if name in params]:
+    labels = {name: x for name, x in labels.items() if name not in sweep}
+    labels |= {name: x for name, x in sweep.items() if isinstance(x, Labels)}
+    labels |= {name: labels_of(x) for name, x in sweep.items() if holds_labels(x)}
+    sweep = {name: x for name, x in sweep.items() if name not in labels}
+    if both := [name for name in (*sweep, *labels) if name in params]:
         raise ValueError(f"{both[0]!r} is in both params and sweep; give it in one of them")
     columns = {name: _leaves(f"sweep[{name!r}]", value, 1) for name, value in sweep.items()}
     lengths = {
         jax.tree_util.keystr(at): len(x.array) for at, x in jax.tree.leaves_with_path(columns)
     }
     if not lengths:
-        raise ValueError("sweep must have at least one array")
+        but = f", but {[*labels]} only label its rows" if labels else ""
+        raise ValueError(f"sweep must have at least one array of numbers{but}")
+    lengths |= {f"[{name!r}]": len(x) for name, x in labels.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"sweep{at} has {length:,}" for at, length in lengths.items())
         raise ValueError(f"the arrays in sweep must have the same length of rows, but {listed}")
-    warn_if_rows("sweep", dict(sweep))
-    return columns, checks.integer("the number of rows", max(lengths.values()), 1, 2**31 - 1)
+    warn_if_rows("sweep", sweep)
+    rows = checks.integer("the number of rows", max(lengths.values()), 1, 2**31 - 1)
+    return columns, labels, rows
 
 
 def _differentiable(name: Any, entry: Any, step: Any) -> Leaf:
@@ -160,14 +173,24 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
     if params is None and sweep is None and not steps:
         return Params([], [], lambda _: ())
     tree, columns, rows = _leaves("params", params, 0), None, 1
-    fixed, order = _arrays(tree), None
+    fixed, order, labels = _arrays(tree), None, dict[Any, Labels]()
+    if by_fields := (sweep is not None or bool(steps)) and has_fields(params):
+        # The fields that are named stand beside the whole, and are put into it for each call.
+        tree = {_WHOLE: tree}
     if sweep is not None or steps:
         if not isinstance(tree := {} if tree is None else tree, Mapping):
-            kind = type(params).__name__
-            raise TypeError(f"with sweep or derivatives, params must be a dict, got {kind}")
+            raise TypeError(
+                "with sweep or derivatives, params must be a dict, a dataclass or a NamedTuple, "
+                f"got {type(params).__name__}"
+            )
         if sweep is not None:
-            columns, rows = _columns(sweep, tree)
+            columns, labels, rows = _columns(sweep, tree)
         tree = {**tree, **(columns or {})}
+        if by_fields:
+            for name in columns or ():
+                field_of(params, name, "sweep")
+            for name in steps.keys() - tree.keys():
+                tree[name] = _leaves(f"params.{name}", field_of(params, name, "derivatives"), 0)
         if any(isinstance(x, collections.OrderedDict) for x in (params, sweep)):
             order = list(tree)
     for name, step in steps.items():
@@ -182,6 +205,10 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
 
     def unflatten(arrays: list[Any]) -> tuple[Any, ...]:
         own = structure.unflatten(arrays[place[id(x)]] if id(x) in place else x for x in flat)
+        if by_fields:
+            return (
+                functools.reduce(lambda x, new: with_field(x, *new), own.items(), own.pop(_WHOLE)),
+            )
         return (own if order is None else collections.OrderedDict((x, own[x]) for x in order),)
 
     differentiated = {name: (place[id(tree[name])], tree[name].array) for name in steps}
@@ -202,7 +229,10 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
     arrays = [x.array[0] if x.axes else x.array for x in leaves]
     types = [x.type for x in leaves]
     whole = frozenset(i for x, (i, _) in differentiated.items() if _is_whole(leaves[i], steps[x]))
-    found = table, jax.tree.map(_as_given, columns), fixed, differentiated, whole, tuple(leaves)
+    swept = jax.tree.map(_as_given, columns)
+    shown = swept and swept | labels
+    shown = Grid({x: shown[x] for x in sweep}, sweep.sizes) if isinstance(sweep, Grid) else shown
+    found = table, swept, fixed, differentiated, whole, tuple(leaves), shown
     return Params(arrays, types, unflatten, ("params",), *found)
 
 

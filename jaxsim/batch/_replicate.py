@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
@@ -12,7 +13,7 @@ from jax.tree_util import Partial
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._execution import plan
-from .._programs.backends import PALLAS, XLA
+from .._programs.backends import XLA
 from .._programs.cost import cost_of, has_loop
 from .._programs.dataflow import passed_on
 from .._programs.differentiability import is_held_on_purpose
@@ -22,7 +23,7 @@ from .._programs.mapping import Mapper, Vmap
 from .._programs.program import Program
 from .._programs.recompiling import warn_of_changing_numbers
 from ..generators._state import State
-from ._arguments import called_as, checked_result
+from ._arguments import called_as, checked_result, one_boolean
 from ._checkpoints.identity import Identity, first_results
 from ._flow import STATE, Function
 from ._job import Job
@@ -33,6 +34,7 @@ from ._results.summary import Summary
 from ._running.options import FilePath, Options
 from ._running.pace import Pace, pace_for
 from ._statistics.statistic import Outcome
+from ._statistics.wanted import Wanted
 from ._study import Study, Subject
 from ._sweep import Case, with_case
 from ._trials.checking import Knowledge
@@ -41,10 +43,11 @@ from ._trials.checking import Knowledge
 _FEW_DRAWS = 2500
 
 
-def _one_call(
-    causes: tuple[str, ...], fn: Program, params: list[Any], _: Mapper, state: State, case: Case
-) -> tuple[Any, Array | None]:
-    return run_noting_failures(fn, causes, state, with_case(params, case))
+def _one_call(calls: "_Calls", _: Mapper, state: State, case: Case) -> Outcome:
+    params = with_case(calls.params, case)
+    values, failures = run_noting_failures(calls.fn, calls.causes, state, params)
+    selected = None if calls.where is None else calls.where(values, params)
+    return Outcome(values, failures=failures, selected=selected)
 
 
 @pytree
@@ -52,34 +55,43 @@ class _Calls:
     """The runner of `replicate`, which calls `fn` once for each replica."""
 
     fn: Program
+    where: Program | None
     params: list[Any]
     replicas: Replicas
     causes: tuple[str, ...] = static()
 
+    @classmethod
+    def of(cls, traced: Function, params: Params, replicas: Replicas) -> "_Calls":
+        causes = possible_causes(traced.program)
+        return cls(traced.program, traced.where, params.arrays, replicas, causes)
+
     def __call__(self, first: Limbs, size: int, count: Array) -> Outcome:
-        one = Partial(functools.partial(_one_call, self.causes), self.fn, self.params)
-        bits = BITS if self.causes else None
+        one = Partial(_one_call, dataclasses.replace(self, replicas=None))  # type: ignore[arg-type]
         is_long = has_loop(self.fn) or cost_of(self.fn).operations > _FEW_DRAWS
-        if is_long or self.replicas.backend == PALLAS:
-            values, failures = self.replicas.run(one, (self.fn.example, bits), first, size, count)
-        else:
-            values, failures = self.replicas.map(functools.partial(one, Vmap()), first, size, count)
-        return Outcome(values, failures=failures)
+        if not is_long and self.replicas.backend == XLA:
+            return self.replicas.map(functools.partial(one, Vmap()), first, size, count)
+        bits = BITS if self.causes else None
+        selected = None if self.where is None else self.where.example
+        example = Outcome(self.fn.example, failures=bits, selected=selected)
+        return self.replicas.run(one, example, first, size, count)
 
     def flat(self, first: Limbs, size: int, count: Array) -> Outcome:
         return self.replicas.flat(self(first, size, count))
 
 
-def _trace(fn: Callable[..., Any], params: Params, replicas: Replicas) -> Program:
+def _trace(fn: Any, where: Any, params: Params, replicas: Replicas) -> Function:
     call = called_as("fn", fn, "state", *params.names)
-    return params.trace("fn", lambda *given: checked_result("fn", call(*given)), replicas.example())
+    program = params.trace("fn", lambda *x: checked_result("fn", call(*x)), replicas.example())
+    if where is not None:
+        test = called_as("where", where, "result", *params.names)
+        where = params.trace("where", lambda *x: one_boolean("where", test(*x)), program.example)
+    return Function(program, len(params.arrays), where)
 
 
 def _probe(fn: Callable[..., Any], params: Params, replicas: Replicas, count: int) -> Any:
     replicas = dataclasses.replace(replicas, own_streams=None, backend=XLA)
-    program = _trace(fn, params, replicas)
-    runner = _Calls(program, params.arrays, replicas, possible_causes(program))
-    return first_results(Job.giving(program.example, runner, (), method=replicas.method), count)
+    runner = _Calls.of(_trace(fn, None, params, replicas), params, replicas)
+    return first_results(Job.giving(runner.fn.example, runner, (), method=replicas.method), count)
 
 
 @plan.follows_mesh
@@ -104,6 +116,8 @@ def replicate(
     checkpoint: FilePath | None = None,
     histogram: Any = None,
     keep: bool = False,
+    where: Callable[..., Any] | None = None,
+    joint: bool = False,
     backend: str = XLA,
 ) -> tuple[State, Summary]:
     """Summarise `fn(stream(state, i))` for i below `replicas`, in memory that does not grow.
@@ -115,8 +129,9 @@ def replicate(
         replicas: How many replicas to run in each row, or the cap if there is a tolerance. It is
             rounded to a multiple of 2 for antithetic replicas, and of 32 for Sobol ones.
         params: Any pytree. Its numbers and arrays are traced, so new values compile nothing.
-        sweep: A dict of arrays with equally long first axes, or a data frame. Row k is merged into
-            the dict `params`, and each array of the result gains a first axis of rows.
+        sweep: A dict of arrays with equally long first axes, a `grid` or a data frame. Row k is
+            merged into `params`, or replaces its fields, and each array of the result gains a first
+            axis of rows. A column that holds no numbers only labels the rows.
         common: Whether all rows use the same random numbers. If not, row k runs from
             `stream(state, k)`. Hundreds of rows of a few replicas warn unless this is given.
         quantiles: Levels from 0 to 1, at which to find the exact quantiles and the tails' means.
@@ -135,6 +150,9 @@ def replicate(
         checkpoint: A path from which the same call resumes the run, and a call for more extends it.
         histogram: A vector of bin edges, or a pytree with one (or None) for each leaf.
         keep: Whether to return every replica's result as well.
+        where: `where(result, params)` says whether to select a replica. Every estimate is then
+            over those that are selected.
+        joint: Whether to keep the correlations of the means' errors, for the result's `estimate`.
         backend: "xla", or "pallas" to run each replica in one thread of a GPU's kernel. On a CPU
             that kernel is interpreted. See [On a GPU](../gpu.md) for what it can run.
 
@@ -158,46 +176,42 @@ def replicate(
         replicas,
         (params, sweep, common, derivatives),
         Options.of(chunk, mesh, progress, checkpoint, backend),
-        method=method,
-        quantiles=quantiles,
-        histogram=histogram,
+        Wanted.of(method, quantiles, histogram, joint, where),
         keep=keep,
         tolerances=(tolerance, relative_tolerance),
         min_replicas=min_replicas,
     )
+    trace = functools.partial(_trace, fn, where)
     with study.options.as_on_devices():
-        study, _, traced = study.tracing(
-            lambda flat, _: Function(_trace(fn, flat, study.source), len(flat.arrays))
-        )
+        study, _, traced = study.tracing(lambda flat, _: trace(flat, study.source))
     flat, program, labels = study.params, traced.program, traced.labels(passed_on)
-    warn_of_changing_numbers([fn], [program])
+    warn_of_changing_numbers([fn, where], [program, traced.where])
     if any(outer and not own for own, outer in zip(*origins_of(program), strict=True)):
         report_outer_draws("fn")
-    source = study.guarding_derivatives(study.source, lambda: program, program.arrays, [], False)
-    causes, pace = possible_causes(program), pace_for(cost_of(program, inputs=study.swept_elements))
+    arrays = jax.tree.leaves(traced.programs)
+    source = study.guarding_derivatives(study.source, lambda: program, arrays, [], False)
+    pace = pace_for(cost_of(program, inputs=study.swept_elements))
+    runner = _Calls.of(traced, flat, source)
 
     def plain() -> Function:
-        return Function(_trace(fn, flat, Replicas(state)), len(flat.arrays))
+        return trace(flat, Replicas(state))
+
+    def on_devices(options: Options, replicas: Replicas) -> _Calls:
+        with options.as_on_devices():
+            return _Calls.of(trace(flat, replicas), flat, replicas)
 
     def tilted() -> tuple[_Calls, Pace] | None:
         if not takes_any_draws(program):
             return None
-        with study.options.as_on_devices():
-            own = _trace(fn, flat, extreme := Replicas.extreme(source.backend))
-        return _Calls(own, flat.arrays, extreme, possible_causes(own)), pace
-
-    def sampler(options: Options, few: Replicas) -> Partial:
-        with options.as_on_devices():
-            own = _trace(fn, flat, few)
-        return Partial(_Calls.flat, _Calls(own, flat.arrays, few, possible_causes(own)))
+        return on_devices(study.options, Replicas.extreme(source.backend)), pace
 
     subject = Subject(
         "fn's result",
-        _Calls(program, flat.arrays, source, causes),
+        runner,
         program.example,
         pace,
-        causes,
-        flags={},
+        runner.causes,
+        flags=[],
         constant=lambda: [STATE not in own for own in labels],
         identity=Identity(
             state,
@@ -210,7 +224,7 @@ def replicate(
         known=Knowledge(
             labels, False, lambda i: is_held_on_purpose(program, i - len(flat.arrays)), tilted
         ),
-        sampler=sampler,
+        sampler=lambda *given: Partial(_Calls.flat, on_devices(*given)),
     )
     state, fields = study.run(subject)
     del fields["unfinished"]

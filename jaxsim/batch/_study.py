@@ -16,31 +16,34 @@ from .._programs.threads.call import refuse
 from ..generators._state import State, check_state
 from ._agreement import Sampler, check_agreement
 from ._checkpoints.identity import Identity, contents
-from ._derivatives import check_pathwise, may_be_differentiated, warning_of_discrete_draws
+from ._derivatives import (
+    check_pathwise,
+    may_be_differentiated,
+    refusing_derivatives,
+    warning_of_discrete_draws,
+)
+from ._diagnosis import explanation
 from ._flow import STATE, Traced, derivative_digest
 from ._job import Job, Totals, shapes_of
 from ._params import BY_DEFAULT, Params, readings_from
 from ._promotion import Number, traced_without_loss
 from ._replicas import Replicas, whole_groups
 from ._results.assembly import allowing_for_rounding, result_fields
-from ._results.problems import report_shared_noise, report_thin_tails
+from ._results.problems import report_shared_noise
 from ._running.engine import run
 from ._running.options import Options
 from ._running.pace import Pace
-from ._statistics import quantiles as quantile_statistics
-from ._statistics.counts import Failures, Flagged
-from ._statistics.groups import group_statistics
-from ._statistics.histogram import Histogram, edges_by_leaf
-from ._statistics.infinities import Infinities
-from ._statistics.moments import MeanAndVariance
-from ._statistics.paired import Derivative, Difference
-from ._statistics.quantiles import Quantiles, quantile_levels
 from ._statistics.skewness import Skewness
-from ._statistics.statistic import Report, Shapes, Statistic
+from ._statistics.statistic import Report
 from ._statistics.tolerance import Precision, StoppingRule
+from ._statistics.wanted import Wanted
 from ._trials.checking import Knowledge, checked
 from ._trials.trial import Trials
 
+_NOT_WITH_WHERE = (
+    "a mean under where has no derivative here, since it would miss how the selection moves. "
+    "Sweep two nearby values, and divide the result's difference by their distance"
+)
 M = TypeVar("M", bound=Traced)
 
 
@@ -54,8 +57,8 @@ class Subject(NamedTuple):
     pace: Pace
     # What can fail in a draw.
     causes: tuple[str, ...]
-    # The flags that the runner sets, each with the entry of a checkpoint that holds its count.
-    flags: dict[str, str]
+    # The flags that the runner sets, which are counted.
+    flags: list[str]
     # For each leaf, where the result depends on no random draw.
     constant: Callable[[], list[Any]]
     identity: Identity
@@ -71,8 +74,7 @@ class Study(NamedTuple):
     replicas: int
     params: Params
     options: Options
-    levels: tuple[float, ...]
-    histogram: Any
+    wanted: Wanted
     keep: bool
     tolerance: Any
     relative_tolerance: Any
@@ -89,17 +91,15 @@ class Study(NamedTuple):
         replicas: int,
         params: tuple[Any, ...],
         options: Options,
+        wanted: Wanted,
         *,
-        method: str,
-        quantiles: Any,
-        histogram: Any,
         keep: bool,
         tolerances: tuple[Any, Any],
         min_replicas: Any,
     ) -> "Study":
         """`params` has the arguments of `params_from`."""
         check_state(state)
-        is_cap = any(x is not None for x in tolerances)
+        method, is_cap = wanted.method, any(x is not None for x in tolerances)
         count = whole_groups("replicas", replicas, method, is_cap)
         least = 1 if min_replicas is None else checks.integer("min_replicas", min_replicas, 1)
         if least > replicas:
@@ -111,10 +111,12 @@ class Study(NamedTuple):
         own_streams = flat.sweep.rows if flat.sweep and flat.sweep.streams is not None else None
         if options.backend == PALLAS and flat.sweep and flat.sweep.pathwise:
             refuse("has no pathwise derivatives. Ask for differences, with derivatives=[name]")
+        if wanted.has_where and flat.differentiated:
+            raise ValueError(_NOT_WITH_WHERE)
         source = Replicas.of(state, method, count, own_streams, options.backend)
-        levels, keep = quantile_levels(quantiles), checks.flag("keep", keep)
+        keep = checks.flag("keep", keep)
         rest = *tolerances, least, readings, chose_common
-        return cls(state, source, count, flat, options, levels, histogram, keep, *rest)
+        return cls(state, source, count, flat, options, wanted, keep, *rest)
 
     def tracing(
         self, trace: Callable[[Params, list[Any]], M], series: Sequence[Number] = ()
@@ -127,10 +129,12 @@ class Study(NamedTuple):
 
         try:
             types, found = traced_without_loss(with_types, [*params.numbers(), *series])
-        except (TypeError, ValueError, LookupError, AttributeError):
-            if (other := next(self.readings, None)) is None:
-                raise
-            return self._replace(params=other).tracing(trace, series)
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
+            if (other := next(self.readings, None)) is not None:
+                return self._replace(params=other).tracing(trace, series)
+            if cause := explanation(error, lambda x: trace(x, [y.type for y in series]), params):
+                raise TypeError(cause) from error
+            raise
         return self._replace(params=params._replace(types=types[:count])), types[count:], found
 
     @property
@@ -158,6 +162,9 @@ class Study(NamedTuple):
                 check_pathwise(replica(), len(params.arrays) - place, name, stops)
         if not any(map(may_be_differentiated, [*arrays, *inputs, *params.arrays])):
             return source
+        if self.wanted.has_where:
+            values = [*arrays, *inputs, *params.arrays]
+            return source.from_parent(refusing_derivatives(source.parent, values, _NOT_WITH_WHERE))
         parent = warning_of_discrete_draws(source.parent, replica(), [*inputs, *params.arrays])
         return source.from_parent(parent)
 
@@ -169,29 +176,6 @@ class Study(NamedTuple):
     @property
     def _has_tolerance(self) -> bool:
         return self.tolerance is not None or self.relative_tolerance is not None
-
-    def _statistics(self, shapes: Shapes, subject: Subject, edges: list[Any]) -> list[Statistic]:
-        """In the order that checkpoints hold them in. Each may read the earlier reports."""
-        method, sweep = self.source.method, self.params.sweep
-        statistics: list[Statistic] = [MeanAndVariance(shapes, "totals")]
-        statistics += [Histogram.of(shapes, edges)] if edges else []
-        statistics += group_statistics(shapes, method) if method != "plain" else []
-        statistics += [Flagged(shapes, entry, flag) for flag, entry in subject.flags.items()]
-        statistics += [Failures(shapes, "failures", subject.causes)] if subject.causes else []
-        statistics += [Difference(shapes, "difference", method)] if sweep and sweep.paired else []
-        for place, given in sorted(self.params.differentiated.values(), key=lambda x: x[0]):
-            elements = math.prod(self.params.types[place].shape)
-            for_gradient = bool(sweep and place in sweep.ends and may_be_differentiated(given))
-            statistics.append(
-                Derivative(shapes, "derivative", method, place, elements, for_gradient)
-            )
-        if self._has_tolerance or self.options.checkpoint:  # a later call may extend the run to one
-            statistics.append(Skewness(shapes, "skewness"))
-        if self.levels:
-            statistics.append(Infinities(shapes, "infinities"))
-            deviations = quantile_statistics.DEVIATIONS
-            statistics.append(Quantiles(shapes, "quantiles", self.levels, method, deviations))
-        return statistics
 
     def _settings(self) -> dict[str, Any]:
         """For a checkpoint. A run without the newer options has none of these."""
@@ -207,11 +191,13 @@ class Study(NamedTuple):
                 for x, (place, _) in params.differentiated.items()
             }
             settings["derivatives"] = contents("derivatives", ends)
-        return settings | ({"quantiles": self.levels} if self.levels else {})
+        return settings
 
     def _rule(self, job: Job, subject: Subject) -> StoppingRule | None:
         def precision(totals: Totals, count: int) -> list[Precision]:
-            report = allowing_for_rounding(job, job.report(totals, count, ("totals", "jumps")))
+            report = allowing_for_rounding(
+                job, job.report(totals, count, lambda x: x.sets_precision)
+            )
             deviations = map(np.sqrt, report["variance"])
             return list(map(Precision, report["stderr"], deviations, report["mean"]))
 
@@ -229,51 +215,37 @@ class Study(NamedTuple):
         return checked(trials, self.params, subject.known, report, self._has_tolerance)
 
     def _report(self, job: Job, totals: Totals, count: int, subject: Subject) -> Report:
-        if self.levels and tracing():
-            totals = totals._replace(
-                statistics=(*totals.statistics[:-1], jax.tree.leaves(totals.values))
-            )
         report = job.report(totals, count)
-        # A window misses its quantile about once in 10**10 times. Each replica depends only on its
-        # number, so the run can then be repeated with wider windows.
-        while report.get("missed"):
-            *others, last = job.statistics
-            wider = dataclasses.replace(last, deviations=8 * last.deviations)  # type: ignore[attr-defined,call-arg]
-            job = dataclasses.replace(job, statistics=(*others, wider), keep=False)
+        # Each replica depends only on its number, so a run can be repeated.
+        while any(others := [x.for_another_try(report) for x in job.on_host]):
+            on_host = tuple(new or old for new, old in zip(others, job.on_host, strict=True))
+            job = dataclasses.replace(job, on_host=on_host, keep=False)
             options = self.options._replace(checkpoint=None)
             report = job.report(run(job, count, options, subject.pace, subject.identity)[0], count)
-        report = self._checked(job, allowing_for_rounding(job, report), count, subject)
-        return report | ({"values": jax.tree.leaves(totals.values)} if self.keep else {})
+        return self._checked(job, allowing_for_rounding(job, report), count, subject)
 
     def run(self, subject: Subject) -> tuple[State, dict[str, Any]]:
         """The state to go on from, and the fields of the result."""
-        edges, sweep = edges_by_leaf(self.histogram, subject.example), self.params.sweep
+        sweep, example = self.params.sweep, subject.example
+        statistics = self.wanted.statistics(example, self.params, subject.flags, subject.causes)
+        if self._has_tolerance or self.options.checkpoint:  # a later call may extend the run to one
+            statistics.append(Skewness(shapes_of(example)))
         is_random = any(STATE in labels for labels in subject.known.labels)
         if sweep and sweep.paired and is_random and not self.chose_common:
             report_shared_noise(sweep.rows, self.replicas)
         if self.options.backend == PALLAS and not tracing():
             check_agreement(subject.runner, subject.sampler, self.source, sweep, self.options)
-        job = Job.giving(
-            subject.example,
-            subject.runner,
-            self._statistics(shapes_of(subject.example), subject, edges),
-            method=self.source.method,
-            keep=self.keep,
-            sweep=sweep,
-        )
-        identity = subject.identity
-        identity = identity._replace(settings=identity.settings | self._settings(), edges=edges)
-        rule, pace = self._rule(job, subject), subject.pace
-        if self.levels:  # a round then sends all its results to the host, so it is kept small
-            pace = pace._replace(chunks=min(pace.chunks, 8))
-        totals, count = run(job, self.replicas, self.options, pace, identity, rule)
+        options = {"method": self.source.method, "keep": self.keep, "sweep": sweep}
+        job = Job.giving(example, subject.runner, statistics, **options)
+        identity = subject.identity._replace(settings=subject.identity.settings | self._settings())
+        rule = self._rule(job, subject)
+        totals, count = run(job, self.replicas, self.options, subject.pace, identity, rule)
 
         report = self._report(job, totals, count, subject)
+        kept = jax.tree.leaves(totals.values) if self.keep else None
         fields = result_fields(
-            subject.name, job, report, count, self.state, self.params, subject.causes
+            subject.name, job, report, kept, self.state, self.params, subject.causes
         )
-        report_thin_tails(self.levels, count)
-        fields["levels"] = self.for_each_row(np.array(self.levels)) if self.levels else None
         return self.source.after(count), fields
 
     def for_each_row(self, array: np.ndarray) -> np.ndarray:

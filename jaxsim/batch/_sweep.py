@@ -5,9 +5,10 @@ each row and each element of the parameter, and row 0 is added where the rows ar
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,15 @@ from jax import Array
 
 from .._core.pytree import pytree, static
 from .._core.tracing import traced
+from .._execution import control
 from ._statistics.statistic import Outcome, Variants
 
 # Arrays of `params` by their places in its flat list.
 Case = dict[int, Any]
+T = TypeVar("T")
+# The cases of a large parameter's derivative would fill memory as the square of its size, so only
+# about this many of their values exist at a time.
+_MOST_VALUES = 2**22
 
 
 def with_case(params: list[Any], case: Case) -> list[Any]:
@@ -82,44 +88,77 @@ class Sweep:
             baseline = jax.tree.map(lambda x: x[:1], self.columns)
         return Sweep(columns, streams, ends, baseline, len(rows), self.paired, self.pathwise)
 
-    def cases(self) -> Cases:
-        """The rows, then the rows for each end of each difference, and then the baseline."""
-        values = {}
-        for place, column in self.columns.items():
-            parts = [column]
-            for moved, ends in sorted(self.ends.items()):
-                count = self._elements(moved)
-                same = jnp.broadcast_to(column, (count, *column.shape))
-                if moved == place:
-                    chosen = np.eye(count, dtype=bool).reshape(count, 1, *column.shape[1:])
-                    both = [jnp.where(chosen, end[None], same) for end in ends]
-                else:
-                    both = [same, same]
-                parts += [jax.lax.collapse(x, 0, 2) for x in both]
-            values[place] = jnp.concatenate(
-                parts + ([self.baseline[place]] if self.baseline else [])
-            )
-        streams = None if self.streams is None else jnp.tile(self.streams, self.cases_per_row)
+    @property
+    def _case_count(self) -> int:
+        return self.rows * self.cases_per_row + bool(self.baseline)
+
+    @property
+    def _at_once(self) -> int:
+        """So many cases may be made at a time. Each has a copy of every column's row."""
+        return max(_MOST_VALUES // max(sum(map(self._elements, self.columns)), 1), self.rows + 1)
+
+    @property
+    def can_pause(self) -> bool:
+        """Paused replicas have no tangents, and need all their cases at once."""
+        return not self.pathwise and self._case_count <= self._at_once
+
+    def cases(self, numbers: Any = None) -> Cases:
+        """The rows, then the rows for each end of each difference, and then the baseline.
+
+        With `numbers`, it gives only those.
+        """
+        if numbers is None and not self.ends:
+            values = self.columns
+            if self.baseline:
+                values = jax.tree.map(lambda *x: jnp.concatenate(x), values, self.baseline)
+            return Cases(*jax.tree.map(jnp.asarray, (values, self.streams)))
+        numbers = jnp.arange(self._case_count, dtype=jnp.int32) if numbers is None else numbers
+        variants, rows = jnp.divmod(numbers, np.int32(self.rows))
+        (values, streams), start = control.gather((self.columns, self.streams), rows), 1
+        for place, ends in sorted(self.ends.items()):
+            count, shape = self._elements(place), self.columns[place].shape[1:]
+            for end in control.gather(ends, rows):
+                moves = variants[:, None] - start == jnp.arange(count, dtype=jnp.int32)[None]
+                values[place] = jnp.where(moves.reshape(len(rows), *shape), end, values[place])
+                start += count
+        if self.baseline:
+            values = control.where_rows(variants == self.cases_per_row, self.baseline, values)
         return Cases(values, streams)
 
     def run(self, runner: Callable[[Cases], Outcome]) -> Outcome:
         """The outcome of all the cases, with the tangents of its values for `pathwise`."""
-        cases = self.cases()
+        if self._case_count <= self._at_once:
+            return self._with_tangents(runner, self.cases())
+        numbers = jnp.arange(self._case_count, dtype=jnp.int32)
+        return _in_blocks(
+            lambda x: self._with_tangents(runner, self.cases(x)), numbers, self._at_once
+        )
 
-        def along(place: int, direction: Array) -> tuple[Outcome, Any]:
+    def _with_tangents(self, runner: Callable[[Cases], Outcome], cases: Cases) -> Outcome:
+        def along(place: int, element: Array) -> tuple[Outcome, Any]:
             def values(column: Array) -> tuple[Any, Outcome]:
                 outcome = runner(cases._replace(values=cases.values | {place: column}))
                 return outcome.values, outcome
 
             column = cases.values[place]
-            tangent = jnp.broadcast_to(direction.reshape(column.shape[1:]), column.shape)
+            direction = jnp.arange(self._elements(place), dtype=jnp.int32) == element
+            direction = direction.astype(column.dtype).reshape(column.shape[1:])
+            tangent = jnp.broadcast_to(direction, column.shape)
             primal, tangents, outcome = jax.jvp(values, (column,), (tangent,), has_aux=True)
             return outcome, jax.tree.map(_zero_for_integers, primal, tangents)
 
+        def tangent_of(place: int, element: Array) -> Any:
+            return along(place, element)[1]
+
         outcome, tangents = None, {}
         for place in self.pathwise:
-            directions = jnp.eye(self._elements(place), dtype=self.columns[place].dtype)
-            outcome, tangents[place] = jax.vmap(along, (None, 0), (None, 1))(place, directions)
+            elements = jnp.arange(self._elements(place), dtype=jnp.int32)
+            if len(elements) <= (most := max(self._at_once // cases.length, 1)):
+                outcome, found = jax.vmap(functools.partial(along, place), 0, (None, 0))(elements)
+            else:
+                outcome = runner(cases)
+                found = _in_blocks(jax.vmap(functools.partial(tangent_of, place)), elements, most)
+            tangents[place] = jax.tree.map(lambda x: x.swapaxes(0, 1), found)
         return runner(cases) if outcome is None else outcome._replace(tangents=tangents)
 
     def split(self, outcome: Outcome) -> tuple[Outcome, dict[int, Variants], Outcome | None]:
@@ -141,6 +180,14 @@ class Sweep:
         baseline = jax.tree.map(lambda x: x[-1 if self.baseline else 0], plain)
         own = jax.tree.map(lambda x: x[: self.rows], outcome)
         return own, variants, baseline if self.paired else None
+
+
+def _in_blocks(function: Callable[[Array], T], numbers: Array, most: int) -> T:
+    """`function(numbers)`, for at `most` so many at a time. Its results have them as first axis."""
+    count = len(numbers)
+    blocks = -(-count // most)
+    padded = jnp.pad(numbers, (0, -count % blocks)).reshape(blocks, -1)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], jax.lax.map(function, padded))
 
 
 def _zero_for_integers(primal: Array, tangent: Array) -> Array:

@@ -139,7 +139,6 @@ def _identity(f: Callable[[Array], Any], runner: _Evaluations) -> batch.Identity
         settings | {"method": method, "results": [f"{result.dtype}{shape}"]},
         programs=lambda: [_trace(f, box, state)],
         probe=lambda _: _probe(dataclasses.replace(runner, f=_trace(f, box, state))),
-        unit=batch.GROUP_SIZES[method],
     )
 
 
@@ -230,12 +229,12 @@ def integrate(
         _Evaluations(program, box, state, basis, seeds, method),
         batch.shapes_of(program.example),
     )
-    plain = [batch.MeanAndVariance(shapes, "totals")]
+    plain = [batch.MeanAndVariance(shapes)]
     statistics: list[Any] = [
         *(plain if method == "plain" else batch.group_statistics(shapes, method))
     ]
     if tolerance is not None or checkpoint is not None:  # a later call may extend the run to one
-        statistics.append(batch.Skewness(shapes, "skewness"))
+        statistics.append(batch.Skewness(shapes))
     job, rule = batch.Job.giving(program.example, runner, statistics, method=method), None
     if tolerance is not None:
         rule = batch.StoppingRule(

@@ -138,8 +138,8 @@ class Experiment(NamedTuple):
         with self.options.as_on_devices():
             program = Program.trace("figures", of_one, self.example)
         shapes, causes = batch.shapes_of(program.example), possible_causes(program)
-        statistics: list[Any] = [batch.MeanAndVariance(shapes, "totals")]
-        statistics += [batch.Failures(shapes, "failures", causes)] if causes else []
+        statistics: list[Any] = [batch.MeanAndVariance(shapes)]
+        statistics += [batch.Failures(shapes, causes)] if causes else []
         runner = dataclasses.replace(self.runner, figures=program)
         job = batch.Job.giving(program.example, runner, statistics)
         report = job.report(self._totals(job), self.replicas)

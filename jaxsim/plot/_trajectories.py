@@ -27,7 +27,7 @@ class _Curve(NamedTuple):
 
 def _panels(result: Simulation, axes: Axes) -> list[tuple[str, str | None, list[_Curve]]]:
     """The title, the legend's title and the curves of each panel."""
-    found = []
+    found, label = [], axes.row_labels()
     for leaf, (at, mean) in enumerate(jax.tree.leaves_with_path(result.mean)):
         elements = list(np.ndindex(mean.shape[len(axes.names) :]))
         if axes.sweep is None:
@@ -44,7 +44,7 @@ def _panels(result: Simulation, axes: Axes) -> list[tuple[str, str | None, list[
         cut = f"{len(rows)} of {len(mean):,} rows"
         for x in elements[:_MOST_PANELS]:
             pairs = zip(rows, shades(len(rows)), strict=True)
-            curves = [_Curve(leaf, (i, slice(None), *x), axes.row_label(i), c) for i, c in pairs]
+            curves = [_Curve(leaf, (i, slice(None), *x), label(i), c) for i, c in pairs]
             title = name_of(at) + (str(list(x)) if x else "")
             found.append((title, cut if len(rows) < len(mean) else None, curves))
     return found
@@ -61,6 +61,7 @@ def _draw(panel: Any, result: Simulation, axes: Axes, curve: _Curve, paths: int)
         bands = [(mean - deviation, mean + deviation)]
     else:
         # The outermost quantiles make a band, then the next two, and a middle one is a line.
+        assert result.quantiles is not None
         curves = part(result.quantiles.value).T[np.argsort(axes.levels)]
         bands = list(zip(curves[: len(curves) // 2], curves[::-1], strict=False))
         if len(curves) % 2:

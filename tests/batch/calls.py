@@ -79,6 +79,16 @@ def header(path):
         return json.loads(file["header"].item())
 
 
+def done_in(path):
+    """The replicas that are done, in a run without a sweep."""
+    return header(path)["parts"][0][1]
+
+
+def paused_in(path):
+    """For each paused chunk of such a run, its size and its work so far."""
+    return header(path)["parts"][0][2]
+
+
 def rewrite(path, **changes):
     with np.load(path) as file:
         arrays = dict(file)

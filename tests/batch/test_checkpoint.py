@@ -21,7 +21,7 @@ from tests.batch.calls import (
     STUDIES,
     assert_alike,
     ctrl_c_after,
-    header,
+    done_in,
     on_its_probe,
     rewrite,
     short_slices,
@@ -33,7 +33,7 @@ HERE = Path(__file__).parent
 
 
 def done(path):
-    return header(path)["done"]
+    return done_in(path)
 
 
 def assert_identical(a, b):
@@ -168,10 +168,10 @@ def flip_a_bit(path):
         ({"fn": lambda s: model(s)["x"], "histogram": None}, None, "results was"),
         ({"fn": lambda s: model(js.advance(s, 1))}, None, "another function"),
         ({"fn": rarely_different}, None, "another function"),
-        ({}, lambda path: rewrite(path, version=4), "newer jaxsim"),
-        ({}, lambda path: rewrite(path, done=500), "damaged"),
-        ({}, lambda path: rewrite(path, flights=[[0, 0.5]]), "damaged"),
-        ({}, lambda path: rewrite(path, flights=[[3, 0.5]]), "damaged"),
+        ({}, lambda path: rewrite(path, version=5), "newer jaxsim"),
+        ({}, lambda path: rewrite(path, parts=[[1, 500, []]]), "damaged"),
+        ({}, lambda path: rewrite(path, parts=[[1, 50, [[0, 0.5]]]]), "damaged"),
+        ({}, lambda path: rewrite(path, parts=[[1, 50, [[3, 0.5]]]]), "damaged"),
         ({}, lambda path: path.write_bytes(path.read_bytes()[:-30]), "damaged"),
         ({}, lambda path: path.write_bytes(b""), "damaged"),
         ({}, flip_a_bit, "damaged"),

@@ -21,8 +21,9 @@ from tests.batch.calls import (
     SHORT,
     assert_alike,
     ctrl_c_after,
-    header,
+    done_in,
     on_its_probe,
+    paused_in,
     rewrite,
     short_slices,
     watching,
@@ -45,15 +46,15 @@ def test_replicas_under_way_resume_in_any_layout(name, tmp_path, mesh):
     with short_slices():
         with ctrl_c_after(0, "record_paused"):
             LONG[name](checkpoint=path, mesh=mesh(2))
-        ((count, worth),) = header(path)["flights"]
-        assert header(path)["done"] == 0 and 0 < worth < count
+        ((count, worth),) = paused_in(path)
+        assert done_in(path) == 0 and 0 < worth < count
         with ctrl_c_after(0, "record_paused"):  # a narrower round moves only some of them on
             LONG[name](checkpoint=path, chunk=2)
-        first, second = header(path)["flights"]
+        first, second = paused_in(path)
         assert first[0] + second[0] == count and first[1] + second[1] > worth * 0.5
     with watching("add") as seen:  # under a plan that would not slice
         assert_alike(LONG[name](checkpoint=path), unbroken(name))
-    assert len(seen[0].paused) in (1, 2) and header(path)["flights"] == []
+    assert len(seen[0].paused) in (1, 2) and paused_in(path) == []
 
 
 @pytest.mark.parametrize("name", with_thorough(LONG, "sobol"))
@@ -73,10 +74,10 @@ def test_work_under_way_is_not_done_again(name, tmp_path):
     with short_slices():
         with ctrl_c_after(0, "record_paused"):
             LONG[name](checkpoint=path)
-        before = header(path)["flights"][0][1]
+        before = paused_in(path)[0][1]
         with ctrl_c_after(0, "record_paused"):
             LONG[name](checkpoint=path)
-    assert header(path)["flights"][0][1] > 1.5 * before
+    assert paused_in(path)[0][1] > 1.5 * before
 
 
 @pytest.mark.parametrize("name", SHORT)
@@ -200,7 +201,7 @@ def test_a_signal_saves_and_ends_an_endless_replica(command, number, code, tmp_p
             assert process.wait(120) == code
         finally:
             process.kill()
-    assert os.listdir(tmp_path) == ["run.npz"] and header(path)["flights"][0][1] > 0
+    assert os.listdir(tmp_path) == ["run.npz"] and paused_in(path)[0][1] > 0
 
 
 def test_a_signal_waits_for_a_save_and_a_programs_own_handler_is_kept(tmp_path, monkeypatch):
@@ -215,7 +216,7 @@ def test_a_signal_waits_for_a_save_and_a_programs_own_handler_is_kept(tmp_path, 
         assert signal.getsignal(signal.SIGTERM) is leave
     finally:
         signal.signal(signal.SIGTERM, before)
-    assert os.listdir(tmp_path) == ["run.npz"] and header(tmp_path / "run.npz")["done"] == 50
+    assert os.listdir(tmp_path) == ["run.npz"] and done_in(tmp_path / "run.npz") == 50
     with signals.unwinding_on_sigterm():
         assert signal.getsignal(signal.SIGTERM) != before
     assert signal.getsignal(signal.SIGTERM) == before

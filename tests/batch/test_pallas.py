@@ -17,7 +17,14 @@ from jaxsim._execution import compiling, mosaic, plan
 from jaxsim._programs.threads import call
 from jaxsim.batch import _agreement
 from tests.batch import test_kernel
-from tests.batch.calls import LONG, assert_alike, ctrl_c_after, header, short_slices, watching
+from tests.batch.calls import (
+    LONG,
+    assert_alike,
+    ctrl_c_after,
+    paused_in,
+    short_slices,
+    watching,
+)
 from tests.marks import thorough, with_thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compiler", "agreed_already")
@@ -51,7 +58,7 @@ def test_replicas_under_way_move_between_the_back_ends(first, then, tmp_path):
     with short_slices():
         with ctrl_c_after(0, "record_paused"):
             LONG["uneven"](checkpoint=path, backend=first)
-        assert header(path)["flights"]
+        assert paused_in(path)
         with watching("record_paused") as slices:
             assert_alike(LONG["uneven"](checkpoint=path, backend=then), LONG["uneven"]())
     assert len(slices) > 2

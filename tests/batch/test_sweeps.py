@@ -159,7 +159,7 @@ def test_a_sweep_resumes_and_extends_with_other_blocks(tmp_path, mesh):
     summary(1100, checkpoint=path, chunk=30_000, **options)
     with ctrl_c_after(1500):
         summary(3000, checkpoint=path, chunk=30_000, **options)
-    assert len(header(path)["parts"]) == 2 and header(path)["version"] == 3
+    assert len(header(path)["parts"]) == 2
     assert_alike(summary(3000, checkpoint=path, mesh=mesh(2), **options), summary(3000, **options))
     with watching("add") as seen:
         summary(3000, checkpoint=path, **options)

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from jaxsim._core.signals import _native_handler
-from tests.batch.calls import header
+from tests.batch.calls import done_in
 from tests.batch.worker import run
 from tests.marks import thorough
 
@@ -46,7 +46,7 @@ js.replicate(js.seed(0), lambda s: js.uniform(s)[1], 1000, chunk=10, checkpoint=
 def test_a_signal_whose_exception_is_dropped_still_saves_and_ends_the_run(where, tmp_path):
     command = [sys.executable, "-c", SCRIPT.format(where), tmp_path / "run.npz"]
     assert subprocess.run(command, capture_output=True).returncode == -signal.SIGTERM
-    assert header(tmp_path / "run.npz")["done"] == 20
+    assert done_in(tmp_path / "run.npz") == 20
 
 
 @pytest.mark.parametrize("over_python", [False, True])

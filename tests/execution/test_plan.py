@@ -13,7 +13,15 @@ import jaxsim as js
 from jaxsim._execution import plan
 from jaxsim.experiments import walk, wealth
 from jaxsim.tables._user_function import on_host
-from tests.batch.calls import LONG, assert_alike, ctrl_c_after, header, on_its_probe, short_slices
+from tests.batch.calls import (
+    LONG,
+    assert_alike,
+    ctrl_c_after,
+    done_in,
+    on_its_probe,
+    paused_in,
+    short_slices,
+)
 from tests.batch.models import origin, wander
 from tests.laws.cases import GENERATORS
 from tests.marks import with_thorough
@@ -124,7 +132,7 @@ def test_a_checkpoint_goes_from_one_plan_to_the_other_and_back(name, tmp_path):
     warns = functools.partial(on_its_probe, "", name not in ("walk", "wealth"))
     with warns(), short_slices(), plan.using(sliced), ctrl_c_after(1, "record_paused"):
         LONG[name](checkpoint=path)
-    assert header(path)["done"] and header(path)["flights"]
+    assert done_in(path) and paused_in(path)
     with warns():
         resumed = LONG[name](checkpoint=path)
     assert_alike(resumed, LONG[name]())

@@ -1,9 +1,7 @@
 """A run's progress in an .npz file, so that the same call can resume or extend it."""
 
-import collections
 import contextlib
 import json
-import re
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,35 +19,32 @@ from .._running.devices import device_count, spans_hosts
 from .._running.slices import paused_shapes
 from .._running.tiling import Tiling
 from .archive import Archive, fill_from_first_host, from_first_host
-from .identity import NEW_SETTINGS, Identity, header_of, judge
+from .identity import Identity, header_of, judge
 from .retiling import BlockForm, retiled
+from .upgrade import Key, older_names, upgraded_header
 
-# A run that release 0.2 could make is still saved as version 2.
-VERSION = 3
+VERSION = 4
 _FORMAT = "jaxsim checkpoint"
+_NEEDED = "settings", "build", "program", "derivative", "parts", "tiling"
 _INTERVAL = 1.0  # seconds between saves, unless saving would take over a tenth of the time
-
-
-def _named(name: str, tree: Any) -> dict[str, np.ndarray]:
-    return {f"{name}_{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
 
 
 def _entries(
     accumulator: Accumulator, parts: list[Progress], leaves: Callable[[PausedChunk], list[Any]]
-) -> dict[str, np.ndarray]:
-    """The arrays of a file by name. `leaves` gives those of a paused chunk."""
-    entries: dict[str, np.ndarray] = {}
+) -> dict[Key, np.ndarray]:
+    """The arrays of a file, other than its probe. `leaves` gives those of a paused chunk."""
+    entries = {}
     for number, part in enumerate(parts):
-        trees = collections.defaultdict(list)
-        for statistic, total in zip(
-            accumulator.job.statistics, part.totals.statistics, strict=True
-        ):
-            trees[statistic.entry].append(total)
-        trees["values"] = accumulator.kept(part.rows, 0, part.done)
-        trees |= {f"flight_{i}": leaves(chunk) for i, chunk in enumerate(part.paused)}
-        for name, tree in trees.items():
-            entries |= _named(f"part_{number}_{name}" if accumulator.job.sweep else name, tree)
+        trees = part.totals.statistics | {"values": accumulator.kept(part.rows, 0, part.done)}
+        trees |= {f"paused {i}": leaves(chunk) for i, chunk in enumerate(part.paused)}
+        for name, tree in sorted(trees.items()):
+            for i, leaf in enumerate(jax.tree.leaves(tree)):
+                entries[number, name, i] = np.asarray(leaf)
     return entries
+
+
+def _name(key: Key) -> str:
+    return "/".join(map(str, key))
 
 
 def _extent(parts: list[Progress]) -> list[Any]:
@@ -60,12 +55,11 @@ def _extent(parts: list[Progress]) -> list[Any]:
     ]
 
 
-def _is_optional(name: str, array: np.ndarray) -> bool:
-    """Older files lack the newer statistics, and the unsigned words that end a paused replica."""
-    entry = re.sub(r"^part_\d+_", "", name)
-    if entry.startswith("flight"):
-        return array.dtype == np.uint32 and not name.endswith("_0")
-    return entry.startswith(("jumps", "failures", "skewness", "infinities", "clock"))
+def _check_extent(extent: list[Any]) -> None:
+    for rows, done, paused in extent:
+        counts = [rows, *(count for count, _ in paused), done + (bool(paused) or len(extent) > 1)]
+        if done < 0 or not all(isinstance(n, int) and n > 0 for n in counts):
+            raise ValueError("the counts cannot be right")
 
 
 class Checkpoint:
@@ -80,8 +74,7 @@ class Checkpoint:
             tiling.rows, device_count(tiling.devices.mesh) // tiling.devices.shares
         )
         self.owner = not self.shared or jax.process_index() == 0
-        version = VERSION if identity.settings.keys() & NEW_SETTINGS else 2
-        self.header = {"format": _FORMAT, "version": version, **header_of(identity, job)}
+        self.header = {"format": _FORMAT, "version": VERSION, **header_of(identity, job)}
         self.due = 0.0
         self.saved = 0
         self.seen: tuple[int, ...] | None = None
@@ -159,32 +152,29 @@ class Checkpoint:
                 f"has format version {header['version']}, which needs a newer jaxsim"
             )
         with self._reading():
-            was = {name: header[name] for name in ("settings", "build", "program")}
-            was |= {name: header.get(name) for name in ("derivative", "edges")}
-            probe = archive.numbered("probe")
-            extent = header.get("parts") or [[1, header["done"], header.get("flights", [])]]
-            for rows, done, paused in extent:
-                counts = [rows, *(count for count, _ in paused)]
-                counts += [done + (bool(paused) or len(extent) > 1)]
-                whole = all(isinstance(n, int) and n > 0 for n in counts)
-                if not (whole and 0 <= done <= was["settings"].get("replicas", done)):
-                    raise ValueError("the counts cannot be right")
+            is_older, now = header["version"] < VERSION, self.header["settings"]
+            was = upgraded_header(header, now, self.job) if is_older else header
+            was = {name: was[name] for name in _NEEDED}
+            probe, extent = archive.numbered("probe"), was["parts"]
+            _check_extent(extent)
         refusal, doubt = judge(self.identity, self.header, was, probe)
         if refusal is not None:
             raise self._refuse(refusal)
-        extent = [(n, done * self.identity.unit, paused) for n, done, paused in extent]
         if (done := max(done for _, done, _ in extent)) > self.count:
             raise self._refuse(f"has gone further than this run would: to {done:,} replicas")
         accumulator.reserve(done, self.count)
         with self._reading():
-            form = BlockForm(*header.get("tiling", self.form))
+            form = BlockForm(*was["tiling"] or self.form)
             parts, entries = self._blank(accumulator, extent, form)
-            listed = set(header.get("entries", archive.names()))
-            missing = [x for x in entries if x not in listed and _is_optional(x, entries[x])]
-            for name in entries.keys() - missing:
-                archive.fill(name, entries[name])
+            names = {key: _name(key) for key in entries}
+            if is_older:
+                names = older_names(
+                    entries, "parts" in header, header.get("entries", archive.names())
+                )
+            for key, name in names.items():
+                archive.fill(name, entries[key])
         if doubt is not None:
-            uncounted = any("failures" in name for name in missing)
+            uncounted = any(name == "failures" for _, name, _ in entries.keys() - names.keys())
             warn(self._on_probe_alone(doubt, len(probe[0]), uncounted))
         if (sweep := self.job.sweep) is not None:
             parts = [block for part in parts for block in retiled(part, sweep, form, self.form)]
@@ -201,7 +191,7 @@ class Checkpoint:
 
     def _blank(
         self, accumulator: Accumulator, extent: list[Any], form: BlockForm
-    ) -> tuple[list[Progress], dict[str, np.ndarray]]:
+    ) -> tuple[list[Progress], dict[Key, np.ndarray]]:
         """Progress of this extent, and its arrays by name, to be filled."""
         parts, start = [], 0
         for count, done, sizes in extent:
@@ -246,22 +236,17 @@ class Checkpoint:
         if self._stamp() not in (self.seen, None):
             raise OSError(f"checkpoint {self.path} was changed by another run; give each its own")
         parts = accumulator.parts()
-        extent = _extent(parts)
-        if self.job.sweep:
-            header = {**self.header, "tiling": self.form, "parts": extent}
-        else:
-            done, paused = extent[0][1:]
-            header = {**self.header, "done": done // self.identity.unit, "flights": paused}
+        header = self.header | {"tiling": self.form, "parts": _extent(parts)}
         if not any(part.done or part.paused for part in parts):
             return
         sample = jax.tree.map(lambda x: np.asarray(x, np.float64), accumulator.sample)
         with signals.uninterrupted():
-            entries: Any = _named("probe", sample) | _entries(
-                accumulator, parts, PausedChunk.arrays
-            )
+            entries: Any = {f"probe_{i}": x for i, x in enumerate(jax.tree.leaves(sample))}
+            for key, array in _entries(accumulator, parts, PausedChunk.arrays).items():
+                entries[_name(key)] = array
             try:
                 with replacing(self.path) as file:
-                    np.savez(file, header=json.dumps(header | {"entries": [*entries]}), **entries)
+                    np.savez(file, header=json.dumps(header), **entries)
             finally:
                 self.seen = self._stamp()
             end = time.monotonic()

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from ..._core import checks
-from ..._core.parameters import as_written
 from ..._execution import plan
 from ..._programs.digest import digest_of
 from ..._programs.equality import content
@@ -22,30 +21,25 @@ from ...generators._state import State
 from .._job import Job
 from .._running.devices import Devices
 from .._running.rounds import Round, pack_range, run_round
-from .._statistics.histogram import describe_edges
 
-# The settings that a file has only if the run uses them. They need format version 3.
-NEW_SETTINGS = ("params", "sweep", "common", "inputs", "clock", "quantiles", "derivatives")
 _NUMPY_DEFAULTS: dict[str, Any] = {"precision": 8, "floatmode": "maxprec", "suppress": False}
 _NUMPY_DEFAULTS |= {"sign": "-", "legacy": False, "threshold": 1000}
 
 
 class Identity(NamedTuple):
-    """A run is known by its state, its settings, its histogram's edges and its programs.
+    """A run is known by its state, its settings, those of its statistics, and its programs.
 
     A setting that is costly to work out may be a function. `programs()` traces the user's functions
     as for plain replicas. Their lowering may differ between releases, and then a sample of results
     decides, which `probe(count)` gives for the first `count` replicas. If the run `samples` those
-    itself, a new file needs no probe. The file counts replicas in multiples of `unit`.
+    itself, a new file needs no probe.
     """
 
     state: State
     settings: dict[str, Any]
-    edges: Sequence[Any] = ()
     programs: Callable[[], Sequence[Program | None]] | None = None
     probe: Callable[[int], Any] | None = None
     samples: bool = False
-    unit: int = 1
     # Gives a hash of the programs' derivatives, if the run has a pathwise one.
     derivative: Callable[[], str] | None = None
 
@@ -108,11 +102,11 @@ def header_of(identity: Identity, job: Job) -> dict[str, Any]:
             for name, value in identity.settings.items()
         },
         "keep": job.keep,
-        **describe_edges(list(identity.edges), job.example),
         "x64": bool(checks.x64()),
+        "method": job.method,
     }
-    if job.method != "plain":
-        settings["method"] = job.method
+    for statistic in job.statistics:
+        settings |= statistic.settings()
     digest = digest_of(*identity.programs()) if identity.programs else None
     return {
         "settings": json.loads(json.dumps(settings)),
@@ -120,14 +114,13 @@ def header_of(identity: Identity, job: Job) -> dict[str, Any]:
         "program": digest and digest.text,
         "calls_out": bool(digest and digest.outside_code),
         "derivative": identity.derivative and identity.derivative(),
-        "edges": [None if x is None else x.tolist() for x in identity.edges],
     }
 
 
 def first_results(replicas: Job, count: int) -> Any:
     """A sample of the first `count` results of a job whose programs were traced without a mesh."""
     size = replicas.in_groups(count)
-    job = dataclasses.replace(replicas, statistics=(), keep=False, samples=True)
+    job = dataclasses.replace(replicas, on_device=(), on_host=(), keep=False, samples=True)
     sample = run_round(job, pack_range(0, size, size), Round(size, 1, Devices(None))).sample
     return jax.tree.map(lambda rows: np.asarray(rows)[0], sample)
 
@@ -141,10 +134,6 @@ def _agree(old: np.ndarray, new: Any) -> bool:
 def _is_same(name: str, stored: Any, value: Any) -> bool:
     if isinstance(stored, dict) and isinstance(value, dict):
         return stored.keys() == value.keys() and stored[name + "#"] == value[name + "#"]
-    if name in ("quantiles", "snapshots") and stored and stored != value:
-        # Release 0.3 kept the rounding of levels and times that were given in float32.
-        single = np.array(stored, np.float32)
-        return bool(single.tolist() == stored and as_written(single).tolist() == value)
     return bool(stored == value)
 
 
@@ -158,9 +147,8 @@ def _first_difference(name: str, stored: Any, value: Any) -> str:
 
 
 def _other_settings(now: dict[str, Any], was: dict[str, Any]) -> str | None:
-    now, was = ({"method": "plain"} | settings for settings in (now, was))
-    # The new settings come first, since they also change the shapes of the results.
-    for name in (*NEW_SETTINGS, *now):
+    # The results come last, since other settings also change their shapes.
+    for name in sorted(now | was, key=lambda name: name == "results"):
         if not _is_same(name, was.get(name), now.get(name)):
             if name == "state":
                 return "comes from another seed or generator"
@@ -175,9 +163,6 @@ def judge(
     """Whether a file with the header `was` and this `probe` is of the run with the header `now`."""
     if refusal := _other_settings(now["settings"], was["settings"]):
         return Verdict(refusal)
-    # The settings have the edges in float32. Older files have no others.
-    if was["edges"] not in (None, now["edges"]):
-        return Verdict("comes from a run with other settings: the histogram's edges have moved")
     if not identity.probe:
         return Verdict()
     if was["program"] == now["program"] and was["derivative"] == now["derivative"]:

@@ -13,7 +13,7 @@ from .axes import Axes, estimates_of, name_of
 def _fields(result: Any) -> list[tuple[str, Any, Any]]:
     """Each variable's name, its pytree, and its parameter if it belongs to a derivative."""
     fields = []
-    for field, parameter, value, error in estimates_of(result):
+    for field, parameter, value, error, *_ in estimates_of(result):
         name = field if parameter is None else f"{field}_{parameter}"
         error_name = "stderr" if name == "mean" else f"{name}_stderr"
         fields += [(name, value, parameter), (error_name, error, parameter)]
@@ -34,6 +34,17 @@ class _Names:
         return next(x for x in names if self.owners.setdefault(x, owner) == owner)
 
 
+def _on_grid(variable: Any, sizes: dict[str, int]) -> tuple[list[str], Any]:
+    """With the grid's dimensions in place of "sweep"."""
+    (dims, array), at = variable, variable[0].index("sweep")
+    shape = (*array.shape[:at], *sizes.values(), *array.shape[at + 1 :])
+    return [*dims[:at], *sizes, *dims[at + 1 :]], array.reshape(shape)
+
+
+def _are_distinct(values: np.ndarray) -> bool:
+    return len(np.unique(values)) == len(values)
+
+
 @as_guest
 def dataset_of(result: Any) -> Any:
     try:
@@ -41,7 +52,8 @@ def dataset_of(result: Any) -> Any:
     except ImportError as error:
         raise ImportError("to_xarray needs xarray: install jaxsim-sampler[xarray]") from error
     axes, variables = Axes.of(result), {}
-    names = _Names([*axes.names, "sweep", "time", "quantile", "replica", "unfinished", "failed"])
+    counts = ["unfinished", "failed", *["selected"] * (result.selected is not None)]
+    names = _Names([*axes.names, "sweep", "time", "quantile", "replica", *counts])
 
     def of_leaf(at: Any, suffix: str, kind: Any = None) -> str:
         leaf = name_of(at)
@@ -68,13 +80,28 @@ def dataset_of(result: Any) -> Any:
             else:
                 dims += of_parameter(parameter, array.ndim - len(dims))
             variables[of_leaf(at, field, parameter)] = dims, np.asarray(array)
-    for name in ("unfinished", "failed"):
+    for name in counts:
         if (count := getattr(result, name, None)) is not None:
             variables[name] = axes.leading, np.asarray(count)
 
     shared = {"time": axes.times, "quantile": axes.levels}
     coordinates: dict[str, Any] = {name: x for name, x in shared.items() if x is not None}
+    columns = {x: names.of(("column", x), x, f"sweep_{x}") for x in axes.sweep or ()}
     for name, column in (axes.sweep or {}).items():
-        dims = ["sweep", *of_parameter(name, column.ndim - 1)]
-        coordinates[names.of(("column", name), name, f"sweep_{name}")] = dims, column
+        coordinates[columns[name]] = ["sweep", *of_parameter(name, column.ndim - 1)], column
+    if axes.sizes is not None:
+        sizes = {columns[name]: size for name, size in axes.sizes.items()}
+        variables = {name: _on_grid(x, sizes) for name, x in variables.items()}
+        coordinates |= {x: _on_grid(coordinates[x], sizes) for x in columns.values()}
+        for name in axes.sizes:
+            # Labels index their dimension. Its values are then a coordinate under another name.
+            own, shown, values = columns[name], axes.shown_for(name), axes.along(name)
+            del coordinates[columns[shown]]
+            if shown != name or values.ndim > 1:
+                dims = [own, *of_parameter(name, values.ndim - 1)]
+                coordinates[names.of(("values", name), f"{own}_value")] = dims, values
+            if shown != name or values.ndim == 1:
+                coordinates[own] = [own], axes.along(name, shown)
+    elif len(axes.labels) == 1 and _are_distinct(labels := coordinates[columns[axes.labels[0]]][1]):
+        coordinates["sweep"] = labels
     return xarray.Dataset(variables, coordinates, {"count": result.count})

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from .._estimate import Estimate
 from .._statistics.statistic import Report
 
 
@@ -44,7 +45,8 @@ def with_gradients(
 
     `parameter` and the `width` of its differences are [rows, elements].
     """
-    fields, unknown = dict(fields), {"quantiles", "tails", "derivative", "values", "difference"}
+    per_leaf = {name for name, x in fields.items() if isinstance(x, list | dict | Estimate)}
+    fields, unknown = dict(fields), per_leaf - {"mean", "variance", "stderr"}
     of_mean = [_zero(slopes, parameter) for slopes in found["mean"]]
     of_variance = [
         _zero(gap / jnp.expand_dims(width.astype(gap.dtype), range(1, gap.ndim - 1)), parameter)
@@ -60,13 +62,13 @@ def with_gradients(
     else:
         unknown.add("stderr")
     difference = fields.get("difference")
-    for name in unknown & fields.keys():
+    for name in unknown:
         fields[name] = jax.tree.map(lambda x: _without_derivative(x, parameter), fields[name])
     if difference is not None:
         values = [
-            x + (change - change[:1]) for x, change in zip(difference[0], of_mean, strict=True)
+            x + (change - change[:1]) for x, change in zip(difference.value, of_mean, strict=True)
         ]
-        fields["difference"] = values, fields["difference"][1]
+        fields["difference"] = Estimate(values, fields["difference"].stderr)
     for name, changes in (("mean", of_mean), ("variance", of_variance)):
         fields[name] = [x + change for x, change in zip(fields[name], changes, strict=True)]
     return fields

@@ -13,7 +13,6 @@ from ..._programs.failures import causes_named
 from ...generators._state import State
 from .._statistics.statistic import Report
 
-_FEWEST_BEYOND = 5
 _FEW_REPLICAS, _MANY_ROWS = 32, 200
 _BAD_CLOCK = "the clock was NaN, ran backwards or started after the first snapshot"
 _COARSE_CLOCK = (
@@ -67,15 +66,6 @@ def failed_in(report: Report, count: int, rows: tuple[int, ...], parent: State) 
             + ". ".join(causes or [])
         )
     return failed
-
-
-def report_thin_tails(levels: tuple[float, ...], count: int) -> None:
-    thin = [q for q in levels if round(count * min(q, 1 - q), 6) < _FEWEST_BEYOND]
-    if thin:
-        warn(
-            f"too few replicas lie beyond the quantiles {thin} for their errors to mean anything: "
-            f"there are {count:,} in all, and each quantile needs {_FEWEST_BEYOND} beyond it"
-        )
 
 
 def report_derivative(

@@ -1,30 +1,14 @@
 """The classes that `replicate` and `simulate` return."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 from ..._core.pytree import added, pytree, static
+from .._estimate import Estimate
 from .dataset import dataset_of
+from .joint import estimate_of
 from .table import table_of
-
-
-@pytree
-class Estimate:
-    """An estimate with its standard error, such as a result's `quantiles`.
-
-    Attributes:
-        value: The estimate, shaped like one replica's result.
-        stderr: Its standard error, of the same shape.
-
-    Examples:
-        >>> import jaxsim as js
-        >>> draw = lambda state: js.uniform(state)[1]
-        >>> state, result = js.replicate(js.seed(0), draw, 9999, quantiles=[0.5])
-        >>> result.quantiles.value.round(1).tolist()
-        [0.5]
-    """
-
-    value: Any
-    stderr: Any
 
 
 @pytree
@@ -51,7 +35,9 @@ class Summary:
         difference: An `Estimate` of each row's mean less that of row 0, for common random numbers.
         derivative: A dict with an `Estimate` of the mean's derivative in each named parameter,
             whose axes come last.
-        sweep: The swept values, as a dict.
+        sweep: The swept values and their `Labels`, as a dict.
+        selected: With `where`, the number of replicas that the estimates are made from.
+        joint: With `joint=True`, a few dozen draws from the error of `mean`, on a last axis.
 
     Examples:
         >>> import jaxsim as js
@@ -68,22 +54,60 @@ class Summary:
     histogram: Any
     values: Any
     failed: Any = added()
-    quantiles: Any = added()
-    tails: Any = added()
+    quantiles: Estimate | None = added(printed_as="quantile", per_level=True)
+    tails: Estimate | None = added(printed_as=None, per_level=True)
     levels: Any = added()
-    difference: Any = added()
-    derivative: Any = added()
-    sweep: Any = added()
+    difference: Estimate | None = added()
+    derivative: dict[Any, Estimate] | None = added(printed_as="d/d")
+    sweep: dict[Any, Any] | None = added()
+    selected: Any = added(only_if_set=True)
+    joint: Any = added(only_if_set=True)
+
+    def __post_init__(self) -> None:
+        # A result without the newest fields keeps the structure that older exports expect.
+        for field in reversed(dataclasses.fields(Summary)):
+            if not field.metadata.get("only_if_set") or getattr(self, field.name) is not None:
+                break
+            del vars(self)[field.name]
 
     def __repr__(self) -> str:
         return table_of(self)
+
+    def estimate(self, fn: Callable[[Any], Any]) -> Estimate:
+        """A function of the means, such as a ratio, with its standard error. It needs `joint=True`.
+
+        The error allows for the correlations between leaves, snapshots and rows, and within
+        antithetic or Sobol groups. There is a warning if `fn` is far from linear within the means'
+        errors, as at a kink or with a denominator near zero. Under `jit` the error is then NaN.
+
+        Args:
+            fn: Maps a pytree like `mean`, with any rows and snapshots, to any pytree of numbers.
+                Outside `jit` it gets float64 arrays, and may use NumPy.
+
+        Returns:
+            An `Estimate` of `fn(mean)`.
+
+        Raises:
+            ValueError: If the run did not have `joint=True`.
+
+        Examples:
+            >>> import jaxsim as js
+            >>> def calls(state):
+            ...     state, made = js.poisson(state, 20.0)
+            ...     return {"made": made, "lost": js.binomial(state, made, 0.25)[1]}
+            >>> state, result = js.replicate(js.seed(0), calls, 9999, joint=True)
+            >>> round(float(result.estimate(lambda x: x["lost"] / x["made"]).value), 2)
+            0.25
+        """
+        return estimate_of(fn, self.mean, self.joint)
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with the dimensions "sweep", "time" and "quantile", where they apply.
 
         Its variables are named after the fields, as in "mean" and "quantiles_stderr". If the result
-        has several leaves, the leaf's name comes first, as in "infected_mean". The swept values are
-        coordinates. This needs the package xarray.
+        has several leaves, the leaf's name comes first, as in "infected_mean". The swept values and
+        labels are coordinates. A `grid` has a dimension for each name in place of "sweep". This
+        needs the package xarray.
         """
         return dataset_of(self)
 

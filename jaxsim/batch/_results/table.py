@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -26,21 +26,25 @@ def _rounded(value: float, error: float) -> tuple[str, str]:
 
 
 def _entries(result: Any, axes: Axes) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
-    """The name of each estimate and of its leaf, its values and their errors."""
-    for field, parameter, values, errors in estimates_of(result):
+    """The name of each estimate and of its leaf, its values and their errors.
+
+    Those with a line for each level come last, so that they cannot crowd out the others.
+    """
+    printed = (x for x in estimates_of(result) if x.printed_as is not None)
+    for listed in sorted(printed, key=lambda x: x.per_level):
+        name = f"{listed.printed_as} {'' if listed.key is None else listed.key}".strip()
         for (at, value), error in zip(
-            jax.tree.leaves_with_path(values), jax.tree.leaves(errors), strict=True
+            jax.tree.leaves_with_path(listed.value), jax.tree.leaves(listed.stderr), strict=True
         ):
             value, error = np.asarray(value), np.asarray(error)
-            if field in ("quantiles", "tails") and axes.levels is not None:
+            if listed.per_level and axes.levels is not None:
                 for i, level in enumerate(axes.levels):
-                    yield f"{field[:-1]} {level:g}", name_of(at), value[..., i], error[..., i]
+                    yield f"{name} {level:g}", name_of(at), value[..., i], error[..., i]
             else:
-                name = field if parameter is None else f"d/d {parameter}"
                 yield name, name_of(at), value, error
 
 
-def _place(index: tuple[int, ...], axes: Axes) -> str:
+def _place(index: tuple[int, ...], axes: Axes, label: Callable[[int], str]) -> str:
     parts = []
     for name, i in zip(axes.names, index, strict=False):
         if name == "time" and axes.times is not None:
@@ -48,12 +52,15 @@ def _place(index: tuple[int, ...], axes: Axes) -> str:
                 f"{'time' if axes.times.dtype.kind == 'f' else 'step'} {axes.times[i]:.10g}"
             )
         else:
-            parts.append(axes.row_label(i) if name == "sweep" else f"member {i}")
+            parts.append(label(i) if name == "sweep" else f"member {i}")
     return ", ".join(parts)
 
 
 def _lines(
-    entry: tuple[str, str, np.ndarray, np.ndarray], axes: Axes, most: int
+    entry: tuple[str, str, np.ndarray, np.ndarray],
+    axes: Axes,
+    label: Callable[[int], str],
+    most: int,
 ) -> list[list[str]]:
     """Up to `most` elements from the start and the end. Of long rows, only the last is shown."""
     name, leaf, values, errors = entry
@@ -67,9 +74,11 @@ def _lines(
             lines += [["...", "", "", "", ""]] * bool(head)
             continue
         index = tuple(map(int, np.unravel_index((flat + 1) * stride - 1, values.shape)))
+        if name == "difference" and axes.sweep and rows > 1 and not index[axes.batch]:
+            continue  # row 0 less itself
         own = str(list(index[len(axes.names) :])) if len(index) > len(axes.names) else ""
         numbers = _rounded(values[index].item(), errors[index].item())
-        lines.append([name, leaf + own, _place(index, axes), *numbers])
+        lines.append([name, leaf + own, _place(index, axes, label), *numbers])
     return lines
 
 
@@ -83,19 +92,21 @@ def table_of(result: Any) -> str:
         fields = (f"{x.name}={getattr(result, x.name)!r}" for x in dataclasses.fields(result))
         return f"{kind}({', '.join(fields)})"
     axes = Axes.of(result)
-    entries = list(_entries(result, axes))
+    entries, label = list(_entries(result, axes)), axes.row_labels()
     most = min(max(_MOST_LINES // len(entries), 1), 10)
     lines = [["estimate", "of", "at", "value", "stderr"]]
-    lines += [line for entry in entries[:_MOST_LINES] for line in _lines(entry, axes, most)]
+    lines += [line for entry in entries[:_MOST_LINES] for line in _lines(entry, axes, label, most)]
     columns = [(i, x) for i, x in enumerate(zip(*lines, strict=True)) if any(x[1:])]
     cells = [[(y.rjust if i > 2 else y.ljust)(max(map(len, x))) for y in x] for i, x in columns]
 
     title = f"{kind} of {result.count:,} replica{'s' * (result.count != 1)}"
     if axes.sweep:
         title += f" in each of {len(next(iter(axes.sweep.values()))):,} rows"
-    counts = {name: getattr(result, name, None) for name in ("unfinished", "failed")}
+    counts = {name: getattr(result, name, None) for name in ("selected", "unfinished", "failed")}
     counts["invalid"] = max(np.max(x, initial=0) for x in jax.tree.leaves(result.invalid))
     footer = ", ".join(f"{name} {int(np.sum(x)):,}" for name, x in counts.items() if x is not None)
     more = [f"and {len(entries) - _MOST_LINES:,} more"] if len(entries) > _MOST_LINES else []
+    if hidden := [x.field for x in estimates_of(result) if x.printed_as is None]:
+        more.append(f"not shown: {', '.join(hidden)}")
     body = ("  ".join(line).rstrip() for line in zip(*cells, strict=True))
     return "\n".join([title, *body, *more, footer])

@@ -132,21 +132,21 @@ class Accumulator:
     def add(self, new: Totals, count: int) -> None:
         """Take in the totals of the next `count` replicas."""
         old, start, paused, rows = self.progress
-        done, values = start + count, [x[:count] for x in jax.tree.leaves(new.values)]
+        done, new = start + count, new.with_replicas(lambda x: x[:count])
         statistics = new.statistics
         if self.job.sweep is not None:
             statistics = jax.tree.map(lambda x: x[: len(rows)], statistics)
-            values = [x[:, : len(rows)] for x in values]
-        for store, x in zip(jax.tree.leaves(self.kept(rows, start, done)), values, strict=False):
+            new = new.with_replicas(lambda x: x[:, : len(rows)])
+        stores = jax.tree.leaves(self.kept(rows, start, done))
+        for store, x in zip(stores, new.results.leaves, strict=False):
             store[...] = x.swapaxes(0, len(self.job.row_axis))
         if not start and new.sample is not None:
             self.sample = jax.tree.map(lambda x: x[:count], new.sample)
         with np.errstate(all="ignore"):
             totals = Totals(jax.tree.map(_widened, statistics))
-            if start or any(x.reads_values for x in self.job.statistics):
-                totals = self.job.merge(old, totals, count / done, np)
-            pairs = zip(self.job.statistics, totals.statistics, strict=True)
-            totals = Totals(tuple(x.absorb(total, start, values) for x, total in pairs))
+            totals = self.job.merge(old, totals, count / done, np) if start else totals
+            for x in self.job.on_host:
+                totals.statistics[x.name] = x.absorb(old.statistics[x.name], start, new.results)
         self._replace(Progress(totals, done, _without_first(paused, count), rows))
 
     def add_devices(self, stacked: Totals, devices: Devices, count: int, per_share: int) -> None:

@@ -81,7 +81,5 @@ def with_rows_joined(stacked: Totals) -> Totals:
         x = x.swapaxes(0, axis)
         return x.reshape(*x.shape[:axis], x.shape[axis] * x.shape[axis + 1], *x.shape[axis + 2 :])
 
-    return Totals(
-        jax.tree.map(lambda x: joined(x, 0), stacked.statistics),
-        jax.tree.map(lambda x: joined(x, 1), stacked.values),
-    )
+    statistics = jax.tree.map(lambda x: joined(x, 0), stacked.statistics)
+    return stacked.with_replicas(lambda x: joined(x, 1))._replace(statistics=statistics)

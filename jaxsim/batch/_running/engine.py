@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import jax
 
 from ..._core import signals
+from ..._core.resources import check_memory
 from ..._core.tracing import tracing
 from .._checkpoints.checkpoint import Checkpoint
 from .._checkpoints.identity import Identity
@@ -39,6 +40,16 @@ def _advance(
                 yield from schedule.run(accumulator, end)
 
 
+def _check_size(job: Job) -> None:
+    """Refuse at once a job whose totals could not be held."""
+    elements, size = sum(leaf.size for leaf in job.shapes), 4 if tracing() else 8
+    what = f"a result of {job.rows:,} rows of" if job.rows > 1 else "a result of"
+    what += f" {elements:,} elements"
+    # Even the blank totals of one row take memory, so the least that is needed is checked first.
+    check_memory(what, job.rows * elements * size * len(job.on_device[:1]) * 6)
+    check_memory(what, size * sum(x.size for x in jax.tree.leaves(job.blank(0))))
+
+
 def run(
     job: Job,
     count: int,
@@ -51,6 +62,9 @@ def run(
 
     In a sweep, the kept results have the rows on their first axis.
     """
+    _check_size(job)
+    if job.on_host:  # a round then sends all its results to the host, so it is kept small
+        pace = pace._replace(chunks=min(pace.chunks, 8))
     tiling = tiling_for(job, count, options, pace)
     if tracing():
         return run_traced(job, count, even_round(job, count, tiling).size, tiling), count

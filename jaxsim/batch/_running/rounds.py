@@ -69,17 +69,14 @@ def _on_device(job: Job, packed: Array, shape: Round) -> Totals:
         number, totals = carry
         new, count = run_chunk(number)
         share = count / jnp.maximum(number.astype(real) * shape.size + count, 1)
-        return (number + 1, job.merge(totals, new, share, jnp)), (new.values, new.sample)
+        return (number + 1, job.merge(totals, new, share, jnp)), new._replace(statistics={})
 
     if shape.chunks == 1:
         return run_chunk(jnp.uint32(0))[0]
     start = (jnp.uint32(0), jax.tree.map(jnp.asarray, job.empty(real, checks.int_dtype())))
-    (_, totals), (values, samples) = control.scan(
-        lambda carry, _: add_chunk(carry), start, length=shape.chunks
-    )
-    return totals._replace(
-        values=jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), values),
-        sample=jax.tree.map(operator.itemgetter(0), samples),
+    (_, totals), each = control.scan(lambda carry, _: add_chunk(carry), start, length=shape.chunks)
+    return each.with_replicas(lambda x: jax.lax.collapse(x, 0, 2))._replace(
+        statistics=totals.statistics, sample=jax.tree.map(operator.itemgetter(0), each.sample)
     )
 
 
@@ -115,8 +112,8 @@ def _whole_block(job: Job, count: int, shape: Round) -> Totals:
         done = min((share + 1) * shape.per_share, count)
         new = jax.tree.map(operator.itemgetter(share), stacked)
         totals = job.merge(totals, new, 1 - share * shape.per_share / done, jnp)
-    values = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], stacked.values)
-    return totals._replace(values=values)
+    joined = stacked.with_replicas(lambda x: jax.lax.collapse(x, 0, 2)[:count])
+    return joined._replace(statistics=totals.statistics)
 
 
 @compiled_per_program("count", "shape", "rows")
@@ -128,15 +125,13 @@ def _all_blocks(job: Job, count: int, shape: Round, rows: int) -> Totals:
         return _whole_block(job.for_rows(own), count, shape)
 
     totals = with_rows_joined(jax.lax.map(block, jnp.arange(0, job.rows, rows, dtype=jnp.int32)))
-    return Totals(
-        jax.tree.map(lambda x: x[: job.rows], totals.statistics),
-        jax.tree.map(lambda x: x[:, : job.rows], totals.values),
-    )
+    statistics = jax.tree.map(lambda x: x[: job.rows], totals.statistics)
+    return totals.with_replicas(lambda x: x[:, : job.rows])._replace(statistics=statistics)
 
 
 def run_traced(job: Job, count: int, size: int, tiling: Tiling) -> Totals:
     """All the replicas of each block as one long round, inside the caller's transformation."""
-    for statistic in job.statistics:
+    for statistic in job.on_device:
         statistic.check_countable(count)
     checks.integer("the number of chunks under jit", -(-count // size), 1, 2**31 - 1)
     shape = Round(size, -(-count // (size * tiling.devices.shares)), tiling.devices, traced=True)
@@ -144,5 +139,6 @@ def run_traced(job: Job, count: int, size: int, tiling: Tiling) -> Totals:
         totals = _whole_block(tiling.job_for(job, range(job.rows)), count, shape)
     else:
         totals = _all_blocks(job, count, shape, tiling.rows)
-    axis = len(job.row_axis)
-    return totals._replace(values=jax.tree.map(lambda x: x.swapaxes(0, axis), totals.values))
+    statistics = totals.statistics | {x.name: totals.results for x in job.on_host}
+    values = jax.tree.map(lambda x: x.swapaxes(0, len(job.row_axis)), totals.values)
+    return Totals(statistics, values)

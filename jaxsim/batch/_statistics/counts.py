@@ -1,6 +1,6 @@
 """Counts of the replicas in which something went wrong."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,36 +10,39 @@ from ..._core import checks
 from ..._core.pytree import pytree, static
 from ..._execution import control
 from ..._programs.failures import causes_named
-from .statistic import Chunk, Report, Statistic
+from .statistic import Chunk, OnDevice, Report
 
 
 @pytree
-class Flagged(Statistic):
-    """The replicas for which the runner sets this `flag`."""
-
-    flag: str = static()
+class Flagged(OnDevice):
+    """The replicas for which the runner sets the flag of this `name`."""
 
     def empty(self, real: np.dtype, integer: np.dtype) -> np.ndarray:
         return np.zeros((), integer)
 
     def measure(self, chunk: Chunk) -> Array:
-        flagged = chunk.used & (chunk.outcome.flags or {})[self.flag]
+        flagged = chunk.ran & (chunk.outcome.flags or {})[self.name]
         return control.count_true(flagged, checks.int_dtype())
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
         return old + new
 
-    def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
-        return {self.flag: total}
+    def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
+        return {self.name: total}
 
-    def check_countable(self, count: int) -> None:
-        if count > np.iinfo(checks.int_dtype()).max:
-            raise ValueError(f"under jit until works for at most 2**31 - 1 replicas, got {count}")
+    def check_countable(self, replicas: int) -> None:
+        if replicas > np.iinfo(checks.int_dtype()).max:
+            raise ValueError(
+                f"under jit until works for at most 2**31 - 1 replicas, got {replicas}"
+            )
 
 
 @pytree
-class Failures(Statistic):
+class Failures(OnDevice):
     """The replicas in which a draw failed, and the bits of the `causes` that occurred."""
+
+    name: str = static(default="failures", kw_only=True)
+    reads_all: ClassVar[bool] = False
 
     causes: tuple[str, ...] = static()
 
@@ -47,7 +50,7 @@ class Failures(Statistic):
         return np.zeros((), integer), np.zeros((), np.uint32)
 
     def measure(self, chunk: Chunk) -> tuple[Any, Any]:
-        bits = jnp.where(chunk.used, jnp.asarray(chunk.outcome.failures), 0)
+        bits = jnp.where(chunk.ran, jnp.asarray(chunk.outcome.failures), 0)
         given = (bits != 0).astype(checks.int_dtype()), bits
         none = tuple(np.zeros((), x.dtype) for x in given)
         return lax.reduce(given, none, lambda a, b: (a[0] + b[0], a[1] | b[1]), [0])
@@ -57,7 +60,7 @@ class Failures(Statistic):
         room = np.iinfo(old[0].dtype).max - old[0]
         return old[0] + xp.minimum(new[0], room), old[1] | new[1]
 
-    def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
+    def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
         report = {"failed": total[0], "failure bits": total[1]}
         if xp is np:
             report["causes"] = causes_named(int(np.bitwise_or.reduce(total[1], None)), self.causes)

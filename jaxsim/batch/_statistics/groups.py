@@ -10,15 +10,15 @@ from ...generators._sobol import SCRAMBLES
 from . import moments
 from .jumps import Jumps
 from .moments import MeanAndVariance, Moments
-from .statistic import Chunk, Report, Shapes, Statistic
+from .statistic import Chunk, OnDevice, Report, Shapes
 
 # Consecutive replicas make a group: a mirrored pair, or one point of each scramble.
 GROUP_SIZES = {"plain": 1, "antithetic": 2, "sobol": SCRAMBLES}
 
 
-def group_statistics(shapes: Shapes, method: str) -> tuple[Statistic, ...]:
+def group_statistics(shapes: Shapes, method: str) -> tuple[OnDevice, ...]:
     """What a job needs for the standard error of a `method` other than "plain"."""
-    return Jumps(shapes, "jumps"), GroupMeans(shapes, "totals", method)
+    return Jumps(shapes), GroupMeans(shapes, method)
 
 
 def with_rounding(stderr: Any, mean: Any, xp: Any, more: float = 0.0) -> Any:
@@ -26,20 +26,22 @@ def with_rounding(stderr: Any, mean: Any, xp: Any, more: float = 0.0) -> Any:
     return xp.hypot(stderr, mean * (float(np.finfo(checks.float_dtype()).eps) / 4 + more))
 
 
-def _with_floor(stderr: Any, deviation: Any, jump: Any, count: int, xp: Any) -> Any:
+def with_floor(stderr: Any, deviation: Any, jump: Any, count: Any, xp: Any) -> Any:
     """Groups agree closely if few of their replicas fall beyond a jump, or none does by chance.
 
     Each that does adds (jump / count)**2 to the squared error. Two more are allowed for, which
     keeps the coverage of a small count near 95%. From 32 on the groups show the error well.
     """
-    each = jump / float(count)
+    each = jump / count
     allowed = xp.minimum(xp.hypot(stderr, 2**0.5 * each), 32**0.5 * each)
-    return xp.maximum(xp.where(stderr == 0, deviation / float(count), stderr), allowed)
+    return xp.maximum(xp.where(stderr == 0, deviation / count, stderr), allowed)
 
 
 @pytree
 class GroupMeans(MeanAndVariance):
     """The moments of the means of pairs, or those of each scramble."""
+
+    name: str = static(default="groups", kw_only=True)
 
     method: str = static()
 
@@ -68,7 +70,7 @@ class GroupMeans(MeanAndVariance):
         stderr = moments.root((gaps / scale[None]).var(0, ddof=1) / SCRAMBLES, xp) * scale
         return total.mean[0] + gaps.mean(0), variance.mean(0), stderr, total.invalid.sum(0)
 
-    def report(self, total: list[Moments], count: int, earlier: Report, xp: Any) -> Report:
+    def report(self, total: list[Moments], count: Any, earlier: Report, xp: Any) -> Report:
         pairs = zip(total, self.shapes, strict=True)
         mean, variance, bare, invalid = zip(
             *(self._estimates(x, leaf.ndim, count, xp) for x, leaf in pairs), strict=True
@@ -87,5 +89,5 @@ class GroupMeans(MeanAndVariance):
                 rare = xp.where(abs(earlier["only value"][i]) < 2**23, rare, 0)
                 rare = xp.where(spread > 0, xp.maximum(rare, 1), 0)
             jump = xp.maximum(earlier["jump"][i], rare)
-            stderr.append(_with_floor(error, deviation, jump, count, xp))
-        return report | {"stderr": stderr}
+            stderr.append(with_floor(error, deviation, jump, float(count), xp))
+        return report | {"stderr": stderr, "bare stderr": bare}

@@ -1,6 +1,6 @@
 """Counts of results in bins. Values and edges are compared exactly, as NumPy compares them."""
 
-import math
+import dataclasses
 import operator
 import reprlib
 from typing import Any, NamedTuple
@@ -12,10 +12,10 @@ from jax import Array
 
 from ..._core import checks
 from ..._core.parameters import numeric
-from ..._core.pytree import for_each_leaf, pytree
+from ..._core.pytree import for_each_leaf, pytree, static
 from ..._core.tracing import traced
 from ..._execution import layout, plan
-from .statistic import Chunk, Report, Statistic
+from .statistic import Chunk, OnDevice, Report
 
 
 class _Bins(NamedTuple):
@@ -117,32 +117,31 @@ def edges_by_leaf(histogram: Any, example: Any) -> list[Any]:
     return [None if part is None else _checked_edges(part) for part in parts]
 
 
-def describe_edges(edges: list[Any], example: Any) -> dict[str, Any]:
-    """For a checkpoint's settings. Floats tell edges apart unless they bin large integers."""
-    real = checks.float_dtype()
-    with np.errstate(over="ignore"):
-        settings = {"histogram": [None if x is None else x.astype(real).tolist() for x in edges]}
-    exact = [
-        x.tolist()
-        for x, leaf in zip(edges, jax.tree.leaves(example), strict=False)
-        if x is not None and not checks.is_float(leaf.dtype)
-        if any(2 ** (np.finfo(real).nmant + 1) <= abs(edge) < math.inf for edge in x.tolist())
-    ]
-    return settings | ({"the exact edges for integers": exact} if exact else {})
+@dataclasses.dataclass(frozen=True)
+class _Edges:
+    """Any two are equal, so that new edges compile nothing."""
+
+    given: Any = dataclasses.field(compare=False)
 
 
 @pytree
-class Histogram(Statistic):
+class Histogram(OnDevice):
     """`bins` has None for a leaf without a histogram."""
 
+    name: str = static(default="histogram", kw_only=True)
+
     bins: tuple[_Bins | None, ...]
+    # The user's edges, which only the host reads.
+    edges: _Edges = static()
 
     @classmethod
     def of(cls, shapes: tuple[Any, ...], edges: list[Any]) -> "Histogram":
         pairs = zip(edges, shapes, strict=True)
-        return cls(
-            shapes, "totals", tuple(None if x is None else _bins(x, y.dtype) for x, y in pairs)
-        )
+        bins = tuple(None if x is None else _bins(x, leaf.dtype) for x, leaf in pairs)
+        return cls(shapes, bins, _Edges(None if traced(edges) else edges))
+
+    def settings(self) -> dict[str, Any]:
+        return {"histogram": [None if x is None else x.tolist() for x in self.edges.given]}
 
     def empty(self, real: np.dtype, integer: np.dtype) -> list[Any]:
         return [
@@ -157,9 +156,14 @@ class Histogram(Statistic):
     def merge(self, old: list[Any], new: list[Any], share: Any, xp: Any) -> list[Any]:
         return jax.tree.map(xp.add, old, new)
 
-    def report(self, total: list[Any], count: int, earlier: Report, xp: Any) -> Report:
+    def report(self, total: list[Any], count: Any, earlier: Report, xp: Any) -> Report:
         return {"histogram": total}
 
-    def check_countable(self, count: int) -> None:
-        if count > np.iinfo(checks.int_dtype()).max:
-            raise ValueError(f"under jit a histogram holds at most 2**31 - 1 replicas, got {count}")
+    def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
+        return {"histogram": report["histogram"]}
+
+    def check_countable(self, replicas: int) -> None:
+        if replicas > np.iinfo(checks.int_dtype()).max:
+            raise ValueError(
+                f"under jit a histogram holds at most 2**31 - 1 replicas, got {replicas}"
+            )

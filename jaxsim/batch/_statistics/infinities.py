@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array
 
 from ..._core import checks
-from ..._core.pytree import pytree
+from ..._core.pytree import pytree, static
 from ..._execution import control
-from .statistic import Chunk, Report, Statistic
+from .statistic import Chunk, OnDevice, Report
 
 
 @pytree
-class Infinities(Statistic):
+class Infinities(OnDevice):
     """For each element of a float leaf, how many results were -inf, and how many were +inf."""
+
+    name: str = static(default="infinities", kw_only=True)
 
     def empty(self, real: np.dtype, integer: np.dtype) -> list[Any]:
         return [
@@ -41,7 +43,7 @@ class Infinities(Statistic):
     def merge(self, old: list[Any], new: list[Any], share: Any, xp: Any) -> list[Any]:
         return jax.tree.map(xp.add, old, new)
 
-    def report(self, total: list[Any], count: int, earlier: Report, xp: Any) -> Report:
+    def report(self, total: list[Any], count: Any, earlier: Report, xp: Any) -> Report:
         return {"infinities": total}
 
 

@@ -1,6 +1,6 @@
 """The size of the jump in a result that is not continuous, such as an indicator or a count."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import checks
-from ..._core.pytree import pytree
+from ..._core.pytree import pytree, static
 from ..._execution import control
-from .statistic import Chunk, Report, Statistic
+from .statistic import Chunk, OnDevice, Report
 
 # A mirrored pair can share a value in a continuous result, but three replicas cannot.
 _ATOM = 3
@@ -46,13 +46,17 @@ def _merge(a: _Least, b: _Least, xp: Any) -> _Least:
 
 
 @pytree
-class Jumps(Statistic):
+class Jumps(OnDevice):
     """Judged by the gaps beside the least and the greatest value.
 
     For integers it is the smaller gap. For floats a gap counts only if several replicas gave
     exactly the value beside it. The total has a `_Least` for each leaf and for its negative. The
     report also has the "only value" that was seen, or the largest float if there were several.
     """
+
+    name: str = static(default="jumps", kw_only=True)
+    sets_precision: ClassVar[bool] = True
+    reads_all: ClassVar[bool] = False
 
     def empty(self, real: np.dtype, integer: np.dtype) -> list[_Least]:
         beyond = [np.full(leaf.shape, _beyond_all(), real) for leaf in self.shapes]
@@ -73,7 +77,7 @@ class Jumps(Statistic):
     def merge(self, old: list[_Least], new: list[_Least], share: Any, xp: Any) -> list[_Least]:
         return [_merge(a, b, xp) for a, b in zip(old, new, strict=True)]
 
-    def report(self, total: list[_Least], count: int, earlier: Report, xp: Any) -> Report:
+    def report(self, total: list[_Least], count: Any, earlier: Report, xp: Any) -> Report:
         jumps = []
         for leaf, *sides in zip(self.shapes, total[::2], total[1::2], strict=True):
             gaps = [

@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import checks
-from ..._core.pytree import pytree
+from ..._core.pytree import pytree, static
 from ..._execution import control
-from .statistic import Chunk, Report, Statistic
+from .statistic import Chunk, OnDevice, Report, by_row
 
 
 class Moments(NamedTuple):
@@ -43,6 +43,16 @@ def with_failures_marked(values: Array, failures: Array | None) -> Array:
     return checks.mark(values.astype(np.int32), ~marked)
 
 
+def as_two_floats(values: Array) -> tuple[Array, Array | None]:
+    """Floats whose sum is `values`. The second has the low bits of wide integers, or is None."""
+    dtype = checks.float_dtype()
+    if not (jnp.issubdtype(values.dtype, jnp.integer) and values.dtype.itemsize >= 4):
+        return values.astype(dtype), None
+    low = lax.rem(values, np.array(2048, values.dtype))
+    high = jnp.where(checks.is_marked_integer(values), np.nan, (values - low).astype(dtype))
+    return high, low.astype(dtype)
+
+
 def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Moments:
     """The moments of the `count` rows of `values` where `used` holds.
 
@@ -50,13 +60,7 @@ def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Mo
     """
     dtype = checks.float_dtype()
     used = used.reshape(used.shape + (1,) * (values.ndim - 1))
-    values = jnp.where(used, values, jnp.zeros_like(values))
-    x, low = values.astype(dtype), None
-    if jnp.issubdtype(values.dtype, jnp.integer) and values.dtype.itemsize >= 4:
-        # A float holds the high and low bits exactly, but not their sum.
-        rest = lax.rem(values, np.array(2048, values.dtype))
-        x, low = (values - rest).astype(dtype), rest.astype(dtype)
-        x = jnp.where(checks.is_marked_integer(values), np.nan, x)
+    x, low = as_two_floats(jnp.where(used, values, jnp.zeros_like(values)))
     if pairs:
         x, low = jax.tree.map(lambda part: part[:, 0] / 2 + part[:, 1] / 2, (x, low))
         used = used[:, 0]
@@ -94,7 +98,7 @@ def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
 
 def merge(old: Moments, new: Moments, share: Any, xp: Any) -> Moments:
     """The moments of two sets of which `new` holds this share, in NumPy or JAX."""
-    scale = xp.maximum(old.scale, new.scale)
+    scale, share = xp.maximum(old.scale, new.scale), by_row(share, old.mean)
     shrink = (old.scale / scale) ** 2
     spread, spread_error = old.spread * shrink, old.spread_error * shrink
     coarse, fine = new.mean - old.mean, new.mean_error - old.mean_error
@@ -114,21 +118,26 @@ def root(spread: Any, xp: Any) -> Any:
     return xp.where(spread == 0, 0, xp.sqrt(xp.where(spread == 0, 1, spread)))
 
 
-def estimates(moments: Moments, count: int, xp: Any) -> tuple[Any, Any, Any]:
+def estimates(moments: Moments, count: Any, xp: Any) -> tuple[Any, Any, Any]:
     """The mean, the unbiased variance and the mean's standard error."""
+    mean = moments.mean + moments.mean_error
     spread = xp.maximum(moments.spread + moments.spread_error, 0)
-    spread = spread * (count / (count - 1) if count > 1 else np.nan)
+    if isinstance(count, int):
+        spread = spread * (count / (count - 1) if count > 1 else np.nan)
+    else:
+        count = by_row(count, mean).astype(mean.dtype)
+        mean = xp.where(count > 0, mean, np.nan)[()]
+        spread = xp.where(count > 1, spread * count / xp.maximum(count - 1, 1), np.nan)
     variance = spread * moments.scale * moments.scale
-    return (
-        moments.mean + moments.mean_error,
-        variance,
-        root(spread, xp) * count**-0.5 * moments.scale,
-    )
+    return mean, variance, root(spread, xp) * count**-0.5 * moments.scale
 
 
 @pytree
-class MeanAndVariance(Statistic):
+class MeanAndVariance(OnDevice):
     """The mean, variance, standard error and invalid count of independent replicas."""
+
+    name: str = static(default="moments", kw_only=True)
+    sets_precision: ClassVar[bool] = True
 
     def empty(self, real: np.dtype, integer: np.dtype) -> list[Moments]:
         return [no_moments(leaf.shape, real, integer) for leaf in self.shapes]
@@ -151,7 +160,12 @@ class MeanAndVariance(Statistic):
     def merge(self, old: list[Moments], new: list[Moments], share: Any, xp: Any) -> list[Moments]:
         return [merge(a, b, share, xp) for a, b in zip(old, new, strict=True)]
 
-    def report(self, total: list[Moments], count: int, earlier: Report, xp: Any) -> Report:
+    def report(self, total: list[Moments], count: Any, earlier: Report, xp: Any) -> Report:
         mean, variance, stderr = zip(*(estimates(x, count, xp) for x in total), strict=True)
         invalid = [moments.invalid for moments in total]
-        return {"mean": mean, "variance": variance, "stderr": stderr, "invalid": invalid}
+        # Later steps may widen "stderr", and leave "bare stderr" as it is.
+        errors = {"stderr": stderr, "bare stderr": stderr}
+        return {"mean": mean, "variance": variance, "invalid": invalid} | errors
+
+    def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
+        return {name: list(report[name]) for name in ("mean", "variance", "stderr", "invalid")}

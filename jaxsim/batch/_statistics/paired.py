@@ -1,5 +1,6 @@
 """Means of differences between runs of the same replica: between rows, and for derivatives."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,13 +10,14 @@ from jax import Array
 
 from ..._core import checks
 from ..._core.pytree import pytree, static
+from .._estimate import Estimate
 from .groups import group_statistics, with_rounding
 from .moments import MeanAndVariance, with_failures_marked
-from .statistic import Chunk, Outcome, Report, Shapes, Statistic
+from .statistic import Chunk, OnDevice, Outcome, Report, Shapes
 
 # With a heavy tail, the means of Sobol's 32 scrambles are skewed, and 1.96 of their standard errors
 # cover the truth only 88% of the time. This factor makes that 93%, and 98% for normal means.
-_SOBOL_WIDENING = 1.25
+SOBOL_WIDENING = 1.25
 
 
 def _difference(a: Array, b: Array) -> Array:
@@ -42,17 +44,17 @@ def _differences(a: Outcome, b: Outcome) -> list[Array]:
 
 
 @pytree
-class _MeanOfDerived(Statistic):
+class _MeanOfDerived(OnDevice):
     """The mean and standard error of floats that are derived from each replica, by the `method`."""
 
     method: str = static()
 
-    def _inner(self) -> tuple[Statistic, ...]:
+    def _inner(self) -> tuple[OnDevice, ...]:
         shapes: Shapes = tuple(
             jax.ShapeDtypeStruct(x.shape, checks.float_dtype()) for x in self.shapes
         )
         groups = () if self.method == "plain" else group_statistics(shapes, self.method)
-        return MeanAndVariance(shapes, self.entry), *groups
+        return MeanAndVariance(shapes), *groups
 
     def _measure(self, chunk: Chunk, leaves: list[Array]) -> Any:
         derived = Chunk(Outcome(leaves), chunk.used, chunk.used_count, chunk.first)
@@ -68,7 +70,7 @@ class _MeanOfDerived(Statistic):
         report: Report = {}
         for statistic, own in zip(self._inner(), total, strict=True):
             report |= statistic.report(own, count, report, xp)
-        widening = _SOBOL_WIDENING if self.method == "sobol" else 1
+        widening = SOBOL_WIDENING if self.method == "sobol" else 1
         # The rounding of floats does not average out.
         pairs = zip(report["stderr"], report["mean"], report["variance"], strict=True)
         errors = [
@@ -82,34 +84,40 @@ class _MeanOfDerived(Statistic):
 class Difference(_MeanOfDerived):
     """Each row of a sweep less row 0."""
 
+    name: str = static(default="difference", kw_only=True)
+
     def measure(self, chunk: Chunk) -> Any:
         assert chunk.baseline is not None
         return self._measure(chunk, _differences(chunk.outcome, chunk.baseline))
 
-    def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
+    def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
         report = self._report(total, count, xp)
         return {"difference": (report["mean"], report["stderr"])}
+
+    def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
+        return {"difference": Estimate(*map(list, report["difference"]))}
 
 
 @pytree
 class Derivative(_MeanOfDerived):
-    """Of the mean, in the parameter at this `place`, which has `elements`.
+    """Of the mean, in the `parameter` at this `place`, which has this `shape`.
 
-    Those are the first axis of the total, and the last of the results. With `of_variance`, the
-    derivative of the variance is reported too.
+    Its elements are the first axis of the total, and the last of the report. With `of_variance`,
+    the derivative of the variance is reported too.
     """
 
+    parameter: Any = static()
     place: int = static()
-    elements: int = static()
+    shape: tuple[int, ...] = static()
     of_variance: bool = static()
 
     def _ends(self) -> MeanAndVariance:
-        return MeanAndVariance(2 * self.shapes if self.of_variance else (), self.entry)
+        return MeanAndVariance(2 * self.shapes if self.of_variance else ())
 
     def empty(self, real: np.dtype, integer: np.dtype) -> Any:
         problems = np.zeros((), np.uint32), np.zeros((), bool), np.zeros((), bool)
         one = super().empty(real, integer), self._ends().empty(real, integer), problems
-        return jax.tree.map(lambda x: np.broadcast_to(x, (self.elements, *x.shape)), one)
+        return jax.tree.map(lambda x: np.broadcast_to(x, (math.prod(self.shape), *x.shape)), one)
 
     def _problems(self, used: Array, *sides: Outcome) -> tuple[Array, ...]:
         """The bits of any failed draws, and whether any replica has each of the flags."""
@@ -144,7 +152,7 @@ class Derivative(_MeanOfDerived):
         ends = self._ends().merge(old[1], new[1], share, xp)
         return super().merge(old[0], new[0], share, xp), ends, problems
 
-    def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
+    def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
         slopes, ends, (bits, unfinished, bad_clock) = total
         report = self._report(slopes, count, xp)
         # A draw that fails only with the parameter moved means that the step has left its domain.
@@ -163,4 +171,11 @@ class Derivative(_MeanOfDerived):
             variances = self._ends().report(ends, count, {}, xp)["variance"]
             pairs = zip(variances[: len(self.shapes)], variances[len(self.shapes) :], strict=True)
             found["variance gap"] = arranged(a - b for a, b in pairs)
-        return {f"derivative {self.place}": found}
+        return {self.name: found}
+
+    def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
+        pair = (
+            [x.reshape(*x.shape[:-1], *self.shape) for x in report[self.name][part]]
+            for part in ("mean", "stderr")
+        )
+        return {"derivative": {self.parameter: Estimate(*pair)}}

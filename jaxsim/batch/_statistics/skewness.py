@@ -1,6 +1,6 @@
 """Whether a result is too skewed for its standard error to be trusted yet."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import checks
-from ..._core.pytree import pytree
+from ..._core.pytree import pytree, static
 from ..._execution import control
-from .statistic import Chunk, Report, Statistic
+from .statistic import Chunk, OnDevice, Report
 
 # Waiting longer for a sample that looks less skewed would only pick those that lack the far tail.
 _ENOUGH = 2**18
@@ -68,8 +68,11 @@ def _needed(shape: _Shape) -> np.ndarray:
 
 
 @pytree
-class Skewness(Statistic):
+class Skewness(OnDevice):
     """It reports how many replicas each element "needs" before a run may stop at a tolerance."""
+
+    name: str = static(default="skewness", kw_only=True)
+    reads_all: ClassVar[bool] = False
 
     def empty(self, real: np.dtype, integer: np.dtype) -> list[_Shape]:
         zeros = (np.zeros(leaf.shape, real) for leaf in self.shapes)
@@ -86,5 +89,5 @@ class Skewness(Statistic):
     def merge(self, old: list[_Shape], new: list[_Shape], share: Any, xp: Any) -> list[_Shape]:
         return [_merge(a, b, xp) for a, b in zip(old, new, strict=True)]
 
-    def report(self, total: list[_Shape], count: int, earlier: Report, xp: Any) -> Report:
+    def report(self, total: list[_Shape], count: Any, earlier: Report, xp: Any) -> Report:
         return {"needs": list(map(_needed, total))}

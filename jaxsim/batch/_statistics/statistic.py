@@ -28,6 +28,8 @@ class Outcome(NamedTuple):
     failures: Array | None = None
     # By a parameter's place, the derivatives of `values`, with a first axis for its elements.
     tangents: dict[int, Any] | None = None
+    # The replicas for which the user's `where` holds, if there is one.
+    selected: Array | None = None
 
 
 class Variants(NamedTuple):
@@ -39,7 +41,11 @@ class Variants(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Replicas of one row, from number `first` on. Those that are not `used` are padding."""
+    """Replicas of one row, from number `first` on.
+
+    Estimates are of those that are `used`, which leaves out any padding and any that were not
+    selected.
+    """
 
     outcome: Outcome
     used: Array
@@ -48,25 +54,76 @@ class Chunk(NamedTuple):
     # The same replicas in row 0, and with each parameter moved, by its place.
     baseline: Outcome | None = None
     variants: dict[int, Variants] | None = None
+    # All but the padding, selected or not.
+    ran: Any = None
 
     @property
     def leaves(self) -> list[Array]:
         return jax.tree.leaves(self.outcome.values)
 
 
+class Results(NamedTuple):
+    """The leaves of some replicas' results, and which of those replicas were selected.
+
+    The replicas are the first axis. In a sweep, the rows are the second.
+    """
+
+    leaves: list[Any]
+    selected: Any
+
+
+def by_row(x: Any, like: Any) -> Any:
+    """`x`, which is a number or has one for each row, in a shape that broadcasts against `like`."""
+    return x if isinstance(x, int | float) else x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
+
+
 @pytree
 class Statistic(abc.ABC):
-    """Works with a *total*: a pytree of arrays that does not grow with the replica count.
+    """Works with a *total*: a pytree of arrays that grows far more slowly than the replicas.
 
-    `shapes` describes the leaves of one replica's result. In a sweep, `merge` and `report` get
-    totals with a first axis of rows. A checkpoint holds the total's leaves under the name `entry`.
-    The statistics that have always been saved share the name "totals".
+    `shapes` describes the leaves of one replica's result. Checkpoints save the total under `name`.
+    In a sweep, totals have a first axis of rows, except in `measure`, `empty` and `blank`.
+
+    With `where`, a `count` or a `share` is of the selected replicas. It is then an array, with an
+    element for each row: see `by_row`.
     """
 
     shapes: Shapes = static()
-    entry: str = static()
-    # Whether `absorb` needs every replica's result on the host.
-    reads_values: ClassVar[bool] = False
+    name: str = static(kw_only=True)
+    # Whether the mean's standard error, and so the stopping rule, depends on its report.
+    sets_precision: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def blank(self, replicas: int) -> Any:
+        """Arrays with the shapes that the host's total has after so many `replicas`."""
+
+    @abc.abstractmethod
+    def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
+        """What it has found, given what the job's `earlier` statistics have. `xp` is np or jnp."""
+
+    def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
+        """Its fields of the result, from the whole run's `report`, which has been checked.
+
+        Each is an array, a list with an array for each leaf, an `Estimate` of two such lists, or a
+        dict of those. Every array starts with the axes `rows`.
+        """
+        return {}
+
+    def warn(self, report: Report) -> None:
+        """Warn of whatever makes its fields less than they seem."""
+        return
+
+    def settings(self) -> dict[str, Any]:
+        """What a checkpoint must agree on, as values of JSON."""
+        return {}
+
+
+@pytree
+class OnDevice(Statistic):
+    """A statistic whose total is measured for each chunk on the device, and then merged."""
+
+    # Whether it reads every result in every chunk.
+    reads_all: ClassVar[bool] = True
 
     @abc.abstractmethod
     def empty(self, real: np.dtype, integer: np.dtype) -> Any:
@@ -74,24 +131,31 @@ class Statistic(abc.ABC):
 
     @abc.abstractmethod
     def measure(self, chunk: Chunk) -> Any:
-        """The total of one chunk. This runs on the device."""
+        """The total of one chunk."""
 
     @abc.abstractmethod
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
-        """The total of two sets of replicas, of which `new` has this share. `xp` is np or jnp."""
+        """The total of two sets of replicas, of which `new` has this share."""
 
-    @abc.abstractmethod
-    def report(self, total: Any, count: int, earlier: Report, xp: Any) -> Report:
-        """The results for `count` replicas, given those of the job's `earlier` statistics."""
-
-    def blank(self, count: int) -> Any:
-        """Arrays with the shapes that the host's total has after `count` replicas."""
+    def blank(self, replicas: int) -> Any:
         return self.empty(np.dtype(np.float64), np.dtype(np.int64))
 
-    def absorb(self, total: Any, done: int, leaves: list[np.ndarray]) -> Any:
-        """The host's `total` of `done` replicas, with the results in `leaves` added."""
-        return total
-
-    def check_countable(self, count: int) -> None:
-        """Refuse a `count` of replicas for which a total in JAX's default integers would wrap."""
+    def check_countable(self, replicas: int) -> None:
+        """Refuse so many `replicas` that a total in JAX's default integers would wrap."""
         return
+
+
+@pytree
+class OnHost(Statistic):
+    """A statistic that must see every result, in order. It reports after those on the device.
+
+    Under jit there is no host, and `report` gets all the `Results` in place of a total.
+    """
+
+    @abc.abstractmethod
+    def absorb(self, total: Any, done: int, results: Results) -> Any:
+        """The `total` of `done` replicas, with the next `results` added."""
+
+    def for_another_try(self, report: Report) -> "OnHost | None":
+        """The statistic with which to repeat the run, if its `report` is not to be trusted."""
+        return None

@@ -10,8 +10,10 @@ from ..._core.pytree import for_each_leaf
 from ..._core.tracing import tracing
 from ..._core.warning import warn
 from .._job import Job, Totals
+from .skewness import Skewness
+from .statistic import by_row
 
-FIRST_CHECK = 256
+FIRST_CHECK, _FEWEST_SELECTED = 256, 100
 # Chunks move a standard error by rounding. This keeps one that was copied from an earlier run,
 # and so equals the tolerance, from falling on either side.
 _MARGIN = 1 - 2.0**-14
@@ -88,20 +90,25 @@ class StoppingRule:
         return np.where(np.any(is_set, 0), np.where(is_set, limits, 0).max(0), np.inf)
 
     def _shortfalls(self, totals: Totals, done: int, margin: float) -> Iterator[str]:
-        needs = self.job.report(totals, done, ("skewness",))["needs"]
+        report = self.job.report(totals, done, lambda x: isinstance(x, Skewness))
+        needs, count = report["needs"], report["count"]
         leaves = zip(
             self.job.leaf_names, self.constant, self.precision(totals, done), needs, strict=True
         )
         for number, (leaf, constant, (error, deviation, mean), needed) in enumerate(leaves):
             limit = self._limit(number, mean)
             flat = (deviation == 0) & (limit < np.inf) & ~np.asarray(constant)
-            skewed = (needed > done) & (limit < np.inf)
+            skewed = (needed > by_row(count, needed)) & (limit < np.inf)
+            # Until then an error may be NaN, or much too small by chance.
+            few = (by_row(count, needed) < min(_FEWEST_SELECTED, done)) & (limit < np.inf)
             # More replicas would not cure a NaN, of which there is another warning.
-            for wrong in (flat, error > limit * margin, skewed):
+            for wrong in (few, flat, error > limit * margin, skewed):
                 if wrong.any():
                     at = np.unravel_index(wrong.argmax(), wrong.shape)
                     name = f"{leaf}{[int(i) for i in at] if at else ''}"
-                    if wrong is flat:
+                    if wrong is few:
+                        yield f"where has selected too few replicas to judge the error of {name}"
+                    elif wrong is flat:
                         yield f"{name} has shown only one value, so its error is unknown"
                     elif wrong is skewed:
                         yield f"{name} is too skewed for its error to be trusted yet"

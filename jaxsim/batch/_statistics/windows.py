@@ -31,9 +31,10 @@ class Window(NamedTuple):
     excess: np.ndarray
 
 
-def rank_of(level: float, count: int) -> int:
+def rank_of(level: float, count: Any, xp: Any = np) -> Any:
     """The index among `count` sorted values of NumPy's "inverted_cdf" quantile."""
-    return min(max(math.ceil(count * level - 1), 0), count - 1)
+    count = xp.asarray(count, np.float64)
+    return xp.maximum(xp.ceil(count * level - 1), 0).astype(np.int64)
 
 
 def reach(level: float, count: int, deviations: float) -> int:
@@ -103,7 +104,7 @@ def with_values(window: Window, values: np.ndarray, upper: bool) -> Window:
     return Window(low, high, counts, np.sort(np.concatenate([inside, new], 1), 1), excess)
 
 
-def value_at(window: Window, rank: int) -> np.ndarray:
+def value_at(window: Window, rank: Any) -> np.ndarray:
     """The value of this rank among all, or the nearer bound if it lies outside the window."""
     low, high, counts, inside, _ = window
     padded = np.concatenate([low[:, None], inside, high[:, None]], 1)
@@ -111,7 +112,7 @@ def value_at(window: Window, rank: int) -> np.ndarray:
     return padded[np.arange(len(padded)), place]
 
 
-def holds(window: Window, rank: int) -> np.ndarray:
+def holds(window: Window, rank: Any) -> np.ndarray:
     return (window.counts[:, 0] <= rank) & (rank < window.counts[:, 3])
 
 
@@ -135,11 +136,9 @@ def _values_before(window: Window, bound: np.ndarray, inclusive: bool) -> np.nda
     return np.where(bound == low, at_low, np.where(bound == high, at_high, counts[:, 1] + within))
 
 
-def narrowed(window: Window, level: float, count: int, deviations: float) -> Window:
-    """The window of `count` values, cut to the ranks that the quantile may yet move to."""
-    rank, side = rank_of(level, count), reach(level, count, deviations)
+def narrowed(window: Window, rank: Any, side: int, count: int, upper: bool) -> Window:
+    """The window of `count` values, cut to so many ranks on each `side` of this one."""
     low, high = value_at(window, rank - side), value_at(window, rank + side)
-    upper = level >= 0.5
     bounds = (low, False), (low, True), (high, False), (high, True)
     counts = np.stack([_values_before(window, *bound) for bound in bounds], 1)
     padded = np.concatenate([window.inside, high[:, None]], 1)

@@ -28,6 +28,12 @@ def _in_x(model: Model, through: Through, series: list[Labels], steps: bool = Tr
     return carry[len(carry) - len(model.dtypes) :]
 
 
+def _for_clock(clock: Program, x: list[Labels], params: list[Labels] | None = None) -> list[Labels]:
+    """The labels of the clock's inputs. It may take the params too, which by default have none."""
+    count = len(clock.jaxpr.invars)
+    return (x + (params or [NO_LABELS] * count))[:count]
+
+
 def _changed(model: Model) -> list[bool]:
     """For each leaf of the state and then of x, whether a step may change it."""
     return [not same for same in returns_unchanged(model.programs.step)]
@@ -47,7 +53,7 @@ class TracedModel(NamedTuple):
         params = numbered(0, len(model.params))
         x = _in_x(model, through, numbered(len(params), len(model.inputs)), steps)
         stopping = (through(until, x + params) if until else []) + (
-            through(clock, x) if clock else []
+            through(clock, _for_clock(clock, x, params)) if clock else []
         )
         if steps:  # whatever a step changes depends on when the steps end
             pairs = zip(x, _changed(model)[len(step.jaxpr.outvars) - len(x) :], strict=True)
@@ -55,14 +61,14 @@ class TracedModel(NamedTuple):
         return through(observe, x + params)
 
 
-def result_labels(model: Model, has_snapshots: bool) -> list[Labels]:
+def result_labels(model: Model, only_at_stops: bool) -> list[Labels]:
     """What may change each leaf of the result.
 
-    If `until` reads one leaf of x, then a last value of that leaf which never varies is just what
-    `until` has waited for. So it does not count as random.
+    If x is observed `only_at_stops`, and `until` reads one leaf of it, then a value of that leaf
+    which never varies is just what `until` has waited for. So it does not count as random.
     """
     labels, (_, _, until, observe, _) = TracedModel(model).labels(passed_on), model.programs
-    if until is None or has_snapshots:
+    if until is None or not only_at_stops:
         return labels
     given = numbered(0, len(model.dtypes)) + [NO_LABELS] * len(model.params)
     (read,) = passed_on(until, given)
@@ -74,7 +80,7 @@ def result_labels(model: Model, has_snapshots: bool) -> list[Labels]:
 def _clock_labels(model: Model) -> Labels:
     clock = model.programs.clock
     assert clock is not None
-    (read,) = passed_on(clock, numbered(0, len(model.dtypes)))
+    (read,) = passed_on(clock, _for_clock(clock, numbered(0, len(model.dtypes))))
     times = {i - len(model.dtypes) for i in read if size_of(clock.jaxpr.invars[i]) == 1}
 
     def through(program: Program, inputs: list[Labels]) -> list[Labels]:
@@ -83,7 +89,7 @@ def _clock_labels(model: Model) -> Labels:
         return [x - {SERIES} if i - len(carry) in times else x for i, x in enumerate(carry)]
 
     x = _in_x(model, through, [frozenset([SERIES])] * len(model.inputs))
-    return draws_reaching(clock, x)[0]
+    return draws_reaching(clock, _for_clock(clock, x))[0]
 
 
 def clock_is_discrete(model: Model) -> bool:
@@ -96,7 +102,8 @@ def may_have_ticks(model: Model) -> bool:
     if (clock := model.programs.clock) is None or not model.has_float_clock:
         return False
     arrays = [frozenset([True] * (size_of(x) > 1)) for x in clock.jaxpr.invars]
-    return clock_is_discrete(model) or bool(passed_on(clock, arrays)[0])
+    given = _for_clock(clock, arrays[: len(model.dtypes)])
+    return clock_is_discrete(model) or bool(passed_on(clock, given)[0])
 
 
 def clock_adds_up(model: Model) -> bool:
@@ -106,7 +113,7 @@ def clock_adds_up(model: Model) -> bool:
     carried = zip(step.jaxpr.outvars, _changed(model), strict=True)
     given = [frozenset([True] * (changes and is_float(x.aval.dtype))) for x, changes in carried]
     after = passed_on(step, given + [NO_LABELS] * (len(step.jaxpr.invars) - len(given)))
-    return bool(passed_on(clock, after[len(after) - len(model.dtypes) :])[0])
+    return bool(passed_on(clock, _for_clock(clock, after[len(after) - len(model.dtypes) :]))[0])
 
 
 def warn_of_slips(model: Model) -> None:

@@ -84,7 +84,7 @@ def _goes_on(model: Model, carry: _Carry, case: Case, limit: Array | None) -> Ar
     going = (carry.left > 0) & ~model.until(carry.replica.x, case)
     if carry.forwards is None or limit is None:
         return going
-    return going & carry.forwards & (model.clock(carry.replica.x) <= limit)
+    return going & carry.forwards & (model.clock(carry.replica.x, case) <= limit)
 
 
 def _take_steps(
@@ -116,7 +116,7 @@ def _take_steps(
         new = stepper.step(old.replica, inputs, control.gather(draws, i))
         if old.previous is None:
             return _Carry(new, old.left - 1 if time is None else old.left)
-        before, after = model.clock(old.replica.x), model.clock(new.x)
+        before, after = (lender.clock(x, lent.case) for x in (old.replica.x, new.x))
         score = None if old.coarseness is None else old.coarseness + clock.coarseness(before, after)
         return _Carry(
             new, old.left - 1, (old.replica.x, old.replica.failures), score, before <= after
@@ -147,7 +147,7 @@ def _settled(course: Course, last: _Carry, position: Position) -> Slot:
     model, replica = course.model, last.replica
     status = jnp.where(model.until(replica.x, replica.case), ENDED, position.status)
     if last.previous is not None and last.forwards is not None:
-        (x, failures), now = last.previous, model.clock(replica.x)
+        (x, failures), now = last.previous, model.clock(replica.x, replica.case)
         is_bad, is_past = ~last.forwards, now > course.snapshots[-1]
         status = jnp.where(is_bad, BAD_CLOCK, jnp.where(is_past, ENDED, status))
         replica = replica._replace(
@@ -168,9 +168,10 @@ def _snapshot(
         number = control.gather(course.segments.snapshot, position.segment)
         x, number, due = replica.x, jnp.where(position.left == 0, number, none), None
     else:
-        later = model.clock(replica.x)
+        later = model.clock(replica.x, replica.case)
         if burst.fixed:
-            later = jnp.append(jax.vmap(model.clock, axis_size=burst.fixed)(before)[1:], later)
+            each = jax.vmap(model.clock, (0, None), axis_size=burst.fixed)(before, replica.case)
+            later = jnp.append(each[1:], later)
         x, (number, due) = before, recorder.passed(course.snapshots, position.due, later)
     is_due, case = busy & (number < none), replica.case
     if _must_borrow(model, burst):

@@ -37,7 +37,10 @@ def as_carried(
 
 
 class Programs(NamedTuple):
-    """Each takes the flat list of `params` last. `step` takes that of its inputs before them."""
+    """Each takes the flat list of `params` last. `step` takes that of its inputs before them.
+
+    `clock` takes the params only if the user's function does.
+    """
 
     start: Program
     step: Program
@@ -51,10 +54,14 @@ class Model:
     """`dtypes` are those of x. `causes` lists what can fail in any of the programs."""
 
     programs: Programs
+    # It takes x and the params, once the steps are over.
+    where: Program | None
     params: list[Array]
     inputs: list[Array]
     dtypes: tuple[np.dtype, ...] = static()
     causes: tuple[str, ...] = static()
+    # Whether a replica that takes all the steps is unfinished.
+    has_cap: bool = static()
 
     @property
     def stops(self) -> bool:
@@ -96,9 +103,13 @@ class Model:
             return jnp.asarray(False)
         return self.programs.until(x, with_case(self.params, case))
 
-    def clock(self, x: list[Array]) -> Array:
-        assert self.programs.clock is not None
-        return self.programs.clock(x)
+    def clock(self, x: list[Array], case: Case) -> Array:
+        clock = self.programs.clock
+        assert clock is not None
+        return clock([*x, *with_case(self.params, case)][: len(clock.jaxpr.invars)])
+
+    def is_selected(self, x: list[Array], case: Case) -> Any:
+        return self.where and self.where(x, with_case(self.params, case))
 
     def observe(self, x: list[Array], case: Case) -> Seen:
         params = with_case(self.params, case)
@@ -110,9 +121,10 @@ class Model:
         def step(replica: Replica, time: Array) -> tuple[Replica, None]:
             new, ended = self.step(replica, self.inputs_at(time)), self.until(replica.x, {})
             if self.programs.clock is not None:  # so that the result is seen to depend on the clock
-                ended |= jnp.isnan(self.clock(replica.x))
+                ended |= jnp.isnan(self.clock(replica.x, {}))
             return new._replace(x=control.where_rows(ended, replica.x, new.x)), None
 
         replica = self.start(state, {})
         x = (control.scan(step, replica, jnp.arange(steps))[0] if steps else replica).x
-        return self.observe(x, {})[0], self.until(x, {}), x, self.programs.clock and self.clock(x)
+        time = self.programs.clock and self.clock(x, {})
+        return self.observe(x, {})[0], self.until(x, {}), x, time

@@ -41,7 +41,7 @@ def _started(course: Course, _: Mapper, state: State, case: Case) -> tuple[Repli
     replica = model.start(state, case)
     status = jnp.where(model.until(replica.x, case), ENDED, RUNNING)
     if model.programs.clock is not None:
-        status = jnp.where(model.clock(replica.x) <= course.snapshots[0], status, BAD_CLOCK)
+        status = jnp.where(model.clock(replica.x, case) <= course.snapshots[0], status, BAD_CLOCK)
     return replica._replace(case={}), status
 
 
@@ -105,7 +105,7 @@ class Population:
             self.positions,
         )
         seen = jax.vmap(course.model.observe, axis_size=len(status))(x, cases)
-        flags = {"unfinished": status == RUNNING} if course.model.stops else {}
+        flags = {"unfinished": status == RUNNING} if course.model.has_cap else {}
         if coarseness is not None:
             flags["coarse clock"] = coarseness > 0
         if due is not None:
@@ -114,7 +114,8 @@ class Population:
         if self.history is not None:
             due = control.gather(course.segments.snapshot, segment) if due is None else due
             seen = recorder.read(self.history, due, seen)
-        return outcome(course, seen, failures, flags)
+        selected = jax.vmap(course.model.is_selected, axis_size=len(status))(x, cases)
+        return outcome(course, seen, failures, flags)._replace(selected=selected)
 
     def reorder(self, places: Array) -> "Population":
         """The replicas at these `places`, which may repeat. Copies have the same future."""

@@ -116,7 +116,8 @@ class Stepping:
         steps = position.left.astype(jnp.float32) + course.segments.steps_after[position.segment]
         share = (steps + 1) / float(course.steps + 1)
         if course.model.programs.clock is not None:
-            now = jax.vmap(course.model.clock, axis_size=len(share))(population.replicas.x)
+            _, x, _, cases = population.replicas
+            now = jax.vmap(course.model.clock, axis_size=len(share))(x, cases)
             first, last = (course.snapshots[i].astype(jnp.float32) for i in (0, -1))
             by_clock = jnp.nan_to_num(
                 (last - now.astype(jnp.float32)) / (last - jnp.minimum(first, 0))

@@ -26,7 +26,7 @@ from ...generators._state import State
 from .. import _agreement
 from .._arguments import type_of
 from .._checkpoints.identity import Identity, contents, describe
-from .._derivatives import may_be_differentiated, refusing_derivatives
+from .._derivatives import may_be_differentiated, refusing_through_stops
 from .._job import PROBE_STEPS, PROBES, sample_of
 from .._params import Params, noting_default_common
 from .._replicas import Replicas
@@ -34,6 +34,7 @@ from .._results.problems import share_of
 from .._results.summary import Simulation
 from .._running.options import FilePath, Options
 from .._running.pace import Pace
+from .._statistics.wanted import Wanted
 from .._study import Study, Subject
 from .._trials.checking import Knowledge
 from .analysis import TracedModel, constant_results, may_have_ticks, result_labels, warn_of_slips
@@ -87,15 +88,16 @@ def _guarding_derivatives(model: Model, source: Replicas, study: Study) -> Repli
     if model.stops and any(map(may_be_differentiated, jax.tree.leaves(model))):
         start, step, until, _, clock = model.programs
         values = jax.tree.leaves((start, step, until, clock, model.inputs))
-        for program in filter(None, (start, step, until)):
+        takes_params = clock is not None and len(clock.jaxpr.invars) > len(model.dtypes)
+        for program in filter(None, (start, step, until, clock if takes_params else None)):
             used = inputs_reaching(program)[::-1]
             values += [x for x, is_used in zip(model.params[::-1], used, strict=False) if is_used]
         rule = "clock" if until is None else "until"
-        source = source.from_parent(refusing_derivatives(source.parent, values, rule))
+        source = source.from_parent(refusing_through_stops(source.parent, values, rule))
     return study.guarding_derivatives(
         source,
         lambda: _whole_replica(model, source, study, PROBE_STEPS),
-        jax.tree.leaves(model.programs),
+        jax.tree.leaves((model.programs, model.where)),
         model.inputs,
         model.stops,
     )
@@ -118,7 +120,8 @@ def _knowledge(
         most = min(steps, max(_TILTED_STEPS, least)) if model.stops else steps
         return _runner_and_pace(own, extreme, most, times, study)
 
-    known = Knowledge(result_labels(model, times is not None), times is not None, is_held, tilted)
+    labels = result_labels(model, times is None and model.has_cap)
+    known = Knowledge(labels, times is not None, is_held, tilted)
     return known._replace(steps=min(steps, known.steps) if model.stops else steps)
 
 
@@ -134,6 +137,10 @@ def _identity(functions: Functions, model: Model, study: Study, steps: int, time
     def plain_model() -> Model:
         return trace_model(functions, Replicas(state).example())
 
+    def programs() -> list[Program | None]:
+        plain = plain_model()
+        return [*plain.programs, *filter(None, [plain.where])]
+
     x = map(jax.ShapeDtypeStruct, (x.shape for x in model.programs.step.example[1]), model.dtypes)
     settings = {"run": "simulate", "steps": steps, "snapshots": times}
     settings |= {"until": functions.until is not None, "x": describe(list(x))}
@@ -141,10 +148,12 @@ def _identity(functions: Functions, model: Model, study: Study, steps: int, time
         settings["inputs"] = contents("inputs", *functions.inputs.unflatten(model.inputs))
     if functions.clock is not None:
         settings["clock"] = True
+    if model.stops and not model.has_cap:
+        settings["horizon"] = True
     return Identity(
         state,
         settings,
-        programs=lambda: plain_model().programs,
+        programs=programs,
         probe=lambda _: _probe(plain_model(), Replicas(state), min(steps, PROBE_STEPS)),
         derivative=study.derivative_digest(lambda: TracedModel(plain_model())),
     )
@@ -162,17 +171,18 @@ def _runner_and_pace(
     segments = segments_of(steps, None if clock else times)
     sweep = study.params.sweep
     count = study.replicas * (sweep.rows * sweep.work_per_row if sweep else 1)
+    grid, slots = None, None
     if source.backend == PALLAS:
-        grid, slots = None, None
         pace = uneven_pace(step, width, min(plan.current().slots, count), in_threads=True)
     elif model.stops:
-        grid, slots = None, slots_for(model, step, int(segments.length.max()), count)
+        slots = slots_for(model, step, int(segments.length.max()), count)
         pace = uneven_pace(step, width, slots)
     else:
-        grid, slots = Grid.of(steps, times), None
+        # Only the loop gives the last x, which `where` needs.
+        grid = None if model.where else Grid.of(steps, times)
         pace = even_pace(step, width, steps, count, study.options.chunk)
-        if sweep and sweep.pathwise:  # paused replicas have no tangents
-            pace = pace._replace(chunks=1, first_slice=None)
+    if sweep and not sweep.can_pause:
+        pace = pace._replace(chunks=1, first_slice=None)
     times = on_the_clock(times, clock.example.dtype) if clock else times
     course = Course(model, times, segments, steps, grid, slots, unroll_for(step), source.backend)
     return Stepping(course, source), pace
@@ -220,6 +230,9 @@ def simulate(
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: FilePath | None = None,
+    horizon: int | None = None,
+    where: Callable[..., Any] | None = None,
+    joint: bool = False,
     backend: str = XLA,
 ) -> tuple[State, Simulation]:
     """Summarise this loop for i below `replicas`, where x is any pytree::
@@ -244,13 +257,14 @@ def simulate(
         observe: Gives the result from x. By default the result is x itself.
         snapshots: A list of steps, or how many to space evenly up to the end. The result then has
             `observe(x)` at each of them, on a first axis. With `clock`, a list of its times.
-        clock: `clock(x)` is the model's own time. The snapshot at time T observes the last x whose
-            clock is at most T. The first step past the last snapshot ends the replica, and is
-            discarded.
+        clock: `clock(x)` or `clock(x, params)` is the model's own time. The snapshot at time T
+            observes the last x whose clock is at most T. The first step past the last snapshot ends
+            the replica, and is discarded.
         inputs: A pytree of series with a row for each step, as `xs` is in `jax.lax.scan`.
         params: Any pytree. Its numbers and arrays are traced, so new values compile nothing.
-        sweep: A dict of arrays with equally long first axes, or a data frame. Row k is merged into
-            the dict `params`, and each array of the result gains a first axis of rows.
+        sweep: A dict of arrays with equally long first axes, a `grid` or a data frame. Row k is
+            merged into `params`, or replaces its fields, and each array of the result gains a first
+            axis of rows. A column that holds no numbers only labels the rows.
         common: Whether all rows use the same random numbers.
         quantiles: Levels from 0 to 1, at which to find the exact quantiles and the tails' means.
         derivatives: The names of the parameters in which to differentiate the mean, or a dict of
@@ -265,6 +279,11 @@ def simulate(
         mesh: The devices to spread the work over.
         progress: Whether to show a progress bar.
         checkpoint: A path from which the same call resumes the run, and a call for more extends it.
+        horizon: In place of `steps`, if the last step is a natural end, such as a maturity. A
+            replica that reaches it is then not unfinished.
+        where: `where(x, params)` says from its last x whether to select a replica. Every estimate
+            is then over those that are selected.
+        joint: Whether to keep the correlations of the means' errors, for the result's `estimate`.
         backend: "xla", or "pallas" to run each replica in one thread of a GPU's kernel. On a CPU
             that kernel is interpreted. See [On a GPU](../gpu.md) for what it can run.
 
@@ -292,32 +311,36 @@ def simulate(
         replicas,
         (params, sweep, common, derivatives),
         Options.of(chunk, mesh, progress, checkpoint, backend),
-        method=method,
-        quantiles=quantiles,
-        histogram=histogram,
+        Wanted.of(method, quantiles, histogram, joint, where),
         keep=keep,
         tolerances=(tolerance, relative_tolerance),
         min_replicas=min_replicas,
     )
+    if horizon is not None and steps is not None:
+        raise TypeError("give steps or horizon, not both: a horizon is the number of steps")
+    steps = steps if horizon is None else checks.integer("horizon", horizon, 0, _MAX_STEPS)
     series, steps = inputs_and_steps(inputs, steps, _MAX_STEPS)
     times = snapshot_times(snapshots, steps) if clock is None else clock_times(snapshots)
     if until is None and clock is None:
-        steps = steps if times is None else int(times[-1])
+        steps = steps if times is None or where is not None else int(times[-1])
         if tracing() or (study.params.sweep and study.params.sweep.pathwise):
             name = "under jit or with a pathwise derivative, and without until, steps"
             checks.integer(name, steps, 0, checks.MAX_DRAWS)
 
-    functions = Functions(start, step, until, observe, clock, study.params, series)
+    functions = Functions(
+        start, step, until, observe, clock, where, study.params, series, horizon is None
+    )
     functions, study, model, source = _traced(functions, study)
     warn_of_slips(model)
-    warn_of_changing_numbers([step, start, until, observe, clock], model.programs)
+    warn_of_changing_numbers(
+        [step, start, until, observe, clock, where], [*model.programs, model.where]
+    )
     source = _guarding_derivatives(model, source, study)
     runner, pace = _runner_and_pace(model, source, steps, times, study)
     if may_have_ticks(model):
         runner = allowing_for_ticks(runner, functions)
-    flags = {"unfinished": "totals"} if model.stops else {}
-    flags |= {"bad clock": "totals"} if clock is not None else {}
-    flags |= {"coarse clock": "clock"} if model.has_float_clock else {}
+    flags = ["unfinished"] * model.has_cap + ["bad clock"] * (clock is not None)
+    flags += ["coarse clock"] * model.has_float_clock
     example = model.programs.observe.example
     if times is not None:
         axis = times.shape
@@ -338,8 +361,8 @@ def simulate(
     if not tracing() and np.any(fields["unfinished"]):
         warn(
             f"{share_of(fields['unfinished'], fields['count'])} were unfinished after {steps:,} "
-            "steps, and count with the x that they had reached"
-            + (_STALLED if model.has_float_clock else "")
+            "steps, and count with the x that they had reached. If that is their natural end, give "
+            "horizon in place of steps" + (_STALLED if model.has_float_clock else "")
         )
     if times is not None:
         times = study.for_each_row(times if clock is None else times.astype(np.float64))

@@ -41,11 +41,11 @@ def _first_readings(model: Model, steps: int, state: State, case: Case) -> Array
     def step(old: Replica, time: Array) -> tuple[Replica, Array]:
         # A replica that has ended must not step, so it takes its last step again.
         new = model.step(old, model.inputs_at(time))
-        return control.where_rows(model.until(new.x, case), old, new), model.clock(new.x)
+        return control.where_rows(model.until(new.x, case), old, new), model.clock(new.x, case)
 
     first = model.start(state, case)
     later = control.scan(step, first, jnp.arange(steps, dtype=jnp.int32))[1]
-    return jnp.append(model.clock(first.x), later)
+    return jnp.append(model.clock(first.x, case), later)
 
 
 @compiled_per_program("steps", "adds_up", "is_discrete")
@@ -87,7 +87,8 @@ def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
     source = Replicas(control.vary_like(seed(0), runner.replicas.parent))
     model = trace_model(functions, source.example())
     if (sweep := functions.params.sweep) is not None:
-        cases = sweep.take(evenly(sweep.rows, _ROWS)).cases()._replace(streams=None)
+        numbers = evenly(sweep.rows * sweep.cases_per_row, _ROWS).astype(np.int32)
+        cases = sweep.cases(numbers)._replace(streams=None)
         source = dataclasses.replace(source, cases=cases)
     model, source = jax.tree.map(without_gradient, (model, source))
     steps = min(course.steps, _STEPS)

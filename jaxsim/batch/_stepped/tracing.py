@@ -17,7 +17,7 @@ from ..._programs.failures import possible_causes
 from ..._programs.narrowing import narrows_anything
 from ..._programs.program import Program
 from ...generators._state import State
-from .._arguments import called_as, checked_result
+from .._arguments import called_as, checked_result, needs_two_arguments, one_boolean
 from .._params import Params
 from .forms import Form, Layout
 from .inputs import Inputs
@@ -25,15 +25,18 @@ from .model import Model, Programs, as_carried
 
 
 class Functions(NamedTuple):
-    """The arguments of `simulate` by these names."""
+    """The arguments of `simulate` that define a model."""
 
     start: Callable[..., Any]
     step: Callable[..., Any]
     until: Callable[..., Any] | None
     observe: Callable[..., Any] | None
     clock: Callable[..., Any] | None
+    where: Callable[..., Any] | None
     params: Params
     inputs: Inputs
+    # False if the user gave a horizon.
+    steps_are_cap: bool
 
 
 def _checked_cast(path: str, leaf: Any, form: Form) -> Any:
@@ -109,16 +112,6 @@ def _trace_drawing(
     return program, layouts[0]
 
 
-def _one_boolean(answer: Any) -> Array:
-    if not isinstance(answer, Array | np.ndarray | np.bool_ | bool):
-        raise TypeError(f"until must return one boolean, got {answer!r}")
-    answer = jnp.asarray(answer)
-    if answer.dtype != bool or answer.size != 1:
-        hint = "combine them with any() or all()" if answer.size > 1 else "use a comparison"
-        raise TypeError(f"until must return one boolean, got {Form.of(answer)}; {hint}")
-    return answer.reshape(())
-
-
 def _one_time(answer: Any) -> Array:
     is_number = isinstance(answer, Array | np.ndarray | np.generic | int | float)
     if not is_number or (time := jnp.asarray(answer)).size != 1 or time.dtype.kind in "bc":
@@ -139,6 +132,10 @@ def _observed(observe: Callable[..., Any] | None, x: Any, *params: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), result)
 
 
+def _clock_takes_params(functions: Functions) -> bool:
+    return callable(functions.clock) and needs_two_arguments(functions.clock)
+
+
 def _with_signatures(functions: Functions) -> Functions:
     last, inputs = functions.params.names, functions.inputs.names
     arguments = {
@@ -146,7 +143,8 @@ def _with_signatures(functions: Functions) -> Functions:
         "step": ("state", "x", *inputs, *last),
         "until": ("x", *last),
         "observe": ("x", *last),
-        "clock": ("x",),
+        "where": ("x", *last),
+        "clock": ("x", *last) if _clock_takes_params(functions) else ("x",),
     }
     checked: dict[str, Any] = {
         name: called_as(name, getattr(functions, name), *arguments[name])
@@ -194,13 +192,19 @@ def trace_model(functions: Functions, state: State) -> Model:
     if any(map(Form.would_wrap, layout.forms, stepped.forms)):
         step, _ = _trace_drawing("step", flat_step, params, layout, state, x, inputs.types)
 
-    until = clock = None
-    if (rule := given.until) is not None:
-        until = params.trace("until", lambda x, *p: _one_boolean(rule(layout.unflatten(x), *p)), x)
+    def condition(name: str) -> Program | None:
+        if (test := getattr(given, name)) is None:
+            return None
+        return params.trace(name, lambda x, *p: one_boolean(name, test(layout.unflatten(x), *p)), x)
+
+    until, clock = condition("until"), None
     if (time := given.clock) is not None:
-        clock = Program.trace("clock", lambda x: _one_time(time(layout.unflatten(x))), x)
+        trace = params.trace if _clock_takes_params(functions) else Program.trace
+        clock = trace("clock", lambda x, *p: _one_time(time(layout.unflatten(x), *p)), x)
     observe = params.trace(
         "observe", lambda x, *p: _observed(given.observe, layout.unflatten(x), *p), x
     )
     programs = Programs(start, step, until, observe, clock)
-    return Model(programs, params.arrays, inputs.arrays, dtypes, possible_causes(*programs))
+    has_cap = given.steps_are_cap and not (until is None and clock is None)
+    fixed = dtypes, possible_causes(*programs), has_cap
+    return Model(programs, condition("where"), params.arrays, inputs.arrays, *fixed)

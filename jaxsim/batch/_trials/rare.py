@@ -13,7 +13,7 @@ from ..._programs.dataflow import Labels
 from .._flow import STATE
 from .._statistics.statistic import Report
 from .findings import complain
-from .trial import Trials, evenly, less
+from .trial import Trials, evenly, less, over_count
 
 UNSEEN = 1.5
 _REPLICAS, _MOST_ROWS = 128, 64
@@ -76,7 +76,8 @@ def checking_rare_events(
         for x, own, y in zip(flat, is_boolean, report["stderr"], strict=True)
     ]
     if xp is np and any(x.any() for x in flat):
-        warns &= trials.count >= MANY and not any(map(np.any, report["stderr"]))
+        count = int(np.min(report["count"]))
+        warns &= count >= MANY and not any(map(np.any, report["stderr"]))
         # Extreme draws do not bring out every rare event, so a result of zeros is warned of anyway.
         suspects = flat if warns and not any(map(np.any, report["mean"])) else None
         in_doubt = (x.any() and not own for x, own in zip(flat, is_boolean, strict=True))
@@ -85,12 +86,12 @@ def checking_rare_events(
             jumps, suspects = list(map(np.maximum, jumps, provoked)), suspects or provoked
         for label, own in zip(job.leaf_names, suspects or (), strict=False):
             text = (
-                f"{label} has shown only one value in {trials.count:,} replicas, so its error is "
-                "not known. If it is a rare event, run more replicas, or make the event likelier "
-                "and weight the results"
+                f"{label} has shown only one value in {count:,} replicas, so its error is not "
+                "known. If it is a rare event, run more replicas, or make the event likelier and "
+                "weight the results"
             )
             warns = warns and not complain(own > 0, None, text)
     jumps = [x.reshape(y.shape) for x, y in zip(jumps, report["stderr"], strict=True)]
     pairs = zip(report["stderr"], jumps, strict=True)
-    stderr = [xp.where(x > 0, x * (UNSEEN / trials.count), error)[()] for error, x in pairs]
+    stderr = [xp.where(x > 0, over_count(x * UNSEEN, report, xp), error)[()] for error, x in pairs]
     return report | {"stderr": stderr, "rare jump": jumps}

@@ -19,7 +19,7 @@ from ..._execution.compiling import compiled
 from .._derivatives import without_gradient
 from .._job import Job, Totals
 from .._running.pace import Pace, power_of_two
-from .._statistics.statistic import Outcome
+from .._statistics.statistic import Outcome, Report, by_row
 from .._sweep import Case, Sweep
 
 T = TypeVar("T")
@@ -32,8 +32,8 @@ _SHARE = 64
 class Sample(NamedTuple):
     """One leaf of a trial's results, with the axes [cases, replicas, the leaf's elements].
 
-    A value is not `usable` if it is invalid, or if its replica has failed or is unfinished. The
-    `tangents` of a pathwise trial have a last axis for the elements of the parameter.
+    A value is not `usable` if it is invalid, or if its replica has failed, is unfinished or was not
+    selected. The `tangents` of a pathwise trial have a last axis for the elements of the parameter.
     """
 
     values: Any
@@ -49,6 +49,7 @@ def _samples(outcome: Outcome, axes: int) -> list[Sample]:
     """Of an outcome whose replicas, and any cases, are the first `axes`."""
     given = [*map((outcome.flags or {}).get, ("unfinished", "bad clock")), outcome.failures]
     flags = [x.astype(bool) for x in given if x is not None]
+    flags += [] if outcome.selected is None else [~outcome.selected]
     leaves, samples = jax.tree.leaves(outcome.values), []
     tangents = jax.tree.leaves(outcome.tangents) or [None] * len(leaves)
     for leaf, tangent in zip(leaves, tangents, strict=True):
@@ -69,12 +70,19 @@ class _Trial(Job):
     def measure(self, outcome: Outcome, first: Limbs, count: Array) -> Totals:
         axis = len(self.row_axis)
         samples = _samples(outcome, axis + 1)
-        return Totals((), jax.tree.map(lambda x: x.swapaxes(0, axis), samples))
+        return Totals({}, jax.tree.map(lambda x: x.swapaxes(0, axis), samples))
 
 
 def evenly(count: int, most: int) -> np.ndarray:
     """Up to `most` of the numbers below `count`, with the first and the last among them."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def over_count(x: Any, report: Report, xp: Any) -> Any:
+    """`x`, divided by the number of replicas that the estimates of its row are made from."""
+    if isinstance(count := report["count"], int):
+        return x / float(count)
+    return x / xp.maximum(by_row(count, x), 1).astype(x.dtype)
 
 
 def less(a: Any, b: Any, xp: Any) -> Any:

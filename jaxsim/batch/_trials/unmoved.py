@@ -11,7 +11,7 @@ from .._statistics.moments import root
 from .._statistics.statistic import Report
 from .findings import complain
 from .rare import MANY, UNSEEN
-from .trial import Trials, less
+from .trial import Trials, less, over_count
 
 
 def _likely_jumps(trials: Trials, report: Report) -> list[Any]:
@@ -103,5 +103,5 @@ def checking_rows(trials: Trials, report: Report, labels: list[Labels]) -> Repor
             "Move the rows further apart, or run more replicas"
         )
         _warn_of_unmoved(trials, report, unmoved, asked, np.arange(job.rows), text)
-    floors = [x * (UNSEEN / trials.count) for x in _likely_jumps(trials, report)]
+    floors = [over_count(x * UNSEEN, report, xp) for x in _likely_jumps(trials, report)]
     return report | {"difference": (values, _at_least(errors, floors, stuck, xp))}

@@ -1,0 +1,49 @@
+"""Finding which parameter kept a model from being traced, so that the error can say what to do."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core.tracing import traced
+from ._labels import Labels
+from ._params import Params
+
+_MOST_TRIES = 12
+
+
+def _can_trace(trace: Callable[[Params], Any], params: Params, concrete: list[int]) -> bool:
+    """Whether `trace` works if the parameters at these places are Python's numbers."""
+
+    def unflatten(arrays: list[Any]) -> tuple[Any, ...]:
+        values = {i: np.asarray(params.arrays[i]).item() for i in concrete}
+        return params.unflatten([values.get(i, x) for i, x in enumerate(arrays)])
+
+    try:
+        trace(params._replace(unflatten=unflatten))
+    except Exception:  # the user's code may fail in any way
+        return False
+    return True
+
+
+def explanation(error: Exception, trace: Callable[[Params], Any], params: Params) -> str | None:
+    """Why `trace(params)` has raised this `error`, if the cause is in `params` or the sweep."""
+    for name, column in (params.shown or {}).items():
+        if isinstance(column, Labels) and isinstance(error, KeyError) and error.args == (name,):
+            return (
+                f"sweep[{name!r}] holds no numbers, so it labels the rows and is not in params. "
+                "Give the model a column of numbers, such as a code, or a time divided by its unit"
+            )
+    pairs = enumerate(zip(params.leaves, params.arrays, strict=True))
+    swept = [i for i, (leaf, x) in pairs if leaf.axes and not (leaf.type.shape or traced(x))]
+    if not swept or not _can_trace(trace, params, swept):
+        return None
+    for place in swept[:_MOST_TRIES]:
+        if len(swept) > 1 and _can_trace(trace, params, fewer := [i for i in swept if i != place]):
+            swept = fewer
+    return (
+        f"{params.leaves[swept[0]].path} differs between rows that share one compiled program, "
+        "so it cannot be a shape, the length of a Python loop or the test of an if. Either mask: "
+        "give the arrays their largest size, and use jnp.where(jnp.arange(largest) < n, x, 0). Or "
+        "loop in Python: make one call for each value, with a function that closes over it"
+    )

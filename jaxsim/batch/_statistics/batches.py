@@ -1,0 +1,128 @@
+"""The joint error of all the means, from the sums of a few dozen fixed batches of replicas.
+
+The batches are independent, and each replica's number fixes its batch. So the amounts by which they
+differ are a sample of the means' errors, with every correlation, in memory that grows only as the
+result does.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core import checks
+from ..._core.pytree import pytree, static
+from ..._execution import control
+from .groups import GROUP_SIZES
+from .moments import as_two_floats, root
+from .statistic import Chunk, OnDevice, Report, by_row
+
+# For each method: how many batches there are, and how many consecutive replicas share one.
+_BATCHES = {"plain": (64, 1), "antithetic": (64, 2), "sobol": (GROUP_SIZES["sobol"], 1)}
+
+
+class _Sums(NamedTuple):
+    """`sums` has a first axis of batches. It is of the distances from one replica's `centre`."""
+
+    centre: Any
+    sums: Any
+
+
+def size_of_errors(errors: Any, xp: Any) -> Any:
+    """The root mean square along the last axis, without overflow."""
+    unit = abs(errors).max(-1, keepdims=True)
+    unit = xp.where(unit > 0, unit, 1)
+    return root(((errors / unit) ** 2).mean(-1), xp) * unit[..., 0]
+
+
+def fixed_signs(shape: tuple[int, ...], leaf: int, xp: Any) -> Any:
+    """Fixed signs that look independent."""
+    words = xp.arange(np.prod(shape), dtype=np.uint32) + np.uint32(leaf * 0x9E3779B9 % 2**32)
+    for _ in range(3):
+        words = (words ^ words >> 16) * np.uint32(0x45D9F3B)
+    return xp.where(words.reshape(shape) >> 31 == 0, 1.0, -1.0)
+
+
+@pytree
+class Batches(OnDevice):
+    """It reports "errors": for each leaf, draws from its mean's error on a last axis.
+
+    If the user has asked for them, with `joint`, they are a field of the result.
+    """
+
+    name: str = static(default="batches", kw_only=True)
+    method: str = static()
+    joint: bool = static()
+
+    def settings(self) -> dict[str, Any]:
+        return {"joint": True} if self.joint else {}
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> tuple[Any, list[_Sums]]:
+        batches = _BATCHES[self.method][0]
+        return np.zeros(batches, integer), [
+            _Sums(np.zeros(x.shape, real), np.zeros((batches, *x.shape), real)) for x in self.shapes
+        ]
+
+    def measure(self, chunk: Chunk) -> tuple[Any, list[_Sums]]:
+        batches, run = _BATCHES[self.method]
+        turn = (jnp.asarray(chunk.first[0]) // run % batches).astype(jnp.int32)
+
+        def by_batch(x: Array) -> Array:
+            x = jnp.pad(x, [(0, -len(x) % (batches * run))] + [(0, 0)] * (x.ndim - 1))
+            x = x.reshape(len(x) // (batches * run), batches, run, *x.shape[1:])
+            return jnp.roll(x.sum(0, dtype=x.dtype).sum(1, dtype=x.dtype), turn, 0)
+
+        def sums(leaf: Array) -> _Sums:
+            # From a common centre, the sums keep their precision beside a large mean.
+            centre = lax.stop_gradient(control.gather(leaf, first).astype(checks.float_dtype()))
+            centre = jnp.where(chunk.used_count > 0, centre, 0)
+            high, low = as_two_floats(leaf)
+            gaps = high - centre[None] if low is None else high - centre[None] + low
+            return _Sums(centre, by_batch(control.where_rows(chunk.used, gaps, 0)))
+
+        first = 0 * turn if chunk.outcome.selected is None else jnp.argmax(chunk.used)
+        return by_batch(chunk.used.astype(checks.int_dtype())), list(map(sums, chunk.leaves))
+
+    def merge(self, old: Any, new: Any, share: Any, xp: Any) -> tuple[Any, list[_Sums]]:
+        axis = old[0].ndim - 1
+
+        def merged(a: _Sums, b: _Sums) -> _Sums:
+            centre = xp.where(by_row(old[0].any(axis), a.centre), a.centre, b.centre)
+            shift = xp.expand_dims(b.centre - centre, axis)
+            return _Sums(
+                centre, a.sums + b.sums + by_row(new[0], shift).astype(shift.dtype) * shift
+            )
+
+        return old[0] + new[0], list(map(merged, old[1], new[1]))
+
+    def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
+        (batches, run), (counts, leaves) = _BATCHES[self.method], total
+        filled, axis = min(batches, earlier["replicas"] // run), counts.ndim - 1
+
+        def errors(own: _Sums) -> Any:
+            sizes = by_row(counts, own.sums).astype(own.sums.dtype)
+            count = xp.maximum(sizes.sum(axis, keepdims=True), 1)
+            shares = sizes / count
+            residuals = (own.sums - shares * own.sums.sum(axis, keepdims=True)) / count
+            # As with n - 1, the residuals are a little too small, since they add up to zero.
+            freedom = (shares * (1 - shares)).sum(axis, keepdims=True)
+            scale = xp.where(freedom > 0, filled / xp.where(freedom > 0, freedom, 1), np.nan)
+            return xp.moveaxis(residuals * xp.sqrt(scale), axis, -1)[..., :filled]
+
+        return {"errors": list(map(errors, leaves))}
+
+    def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
+        """Where a mean's own error was widened, as for a rare event, these get as much more."""
+
+        def widened(leaf: int, errors: Any, stderr: Any, bare: Any) -> Any:
+            xp = np if isinstance(errors, np.ndarray) else jnp
+            more = root(xp.maximum(stderr - bare, 0), xp) * root(stderr + bare, xp)
+            return errors + more[..., None] * fixed_signs(errors.shape, leaf, xp).astype(
+                errors.dtype
+            )
+
+        if not self.joint:
+            return {}
+        leaves = (report[name] for name in ("errors", "stderr", "bare stderr"))
+        return {"joint": list(map(widened, range(len(self.shapes)), *leaves))}

@@ -1,0 +1,101 @@
+"""What `where` adds: the count of the selected replicas, and the errors of conditional means.
+
+A conditional mean is a ratio of two sums, so neither the means of groups nor the mean of paired
+differences gives its error. The batches do.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from ..._core import checks
+from ..._core.pytree import pytree, static
+from ..._core.tracing import traced
+from ..._core.warning import warn
+from .._estimate import Estimate
+from .batches import Batches, size_of_errors
+from .groups import with_floor, with_rounding
+from .moments import root
+from .paired import SOBOL_WIDENING
+from .statistic import Chunk, OnDevice, Report, by_row
+
+SELECTED = "selected"
+
+
+@pytree
+class Selected(OnDevice):
+    """The job gives this count to the other statistics, in place of the number of replicas."""
+
+    name: str = static(default=SELECTED, kw_only=True)
+
+    def settings(self) -> dict[str, Any]:
+        return {"where": True}
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> np.ndarray:
+        return np.zeros((), integer)
+
+    def measure(self, chunk: Chunk) -> Array:
+        return chunk.used_count.astype(checks.int_dtype())
+
+    def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
+        return old + new
+
+    def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
+        return {SELECTED: total}
+
+    def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
+        return {SELECTED: report[SELECTED]}
+
+    def warn(self, report: Report) -> None:
+        if traced(count := report[SELECTED]):
+            checks.require(count > 0, "where selected no replica, so the estimates are NaN")
+        elif not np.all(count):
+            row = f" in row {np.argmin(count)}" if np.size(count) > 1 else ""
+            warn(
+                f"where selected none of the {report['replicas']:,} replicas{row}, so the "
+                "estimates are NaN. Run more replicas, or loosen the condition"
+            )
+
+    def check_countable(self, replicas: int) -> None:
+        if replicas > np.iinfo(checks.int_dtype()).max:
+            raise ValueError(
+                f"under jit where works for at most 2**31 - 1 replicas, got {replicas}"
+            )
+
+
+@pytree
+class ConditionalErrors(Batches):
+    """The errors of antithetic and Sobol replicas, and the differences of `paired` rows."""
+
+    paired: bool = static()
+    sets_precision: ClassVar[bool] = True
+
+    def _floored(self, errors: Any, variance: Any, count: Any, xp: Any) -> Any:
+        """Selection is itself a jump, of about a standard deviation."""
+        deviation = root(variance, xp)
+        count = xp.maximum(by_row(count, deviation), 1).astype(deviation.dtype)
+        return with_floor(errors, deviation, deviation, count, xp)
+
+    def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
+        report = super().report(total, count, earlier, xp)
+        errors, means, variances = report["errors"], earlier["mean"], earlier["variance"]
+        if self.method != "plain":
+            report["bare stderr"] = bare = [size_of_errors(x, xp) for x in errors]
+            pairs = zip(bare, variances, strict=True)
+            report["stderr"] = [self._floored(*pair, count, xp) for pair in pairs]
+        if self.paired:
+            widening = SOBOL_WIDENING if self.method == "sobol" else 1
+            values = [mean - mean[:1] for mean in means]
+            bare = [size_of_errors(x - x[:1], xp) * widening for x in errors]
+            # The two means are rounded apart, unlike the two results of one replica.
+            rounded = (xp.where(x > 0, 4 * mean, 0) for x, mean in zip(bare, means, strict=True))
+            pairs = zip(bare, rounded, strict=True)
+            report["difference"] = values, [with_rounding(*pair, xp) for pair in pairs]
+        return report
+
+    def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
+        found = super().fields(report, rows)
+        if self.paired:
+            found["difference"] = Estimate(*map(list, report["difference"]))
+        return found
