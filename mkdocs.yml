@@ -66,3 +66,4 @@ nav:
   - Development:
       - contributing.md
       - architecture.md
+      - checkpoint-format.md

@@ -62,6 +62,12 @@ def _study(state, x):
     return js.replicate(state, draw, 20, quantiles=[0.5], **options)[1]
 
 
+def _ratio(state, x):
+    options = {"params": x, "where": lambda z, _: z[0] > -1, "joint": True}
+    result = js.replicate(state, lambda s, p: js.normal(s, 1.0, p, shape=2)[1], 900, **options)[1]
+    return result.estimate(lambda mean: mean[0] / mean[1])
+
+
 def _integrate(state, x, **options):
     return experiments.integrate(state, lambda y: jnp.exp(-x * y[0]), 0, np.inf, n=70, **options)[1]
 
@@ -126,6 +132,7 @@ _RUNS = {
         until=lambda y: y > 1, snapshots=2,
     )[1],
     "replicate, a study": _study,
+    "replicate, a ratio": _ratio,
     "simulate, a clock with inputs": lambda s, x: js.simulate(
         s, lambda s, p: (s, 0.0), _wait_longer, 200,
         inputs=jnp.ones(9), sweep={"a": x * jnp.ones(2)}, clock=lambda y: y, snapshots=[2, 3],
@@ -162,6 +169,8 @@ _GENERATORS = {
     },
 }
 _HOST = {
+    "grid": lambda: js.grid(a=[1, 2], b=[3.0]),
+    "Grid": lambda: js.Grid({"a": np.arange(2)}, {"a": 2}),
     "all_devices": lambda: np.array(js.all_devices().size),
     "inverse_table": lambda: js.inverse_table(pdf=hat, support=(-1, 1)),
     "diagnostics.battery": lambda: diagnostics.battery(js.seed(1), n=2**15),

@@ -32,7 +32,8 @@ def explanation(error: Exception, trace: Callable[[Params], Any], params: Params
         if isinstance(column, Labels) and isinstance(error, KeyError) and error.args == (name,):
             return (
                 f"sweep[{name!r}] holds no numbers, so it labels the rows and is not in params. "
-                "Give the model a column of numbers, such as a code, or a time divided by its unit"
+                "Give the model a column of numbers: a code for names, or for durations or dates, "
+                "divide by a unit"
             )
     pairs = enumerate(zip(params.leaves, params.arrays, strict=True))
     swept = [i for i, (leaf, x) in pairs if leaf.axes and not (leaf.type.shape or traced(x))]

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._core.pytree import pytree, static
@@ -79,7 +80,7 @@ def holds_labels(column: Any) -> bool:
     """Whether it is a vector of single values, none of which is a number."""
     kind = getattr(getattr(column, "dtype", None), "kind", "O")
     is_vector = type(column) in (list, tuple) or getattr(column, "ndim", 0) == 1
-    if not (is_vector and len(column)) or kind not in "OUSTmM":
+    if isinstance(column, jax.Array) or not (is_vector and len(column)) or kind not in "OUSTmM":
         return False
     if kind != "O":
         return True

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from .._core import checks
-from .._core.parameters import numeric
+from .._core.parameters import numeric, refuse_times
 from .._core.tracing import traced
 from .._programs.program import Program
 from ._arguments import as_array, first_axis, is_array, type_of
@@ -128,6 +128,8 @@ def _columns(sweep: Any, params: Any) -> tuple[dict[Any, Any], dict[Any, Labels]
         jax.tree_util.keystr(at): len(x.array) for at, x in jax.tree.leaves_with_path(columns)
     }
     if not lengths:
+        for name, column in labels.items():
+            refuse_times(f"sweep[{name!r}]", np.asarray(column))
         but = f", but {[*labels]} only label its rows" if labels else ""
         raise ValueError(f"sweep must have at least one array of numbers{but}")
     lengths |= {f"[{name!r}]": len(x) for name, x in labels.items()}

@@ -164,7 +164,7 @@ def flip_a_bit(path):
         ({"replicas": 1002, "method": "antithetic"}, None, "method was 'plain'"),
         ({"keep": False}, None, "keep was True"),
         ({"histogram": [0, 1, 3, 7]}, None, "histogram was"),
-        ({"histogram": np.nextafter([0, 1, 2, 7], 99)}, None, "edges have moved"),
+        ({"histogram": np.nextafter([0, 1, 2, 7], 99)}, None, r"histogram was .* now \[\[5e-324"),
         ({"fn": lambda s: model(s)["x"], "histogram": None}, None, "results was"),
         ({"fn": lambda s: model(js.advance(s, 1))}, None, "another function"),
         ({"fn": rarely_different}, None, "another function"),

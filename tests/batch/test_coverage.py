@@ -3,6 +3,8 @@
 The runs are the rows of a sweep without common random numbers, or the members of a vmap.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,3 +106,51 @@ def test_a_stop_on_a_skewed_result_is_covered():
     # A stop at the first check that meets the tolerance covers 83% of the time.
     assert stats.binomtest(hits, 200, 0.94).pvalue > 0.01 > stats.binomtest(hits, 200, 0.83).pvalue
     assert {run(seed, 0.4).count for seed in range(10)} == {256}
+
+
+def pair(state, params):
+    """x and y have the means 2 + a and 4, the variances 1, and the correlation 0.6."""
+    state, z = js.normal(state, shape=2)
+    x, y = 2 + params["a"] + z[0], 4 + 0.6 * z[0] + 0.8 * z[1]
+    return {"x": x, "y": y, "xx": x * x, "xy": x * y, "yy": y * y, "growth": jnp.exp(x / 2)}
+
+
+def functions(mean):
+    x, y = mean["x"][..., 0], mean["y"][..., 0]
+    spread = (mean["xx"][..., 0] - x * x) * (mean["yy"][..., 0] - y * y)
+    return {
+        "ratio": mean["yy"][..., 0] / mean["xx"][..., 0],
+        "correlation": (mean["xy"][..., 0] - x * y) / np.sqrt(spread),
+        "contrast": mean["growth"][..., 2] - mean["growth"][..., 1],
+    }
+
+
+def in_many_runs(method, **options):
+    def run(state):
+        sweep = {"a": [0.0, 0.5, 0.75]}
+        return js.replicate(state, pair, 2048, method=method, sweep=sweep, **options)[1]
+
+    return jax.jit(functools.partial(jax.lax.map, run))(js.split(js.seed(31), RUNS))
+
+
+@pytest.mark.parametrize("method", ["plain", "antithetic", "sobol"])
+@pytest.mark.usually("plain")
+def test_functions_of_means(method):
+    result = in_many_runs(method, joint=True)
+    contrast = np.exp(1.125) * (np.exp(0.375) - np.exp(0.25))
+    for name, truth in {"ratio": 17 / 5, "correlation": 0.6, "contrast": contrast}.items():
+        assert_honest(result.estimate(functions), name, truth)
+
+
+@pytest.mark.parametrize("method", ["plain", "antithetic", "sobol"])
+@pytest.mark.usually("antithetic")
+def test_conditional_means_and_their_differences(method):
+    result = in_many_runs(method, joint=True, where=lambda result, _: result["x"] > 2.7)
+    shifts = np.array([0.0, 0.5, 0.75])
+    excess = stats.truncnorm(0.7 - shifts, np.inf).mean()
+    for name, truth in {"x": 2 + shifts + excess, "y": 4 + 0.6 * excess}.items():
+        assert_honest(js.Estimate(result.mean, result.stderr), name, truth)
+        later = jax.tree.map(lambda x: x[:, 1:], result.difference)
+        assert_honest(later, name, truth[1:] - truth[0])
+    ratio = result.estimate(lambda mean: {"y": mean["y"][:, 2] / mean["y"][:, 1]})
+    assert_honest(ratio, "y", truth[2] / truth[1])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsim as js
-from tests.batch.calls import header, rewrite
+from tests.batch.calls import rewrite
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 N = 20_000_000
@@ -75,10 +75,9 @@ def test_a_checkpoint_with_other_or_rounded_edges_is_refused(tmp_path):
         return js.replicate(js.seed(0), lambda _: N + 1, 9, **options)
 
     run(N)
-    with pytest.raises(ValueError, match="exact edges"):
+    with pytest.raises(ValueError, match="histogram was"):
         run(N + 1)
-    settings = header(tmp_path / "run.npz")["settings"]
-    del settings["the exact edges for integers"]  # as in release 0.2, whose counts would be wrong
-    rewrite(tmp_path / "run.npz", settings=settings)
-    with pytest.raises(ValueError, match="exact edges"):
+    # Release 0.2 compared with rounded edges, so its counts would be wrong.
+    rewrite(tmp_path / "run.npz", version=2)
+    with pytest.raises(ValueError, match="histogram was 'only roughly recorded'"):
         run(N)

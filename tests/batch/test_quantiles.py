@@ -1,5 +1,7 @@
 """Quantiles and tails are exact, and take little memory."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsim as js
-from jaxsim.batch._statistics import quantiles, windows
+from jaxsim.batch._statistics import order, quantiles, windows
+from jaxsim.batch._statistics.statistic import Results
 from tests.batch.calls import ctrl_c_after, watching
 from tests.marks import thorough
 
@@ -50,29 +53,36 @@ KINDS = {
     st.lists(st.sampled_from([1, 2, 77, 1023, 1024, 5000, 70_000]), min_size=1, max_size=5),
     st.lists(st.sampled_from([0, 1e-4, 0.05, 0.07, 0.5, 0.9, 0.999, 1]), min_size=1, max_size=3),
     st.sampled_from([(), (3,)]),
+    st.sampled_from([None, 1.0, 0.3, 0.002]),
 )
-def test_the_windows_agree_with_numpy_however_the_values_come(kind, chunks, levels, shape):
-    values = KINDS[kind](np.random.default_rng(sum(chunks)), (sum(chunks), *shape))
-    shapes = (jax.ShapeDtypeStruct(shape, values.dtype),)
-    statistic = quantiles.Quantiles(shapes, "", tuple(levels), "plain", quantiles.DEVIATIONS)
+def test_the_windows_agree_with_numpy_however_the_values_come(kind, chunks, levels, shape, share):
+    """With a `share`, about so many of the replicas are selected."""
+    rng = np.random.default_rng(sum(chunks))
+    values, mask = KINDS[kind](rng, (sum(chunks), *shape)), rng.random(sum(chunks)) < (share or 1)
+    mask[-1] = True
+    shapes, kept = (jax.ShapeDtypeStruct(shape, values.dtype),), values[mask]
+    statistic = quantiles.Quantiles(shapes, tuple(levels), "plain", bool(share), 7.0)
     total, done = statistic.blank(0), 0
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), mock.patch.object(quantiles, "_BLOCK", 2**12):
         for count in chunks:
-            total, done = statistic.absorb(total, done, [values[done : done + count]]), done + count
+            cut = slice(done, done := done + count)
+            total = statistic.absorb(total, cut.start, Results([values[cut]], share and mask[cut]))
             forms = (
                 jax.tree.map(lambda x: (x.shape, x.dtype), y)
                 for y in (total, statistic.blank(done))
             )
             assert next(forms) == next(forms)
-        report = statistic.report(total, done, {"invalid": [np.zeros(shape)]}, np)
+        earlier = {"replicas": done, "invalid": [np.zeros(shape)], "infinities": [None]}
+        report = statistic.report(total, mask.sum() if share else done, earlier, np)
         # The errors too must be what a full sort gives.
-        ordered = np.sort(values.reshape(done, -1).T.astype(quantiles._sorted_as(values.dtype)), 1)
-        whole = [quantiles._from_sorted(ordered, level, np) for level in levels]
-        _, error, _, tail_error = statistic._by_leaf(whole, np.zeros(shape), done, np)
+        flat = kept.reshape(len(kept), -1).T.astype(quantiles._sorted_as(values.dtype))
+        whole = [order.from_sorted(np.sort(flat, 1), len(kept), level, np) for level in levels]
+        ok = np.ones(shape, bool)
+        _, error, _, tail_error = statistic._by_leaf(whole, ok, len(kept), np, None)
     assert not report["missed"]
-    assert_exact(report["quantiles"][0][0], report["tails"][0][0], values, levels)
-    np.testing.assert_array_equal(report["quantiles"][1][0], error)
-    np.testing.assert_allclose(report["tails"][1][0], tail_error, 1e-6)
+    assert_exact(report["quantiles"].value[0], report["tails"].value[0], kept, levels)
+    np.testing.assert_array_equal(report["quantiles"].stderr[0], error)
+    np.testing.assert_allclose(report["tails"].stderr[0], tail_error, 1e-6)
 
 
 def mixed(state):

@@ -56,7 +56,9 @@ def test_a_study_prints_a_short_table():
     )
     assert "step 30" in line
     assert float(line.split()[-2]) == pytest.approx(study().mean["total"][3, 2], abs=0.06)
-    assert all(word in text for word in ("quantile 0.9", "tail 0.1", "difference", "d/d scale"))
+    assert all(word in text for word in ("quantile 0.9", "difference", "d/d scale"))
+    assert "tail 0" not in text and "not shown: tails" in text
+    assert text.index("mean") < text.index("difference") < text.index("quantile")
     assert repr(pickle.loads(pickle.dumps(study()))) == text
 
 

@@ -106,7 +106,10 @@ def test_replicas_past_two_to_the_32(first, mesh):
 
     replicas, params = Replicas(js.seed(0)), params_from(None, None, True, None)
     job = Job.giving(
-        np.uint32(0), _Calls(_trace(word, params, replicas), [], replicas, ()), (), keep=True
+        np.uint32(0),
+        _Calls.of(_trace(word, None, params, replicas), params, replicas),
+        (),
+        keep=True,
     )
     values = run_round(job, pack_range(first, 12, 3), Round(3, 2, Devices(mesh(2)))).values
     expected = [word(js.stream(js.seed(0), first + i)) for i in range(12)]

@@ -185,7 +185,7 @@ def test_a_skewed_result_that_reaches_the_cap_says_so():
 
 def test_the_skewness_is_scipys_however_the_replicas_are_cut():
     values = np.random.default_rng(0).lognormal(0, 1, (700, 2)).astype(np.float32) * [1e-20, 1e20]
-    statistic = skewness.Skewness((jax.ShapeDtypeStruct((2,), np.float32),), "")
+    statistic = skewness.Skewness((jax.ShapeDtypeStruct((2,), np.float32),))
     total = statistic.blank(0)
     for part in np.split(values.astype(np.float32), [1, 100]):
         padded, used = jnp.asarray(np.resize(part, (600, 2))), jnp.arange(600) < len(part)

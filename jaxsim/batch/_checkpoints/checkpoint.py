@@ -171,6 +171,10 @@ class Checkpoint:
                 names = older_names(
                     entries, "parts" in header, header.get("entries", archive.names())
                 )
+            present = set(archive.names())
+        if lacking := [key[1] for key, name in names.items() if name not in present]:
+            raise self._refuse(f"is damaged or of another run, since it holds no {lacking[0]!r}")
+        with self._reading():
             for key, name in names.items():
                 archive.fill(name, entries[key])
         if doubt is not None:

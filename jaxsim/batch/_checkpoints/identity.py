@@ -96,11 +96,12 @@ def header_of(identity: Identity, job: Job) -> dict[str, Any]:
     words = jax.jit(lambda state: state.draw((4,))[1].words)(identity.state)
     settings = {
         "state": np.asarray(words).tolist(),
-        "results": describe(job.example),
         **{
             name: value() if callable(value) else np.asarray(value).tolist()
             for name, value in identity.settings.items()
         },
+        # These come after the settings that may change them, so that an error names the cause.
+        "results": identity.settings.get("results") or describe(job.example),
         "keep": job.keep,
         "x64": bool(checks.x64()),
         "method": job.method,
@@ -147,8 +148,7 @@ def _first_difference(name: str, stored: Any, value: Any) -> str:
 
 
 def _other_settings(now: dict[str, Any], was: dict[str, Any]) -> str | None:
-    # The results come last, since other settings also change their shapes.
-    for name in sorted(now | was, key=lambda name: name == "results"):
+    for name in now | was:
         if not _is_same(name, was.get(name), now.get(name)):
             if name == "state":
                 return "comes from another seed or generator"

@@ -20,6 +20,9 @@ from .statistic import Chunk, OnDevice, Report, by_row
 
 # For each method: how many batches there are, and how many consecutive replicas share one.
 _BATCHES = {"plain": (64, 1), "antithetic": (64, 2), "sobol": (GROUP_SIZES["sobol"], 1)}
+# The means of Sobol's scrambles are few, and often skewed. With this factor, 1.96 errors cover the
+# truth 96% of the time for normal means, and 94% for those of a lognormal result.
+_SOBOL_WIDENING = 1.1
 
 
 class _Sums(NamedTuple):
@@ -108,7 +111,8 @@ class Batches(OnDevice):
             # As with n - 1, the residuals are a little too small, since they add up to zero.
             freedom = (shares * (1 - shares)).sum(axis, keepdims=True)
             scale = xp.where(freedom > 0, filled / xp.where(freedom > 0, freedom, 1), np.nan)
-            return xp.moveaxis(residuals * xp.sqrt(scale), axis, -1)[..., :filled]
+            scale = xp.sqrt(scale) * (_SOBOL_WIDENING if self.method == "sobol" else 1)
+            return xp.moveaxis(residuals * scale, axis, -1)[..., :filled]
 
         return {"errors": list(map(errors, leaves))}
 

@@ -17,7 +17,7 @@ from .statistic import Chunk, OnDevice, Outcome, Report, Shapes
 
 # With a heavy tail, the means of Sobol's 32 scrambles are skewed, and 1.96 of their standard errors
 # cover the truth only 88% of the time. This factor makes that 93%, and 98% for normal means.
-SOBOL_WIDENING = 1.25
+_SOBOL_WIDENING = 1.25
 
 
 def _difference(a: Array, b: Array) -> Array:
@@ -70,7 +70,7 @@ class _MeanOfDerived(OnDevice):
         report: Report = {}
         for statistic, own in zip(self._inner(), total, strict=True):
             report |= statistic.report(own, count, report, xp)
-        widening = SOBOL_WIDENING if self.method == "sobol" else 1
+        widening = _SOBOL_WIDENING if self.method == "sobol" else 1
         # The rounding of floats does not average out.
         pairs = zip(report["stderr"], report["mean"], report["variance"], strict=True)
         errors = [

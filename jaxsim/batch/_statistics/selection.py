@@ -17,7 +17,6 @@ from .._estimate import Estimate
 from .batches import Batches, size_of_errors
 from .groups import with_floor, with_rounding
 from .moments import root
-from .paired import SOBOL_WIDENING
 from .statistic import Chunk, OnDevice, Report, by_row
 
 SELECTED = "selected"
@@ -85,9 +84,8 @@ class ConditionalErrors(Batches):
             pairs = zip(bare, variances, strict=True)
             report["stderr"] = [self._floored(*pair, count, xp) for pair in pairs]
         if self.paired:
-            widening = SOBOL_WIDENING if self.method == "sobol" else 1
             values = [mean - mean[:1] for mean in means]
-            bare = [size_of_errors(x - x[:1], xp) * widening for x in errors]
+            bare = [size_of_errors(x - x[:1], xp) for x in errors]
             # The two means are rounded apart, unlike the two results of one replica.
             rounded = (xp.where(x > 0, 4 * mean, 0) for x, mean in zip(bare, means, strict=True))
             pairs = zip(bare, rounded, strict=True)

@@ -26,13 +26,13 @@ from .model import Replica, Seen
 
 
 def outcome(
-    course: Course, seen: Seen, failures: Array | None, flags: dict[str, Array] | None = None
+    course: Course, seen: Seen, failures: Any, selected: Any, flags: dict[str, Array] | None = None
 ) -> Outcome:
     """With the failures of `observe`, at any snapshot, among those of the steps."""
     values, in_observe = seen
     if in_observe is not None and course.times is not None:
         in_observe = jnp.bitwise_or.reduce(in_observe, axis=-1)
-    return Outcome(values, flags, either(failures, in_observe))
+    return Outcome(values, flags, either(failures, in_observe), selected=selected)
 
 
 def _started(course: Course, _: Mapper, state: State, case: Case) -> tuple[Replica, Array]:
@@ -115,7 +115,7 @@ class Population:
             due = control.gather(course.segments.snapshot, segment) if due is None else due
             seen = recorder.read(self.history, due, seen)
         selected = jax.vmap(course.model.is_selected, axis_size=len(status))(x, cases)
-        return outcome(course, seen, failures, flags)._replace(selected=selected)
+        return outcome(course, seen, failures, selected, flags)
 
     def reorder(self, places: Array) -> "Population":
         """The replicas at these `places`, which may repeat. Copies have the same future."""

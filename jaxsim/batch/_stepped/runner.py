@@ -64,7 +64,7 @@ class Stepping:
             lambda x: jax.ShapeDtypeStruct(axis + x.shape, x.dtype), model.seen_types
         )
         one = Partial(functools.partial(run_to_end, size * self.replicas.case_count), course)
-        example = seen, BITS if model.causes else None
+        example = seen, BITS if model.causes else None, model.where and model.where.example
         return outcome(course, *self.replicas.run(one, example, first, size, count))
 
     def flat(self, first: Limbs, size: int, count: Array) -> tuple[list[Array], Outcome]:

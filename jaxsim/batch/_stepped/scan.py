@@ -66,8 +66,8 @@ def _scan_in_blocks(
 
 def run_to_end(
     replicas: int, course: Course, mapper: Mapper, state: State, case: Case
-) -> tuple[Seen, Array | None]:
-    """What is seen of one of so many `replicas`, at the end or the snapshots, and its failures."""
+) -> tuple[Seen, Array | None, Array | None]:
+    """For one of so many `replicas`: what is seen of it, its failures, and if it is selected."""
     model, times, grid = course.model, course.times, course.grid
     assert grid is not None
     first = model.start(state, case)
@@ -105,11 +105,11 @@ def run_to_end(
     inputs = [x[: grid.length * grid.spacing].reshape(*shape, *x.shape[1:]) for x in model.inputs]
     if times is None:
         last = to_next_multiple(carry, [x[0] for x in inputs], []).replica
-        return model.observe(last.x, case), last.failures
+        return model.observe(last.x, case), last.failures, model.is_selected(last.x, case)
     time = None if grid.is_full else jnp.zeros((), times.dtype)
     carry = _Carry(carry.replica, recorder.blank(model, times.shape), jnp.int32(0), time)
     carry = record(carry) if grid.starts_at_zero else carry
     outer = stepper if spans_snapshots else Stepper(model, case)
     carry = _scan_in_blocks(outer, lambda *x: record(to_next_multiple(*x)), carry, inputs, shape, 1)
     assert carry.history is not None
-    return carry.history.seen, carry.replica.failures
+    return carry.history.seen, carry.replica.failures, model.is_selected(carry.replica.x, case)

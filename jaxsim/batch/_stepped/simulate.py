@@ -178,8 +178,8 @@ def _runner_and_pace(
         slots = slots_for(model, step, int(segments.length.max()), count)
         pace = uneven_pace(step, width, slots)
     else:
-        # Only the loop gives the last x, which `where` needs.
-        grid = None if model.where else Grid.of(steps, times)
+        # Scans end at the last snapshot, but `where` may need the steps after it.
+        grid = Grid.of(steps, times) if times is None or times[-1] == steps else None
         pace = even_pace(step, width, steps, count, study.options.chunk)
     if sweep and not sweep.can_pause:
         pace = pace._replace(chunks=1, first_slice=None)
