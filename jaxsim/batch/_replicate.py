@@ -15,7 +15,7 @@ from .._core.pytree import pytree, static
 from .._execution import plan
 from .._programs.backends import XLA
 from .._programs.cost import cost_of, has_loop
-from .._programs.dataflow import passed_on
+from .._programs.dataflow import inputs_reaching, passed_on
 from .._programs.differentiability import is_held_on_purpose
 from .._programs.draws import origins_of, takes_any_draws
 from .._programs.failures import BITS, possible_causes, run_noting_failures
@@ -205,6 +205,11 @@ def replicate(
             return None
         return on_devices(study.options, Replicas.extreme(source.backend)), pace
 
+    def constant() -> list[bool]:
+        """A leaf that `where` reads may have just one value among those that it selects."""
+        read = inputs_reaching(traced.where) if traced.where else [False] * len(labels)
+        return [STATE not in own or is_read for own, is_read in zip(labels, read, strict=False)]
+
     subject = Subject(
         "fn's result",
         runner,
@@ -212,7 +217,7 @@ def replicate(
         pace,
         runner.causes,
         flags=[],
-        constant=lambda: [STATE not in own for own in labels],
+        constant=constant,
         identity=Identity(
             state,
             {"run": "replicate"},

@@ -74,14 +74,15 @@ def gamble(replicas, **options):
 def test_the_time_to_a_win_given_a_win_to_a_tolerance():
     """From k of n, that time has the mean (n**2 - k**2) / 3, and the win has the chance k / n."""
     rule = {"steps": 10**4, "until": lambda x: x[0] % 40 == 0, "where": lambda x: x[0] == 40}
-    result = gamble(10**6, observe=lambda x: x[1], tolerance=10.0, **rule)
-    assert 9 < result.stderr <= 10 and abs(result.mean - 532) < 40
+    result = gamble(10**6, tolerance=10.0, **rule)
+    assert 9 < result.stderr[1] <= 10 and abs(result.mean[1] - 532) < 40
     assert result.selected / result.count == pytest.approx(0.05, 0.15)
     assert f"selected {result.selected:,}," in str(result)
 
 
 def test_a_tolerance_waits_until_enough_are_selected():
-    result = gamble(10**5, steps=8, where=lambda x: x[0] == 10, observe=lambda x: x[1], tolerance=9)
+    draw = lambda state: js.integers(state, 0, 256)[1]  # noqa: E731
+    result = js.replicate(S, draw, 10**5, where=lambda x: x == 8, tolerance=9)[1]
     assert 100 <= result.selected < 130
 
 

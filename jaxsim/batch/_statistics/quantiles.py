@@ -292,7 +292,8 @@ class Quantiles(OnHost):
     def warn(self, report: Report) -> None:
         counts = np.array(report["replicas"] if traced(report["count"]) else report["count"])
         count = int(counts[counts > 0].min(initial=report["replicas"]))
-        if thin := [q for q in self.levels if round(count * min(q, 1 - q), 6) < _FEWEST_BEYOND]:
+        thin = [q for q in self.levels if round(count * min(q, 1 - q), 6) < _FEWEST_BEYOND]
+        if thin and counts.any():
             warn(
                 f"too few replicas lie beyond the quantiles {thin} for their errors to mean "
                 f"anything: there are {count:,} in all, and each quantile needs {_FEWEST_BEYOND} "

@@ -61,20 +61,24 @@ class TracedModel(NamedTuple):
         return through(observe, x + params)
 
 
+def _tested_by(model: Model, condition: Program | None) -> list[bool]:
+    """For each leaf of the result, whether it is the one leaf of x that the `condition` reads."""
+    observe = model.programs.observe
+    given = numbered(0, len(model.dtypes)) + [NO_LABELS] * len(model.params)
+    (read,) = [NO_LABELS] if condition is None else passed_on(condition, given)
+    is_x = all(x.primitive.name == "convert_element_type" for x in observe.jaxpr.eqns)
+    return [is_x and len(read) == 1 and x == read for x in passed_on(observe, given)]
+
+
 def result_labels(model: Model, only_at_stops: bool) -> list[Labels]:
     """What may change each leaf of the result.
 
     If x is observed `only_at_stops`, and `until` reads one leaf of it, then a value of that leaf
     which never varies is just what `until` has waited for. So it does not count as random.
     """
-    labels, (_, _, until, observe, _) = TracedModel(model).labels(passed_on), model.programs
-    if until is None or not only_at_stops:
-        return labels
-    given = numbered(0, len(model.dtypes)) + [NO_LABELS] * len(model.params)
-    (read,) = passed_on(until, given)
-    is_x = all(x.primitive.name == "convert_element_type" for x in observe.jaxpr.eqns)
-    pairs = zip(labels, passed_on(observe, given), strict=True)
-    return [own - {STATE} if is_x and len(read) == 1 and x == read else own for own, x in pairs]
+    labels, until = TracedModel(model).labels(passed_on), model.programs.until
+    pairs = zip(labels, _tested_by(model, until if only_at_stops else None), strict=True)
+    return [own - {STATE} if is_tested else own for own, is_tested in pairs]
 
 
 def _clock_labels(model: Model) -> Labels:
@@ -131,11 +135,14 @@ def warn_of_slips(model: Model) -> None:
 
 
 def constant_results(model: Model, times: Any) -> list[Any]:
-    """For each leaf of the result, where it depends on no random draw."""
+    """For each leaf of the result, where it depends on no random draw, or `where` may fix it."""
     first, later = (
         [STATE not in own for own in TracedModel(model).labels(passed_on, steps)]
         for steps in (False, True)
     )
+    later = [
+        x or is_tested for x, is_tested in zip(later, _tested_by(model, model.where), strict=True)
+    ]
     if times is None or times[0]:
         return later
     leaves = zip(first, later, jax.tree.leaves(model.programs.observe.example), strict=True)
