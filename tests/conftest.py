@@ -119,6 +119,15 @@ def quick_compiler_once():
 
 
 @pytest.fixture
+def optimised():
+    """For a test that runs far longer than it compiles, in a module that has `quick_compiler`."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def mesh():
     """A function from a number of devices to their mesh."""
     return lambda count: jax.sharding.Mesh(np.array(jax.devices()[:count]), "devices")

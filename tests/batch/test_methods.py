@@ -133,6 +133,7 @@ def test_the_interval_covers_as_often_as_it_should(method):
         assert [stats.binomtest(n, 4000, 0.95).pvalue > LEVEL for n in hits] == [passes] * 3
 
 
+@pytest.mark.usefixtures("optimised")
 def test_sobol_cuts_the_variance_of_an_options_price_a_hundredfold():
     def payoff(state):
         moves = js.normal(state, 0.03 / 12, 0.2 / 12**0.5, shape=12)[1]

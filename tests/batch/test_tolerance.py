@@ -47,6 +47,7 @@ def test_a_tolerance_copied_from_a_run_stops_every_chunk_alike():
     assert len({run(two, copied, chunk=chunk).count for chunk in (None, 100, 999)}) == 1
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_long_run_moves_on_to_wide_rounds():
     found = run(lambda s: js.uniform(s)[1], 2.2e-5, 2**40, chunk=None)
     assert found.count == 11 * 2**24  # the first check past 1 / (12 tolerance**2)
