@@ -51,9 +51,8 @@ def share_infected(state, r0, first_cases):
 
     def generation(x):
         state, susceptible, infected = x
-        state, cases = js.binomial(
-            state, susceptible, -jnp.expm1(-r0 * infected.astype(float) / 1000)
-        )
+        risk = -jnp.expm1(-r0 * infected.astype(float) / 1000)
+        state, cases = js.binomial(state, susceptible, risk)
         return state, susceptible - cases, cases
 
     start = state, 1000 - first_cases, first_cases

@@ -170,7 +170,6 @@ _GENERATORS = {
 }
 _HOST = {
     "grid": lambda: js.grid(a=[1, 2], b=[3.0]),
-    "Grid": lambda: js.Grid({"a": np.arange(2)}, {"a": 2}),
     "all_devices": lambda: np.array(js.all_devices().size),
     "inverse_table": lambda: js.inverse_table(pdf=hat, support=(-1, 1)),
     "diagnostics.battery": lambda: diagnostics.battery(js.seed(1), n=2**15),

@@ -34,7 +34,7 @@ def test_links_lead_somewhere(page):
 def entries(text, heading):
     """The names that a section of a docstring explains."""
     section = re.search(rf"(?ms)^{heading}:\n(.*?)(?:\n\n|\Z)", text)
-    return re.findall(r"(?m)^    (\w+): \S", section[1]) if section else []
+    return re.findall(r"(?m)^    \**(\w+): \S", section[1]) if section else []
 
 
 def gaps(thing):

@@ -61,7 +61,7 @@ def test_sensitivity(run):
     found = numbers("first# ± #", run("sensitivity"))
     for (value, error), truth in zip(found[:3], [0.3139, 0.4424, 0], strict=True):
         assert abs(value - truth) < 3 * error < 0.03
-    assert found[5][0] > 5 * found[5][1] and sum(value for value, _ in found[3:]) < 1
+    assert abs(found[5][0] - 0.107) < 3 * found[5][1] and sum(value for value, _ in found[3:]) < 1
 
 
 def test_walks(run):

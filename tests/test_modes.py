@@ -73,7 +73,7 @@ def test_it_traces_in_each_mode(name):
 @pytest.mark.parametrize("way", [plan.CPU, plan.ACCELERATOR], ids=["cpu", "accelerator"])
 @pytest.mark.parametrize("name", TRACEABLE)
 @pytest.mark.usually(
-    "float32-gamma-*", "float64-poisson-*", "float32-simulate*", "*-replicate*-cpu"
+    "float32-gamma-*", "float64-poisson-*", "float32-simulate*", "float32-replicate*-cpu"
 )
 def test_it_traces_in_all_modes_at_once(name, way, dtype):
     checked = checkify.checkify(over_a_batch(name), checkify.all_checks)

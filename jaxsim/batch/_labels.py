@@ -19,7 +19,8 @@ _NAMES = str, bytes, enum.Enum, *_TIMES
 class Labels:
     """A column of names or dates in a result's `sweep`. It reads as a NumPy vector does.
 
-    It is a pytree without leaves, so that a result which holds it can leave `jit`.
+    It is a pytree without leaves, so that a result which holds it can leave `jit`. Its fields are
+    internal.
 
     Examples:
         >>> import jaxsim as js

@@ -130,8 +130,8 @@ def _columns(sweep: Any, params: Any) -> tuple[dict[Any, Any], dict[Any, Labels]
     if not lengths:
         for name, column in labels.items():
             refuse_times(f"sweep[{name!r}]", np.asarray(column))
-        but = f", but {[*labels]} only label its rows" if labels else ""
-        raise ValueError(f"sweep must have at least one array of numbers{but}")
+            raise TypeError(f"sweep[{name!r}] must hold numbers, or label a column that does")
+        raise ValueError("sweep must have at least one array")
     lengths |= {f"[{name!r}]": len(x) for name, x in labels.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"sweep{at} has {length:,}" for at, length in lengths.items())

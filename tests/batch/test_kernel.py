@@ -221,7 +221,7 @@ def test_replicas_that_were_paused_at_different_steps_resume_side_by_side(tmp_pa
     ):
         call(checkpoint=tmp_path / "run.npz")
     with np.load(tmp_path / "run.npz") as file:
-        assert len(set(file["flight_0_6"])) > 1  # the steps left
+        assert len(set(file["0/paused 0/6"])) > 1  # the steps left
     np.testing.assert_array_equal(call(checkpoint=tmp_path / "run.npz"), call())
 
 

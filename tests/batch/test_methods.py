@@ -121,6 +121,7 @@ def smooth_and_rough(state):
 
 @both
 @pytest.mark.usually("sobol")
+@pytest.mark.usefixtures("optimised")
 def test_the_interval_covers_as_often_as_it_should(method):
     def scores(state):
         summary = js.replicate(state, smooth_and_rough, 2048, method=method)[1]

@@ -104,6 +104,7 @@ def test_other_generators_and_the_returned_state(kind):
     assert repr(after) == repr(expected_after)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_ruin_follows_theory_with_no_practical_limit_on_steps():
     def bet(state, x):
         state, won = js.bernoulli(state, 0.49)

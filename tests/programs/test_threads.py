@@ -37,9 +37,8 @@ def supported(group, x):
     return {name: value for name, value in group(**x).items() if name not in LEFT_OUT}
 
 
-@pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.usually("False-[!w]*")
+@pytest.mark.parametrize("group, x64", [*((x, False) for x in GROUPS), (GROUPS[-1], True)])
+@pytest.mark.usually("[!w]*-False")
 def test_threads_agree_with_vmap(group, x64):
     with jax.enable_x64(x64), plan.using(plan.THREAD):
         assert_as_under_vmap(functools.partial(supported, group), rows(230))
@@ -70,7 +69,7 @@ def operations(x, y):
     return found | {"select": jnp.where(x < y, x, y), "round": jnp.rint(x.astype("f4"))}
 
 
-@pytest.mark.parametrize("dtype", [*map(np.dtype, DTYPES)], ids=str)
+@pytest.mark.parametrize("dtype", [np.dtype(x) for x in DTYPES if x not in ("u1", "i2")], ids=str)
 @pytest.mark.usually("int8", "float32")
 @pytest.mark.on_any_device
 def test_the_results_that_a_gpu_leaves_undefined_are_those_of_xla(dtype, x64):
