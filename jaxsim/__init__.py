@@ -9,7 +9,17 @@ from ._core.guest import wrap_public_functions
 from ._core.publishing import give_public_names
 from ._core.version import __version__ as __version__
 from ._execution.cores import all_devices
-from .batch import Estimate, Grid, Labels, Simulation, Summary, grid, replicate, simulate
+from .batch import (
+    Estimate,
+    Grid,
+    Labels,
+    Simulation,
+    Summary,
+    grid,
+    replicate,
+    simulate,
+    time_average,
+)
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation
 from .choosing._resample import resample
@@ -124,6 +134,7 @@ __all__ = [
     "split",
     "stream",
     "student_t",
+    "time_average",
     "transforms",
     "triangular",
     "truncated_normal",

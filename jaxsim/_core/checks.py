@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from . import limbs
 from .limbs import Limbs
 from .reporting import report
+from .reporting import verbatim as verbatim
 from .tracing import traced
 
 Shape = int | Sequence[int]
@@ -38,9 +39,13 @@ def require(ok: Any, message: str, **values: Any) -> Any:
     return True
 
 
-def verbatim(text: str) -> str:
-    """`text` for a message of `require`, which would take its braces for fields."""
-    return text.replace("{", "{{").replace("}", "}}")
+def require_no_fault(fault: Any, messages: Sequence[str]) -> Any:
+    """`require`, for an integer that is the number of a message, or is negative if all is well."""
+    if traced(fault):
+        return report(fault < 0, tuple(messages), {"fault": fault})
+    if (number := np.max(fault)) >= 0:
+        raise ValueError(messages[number])
+    return True
 
 
 def _describe(bound: int) -> str:

@@ -24,10 +24,21 @@ from .publishing import current_function
 P = ParamSpec("P")
 T = TypeVar("T")
 _INTERNAL = "jaxsim_"
+# A text with fields for some values, or else several plain texts, of which one value chooses.
+Message = str | tuple[str, ...]
 
 
-def _debug_check(ok: Array, *values: Array, message: str, names: tuple[str, ...]) -> None:
+def verbatim(text: str) -> str:
+    """`text` for a message with fields, which would take its braces for those."""
+    return text.replace("{", "{{").replace("}", "}}")
+
+
+def _debug_check(ok: Array, *values: Array, message: Message, names: tuple[str, ...]) -> None:
     """Finds the first failure by reductions, since JAX refuses to index a sharded array."""
+    if isinstance(message, tuple):
+        for number, text in enumerate(message):
+            checkify.debug_check(jnp.all(ok | (values[0] != number)), verbatim(text))
+        return
     index = jnp.arange(ok.size, dtype=jnp.int32).reshape(ok.shape)
     first = index == jnp.where(ok, ok.size, index).min()
     shown = (jnp.where(first, x, jnp.zeros_like(x)).sum(dtype=x.dtype) for x in values)
@@ -71,7 +82,9 @@ def check_as(primitive: Primitive, expand: Callable[..., Any], count: Callable[.
     return _hooked()
 
 
-def _checking(ok: Array, *values: Array, message: str, names: tuple[str, ...], **_: Any) -> None:
+def _checking(
+    ok: Array, *values: Array, message: Message, names: tuple[str, ...], **_: Any
+) -> None:
     _debug_check(ok, *values, message=message, names=names)
 
 
@@ -98,7 +111,7 @@ def _hooked() -> bool:
         return False
 
 
-def report(ok: Array, message: str, values: dict[str, Any]) -> Array:
+def report(ok: Array, message: Message, values: dict[str, Any]) -> Array:
     """`ok`. Under checkify, its first false element gives `message`, formatted with `values`."""
     shown = [jnp.broadcast_to(lax.stop_gradient(jnp.asarray(x)), ok.shape) for x in values.values()]
     if not _hooked():

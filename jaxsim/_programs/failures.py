@@ -1,13 +1,14 @@
 """Running a traced program while noting which of the samplers' checks fail.
 
 A check is an identity in the jaxpr, so it costs nothing in the user's own code. Here each one also
-sets a bit in a uint32, which is threaded through the calls, branches and loops around it.
+sets a bit in a uint32, which is threaded through the calls, branches and loops around it. With
+more than 32 causes, each sets a few bits, which spell its number.
 """
 
 import dataclasses
 import functools
+import itertools
 import re
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -25,41 +26,64 @@ from .program import Program
 _WIDTH = 32
 # The type of a set of failures.
 BITS: Any = jax.ShapeDtypeStruct((), np.uint32)
+# The messages of each check. Most have just one.
+Causes = tuple[tuple[str, ...], ...]
 
 
-def _cause(check: Any) -> str:
-    """A check's message without the values, which are not kept."""
-    message = re.sub(r", got [^;]*", "", check.params["message"])
-    return f"{check.params['sampler']}: {re.sub(r'{[a-z_]+}', '...', message)}"
+def _cause(check: Any) -> tuple[str, ...]:
+    """A check's messages without the values, which are not kept."""
+    if isinstance(message := check.params["message"], tuple):
+        return message
+    message = re.sub(r", got [^;]*", "", message)
+    return (f"{check.params['sampler']}: {re.sub(r'{[a-z_]+}', '...', message)}",)
 
 
-def _causes_in(equation: Any) -> list[str]:
+def _causes_in(equation: Any) -> list[tuple[str, ...]]:
     if equation.primitive is check_p:
         return [_cause(equation)]
     return [x for inner in jaxprs_in_params(equation.params) for x in _causes_of_jaxpr(inner)]
 
 
 @once_per_jaxpr
-def _causes_of_jaxpr(jaxpr: Any) -> tuple[str, ...]:
+def _causes_of_jaxpr(jaxpr: Any) -> Causes:
     return tuple(dict.fromkeys(x for equation in jaxpr.eqns for x in _causes_in(equation)))
 
 
-def possible_causes(*programs: Program | None) -> tuple[str, ...]:
-    """What can fail in these programs, in order. Cause i sets the bit i % 32."""
+def possible_causes(*programs: Program | None) -> Causes:
+    """What can fail in these programs, in order."""
     jaxprs = (program.jaxpr for program in programs if program is not None)
     return tuple(dict.fromkeys(x for jaxpr in jaxprs for x in _causes_of_jaxpr(jaxpr)))
 
 
-def causes_named(bits: int, causes: Sequence[str]) -> list[str]:
-    return [cause for i, cause in enumerate(causes) if bits >> i % _WIDTH & 1]
+def _bits_of(number: Any, causes: Causes) -> Any:
+    """For the message of this uint32 `number`. Each of its digits sets one of `base` bits."""
+    count = sum(map(len, causes))
+    base = next((x for x in (32, 16, 8) if x ** (_WIDTH // x) >= count), 4)
+    size, digits = base.bit_length() - 1, range(_WIDTH // base)
+    bits = (np.uint32(1 << i * base) << (number >> i * size & base - 1) for i in digits)
+    return functools.reduce(lambda a, b: a | b, bits)
+
+
+def causes_named(bits: int, causes: Causes) -> list[str]:
+    messages = list(itertools.chain(*causes))
+    codes = _bits_of(np.arange(len(messages), dtype=np.uint32), causes).tolist()
+    found = [x for x, code in zip(messages, codes, strict=True) if code & bits == code]
+    # The digits of several numbers can spell others too.
+    if len(messages) > _WIDTH and len(found) > 2:
+        found[0] = f"Not all of these need have happened: {found[0]}"
+    return found
 
 
 def _check(self: "_Noting", check: JaxprEqn, inputs: list[Any]) -> list[Any]:
     ok = jnp.asarray(inputs[0])
     if self.active is not None and ok.shape[: self.active.ndim] == self.active.shape:
         ok |= ~jnp.expand_dims(self.active, range(self.active.ndim, ok.ndim))
-    own = np.uint32(1 << self.causes.index(_cause(check)) % _WIDTH)
-    self.carried |= jnp.where(ok.all(), np.uint32(0), own)
+    first = np.uint32(sum(map(len, self.causes[: self.causes.index(_cause(check))])))
+    if isinstance(check.params["message"], tuple):
+        own = _bits_of(jnp.asarray(inputs[1]).astype(np.uint32) + first, self.causes)
+        self.carried |= lax.reduce_or(jnp.where(ok, np.uint32(0), own), range(ok.ndim))
+    else:
+        self.carried |= jnp.where(ok.all(), np.uint32(0), _bits_of(first, self.causes))
     return bind(check, inputs)
 
 
@@ -126,7 +150,7 @@ def _custom_derivative(self: "_Noting", equation: JaxprEqn, inputs: list[Any]) -
 class _Noting(Evaluator):
     """It carries the bits of the checks that have failed so far."""
 
-    causes: Sequence[str]
+    causes: Causes
     differentiable: bool
     # Inside a loop that the user has put under vmap, the members that still run.
     active: Array | None = None
@@ -150,7 +174,7 @@ class _Noting(Evaluator):
 
 
 def run_noting_failures(
-    program: Program, causes: Sequence[str], *arguments: Any
+    program: Program, causes: Causes, *arguments: Any
 ) -> tuple[Any, Array | None]:
     """`program(*arguments)`, and the bits of those `causes` that failed. None if none could."""
     if not possible_causes(program):

@@ -24,6 +24,7 @@ from ._statistics.moments import MeanAndVariance
 from ._statistics.skewness import Skewness
 from ._statistics.statistic import Outcome
 from ._statistics.tolerance import Precision, StoppingRule
+from ._stepped.observers import time_average
 from ._stepped.simulate import simulate
 from ._stepped.snapshots import snapshot_times
 
@@ -62,6 +63,7 @@ __all__ = [
     "shapes_of",
     "simulate",
     "snapshot_times",
+    "time_average",
     "whole_groups",
     "with_rounding",
 ]

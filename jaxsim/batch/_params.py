@@ -70,6 +70,10 @@ class Params(NamedTuple):
         def flat(*given: Any) -> Any:
             return function(*given[:-1], *self.unflatten(given[-1]))
 
+        return self.trace_flat(name, flat, *arguments)
+
+    def trace_flat(self, name: str, flat: Callable[..., Any], *arguments: Any) -> Program:
+        """As `trace`, for a function that itself takes the flat list."""
         pathwise = bool(self.sweep and self.sweep.pathwise)
         shared = [not (self.sweep and i in self.sweep.columns) for i in range(len(self.types))]
         return Program.trace(

@@ -18,7 +18,7 @@ from .._programs.cost import cost_of, has_loop
 from .._programs.dataflow import inputs_reaching, passed_on
 from .._programs.differentiability import is_held_on_purpose
 from .._programs.draws import origins_of, takes_any_draws
-from .._programs.failures import BITS, possible_causes, run_noting_failures
+from .._programs.failures import BITS, Causes, possible_causes, run_noting_failures
 from .._programs.mapping import Mapper, Vmap
 from .._programs.program import Program
 from .._programs.recompiling import warn_of_changing_numbers
@@ -58,7 +58,7 @@ class _Calls:
     where: Program | None
     params: list[Any]
     replicas: Replicas
-    causes: tuple[str, ...] = static()
+    causes: Causes = static()
 
     @classmethod
     def of(cls, traced: Function, params: Params, replicas: Replicas) -> "_Calls":

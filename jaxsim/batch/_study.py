@@ -11,6 +11,7 @@ import numpy as np
 from .._core import checks
 from .._core.tracing import tracing
 from .._programs.backends import PALLAS
+from .._programs.failures import Causes
 from .._programs.program import Program
 from .._programs.threads.call import refuse
 from ..generators._state import State, check_state
@@ -56,7 +57,7 @@ class Subject(NamedTuple):
     example: Any
     pace: Pace
     # What can fail in a draw.
-    causes: tuple[str, ...]
+    causes: Causes
     # The flags that the runner sets, which are counted.
     flags: list[str]
     # For each leaf, where the result depends on no random draw.

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core import checks
 from ..._core.tracing import traced, tracing
 from ..._core.warning import warn
-from ..._programs.failures import causes_named
+from ..._programs.failures import Causes, causes_named
 from ...generators._state import State
 from .._statistics.statistic import Report
 
@@ -69,7 +69,7 @@ def failed_in(report: Report, count: int, rows: tuple[int, ...], parent: State) 
 
 
 def report_derivative(
-    name: Any, report: Report, found: Report, causes: tuple[str, ...], pathwise: bool
+    name: Any, report: Report, found: Report, causes: Causes, pathwise: bool
 ) -> None:
     """`found` is what `Derivative` has added to the `report`."""
     start = f"with {name!r} moved by its step, "

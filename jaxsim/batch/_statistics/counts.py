@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..._core import checks
 from ..._core.pytree import pytree, static
 from ..._execution import control
-from ..._programs.failures import causes_named
+from ..._programs.failures import Causes, causes_named
 from .statistic import Chunk, OnDevice, Report
 
 
@@ -44,7 +44,7 @@ class Failures(OnDevice):
     name: str = static(default="failures", kw_only=True)
     reads_all: ClassVar[bool] = False
 
-    causes: tuple[str, ...] = static()
+    causes: Causes = static()
 
     def empty(self, real: np.dtype, integer: np.dtype) -> tuple[Any, Any]:
         return np.zeros((), integer), np.zeros((), np.uint32)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..._core import checks
+from ..._programs.failures import Causes
 from .._derivatives import may_be_differentiated
 from .._job import shapes_of
 from .._params import Params
@@ -47,7 +48,7 @@ class Wanted(NamedTuple):
         ]
 
     def statistics(
-        self, example: Any, params: Params, flags: Sequence[str], causes: tuple[str, ...]
+        self, example: Any, params: Params, flags: Sequence[str], causes: Causes
     ) -> list[Statistic]:
         """For a runner that gives such an `example`, sets these `flags` and can fail by `causes`.
 

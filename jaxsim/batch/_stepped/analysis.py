@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..._core.checks import is_float
+from ..._core.double_word import DoubleWord
 from ..._core.warning import warn
 from ..._execution.structure import size_of
 from ..._programs.dataflow import NO_LABELS, Labels, passed_on, returns_unchanged
@@ -103,7 +104,8 @@ def clock_is_discrete(model: Model) -> bool:
 
 def may_have_ticks(model: Model) -> bool:
     """Whether it has a float clock that is discrete, or may be since it is one element of many."""
-    if (clock := model.programs.clock) is None or not model.has_float_clock:
+    clock = model.programs.clock
+    if clock is None or not model.has_float_clock or isinstance(clock.example, DoubleWord):
         return False
     arrays = [frozenset([True] * (size_of(x) > 1)) for x in clock.jaxpr.invars]
     given = _for_clock(clock, arrays[: len(model.dtypes)])
@@ -129,8 +131,8 @@ def warn_of_slips(model: Model) -> None:
     if model.programs.clock and model.inputs and SET_BY_SERIES in _clock_labels(model):
         warn(
             "an input sets the rate of a draw that moves the clock, but row t of inputs belongs "
-            "to event t and not to time t. For rates that change with time, put them in params, "
-            "look them up by the clock, and cut each wait at the next change of rate"
+            "to event t and not to time t. For rates that change with time, use jaxsim.Network "
+            "with input_times, or look them up by the clock and cut each wait at the next change"
         )
 
 

@@ -171,7 +171,7 @@ def _snapshot(
         later = model.clock(replica.x, replica.case)
         if burst.fixed:
             each = jax.vmap(model.clock, (0, None), axis_size=burst.fixed)(before, replica.case)
-            later = jnp.append(each[1:], later)
+            later = jax.tree.map(lambda x, last: jnp.append(x[1:], last), each, later)
         x, (number, due) = before, recorder.passed(course.snapshots, position.due, later)
     is_due, case = busy & (number < none), replica.case
     if _must_borrow(model, burst):

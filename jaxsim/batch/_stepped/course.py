@@ -1,13 +1,13 @@
 """What all the replicas of a run have in common, and how far each has come."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from ..._core.pytree import pytree, static
 from .model import Model
-from .snapshots import Grid, Segments, Table
+from .snapshots import Grid, Segments
 
 # A replica has ended if `until` holds, or if its clock has passed the last snapshot. A bad clock
 # has gone backwards or become NaN.
@@ -30,10 +30,10 @@ class Position(NamedTuple):
 
 @pytree
 class Course:
-    """`times` are the snapshots' steps, their times on the model's clock, or None."""
+    """`times` are the snapshots' steps, their times in the type of the model's clock, or None."""
 
     model: Model
-    times: Table | None
+    times: Any
     segments: Segments
     steps: int = static()
     # With a grid the steps are taken in scans, which is only for a model that cannot stop early.
@@ -44,7 +44,7 @@ class Course:
     backend: str = static()
 
     @property
-    def snapshots(self) -> Table:
+    def snapshots(self) -> Any:
         """The `times` of a course that is known to have some."""
         assert self.times is not None
         return self.times

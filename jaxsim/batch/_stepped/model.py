@@ -1,7 +1,9 @@
 """A traced model: what the user's functions do to a single replica."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,7 +11,7 @@ from jax import Array, lax
 from ..._core.checks import is_float
 from ..._core.pytree import pytree, static
 from ..._execution import control
-from ..._programs.failures import BITS, either, possible_causes, run_noting_failures
+from ..._programs.failures import BITS, Causes, either, possible_causes, run_noting_failures
 from ..._programs.program import Program
 from ...generators._state import State
 from .._sweep import Case, with_case
@@ -36,6 +38,15 @@ def as_carried(
     return control.vary_like((state, x), state)
 
 
+def carried_types(start: Program, dtypes: tuple[np.dtype, ...]) -> tuple[State, list[Any]]:
+    if control.in_shard_map():
+        return jax.eval_shape(functools.partial(as_carried, dtypes=dtypes), *start.example)
+    state, x = start.example
+    return state, [
+        leaf.update(dtype=own, weak_type=False) for leaf, own in zip(x, dtypes, strict=True)
+    ]
+
+
 class Programs(NamedTuple):
     """Each takes the flat list of `params` last. `step` takes that of its inputs before them.
 
@@ -56,10 +67,12 @@ class Model:
     programs: Programs
     # It takes x and the params, once the steps are over.
     where: Program | None
+    # What the snapshots after the first show of one x, if that differs, as a time average does.
+    repeat: Program | None
     params: list[Array]
     inputs: list[Array]
     dtypes: tuple[np.dtype, ...] = static()
-    causes: tuple[str, ...] = static()
+    causes: Causes = static()
     # Whether a replica that takes all the steps is unfinished.
     has_cap: bool = static()
 
@@ -103,10 +116,14 @@ class Model:
             return jnp.asarray(False)
         return self.programs.until(x, with_case(self.params, case))
 
-    def clock(self, x: list[Array], case: Case) -> Array:
+    def reading(self, x: list[Array], params: list[Array]) -> Any:
+        """The clock's time, which is one number or a `DoubleWord`."""
         clock = self.programs.clock
         assert clock is not None
-        return clock([*x, *with_case(self.params, case)][: len(clock.jaxpr.invars)])
+        return clock([*x, *params][: len(clock.jaxpr.invars)])
+
+    def clock(self, x: list[Array], case: Case) -> Any:
+        return self.reading(x, with_case(self.params, case))
 
     def is_selected(self, x: list[Array], case: Case) -> Any:
         return self.where and self.where(x, with_case(self.params, case))
@@ -115,13 +132,16 @@ class Model:
         params = with_case(self.params, case)
         return run_noting_failures(self.programs.observe, self.causes, x, params)
 
+    def observe_again(self, x: list[Array], case: Case) -> Any:
+        return self.repeat and self.repeat(x, with_case(self.params, case))
+
     def plain_loop(self, state: State, steps: int) -> tuple[Any, ...]:
         """After some steps: what `observe` and `until` give, x, and any clock. It is not fast."""
 
         def step(replica: Replica, time: Array) -> tuple[Replica, None]:
             new, ended = self.step(replica, self.inputs_at(time)), self.until(replica.x, {})
             if self.programs.clock is not None:  # so that the result is seen to depend on the clock
-                ended |= jnp.isnan(self.clock(replica.x, {}))
+                ended |= jnp.isnan(self.clock(replica.x, {}).astype(np.float32))
             return new._replace(x=control.where_rows(ended, replica.x, new.x)), None
 
         replica = self.start(state, {})

@@ -105,15 +105,18 @@ class Population:
             self.positions,
         )
         seen = jax.vmap(course.model.observe, axis_size=len(status))(x, cases)
+        again = jax.vmap(course.model.observe_again, axis_size=len(status))(x, cases)
         flags = {"unfinished": status == RUNNING} if course.model.has_cap else {}
         if coarseness is not None:
             flags["coarse clock"] = coarseness > 0
         if due is not None:
             flags["bad clock"] = status == BAD_CLOCK
-            seen = jax.tree.map(lambda x: checks.mark(x, status != BAD_CLOCK), seen[0]), seen[1]
+            is_good = status != BAD_CLOCK
+            values, again = jax.tree.map(lambda x: checks.mark(x, is_good), (seen[0], again))
+            seen = values, seen[1]
         if self.history is not None:
             due = control.gather(course.segments.snapshot, segment) if due is None else due
-            seen = recorder.read(self.history, due, seen)
+            seen = recorder.read(self.history, due, seen, again)
         selected = jax.vmap(course.model.is_selected, axis_size=len(status))(x, cases)
         return outcome(course, seen, failures, selected, flags)
 

@@ -1,6 +1,6 @@
 """The snapshots of a replica: room for them, which are due, and what they show in the end."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,19 @@ class History(NamedTuple):
     seen: Seen
     # One step of a clock may pass many snapshots. The first is written, and the rest repeat it.
     written: Array | None
+    # What those repeats show, if the model has a `repeat` program.
+    again: Any
 
 
-def _zeros(model: Model, axes: tuple[int, ...]) -> Seen:
-    return jax.tree.map(lambda x: jnp.zeros(axes + x.shape, x.dtype), model.seen_types)
+def _zeros(model: Model, axes: tuple[int, ...]) -> tuple[Seen, Any]:
+    again = model.programs.clock and model.repeat and model.repeat.example
+    return jax.tree.map(lambda x: jnp.zeros(axes + x.shape, x.dtype), (model.seen_types, again))
 
 
 def blank(model: Model, axes: tuple[int, ...]) -> History:
     written = None if model.programs.clock is None else jnp.zeros(axes, bool)
-    return History(_zeros(model, axes), written)
+    seen, again = _zeros(model, axes)
+    return History(seen, written, again)
 
 
 def snapshot(model: Model, x: list[Array], case: Case, is_due: Array | None = None) -> History:
@@ -37,19 +41,31 @@ def snapshot(model: Model, x: list[Array], case: Case, is_due: Array | None = No
     """
     axes = () if is_due is None else is_due.shape
 
-    def observe() -> Seen:
-        return (jax.vmap(model.observe, (0, None)) if axes else model.observe)(x, case)
+    def of_one(x: list[Array]) -> tuple[Seen, Any]:
+        return model.observe(x, case), model.programs.clock and model.observe_again(x, case)
 
-    seen = (
+    def observe() -> tuple[Seen, Any]:
+        return (jax.vmap(of_one) if axes else of_one)(x)
+
+    seen, again = (
         observe()
         if is_due is None
         else control.shortcut(is_due, observe, lambda: _zeros(model, axes))
     )
-    return History(seen, None if model.programs.clock is None else jnp.ones(axes, bool))
+    return History(seen, None if model.programs.clock is None else jnp.ones(axes, bool), again)
+
+
+def _count_below(times: Any, later: Any) -> Array:
+    """`searchsorted`, for times that may be a `DoubleWord`."""
+    count = jnp.zeros(later.shape, jnp.int32)
+    for bit in reversed(range(len(times).bit_length())):
+        further = jnp.minimum(count + 2**bit, len(times))
+        count = jnp.where(later > control.gather(times, further - 1), further, count)
+    return count
 
 
 @compiled()
-def passed(times: Array, due: Array, later: Array) -> tuple[Array, Array]:
+def passed(times: Any, due: Array, later: Any) -> tuple[Array, Array]:
     """The snapshot that each of a few steps has passed, and the one that is due after them all.
 
     `later` is the clock after each step. A step that passed none gets the number of snapshots.
@@ -57,17 +73,22 @@ def passed(times: Array, due: Array, later: Array) -> tuple[Array, Array]:
     following = due + (later > control.gather(times, due)).astype(due.dtype)
     following = control.shortcut(
         later > control.gather(times, following),
-        lambda: jnp.searchsorted(times, later, method="scan_unrolled").astype(due.dtype),
+        lambda: jnp.maximum(_count_below(times, later), due),
         lambda: following,
     )
-    before = jnp.append(due, following[:-1]) if later.ndim else due
+    before = jnp.append(due, following[:-1]) if later.shape else due
     return jnp.where(following > before, before, len(times)), following.max()
 
 
-def read(history: History, due: Array, last: Seen) -> Seen:
+def read(history: History, due: Array, last: Seen, last_again: Any) -> Seen:
     """Every snapshot of some replicas. One that has ended holds its `last` value from `due` on."""
-    seen, written = history
-    seen = seen if written is None else layout.filled_forwards(seen, written)
-    count = jax.tree.leaves(seen)[0].shape[1]
-    is_held = jnp.arange(count, dtype=jnp.int32)[None] >= due[:, None]
-    return where_rows(is_held, jax.tree.map(lambda x: x[:, None], last), seen)
+    seen, written, again = history
+    if written is not None:
+        seen, again = layout.filled_forwards((seen, again), written)
+        seen = seen if again is None else (where_rows(written, seen[0], again), seen[1])
+    numbers = jnp.arange(jax.tree.leaves(seen)[0].shape[1], dtype=jnp.int32)[None]
+    last, last_again = jax.tree.map(lambda x: x[:, None], (last, last_again))
+    values, failures = where_rows(numbers >= due[:, None], last, seen)
+    if last_again is not None:
+        values = where_rows(numbers > due[:, None], last_again, values)
+    return values, failures

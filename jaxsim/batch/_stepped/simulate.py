@@ -183,7 +183,7 @@ def _runner_and_pace(
         pace = even_pace(step, width, steps, count, study.options.chunk)
     if sweep and not sweep.can_pause:
         pace = pace._replace(chunks=1, first_slice=None)
-    times = on_the_clock(times, clock.example.dtype) if clock else times
+    times = on_the_clock(times, clock.example) if clock else times
     course = Course(model, times, segments, steps, grid, slots, unroll_for(step), source.backend)
     return Stepping(course, source), pace
 
@@ -211,7 +211,7 @@ def simulate(
     *,
     steps: int | None = None,
     until: Callable[..., Any] | None = None,
-    observe: Callable[..., Any] | None = None,
+    observe: Any = None,
     snapshots: int | Sequence[float] | None = None,
     clock: Callable[[Any], Any] | None = None,
     inputs: Any = None,
@@ -254,7 +254,8 @@ def simulate(
         steps: How many steps to take, or the cap with `until` or `clock`. It defaults to the
             length of `inputs`.
         until: Whether a replica has ended. From then on it holds its last value.
-        observe: Gives the result from x. By default the result is x itself.
+        observe: Gives the result from x. By default the result is x itself. It may also be a
+            `time_average`, or a dict of observers of either kind.
         snapshots: A list of steps, or how many to space evenly up to the end. The result then has
             `observe(x)` at each of them, on a first axis. With `clock`, a list of its times.
         clock: `clock(x)` or `clock(x, params)` is the model's own time. The snapshot at time T
@@ -328,7 +329,7 @@ def simulate(
             checks.integer(name, steps, 0, checks.MAX_DRAWS)
 
     functions = Functions(
-        start, step, until, observe, clock, where, study.params, series, horizon is None
+        start, step, until, observe, clock, where, study.params, series, horizon is None, times
     )
     functions, study, model, source = _traced(functions, study)
     warn_of_slips(model)
@@ -338,7 +339,7 @@ def simulate(
     source = _guarding_derivatives(model, source, study)
     runner, pace = _runner_and_pace(model, source, steps, times, study)
     if may_have_ticks(model):
-        runner = allowing_for_ticks(runner, functions)
+        runner = allowing_for_ticks(runner, functions, study.options)
     flags = ["unfinished"] * model.has_cap + ["bad clock"] * (clock is not None)
     flags += ["coarse clock"] * model.has_float_clock
     example = model.programs.observe.example

@@ -19,6 +19,7 @@ from ...generators._state import State
 from ...generators._threefry import seed
 from .._derivatives import without_gradient
 from .._replicas import Replicas
+from .._running.options import Options
 from .._sweep import Case
 from .._trials.findings import complain
 from .._trials.trial import evenly
@@ -79,7 +80,7 @@ def _moved(
     return times + jnp.minimum(bound, tick / 2), drifts & (bound[-1] > tick)
 
 
-def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
+def allowing_for_ticks(runner: Stepping, functions: Functions, options: Options) -> Stepping:
     """`runner`, whose model has a float clock, with times that allow for any ticks."""
     if not (course := runner.course).steps:
         return runner
@@ -95,5 +96,8 @@ def allowing_for_ticks(runner: Stepping, functions: Functions) -> Stepping:
     known = clock_adds_up(model), clock_is_discrete(model)
     times, drifts = _moved(model, source, course.times, steps, *known)
     complain(drifts, None, _DRIFT)
-    course = dataclasses.replace(course, times=times if traced(times) else np.asarray(times))
-    return dataclasses.replace(runner, course=course)
+    times, model = times if traced(times) else np.asarray(times), course.model
+    if model.repeat is not None:  # its time averages must start anew just as a snapshot is taken
+        with options.as_on_devices():
+            model = trace_model(functions._replace(limits=times), runner.replicas.example())
+    return dataclasses.replace(runner, course=dataclasses.replace(course, model=model, times=times))

@@ -1,6 +1,5 @@
 """Tracing a user's functions into a `Model`, with an error for each of the usual slips."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import checks
-from ..._execution import control
+from ..._core.double_word import DoubleWord
 from ..._programs.dataflow import inputs_reaching, returns_unchanged
 from ..._programs.draws import repositions_a_state
 from ..._programs.failures import possible_causes
@@ -19,9 +18,12 @@ from ..._programs.program import Program
 from ...generators._state import State
 from .._arguments import called_as, checked_result, needs_two_arguments, one_boolean
 from .._params import Params
+from .averaging import Windows, with_averages
+from .clock import on_the_clock
 from .forms import Form, Layout
 from .inputs import Inputs
-from .model import Model, Programs, as_carried
+from .model import Model, Programs, carried_types
+from .observers import TimeAverage, observers_in, with_functions
 
 
 class Functions(NamedTuple):
@@ -30,13 +32,17 @@ class Functions(NamedTuple):
     start: Callable[..., Any]
     step: Callable[..., Any]
     until: Callable[..., Any] | None
-    observe: Callable[..., Any] | None
+    observe: Any
     clock: Callable[..., Any] | None
     where: Callable[..., Any] | None
     params: Params
     inputs: Inputs
     # False if the user gave a horizon.
     steps_are_cap: bool
+    # The steps of the snapshots, or their times on the clock.
+    times: np.ndarray | None
+    # The clock's readings up to which they see, if those have been moved to allow for its ticks.
+    limits: Any = None
 
 
 def _checked_cast(path: str, leaf: Any, form: Form) -> Any:
@@ -112,7 +118,9 @@ def _trace_drawing(
     return program, layouts[0]
 
 
-def _one_time(answer: Any) -> Array:
+def _one_time(answer: Any) -> Array | DoubleWord:
+    if isinstance(answer, DoubleWord):
+        return answer
     is_number = isinstance(answer, Array | np.ndarray | np.generic | int | float)
     if not is_number or (time := jnp.asarray(answer)).size != 1 or time.dtype.kind in "bc":
         shown = Form.of(time) if is_number else repr(answer)
@@ -120,9 +128,12 @@ def _one_time(answer: Any) -> Array:
     return lax.convert_element_type(time.reshape(()), time.dtype)
 
 
-def _observed(observe: Callable[..., Any] | None, x: Any, *params: Any) -> Any:
+def _observed(observe: Any, x: Any, *params: Any) -> Any:
+    """The result, with the present value in the place of a time average."""
     if observe is not None:
-        result = checked_result("observe", observe(x, *params))
+        observers, structure = observers_in(observe)
+        found = [(f.fn if isinstance(f, TimeAverage) else f)(x, *params) for f in observers]
+        result = checked_result("observe", structure.unflatten(found))
     elif any(
         isinstance(node, State) for node in jax.tree.leaves(x, lambda x: isinstance(x, State))
     ):
@@ -142,7 +153,6 @@ def _with_signatures(functions: Functions) -> Functions:
         "start": ("state", *last),
         "step": ("state", "x", *inputs, *last),
         "until": ("x", *last),
-        "observe": ("x", *last),
         "where": ("x", *last),
         "clock": ("x", *last) if _clock_takes_params(functions) else ("x",),
     }
@@ -151,16 +161,18 @@ def _with_signatures(functions: Functions) -> Functions:
         for name in arguments
         if getattr(functions, name) is not None or name in ("start", "step")
     }
+    if (observe := functions.observe) is not None:
+        checked["observe"] = with_functions(lambda f: called_as("observe", f, "x", *last), observe)
     return functions._replace(**checked)
 
 
-def _carried_types(start: Program, dtypes: tuple[np.dtype, ...]) -> tuple[State, list[Any]]:
-    if control.in_shard_map():
-        return jax.eval_shape(functools.partial(as_carried, dtypes=dtypes), *start.example)
-    state, x = start.example
-    return state, [
-        leaf.update(dtype=own, weak_type=False) for leaf, own in zip(x, dtypes, strict=True)
-    ]
+def _windows(functions: Functions, clock: Program | None) -> Windows | None:
+    if functions.times is None:
+        return None
+    times, limits = DoubleWord.of(functions.times), functions.limits
+    if limits is None:
+        limits = times if clock is None else on_the_clock(functions.times, clock.example)
+    return Windows(times, limits)
 
 
 def trace_model(functions: Functions, state: State) -> Model:
@@ -175,7 +187,7 @@ def trace_model(functions: Functions, state: State) -> Model:
     layout = first
     while True:  # until the Python numbers in x have the dtypes that steps give them
         dtypes = tuple(form.plain_dtype for form in layout.forms)
-        state, x = _carried_types(start, dtypes)
+        state, x = carried_types(start, dtypes)
         step, stepped = _trace_drawing("step", flat_step, params, None, state, x, inputs.types)
         if jax.tree.structure(step.example[0]) != jax.tree.structure(state):  # type: ignore[operator]
             raise TypeError(
@@ -207,4 +219,13 @@ def trace_model(functions: Functions, state: State) -> Model:
     programs = Programs(start, step, until, observe, clock)
     has_cap = given.steps_are_cap and not (until is None and clock is None)
     fixed = dtypes, possible_causes(*programs), has_cap
-    return Model(programs, condition("where"), params.arrays, inputs.arrays, *fixed)
+    model = Model(programs, condition("where"), None, params.arrays, inputs.arrays, *fixed)
+
+    observers, structure = observers_in(given.observe)
+    if not (averages := [f for f in observers if isinstance(f, TimeAverage)]):
+        return model
+    values = params.trace("observe", lambda x, *p: _observed(averages, layout.unflatten(x), *p), x)
+    parts = zip(observers, structure.flatten_up_to(observe.example), strict=True)
+    averaged = [isinstance(f, TimeAverage) for f, part in parts for _ in jax.tree.leaves(part)]
+    windows = _windows(given, clock)
+    return with_averages(model, values, averaged, windows, params, (parent, inputs.types))
