@@ -58,6 +58,7 @@ from .laws._von_mises import von_mises
 from .laws._wald import wald
 from .laws._weibull import weibull
 from .laws._zipf import zipf
+from .networks._network import Network
 from .tables._discrete import DiscreteTable, discrete, discrete_table
 from .tables._inverse import InverseTable, inverse
 from .tables._inverse_setup import inverse_table
@@ -69,6 +70,7 @@ __all__ = [
     "Grid",
     "InverseTable",
     "Labels",
+    "Network",
     "RejectionInfo",
     "Simulation",
     "State",

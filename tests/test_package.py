@@ -13,7 +13,7 @@ import jaxsim
 ROOT = Path(jaxsim.__file__).parent
 LAYERS = [
     "_core", "_execution", "_programs", "_special", "generators", "laws", "choosing", "tables",
-    "transforms", "random", "diagnostics", "batch", "experiments", "plot", "cli",
+    "transforms", "random", "diagnostics", "batch", "networks", "experiments", "plot", "cli",
     "_released_paths", "__init__", "__main__",
 ]  # fmt: skip
 

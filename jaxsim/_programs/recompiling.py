@@ -4,7 +4,7 @@ import collections
 import functools
 import inspect
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,10 +38,18 @@ def _source_of(function: Any) -> Any:
     return getattr(function, "__code__", type(function))
 
 
+def made_from(function: Callable[..., Any], parts: Sequence[Any]) -> Callable[..., Any]:
+    """One of our own functions, which is the same model only while the user's `parts` are."""
+    own = functools.partial(function)
+    vars(own)["jaxsim_parts"] = [*filter(callable, parts), function]
+    return own
+
+
 def warn_of_changing_numbers(functions: Sequence[Any], programs: Sequence[Program | None]) -> None:
     """Warn once if the `functions`, which `programs` come from, keep coming with other numbers."""
     given = [program for program in programs if program is not None]
-    source, *others = map(_source_of, functions)
+    parts = (part for x in functions for part in getattr(x, "jaxsim_parts", [x]))
+    source, *others = map(_source_of, parts)
     versions = _seen.setdefault(source, collections.defaultdict(set))
     if versions is None or given[0].code.differentiable:
         return

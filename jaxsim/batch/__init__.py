@@ -5,11 +5,14 @@ To follow a run, start at `_replicate.py` or `_stepped/simulate.py`. Each gives 
 runs the job chunk by chunk and merges the totals, and `_results/assembly.py` makes the result.
 """
 
+from ._arguments import as_array, called_as, takes
 from ._checkpoints.identity import Identity
 from ._estimate import Estimate
+from ._fields import field_of, has_fields, with_field
 from ._grid import Grid, grid
 from ._job import PROBES, Job, Totals, sample_of, shapes_of
 from ._labels import Labels
+from ._params import params_from
 from ._replicas import whole_groups
 from ._replicate import replicate
 from ._results.axes import Axes, as_text, estimates_of, groups_of, name_of
@@ -24,9 +27,11 @@ from ._statistics.moments import MeanAndVariance
 from ._statistics.skewness import Skewness
 from ._statistics.statistic import Outcome
 from ._statistics.tolerance import Precision, StoppingRule
-from ._stepped.observers import time_average
+from ._stepped.clock import clock_times
+from ._stepped.observers import time_average, with_functions
 from ._stepped.simulate import simulate
 from ._stepped.snapshots import snapshot_times
+from ._tables import as_dict
 
 __all__ = [
     "GROUP_SIZES",
@@ -49,13 +54,20 @@ __all__ = [
     "StoppingRule",
     "Summary",
     "Totals",
+    "as_array",
+    "as_dict",
     "as_text",
+    "called_as",
+    "clock_times",
     "estimates_of",
+    "field_of",
     "grid",
     "group_statistics",
     "groups_of",
+    "has_fields",
     "name_of",
     "pace_for",
+    "params_from",
     "replicate",
     "report_invalid",
     "run",
@@ -63,7 +75,10 @@ __all__ = [
     "shapes_of",
     "simulate",
     "snapshot_times",
+    "takes",
     "time_average",
     "whole_groups",
+    "with_field",
+    "with_functions",
     "with_rounding",
 ]

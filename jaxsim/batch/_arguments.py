@@ -93,8 +93,9 @@ def called_as(name: str, function: Any, *arguments: str) -> Callable[..., Any]:
     return call
 
 
-def needs_two_arguments(function: Callable[..., Any]) -> bool:
-    return bool(_unfitting_signature(function, 1)) and not _unfitting_signature(function, 2)
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether its signature, if it has one, allows so many arguments."""
+    return _unfitting_signature(function, count) is None
 
 
 def _unfitting_signature(function: Callable[..., Any], count: int) -> inspect.Signature | None:

@@ -125,7 +125,7 @@ WITH_CLOCK = {"inputs": [1.0], "clock": lambda x: x}
         ({"steps": 1}, TypeError, r"step\(state, x\) in this run, but it takes \(state, x, term\)"),
         ({"inputs": [1.0], "params": 1}, TypeError, r"start\(state, params\)"),
         ({"inputs": [1.0], "until": lambda x, p: x > 0}, TypeError, r"until\(x\)"),
-        (WITH_CLOCK, ValueError, "with clock, snapshots must be a list of times"),
+        (WITH_CLOCK, ValueError, "snapshots must be a list of times on the clock"),
         (WITH_CLOCK | {"snapshots": 3}, ValueError, "must be a list of times"),
         (WITH_CLOCK | {"snapshots": [2, 1]}, ValueError, "sorted times that rise, got 1"),
         (WITH_CLOCK | {"snapshots": [1, np.nan]}, ValueError, "must be finite"),

@@ -64,7 +64,8 @@ class _Averaging:
         return x[:count], jax.tree.unflatten(self.structure, x[count:])
 
     def start(self, state: State, params: list[Array]) -> tuple[State, list[Array]]:
-        state, x = as_carried(*self.model.programs.start(state, params), self.model.dtypes)
+        state, x = self.model.programs.start(state, params)
+        state, x = as_carried(state, x, self.model.dtypes)
 
         def zeros(shape: tuple[int, ...]) -> DoubleWord:
             return DoubleWord(*[jnp.zeros(shape, checks.float_dtype())] * 2)

@@ -20,7 +20,7 @@ def clock_times(given: Any, name: str = "snapshots") -> np.ndarray:
         raise TypeError(f"{name} must be concrete, got a traced value; make it static")
     times = None if given is None else numeric(name, given)
     if times is None or times.ndim != 1 or not len(times):
-        raise ValueError(f"with clock, {name} must be a list of times, got {reprlib.repr(given)}")
+        raise ValueError(f"{name} must be a list of times on the clock, got {reprlib.repr(given)}")
     check_memory(f"the list of {name}", 8 * len(times))
     rising = np.append(True, times[1:] > times[:-1])
     checks.require(abs(times) < np.inf, name + " must be finite, got {time}", time=times)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from ..._core import checks, limbs
+from ..._core.double_word import DoubleWord
 from ..._core.tracing import tracing
 from ..._core.warning import warn
 from ..._execution import control, plan
@@ -50,6 +51,13 @@ from .tracing import Functions, trace_model
 
 _MAX_STEPS, _TILTED_STEPS = 2**48, 4096
 _STALLED = ". A float clock also stands still if its waits are too small for its dtype to add"
+
+
+def _advice_if_unfinished(model: Model) -> str:
+    if (clock := model.programs.clock) is not None and isinstance(clock.example, DoubleWord):
+        return "Raise steps, unless the network explodes"
+    advice = "If that is their natural end, give horizon in place of steps"
+    return advice + _STALLED * model.has_float_clock
 
 
 def _traced(functions: Functions, study: Study) -> tuple[Functions, Study, Model, Replicas]:
@@ -362,8 +370,7 @@ def simulate(
     if not tracing() and np.any(fields["unfinished"]):
         warn(
             f"{share_of(fields['unfinished'], fields['count'])} were unfinished after {steps:,} "
-            "steps, and count with the x that they had reached. If that is their natural end, give "
-            "horizon in place of steps" + (_STALLED if model.has_float_clock else "")
+            "steps, and count with the x that they had reached. " + _advice_if_unfinished(model)
         )
     if times is not None:
         times = study.for_each_row(times if clock is None else times.astype(np.float64))

@@ -94,9 +94,9 @@ def allowing_for_ticks(runner: Stepping, functions: Functions, options: Options)
     model, source = jax.tree.map(without_gradient, (model, source))
     steps = min(course.steps, _STEPS)
     known = clock_adds_up(model), clock_is_discrete(model)
-    times, drifts = _moved(model, source, course.times, steps, *known)
+    moved, drifts = _moved(model, source, course.times, steps, *known)
     complain(drifts, None, _DRIFT)
-    times, model = times if traced(times) else np.asarray(times), course.model
+    times, model = moved if traced(moved) else np.asarray(moved), course.model
     if model.repeat is not None:  # its time averages must start anew just as a snapshot is taken
         with options.as_on_devices():
             model = trace_model(functions._replace(limits=times), runner.replicas.example())

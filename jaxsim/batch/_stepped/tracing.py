@@ -16,7 +16,7 @@ from ..._programs.failures import possible_causes
 from ..._programs.narrowing import narrows_anything
 from ..._programs.program import Program
 from ...generators._state import State
-from .._arguments import called_as, checked_result, needs_two_arguments, one_boolean
+from .._arguments import called_as, checked_result, one_boolean, takes
 from .._params import Params
 from .averaging import Windows, with_averages
 from .clock import on_the_clock
@@ -144,7 +144,8 @@ def _observed(observe: Any, x: Any, *params: Any) -> Any:
 
 
 def _clock_takes_params(functions: Functions) -> bool:
-    return callable(functions.clock) and needs_two_arguments(functions.clock)
+    clock = functions.clock
+    return callable(clock) and takes(clock, 2) and not takes(clock, 1)
 
 
 def _with_signatures(functions: Functions) -> Functions:

@@ -1,0 +1,1 @@
+"""Reaction networks: Markov jump processes on integer counts, as a layer over `simulate`."""

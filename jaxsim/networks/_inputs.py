@@ -1,0 +1,72 @@
+"""Parameters that change at given times."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.double_word import DoubleWord
+from .._execution import control
+from ..batch import as_array, as_dict, clock_times, field_of, has_fields, with_field
+from ._events import never
+
+
+class Inputs(NamedTuple):
+    """Row k of each series holds from `times[k]` on. The first of those is at most 0."""
+
+    series: dict[str, Any]
+    times: np.ndarray
+    # Whether row 0 is a placeholder, for the time before the user's first.
+    starts_late: bool
+
+    @classmethod
+    def of(cls, inputs: Any, input_times: Any) -> "Inputs | None":
+        if inputs is None and input_times is None:
+            return None
+        if inputs is None or input_times is None:
+            raise TypeError("give inputs and input_times together: row k holds from time k on")
+        if not isinstance(inputs := as_dict(inputs), Mapping) or not inputs:
+            raise TypeError(f"inputs must be a dict of series or a data frame, got {inputs!r}")
+        times = clock_times(input_times, "input_times").astype(np.float64)
+        series = {name: as_array(f"inputs[{name!r}]", x) for name, x in inputs.items()}
+        for name, x in series.items():
+            if x.shape[:1] != times.shape:
+                raise ValueError(
+                    f"inputs[{name!r}] must have a row for each of the {len(times):,} "
+                    f"input_times, but has the shape {x.shape}"
+                )
+        first = int(np.searchsorted(times, 0, "right")) - 1
+        rows = np.arange(first, len(times)).clip(0)
+        return cls({name: x[rows] for name, x in series.items()}, times[rows], first < 0)
+
+    def end_of(self, row: Array) -> DoubleWord:
+        ends = np.append(self.times[1:], np.inf).clip(max=2 * float(never()))
+        return control.gather(DoubleWord.of(ends), row)
+
+    def _earlier(self, params: Any, name: str) -> Any:
+        if has_fields(params):
+            return field_of(params, name, "inputs")
+        if name not in params:
+            raise ValueError(
+                f"input_times start at {self.times[1]}, so {name!r} has no value before then. "
+                "Start them at 0, or give that value in params"
+            )
+        return params[name]
+
+    def merged(self, params: Any, row: Array) -> Any:
+        """`params`, with the values of this `row`."""
+        if not (isinstance(params, Mapping) or has_fields(params)):
+            raise TypeError("with inputs, params must be a dict, a dataclass or a NamedTuple")
+        new = control.gather(self.series, row)
+        if self.starts_late:
+            new = {
+                name: jnp.where(row > 0, x, self._earlier(params, name)) for name, x in new.items()
+            }
+        if isinstance(params, Mapping):
+            return {**params, **new}
+        for name in new:
+            field_of(params, name, "inputs")
+        return functools.reduce(lambda node, pair: with_field(node, *pair), new.items(), params)
