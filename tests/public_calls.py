@@ -51,6 +51,10 @@ def _replicate(state, x, **options):
     return js.replicate(state, lambda s: js.poisson(s, 9 * x)[1], 70, chunk=64, **options)[1]
 
 
+def _network(rate):
+    return js.Network({"A -> 2 A": rate, "A ->": lambda x, params: x["A"], "2 A ->": 1})
+
+
 def _wait_longer(state, time, delay, params):
     state, later = js.uniform(state, time, time + params["a"])
     return state, later + delay
@@ -137,6 +141,14 @@ _RUNS = {
         s, lambda s, p: (s, 0.0), _wait_longer, 200,
         inputs=jnp.ones(9), sweep={"a": x * jnp.ones(2)}, clock=lambda y: y, snapshots=[2, 3],
     )[1],
+    "time_average": functools.partial(_simulate, snapshots=2, observe=js.time_average(abs)),
+    "Network, simulate": lambda s, x: _network(x).simulate(s, {"A": 2}, 9, snapshots=[1, 9])[1],
+    "Network, with streams and inputs": lambda s, x: _network("k").simulate(
+        s, {"A": [2, 0]}, 9, snapshots=[1, 9], inputs={"k": x * jnp.ones(2)}, input_times=[0, 1],
+        algorithm="next_reaction",
+    )[1],
+    "Network, advance": lambda s, x: _network("k").advance(s, {"A": 2}, 30 * x, {"k": x})[1],
+    "Network, leap": lambda s, x: _network("k").leap(s, {"A": [2, 0]}, x, {"k": x})[1],
     "experiments.integrate": _integrate,
     "experiments.integrate, sobol": functools.partial(_integrate, method="sobol"),
     "experiments.walk": lambda s, x: experiments.walk(s, walkers=3, steps=70, p=x)[1],

@@ -55,7 +55,7 @@ def test_the_table_has_every_public_function():
         for name in space.__all__
         if inspect.isfunction(getattr(space, name))
     }
-    public |= {f"random.{name}" for name in [*STAND_INS, "patch"]}
+    public |= {f"random.{name}" for name in [*STAND_INS, "patch"]} | {"Network"}
     assert {name.split(",")[0] for name in CALLS} == public
 
 

@@ -77,6 +77,16 @@ def draw_key(state: State) -> tuple[State, Limbs]:
     return state, bits.filled()
 
 
+@compiled()
+def _soonest(rates: list[Array], ahead: Array) -> tuple[Array, Array]:
+    rate = jnp.stack(rates)
+    waits = jnp.where(rate == 0, np.inf, jnp.maximum(ahead, 0) / rate)
+    waits = jnp.where(rate < np.inf, waits, np.nan)
+    own, reaction = waits.min(0), lax.argmin(waits, 0, np.int32)
+    wait = own.min()
+    return wait, jnp.where((own == wait) | jnp.isnan(own), reaction, len(rates))
+
+
 class NextReaction(NamedTuple):
     """Anderson's modified next-reaction method.
 
@@ -96,12 +106,9 @@ class NextReaction(NamedTuple):
         return cls(key, fired, DoubleWord.of(_exponentials(key, streams, fired)))
 
     def propose(self, state: State, rates: list[Array]) -> tuple[State, Array, Array]:
-        rate = jnp.stack(rates)
-        waits = jnp.where(rate == 0, np.inf, jnp.maximum(self.ahead.high, 0) / rate + 0 * rate)
-        own, reaction = waits.min(0), lax.argmin(waits, 0, np.int32)
-        wait = own.min()
-        return state, wait, jnp.where((own == wait) | jnp.isnan(own), reaction, len(rates))
+        return state, *_soonest(rates, self.ahead.high)
 
+    @compiled()
     def after(self, rates: list[Array], elapsed: Array, reaction: Array) -> "NextReaction":
         is_fired = lax.broadcasted_iota(np.int32, self.fired.shape, 0) == reaction[None]
         fired = self.fired + is_fired.astype(np.uint32)

@@ -23,7 +23,7 @@ class Inputs(NamedTuple):
     starts_late: bool
 
     @classmethod
-    def of(cls, inputs: Any, input_times: Any) -> "Inputs | None":
+    def of(cls, inputs: Any, input_times: Any, sweep: Any, derivatives: Any) -> "Inputs | None":
         if inputs is None and input_times is None:
             return None
         if inputs is None or input_times is None:
@@ -39,6 +39,13 @@ class Inputs(NamedTuple):
                     f"input_times, but has the shape {x.shape}"
                 )
         first = int(np.searchsorted(times, 0, "right")) - 1
+        for option, varied in {"sweep": as_dict(sweep), "derivatives": derivatives}.items():
+            names = varied if isinstance(varied, Mapping | list | tuple) else [varied]
+            if first >= 0 and (both := [name for name in series if name in names]):
+                raise ValueError(
+                    f"{both[0]!r} is in both inputs and {option}, and the input would always win. "
+                    "Vary a factor instead, and let a rate function multiply the two"
+                )
         rows = np.arange(first, len(times)).clip(0)
         return cls({name: x[rows] for name, x in series.items()}, times[rows], first < 0)
 

@@ -98,9 +98,9 @@ def _leap(
     scheme: Scheme, counts: Array, expected: list[Array], folded: Array
 ) -> tuple[Array, Array]:
     fault: Any = jnp.full(counts.shape[1:], NO_FAULT)
-    for j, (mean, needs) in enumerate(zip(expected, scheme.needs, strict=True)):
+    for j, (mean, needs) in enumerate(zip(expected, scheme.needs(counts), strict=True)):
         for species in np.flatnonzero(needs).tolist():
-            lacks = (counts[species] < needs[species]) & (mean > 0)
+            lacks = (counts[species] < int(needs[species])) & (mean > 0)
             fault = scheme.fault(Fault.LACKING, j, lacks, fault)
         fault = scheme.fault(Fault.RATE, j, ~(mean < np.inf), fault)
     expected = [jnp.where(fault < 0, mean, 0) for mean in expected]

@@ -118,8 +118,8 @@ class Network:
             input_times: The times at which the inputs change, in rising order. Before the first,
                 the values in `params` hold.
             steps: The cap on a replica's events and changes of inputs, by default `2**28`.
-            algorithm: "direct" for Gillespie's method, or "next_reaction" for Anderson's. That is
-                slower, but gives differences and derivatives much smaller errors.
+            algorithm: "direct" for Gillespie's method, or "next_reaction" for Anderson's. In a
+                network of many reactions that is slower, but has more precise differences.
             **options: Those of `jaxsim.simulate`, except `clock` and `horizon`. `observe`, `until`
                 and `where` get the counts, and may take the params with the present inputs.
 
@@ -143,13 +143,10 @@ class Network:
         if refused := options.keys() & {"clock", "horizon"}:
             raise TypeError(f"a network takes no {refused.pop()}: its last snapshot ends the run")
         _are_reachable("snapshots", clock_times(snapshots))
-        model = Model(
-            self._reactions,
-            self._scheme,
-            x if callable(x) else counts_from(x, self._reactions),
-            Inputs.of(inputs, input_times),
-            checks.choice("algorithm", algorithm, ALGORITHMS),
-        )
+        first = x if callable(x) else counts_from(x, self._reactions)
+        series = Inputs.of(inputs, input_times, options.get("sweep"), options.get("derivatives"))
+        algorithm = checks.choice("algorithm", algorithm, ALGORITHMS)
+        model = Model(self._reactions, self._scheme, first, series, algorithm)
         options |= model.functions(options) | {"steps": MOST_EVENTS if steps is None else steps}
         state, result = simulate(state, replicas=replicas, snapshots=snapshots, **options)
         return state, by_species(result, self.species)

@@ -23,7 +23,7 @@ class Fault(enum.IntEnum):
     RATE, LACKING, OVERFLOW = range(3)
 
 
-def _row(table: Table, index: Array, dtype: np.dtype) -> Array:
+def _row(table: Table | np.ndarray, index: Array, dtype: np.dtype) -> Array:
     """`table[index]`, with the columns first. An index past the last row gives zeros.
 
     A lookup costs more than a shift, so several small integers share each word.
@@ -47,8 +47,8 @@ class Scheme:
     species: tuple[str, ...]
     equations: tuple[str, ...]
     changes: Table
-    # The reactants of the reactions whose rates are functions. Mass action waits for its own.
-    needs: Table
+    # Only for the reactions whose rates are functions, since mass action is 0 without its own.
+    reactants: Table
 
     @classmethod
     def of(cls, reactions: Sequence[Reaction]) -> "Scheme":
@@ -68,10 +68,19 @@ class Scheme:
         """For each number that `fault` can give."""
         texts = (
             "the rate of {!r} is negative or not finite, or its integers overflow",
-            "{!r} fired without its reactants, so its rate must be 0 when they are lacking",
+            "{!r} fired without its reactants. Make its rate 0 when one is lacking, or leave that "
+            "one out of the equation",
             "{!r} made a count overflow. Counts have 64 bits with JAX_ENABLE_X64=1",
         )
         return [text.format(equation) for text in texts for equation in self.equations]
+
+    def needs(self, counts: Array) -> np.ndarray:
+        """What must be there when each reaction fires, and might not be.
+
+        In arrays that is only what it uses up. The I of "S + I -> 2 I" may be in another group.
+        """
+        used_up = np.maximum(np.negative(self.changes), 0)
+        return np.minimum(self.reactants, used_up) if counts.ndim > 1 else np.array(self.reactants)
 
     def fault(self, kind: Fault, reaction: Any, happened: Array, otherwise: Any) -> Array:
         """Where it `happened`, the number of the message for this `kind` and `reaction`."""
@@ -81,7 +90,7 @@ class Scheme:
         """The counts after each element's `reaction`, and any faults. Past the last is none."""
         new = counts + _row(self.changes, reaction, counts.dtype)
         fault = self.fault(Fault.OVERFLOW, reaction, new.min(0) < 0, NO_FAULT)
-        if np.any(self.needs):
-            spare = counts - _row(self.needs, reaction, counts.dtype)
+        if (needs := self.needs(counts)).any():
+            spare = counts - _row(needs, reaction, counts.dtype)
             fault = self.fault(Fault.LACKING, reaction, spare.min(0) < 0, fault)
         return new, fault
