@@ -49,6 +49,7 @@ nav:
   - Running models:
       - simulations.md
       - studies.md
+      - networks.md
       - estimates.md
       - long-runs.md
       - experiments.md

@@ -9,14 +9,15 @@ import jaxsim as js
 
 
 def on_pallas(function):
-    """`function`, in which `simulate` and `replicate` have backend="pallas"."""
+    """`function`, in which `simulate`, `replicate` and networks have backend="pallas"."""
     both = {
         name: functools.partial(getattr(js, name), backend="pallas")
         for name in ("simulate", "replicate")
     }
+    method = functools.partialmethod(js.Network.simulate, backend="pallas")
 
     def call(*arguments):
-        with mock.patch.multiple(js, **both):
+        with mock.patch.multiple(js, **both), mock.patch.object(js.Network, "simulate", method):
             return function(*arguments)
 
     return call

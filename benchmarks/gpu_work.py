@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 from jobs import RULES, heston, insurance, inventory, plain_queue, queue, rare_event, reed_frost
-from reactions import CONSTANTS, oscillator
+from reactions import CONSTANTS, OSCILLATOR, by_hand
 from simulations import bell, jax_wealth
 from stepped import MODELS
 from studies import epidemic, gene_expression
@@ -112,6 +112,10 @@ def stepped(name):
     return lambda state: js.simulate(state, model.start, model.step, 2**20, **rule)
 
 
+def oscillator(state):
+    return OSCILLATOR.network().simulate(state, OSCILLATOR.first, 2**20, snapshots=[20])[1].mean
+
+
 def models():
     """Every model of the benchmark that Pallas can run, with 2**20 replicas."""
     n, contacts = 2**20, np.linspace(0.25, 0.6, 64, dtype=np.float32)
@@ -126,7 +130,8 @@ def models():
         work("Heston", lambda s, price: heston(s, n, price), 100.0),
         work("inventory", lambda s, rules: inventory(s, n, rules), RULES),
         work("Reed-Frost", lambda s, r0: reed_frost(s, n, r0), 1.5),
-        work("oscillator", lambda s, k: oscillator(s, n, 20, k), CONSTANTS),
+        work("oscillator by hand", lambda s, k: by_hand(s, n, 20, k), CONSTANTS),
+        Work("oscillator as a Network", oscillator),
         Work("gene expression, 101 snapshots", lambda s: gene_expression(s, n).mean),
         work(
             "seasonal epidemic, 120 snapshots",

@@ -1,9 +1,8 @@
 """Births, deaths and immigration in continuous time, by Gillespie's method.
 
-Without immigration the population can die out. All its rates are then zero, so it waits for ever.
+Without immigration the population can die out. All its rates are then zero, and it stays at zero.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from _common import save, size
 from scipy.linalg import expm
@@ -13,17 +12,7 @@ import jaxsim as js
 FOUNDERS, TIMES = 5, np.linspace(0, 10, 41)
 RATES, IMMIGRATION = {"birth": 0.8, "death": 1.0}, [0.0, 2.0]
 
-
-def start(state, params):
-    return state, {"time": 0.0, "size": FOUNDERS}
-
-
-def event(state, x, params):
-    alive = x["size"].astype(float)
-    rates = jnp.stack([params["death"] * alive, params["birth"] * alive + params["immigration"]])
-    state, wait = js.exponential(state, rate=rates.sum())
-    state, gain = js.categorical(state, rates)
-    return state, {"time": x["time"] + wait, "size": x["size"] + 2 * gain - 1}
+population = js.Network({"N -> 2 N": "birth", "N ->": "death", "-> N": "immigration"})
 
 
 def exact_moments(time, birth, death, immigration):
@@ -44,17 +33,14 @@ def exact_extinction(time, birth, death):
     return (death * (factor - 1) / (birth * factor - death)) ** FOUNDERS
 
 
-_, result = js.simulate(
+_, result = population.simulate(
     js.seed(0),
-    start,
-    event,
+    {"N": FOUNDERS},
     size(100_000, 20_000),
-    steps=10**6,
     params=RATES,
     sweep={"immigration": IMMIGRATION},
-    clock=lambda x: x["time"],
     snapshots=TIMES,
-    observe=lambda x, params: {"size": x["size"], "extinct": x["size"] == 0},
+    observe=lambda x: {"size": x["N"], "extinct": x["N"] == 0},
 )
 for row, immigration in enumerate(IMMIGRATION):
     mean, variance = exact_moments(TIMES[-1], **RATES, immigration=immigration)

@@ -69,7 +69,7 @@ def test_walks(run):
         assert squared == pytest.approx(steps, rel=0.3)
 
 
-@pytest.mark.parametrize("name", ["integration", "insurance"])
+@pytest.mark.parametrize("name", ["integration", "insurance", "call_centre"])
 @pytest.mark.usually("integration")
 def test_estimates_are_within_their_errors(run, name):
     for value, error, exact in numbers(r"# \+- #, exact #", run(name)):
@@ -103,6 +103,7 @@ def test_particle_filter(run):
         ["hat density", "integrand point, all", "rows of 8", "a step of ruin"],
         ["sweep of", "on a clock", "three quantiles", "by a stencil"],
         ["insurance", "written out", "rare event", "of 8 replicas", "a slope", "Heston", "Reed-"],
+        ["oscillator, an event of 8", "16 age groups"],
     ],
 )
 @pytest.mark.usually("rows0")

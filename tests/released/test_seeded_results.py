@@ -72,6 +72,17 @@ def study(estimate):
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(parts)])
 
 
+def network(way, **options):
+    sir = js.Network({"S + I -> 2 I": 0.01, "I ->": "k", "-> S": lambda x, p: 9 / (1 + x["I"])})
+    state, x, params = js.seed(1), {"S": np.array([99, 50]), "I": 5}, {"k": 0.3}
+    if way != "simulate":
+        return np.stack(jax.tree.leaves(getattr(sir, way)(state, x, 3.0, params, **options)[1]))
+    options |= {"inputs": {"k": [0.6]}, "input_times": [1.5], "params": params, "keep": True}
+    options |= {"observe": {"I": lambda x: x["I"], "S": js.time_average(lambda x: x["S"])}}
+    result = sir.simulate(state, x | {"S": 99}, 8, snapshots=[1, 3], **options)[1]
+    return np.stack(jax.tree.leaves(result.values))
+
+
 CASES = {name: functools.partial(draws, name) for name in SAMPLERS}
 CASES |= {
     f"streams of {kind}": functools.partial(streams, kind)
@@ -108,6 +119,11 @@ CASES |= {
     "after replicate": after_replicate,
     "study": lambda: study({"quantiles": [0.1, 0.5], "derivatives": {"size": 0.2}}),
     "study of independent rows": lambda: study({"common": False}),
+    **{
+        f"network's {way}": functools.partial(network, way)
+        for way in ("simulate", "advance", "leap")
+    },
+    "network by next reactions": lambda: network("simulate", algorithm="next_reaction"),
 }
 
 
