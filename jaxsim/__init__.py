@@ -11,18 +11,22 @@ from ._core.version import __version__ as __version__
 from ._execution.cores import all_devices
 from .batch import (
     Estimate,
+    Filtered,
     Grid,
     Labels,
     Simulation,
     Summary,
     grid,
+    particle_filter,
     replicate,
     simulate,
+    starting_from,
     time_average,
 )
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation
 from .choosing._resample import resample
+from .generators._keys import key
 from .generators._operations import advance, raw, spawn, split, stream
 from .generators._state import State
 from .generators._threefry import from_key, seed
@@ -67,6 +71,7 @@ from .tables._rejection import RejectionInfo, rejection
 __all__ = [
     "DiscreteTable",
     "Estimate",
+    "Filtered",
     "Grid",
     "InverseTable",
     "Labels",
@@ -103,6 +108,7 @@ __all__ = [
     "integers",
     "inverse",
     "inverse_table",
+    "key",
     "laplace",
     "log_series",
     "loggamma",
@@ -118,6 +124,7 @@ __all__ = [
     "normal",
     "orthogonal",
     "pareto",
+    "particle_filter",
     "permutation",
     "plot",
     "poisson",
@@ -134,6 +141,7 @@ __all__ = [
     "spawn",
     "sphere",
     "split",
+    "starting_from",
     "stream",
     "student_t",
     "time_average",

@@ -66,6 +66,12 @@ def _study(state, x):
     return js.replicate(state, draw, 20, quantiles=[0.5], **options)[1]
 
 
+def _filter(state, x):
+    step, score = functools.partial(_noise, scale=x), lambda y, row: -jnp.square(y - row)
+    options = {"data": [0.0, 1.0, 0.5], "times": [1, 2, 5], "threshold": 0.9}
+    return js.particle_filter(state, js.normal, step, score, 9, **options)[1]
+
+
 def _ratio(state, x):
     options = {"params": x, "where": lambda z, _: z[0] > -1, "joint": True}
     result = js.replicate(state, lambda s, p: js.normal(s, 1.0, p, shape=2)[1], 900, **options)[1]
@@ -106,6 +112,7 @@ _STATES = {
     "stream": lambda s, x: js.stream(s, x.astype(int)),
     "split": lambda s, x: js.split(s, 3),
     "spawn": lambda s, x: js.spawn(s, 3),
+    "key": lambda s, x: jax.random.key_data(js.key(s)[1]),
     "raw": lambda s, x: js.raw(s, shape=3),
 }
 _CHOICES = {
@@ -142,6 +149,10 @@ _RUNS = {
         inputs=jnp.ones(9), sweep={"a": x * jnp.ones(2)}, clock=lambda y: y, snapshots=[2, 3],
     )[1],
     "time_average": functools.partial(_simulate, snapshots=2, observe=js.time_average(abs)),
+    "particle_filter": _filter,
+    "starting_from": lambda s, x: js.simulate(
+        s, js.starting_from(_rising(x, 3)), js.normal, 5, steps=2
+    )[1],
     "Network, simulate": lambda s, x: _network(x).simulate(s, {"A": 2}, 9, snapshots=[1, 9])[1],
     "Network, with streams and inputs": lambda s, x: _network("k").simulate(
         s, {"A": [2, 0]}, 9, snapshots=[1, 9], inputs={"k": x * jnp.ones(2)}, input_times=[0, 1],
@@ -191,6 +202,7 @@ _HOST = {
     "diagnostics.period": lambda: diagnostics.period(generators.randu(1)),
     "diagnostics.spectral": lambda: diagnostics.spectral(65539, 2**31, 3),
     "plot.convergence": lambda: plot.convergence([_integrate(js.seed(1), 1.0)], 1.0),
+    "plot.filtered": lambda: plot.filtered(_filter(js.seed(1), 1.0), [0, 1, 0.5]),
     "plot.histogram": lambda: plot.histogram(jnp.arange(9.0)),
     "plot.lattice": lambda: plot.lattice(generators.randu(1)),
     "plot.sweep": lambda: plot.sweep(_study(js.seed(1), 1.0)),

@@ -17,6 +17,7 @@ from .dataflow import is_nested
 from .program import Program
 
 _WHILE_ITERATIONS = 16  # a guess
+_FEW_DRAWS = 2500  # in operations
 
 
 class Cost(NamedTuple):
@@ -74,6 +75,7 @@ def cost_of(*programs: Program | None, inputs: int = 1) -> Cost:
     return Cost(max(*widths, *ends), sum(operations) + sum(ends))
 
 
-def has_loop(program: Program) -> bool:
-    """Whether the user's own code has one."""
-    return any(x.primitive.name in ("scan", "while") for x in users_equations(program.jaxpr))
+def is_short(program: Program) -> bool:
+    """Whether vmap makes so few kernels of one call that a single kernel would gain nothing."""
+    has_loop = any(x.primitive.name in ("scan", "while") for x in users_equations(program.jaxpr))
+    return not has_loop and cost_of(program).operations <= _FEW_DRAWS

@@ -28,6 +28,8 @@ _MAX_STEPS = 2**16
 # The term at the mode, high enough that the farthest tail does not underflow.
 _MODE_TERM = 2.0**90
 _ROUGH_TERMS, _ROUGH_ERROR = 42, 1e-6
+# Up to this mean, so few terms leave under one draw in 100,000 in doubt.
+_TINY_MEAN, _FEW_TERMS = 1.5, 10
 # A table pays for so many draws with the same parameters, and rough sums for so many in all.
 _SHARING, _MANY = 32, 64
 _OPERATIONS = 1500
@@ -116,8 +118,8 @@ def _by_table(folded: Array, terms: _Terms) -> Array:
     return _unless_cut_off(count, upper, target, last)
 
 
-def _by_rough_sums(folded: Array, terms: _Terms) -> Array:
-    """For float64, a short sum in float32. A draw within its error of a step is left in doubt."""
+def _by_rough_sums(folded: Array, terms: _Terms, length: int = _ROUGH_TERMS) -> Array:
+    """A short sum from 0 in float32. A draw within its error of a step is left in doubt."""
     # It is unfolded first, since a tiny negative would become -0.0, which stands for u = 0.
     u, terms = jax.tree.map(lambda x: x.astype(np.float32), (unfold(folded)[0], terms))
     odds, mean = terms.odds, terms.growth(0)
@@ -128,14 +130,14 @@ def _by_rough_sums(folded: Array, terms: _Terms) -> Array:
     error = _ROUGH_ERROR * (exponent + 2)
     term, excess = jnp.exp(-exponent), u + error
     least, passed = jnp.uint32(2**31), jnp.uint32(0)
-    for k in range(_ROUGH_TERMS):
+    for k in range(length):
         excess -= term
         term *= scale * (1 / (k + 1)) - fall
         # As unsigned integers, negative floats come after all the positive ones.
         bits = lax.bitcast_convert_type(excess, np.uint32)
         least, passed = lax.min(least, bits), passed + (bits >> 31)
     is_clear = (passed > 0) & (least > lax.bitcast_convert_type(2 * error, np.uint32))
-    return jnp.where(is_clear, (_ROUGH_TERMS - passed).astype(count_dtype()), _doubtful())
+    return jnp.where(is_clear, (length - passed).astype(count_dtype()), _doubtful())
 
 
 def _by_series(folded: Array, whole: Array, fraction: Array, variance: Array, d: Any) -> Array:
@@ -199,6 +201,21 @@ _BY_SUMMATION = Search(
 )
 
 
+def _by_rough_sums_in_lanes(folded: Array, terms: _Terms, small: Array) -> Array:
+    """A branch is cheap in a kernel, where it decides for just one vector of replicas."""
+    count = control.branch(
+        terms.growth(0) > _TINY_MEAN,
+        lambda: _by_rough_sums(folded, terms),
+        lambda: _by_rough_sums(folded, terms, _FEW_TERMS),
+    )
+    if folded.dtype == np.float64:
+        return count
+    # In float32 any other order of summing could round to another count. The table has the order of
+    # `_by_sums`, and compiles faster.
+    is_in_doubt = small & (count == _doubtful())
+    return control.branch(is_in_doubt, lambda: _by_table(folded, terms), lambda: count)
+
+
 def _for_small_means(folded: Array, terms: _Terms, small: Array) -> Array:
     """Each way gives the same counts. Those that are not for a `small` mean are meaningless."""
     terms, size = (
@@ -211,6 +228,8 @@ def _for_small_means(folded: Array, terms: _Terms, small: Array) -> Array:
     # Inside one kernel, a search of a table of 64-bit cuts is slower than the rough sums.
     if size >= _SHARING * small.size and not (may_be_rough and plan.current().in_kernel):
         return _by_table(folded, terms)
+    if size >= _MANY and plan.current().in_kernel and not plan.current().in_thread:
+        return _by_rough_sums_in_lanes(folded, terms, small)
     if may_be_rough:
         return _by_rough_sums(folded, terms)
     if plan.on_cpu():

@@ -9,6 +9,9 @@ from ._arguments import as_array, called_as, takes
 from ._checkpoints.identity import Identity
 from ._estimate import Estimate
 from ._fields import field_of, has_fields, with_field
+from ._filter.data import data_from
+from ._filter.particle_filter import particle_filter
+from ._filter.result import Filtered
 from ._grid import Grid, grid
 from ._job import PROBES, Job, Totals, sample_of, shapes_of
 from ._labels import Labels
@@ -31,6 +34,7 @@ from ._stepped.clock import clock_times
 from ._stepped.observers import time_average, with_functions
 from ._stepped.simulate import simulate
 from ._stepped.snapshots import snapshot_times
+from ._stepped.starts import starting_from
 from ._tables import as_dict
 
 __all__ = [
@@ -40,6 +44,7 @@ __all__ = [
     "Estimate",
     "Failures",
     "FilePath",
+    "Filtered",
     "Grid",
     "Identity",
     "Job",
@@ -59,6 +64,7 @@ __all__ = [
     "as_text",
     "called_as",
     "clock_times",
+    "data_from",
     "estimates_of",
     "field_of",
     "grid",
@@ -68,6 +74,7 @@ __all__ = [
     "name_of",
     "pace_for",
     "params_from",
+    "particle_filter",
     "replicate",
     "report_invalid",
     "run",
@@ -75,6 +82,7 @@ __all__ = [
     "shapes_of",
     "simulate",
     "snapshot_times",
+    "starting_from",
     "takes",
     "time_average",
     "whole_groups",

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._core import checks, limbs
@@ -24,7 +25,7 @@ from ..generators._state import State
 from ..generators._threefry import seed
 from ..generators._tilted import tilted_streams
 from ._statistics.groups import GROUP_SIZES
-from ._sweep import Case, Cases
+from ._sweep import Case, Cases, row_key
 
 T = TypeVar("T")
 # What one replica does, from the mapper, its state and its case. It must be a pytree.
@@ -57,6 +58,8 @@ class Replicas:
     # Whether the draws lie far out in the tails, for a trial.
     tilted: bool = static(default=False)
     backend: str = static(default=XLA)
+    # The lengths of the tables of `starting_from`. A replica's case gets its row in each of them.
+    tables: tuple[int, ...] = static(default=())
 
     @classmethod
     def of(
@@ -83,6 +86,9 @@ class Replicas:
     def from_parent(self, parent: State) -> "Replicas":
         return dataclasses.replace(self, parent=parent)
 
+    def reading(self, tables: tuple[int, ...]) -> "Replicas":
+        return dataclasses.replace(self, tables=tables)
+
     def of_stream(self, number: Any) -> "Replicas":
         """The replicas of a case that has a stream of its own."""
         return Replicas(
@@ -101,6 +107,14 @@ class Replicas:
         offsets = jnp.arange(size, dtype=jnp.uint32)
         in_group = offsets & GROUP_SIZES[self.method] - 1
         return jnp.where(offsets.astype(jnp.int32) < count, offsets, in_group)
+
+    def _rows(self, first: Limbs, size: int, count: Any) -> Case:
+        if not self.tables:
+            return {}
+        offsets = self._offsets(size, count)
+        with jax.enable_x64():
+            numbers = limbs.to_array(limbs.add(limbs.from_array(offsets), first))
+            return {row_key(n): (numbers % np.uint64(n)).astype(np.int32) for n in self.tables}
 
     def _states(self, first: Limbs, size: int, count: Any) -> State:
         offsets = self._offsets(size, count)
@@ -188,22 +202,25 @@ class Replicas:
         With cases, those are the first axis of the result and the replicas are the second.
         """
         cases, is_plain = self.cases, self.method == "plain" and not self.tilted
+        rows = self._rows(first, size, count)
 
-        def from_state(state: State, case: Case) -> T:
-            return function(self._own(state), case)
+        def from_state(own: tuple[State, Case], case: Case) -> T:
+            return function(self._own(own[0]), case | own[1])
 
-        def from_offset(offset: Array, case: Case) -> T:
-            return function(stream_at(self.parent, first, offset), case)
+        def from_offset(own: tuple[Array, Case], case: Case) -> T:
+            return function(stream_at(self.parent, first, own[0]), case | own[1])
+
+        def in_each_case(tree: Any) -> Any:
+            return jax.tree.map(lambda x: lax.broadcast(x, [self.case_count]), tree)
 
         if cases is not None and size < mapper.shortest_axis:
             states = self._all_states(first, size, count)
-            if cases.streams is None:
-                states = jax.tree.map(lambda x: lax.broadcast(x, [cases.length]), states)
-            rows = self.flat(states), self.flat_cases(size)
-            return self.by_case(mapper.map(lambda x: from_state(*x), rows))
+            states = in_each_case(states) if cases.streams is None else states
+            pairs = self.flat((states, in_each_case(rows))), self.flat_cases(size)
+            return self.by_case(mapper.map(lambda x: from_state(*x), pairs))
         if cases is not None and cases.streams is not None:
             return mapper.each(
-                lambda x: mapper.map(lambda state: from_state(state, x[1]), x[0]),
+                lambda x: mapper.map(lambda own: from_state(own, x[1]), (x[0], rows)),
                 (self._all_states(first, size, count), cases.values),
             )
         # Lanes that find their own streams share the words which are the same in all of them.
@@ -214,8 +231,8 @@ class Replicas:
         else:
             one, seeds = from_state, self._all_states(first, size, count)
         if cases is None:
-            return mapper.map(lambda seed: one(seed, {}), seeds)
-        return mapper.cross(one, seeds, cases.values)
+            return mapper.map(lambda own: one(own, {}), (seeds, rows))
+        return mapper.cross(one, (seeds, rows), cases.values)
 
     def map(self, function: Callable[[State, Case], T], first: Limbs, size: int, count: Any) -> T:
         return self.map_with(Vmap(), function, first, size, count)

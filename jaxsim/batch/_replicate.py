@@ -14,7 +14,7 @@ from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._execution import plan
 from .._programs.backends import XLA
-from .._programs.cost import cost_of, has_loop
+from .._programs.cost import cost_of, is_short
 from .._programs.dataflow import inputs_reaching, passed_on
 from .._programs.differentiability import is_held_on_purpose
 from .._programs.draws import origins_of, takes_any_draws
@@ -38,9 +38,6 @@ from ._statistics.wanted import Wanted
 from ._study import Study, Subject
 from ._sweep import Case, with_case
 from ._trials.checking import Knowledge
-
-# Up to so many operations without a loop, vmap already makes just a few kernels.
-_FEW_DRAWS = 2500
 
 
 def _one_call(calls: "_Calls", _: Mapper, state: State, case: Case) -> Outcome:
@@ -67,8 +64,7 @@ class _Calls:
 
     def __call__(self, first: Limbs, size: int, count: Array) -> Outcome:
         one = Partial(_one_call, dataclasses.replace(self, replicas=None))  # type: ignore[arg-type]
-        is_long = has_loop(self.fn) or cost_of(self.fn).operations > _FEW_DRAWS
-        if not is_long and self.replicas.backend == XLA:
+        if is_short(self.fn) and self.replicas.backend == XLA:
             return self.replicas.map(functools.partial(one, Vmap()), first, size, count)
         bits = BITS if self.causes else None
         selected = None if self.where is None else self.where.example

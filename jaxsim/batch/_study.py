@@ -23,11 +23,11 @@ from ._derivatives import (
     refusing_derivatives,
     warning_of_discrete_draws,
 )
-from ._diagnosis import explanation
 from ._flow import STATE, Traced, derivative_digest
 from ._job import Job, Totals, shapes_of
 from ._params import BY_DEFAULT, Params, readings_from
-from ._promotion import Number, traced_without_loss
+from ._promotion import Number
+from ._readings import first_that_traces
 from ._replicas import Replicas, whole_groups
 from ._results.assembly import allowing_for_rounding, result_fields
 from ._results.problems import report_shared_noise
@@ -123,20 +123,8 @@ class Study(NamedTuple):
         self, trace: Callable[[Params, list[Any]], M], series: Sequence[Number] = ()
     ) -> tuple["Study", list[Any], M]:
         """The study and the types of the `series` with which `trace` works, and what it gives."""
-        params, count = self.params, len(self.params.types)
-
-        def with_types(types: list[Any]) -> M:
-            return trace(params._replace(types=types[:count]), types[count:])
-
-        try:
-            types, found = traced_without_loss(with_types, [*params.numbers(), *series])
-        except (TypeError, ValueError, LookupError, AttributeError) as error:
-            if (other := next(self.readings, None)) is not None:
-                return self._replace(params=other).tracing(trace, series)
-            if cause := explanation(error, lambda x: trace(x, [y.type for y in series]), params):
-                raise TypeError(cause) from error
-            raise
-        return self._replace(params=params._replace(types=types[:count])), types[count:], found
+        params, types, found = first_that_traces(trace, self.params, self.readings, series)
+        return self._replace(params=params), types, found
 
     @property
     def swept_elements(self) -> int:

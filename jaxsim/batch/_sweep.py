@@ -28,6 +28,11 @@ T = TypeVar("T")
 _MOST_VALUES = 2**22
 
 
+def row_key(length: int) -> int:
+    """Where a case holds the replica's row in a table of this `length`. No parameter is there."""
+    return -length
+
+
 def with_case(params: list[Any], case: Case) -> list[Any]:
     return [case.get(place, array) for place, array in enumerate(params)]
 

@@ -64,7 +64,7 @@ def _residual(units: Array, u: Array, n: int) -> Array:
     return jnp.where(certain, _fill(ends, n), _multinomial(fractions, u, n))
 
 
-_METHODS = {
+METHODS = {
     "systematic": _systematic,
     "stratified": _stratified,
     "residual": _residual,
@@ -78,7 +78,7 @@ def _draw(state: State, weights: Weights, n: int, method: str) -> tuple[State, A
     state, bits = state.draw((*batch, 1 if method == "systematic" else n))
     with jax.enable_x64():
         units, ok = in_units(weights.masses(weights.top(), precise=True))
-        each: Any = functools.partial(_METHODS[method], n=n)
+        each: Any = functools.partial(METHODS[method], n=n)
         for _ in batch:
             each = jax.vmap(each)
         index = each(units, bits.precise()) if n else jnp.zeros((*batch, 0), np.int32)
@@ -122,7 +122,7 @@ def resample(
     check_state(state)
     name, method = (
         checks.one_of(weights=weights, logits=logits),
-        checks.choice("method", method, _METHODS),
+        checks.choice("method", method, METHODS),
     )
     given = weights_from(name, logits if weights is None else weights, log=weights is None)
     n = given.categories if n is None else checks.integer("n", n, 0, checks.MAX_DRAWS - 1)

@@ -14,9 +14,9 @@ from .._execution.compiling import compiled_per_program
 from .._programs.kernel import with_best_mapper
 from .._programs.mapping import Mapper
 from .._programs.program import inside_program
+from ..generators._keys import draw_key
 from ..generators._state import State
 from ..generators._threefry import Threefry
-from ._algorithms import draw_key
 from ._events import Path, first_path, next_event
 from ._rates import Rates
 from ._scheme import NO_FAULT, Scheme

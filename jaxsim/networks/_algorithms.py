@@ -71,12 +71,6 @@ def _exponentials(key: Limbs, stream: Array, position: Array) -> Array:
 
 
 @compiled(draws=True)
-def draw_key(state: State) -> tuple[State, Limbs]:
-    """One uniform, as the key of as many draws as will be needed."""
-    state, bits = state.draw(())
-    return state, bits.filled()
-
-
 @compiled()
 def _soonest(rates: list[Array], ahead: Array) -> tuple[Array, Array]:
     rate = jnp.stack(rates)

@@ -9,8 +9,9 @@ from jax import Array
 from .._core import checks
 from .._core.double_word import DoubleWord
 from .._execution.control import where_rows
+from ..generators._keys import draw_key
 from ..generators._state import State
-from ._algorithms import ALGORITHMS, Algorithm, draw_key
+from ._algorithms import ALGORITHMS, Algorithm
 from ._scheme import NO_FAULT, Fault, Scheme
 
 # A network that explodes is stopped after so many events, unless the user gives another cap.

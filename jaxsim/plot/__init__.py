@@ -3,11 +3,21 @@
 from .._core.guest import wrap_public_functions
 from .._core.publishing import give_public_names
 from ._draws import convergence, histogram, lattice
+from ._filtered import filtered
 from ._sweep import sweep
 from ._trajectories import trajectories
 from ._walk import walk
 from ._wealth import wealth
 
-__all__ = ["convergence", "histogram", "lattice", "sweep", "trajectories", "walk", "wealth"]
+__all__ = [
+    "convergence",
+    "filtered",
+    "histogram",
+    "lattice",
+    "sweep",
+    "trajectories",
+    "walk",
+    "wealth",
+]
 wrap_public_functions(globals())
 give_public_names(globals())

@@ -21,6 +21,7 @@ from .._core.guest import as_guest
 from .._core.reporting import internal
 from .._core.tracing import tracing
 from .._execution.compiling import as_sampler, explicitly_sharded
+from ..generators._state import State
 from ._call import Call
 
 ORIGINALS = {name: value for name, value in vars(jax.random).items() if name[0] != "_"}
@@ -108,6 +109,15 @@ class _NotCovered(Exception):
     pass
 
 
+def _refuse_state(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    if isinstance(args[0] if args else kwargs.get("key"), State):
+        raise TypeError(
+            f"random.{name} takes a JAX key, but got a jaxsim state. Draw a key with "
+            "state, key = jaxsim.key(state), or use the samplers that take a state, such as "
+            "jaxsim.normal"
+        )
+
+
 def _fixed(value: Any) -> Any:
     """`value` as a static argument; TypeError if it cannot be one."""
     if isinstance(value, list | tuple) and not isinstance(value, jax.sharding.PartitionSpec):
@@ -170,6 +180,7 @@ def stands_in(
             except (TypeError, ValueError, KeyError):
                 key = None
             if not isinstance(key, Array | np.ndarray):
+                _refuse_state(name, args, kwargs)
                 return original(*args, **kwargs)
             settings = _settings(jax.config)
             if settings[0] != "allow":  # JAX may warn of a legacy key at every call

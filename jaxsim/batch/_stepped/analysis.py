@@ -17,7 +17,9 @@ from .._results.problems import report_outer_draws
 from .model import Model, Programs
 
 
-def _in_x(model: Model, through: Through, series: list[Labels], steps: bool = True) -> list[Labels]:
+def labels_of_x(
+    model: Model, through: Through, series: list[Labels], steps: bool = True
+) -> list[Labels]:
     """The labels of x at the start, or after any number of `steps`."""
     start, step = model.programs[:2]
     params = numbered(0, len(model.params))
@@ -52,7 +54,7 @@ class TracedModel(NamedTuple):
     def labels(self, through: Through, steps: bool = True) -> list[Labels]:
         model, (_, step, until, observe, clock) = self.model, self.programs
         params = numbered(0, len(model.params))
-        x = _in_x(model, through, numbered(len(params), len(model.inputs)), steps)
+        x = labels_of_x(model, through, numbered(len(params), len(model.inputs)), steps)
         stopping = (through(until, x + params) if until else []) + (
             through(clock, _for_clock(clock, x, params)) if clock else []
         )
@@ -93,7 +95,7 @@ def _clock_labels(model: Model) -> Labels:
         carry = draws_reaching(program, inputs)
         return [x - {SERIES} if i - len(carry) in times else x for i, x in enumerate(carry)]
 
-    x = _in_x(model, through, [frozenset([SERIES])] * len(model.inputs))
+    x = labels_of_x(model, through, [frozenset([SERIES])] * len(model.inputs))
     return draws_reaching(clock, _for_clock(clock, x))[0]
 
 

@@ -20,6 +20,7 @@ from ...generators._state import State
 from .._params import Params
 from . import recorder
 from .model import Model, Programs, as_carried, carried_types
+from .starts import row_types
 
 
 class Windows(NamedTuple):
@@ -63,8 +64,10 @@ class _Averaging:
         count = len(self.model.dtypes)
         return x[:count], jax.tree.unflatten(self.structure, x[count:])
 
-    def start(self, state: State, params: list[Array]) -> tuple[State, list[Array]]:
-        state, x = self.model.programs.start(state, params)
+    def start(
+        self, state: State, rows: list[Array], params: list[Array]
+    ) -> tuple[State, list[Array]]:
+        state, x = self.model.programs.start(state, rows, params)
         state, x = as_carried(state, x, self.model.dtypes)
 
         def zeros(shape: tuple[int, ...]) -> DoubleWord:
@@ -141,7 +144,7 @@ def with_averages(
     `values` gives just those leaves. `given` has the types of a new state and of a row of inputs.
     """
     own, (parent, inputs) = _Averaging(model, values, averaged, windows), given
-    start = params.trace_flat("start", own.start, parent)
+    start = params.trace_flat("start", own.start, parent, row_types(model.tables))
     dtypes = tuple(x.dtype for x in start.example[1])
     state, x = carried_types(start, dtypes)
 

@@ -76,19 +76,20 @@ class Layout(NamedTuple):
     def is_strong_form_of(self, other: "Layout") -> bool:
         return self.forms == tuple(form._replace(weak=False) for form in other.forms)
 
-    def after_step(self, stepped: "Layout") -> "Layout":
-        """This layout, with Python numbers in the dtypes that a step has given them."""
+    def after(self, name: str, stepped: "Layout", may_promote: bool = True) -> "Layout":
+        """This layout, with Python numbers in the dtypes that the function `name` gives them."""
         if stepped.structure != self.structure:
             before, after = (str(x.structure)[len("PyTreeDef(") : -1] for x in (self, stepped))
             raise TypeError(
-                f"step must keep the structure of x: start gives {before}, step {after}"
+                f"{name} must keep the structure of x: start gives {before}, {name} {after}"
             )
         forms = []
         for path, old, new in zip(self.paths, self.forms, stepped.forms, strict=True):
-            fits = old.dtype == new.dtype or old.promotes_to(new) or new.promotes_to(old)
+            fits = old.dtype == new.dtype or new.promotes_to(old)
+            fits |= may_promote and old.promotes_to(new)
             if old.shape != new.shape or not fits:
                 raise TypeError(
-                    f"step must keep the shape and dtype of x{path}: it was "
+                    f"{name} must keep the shape and dtype of x{path}: it was "
                     f"given {old} and returned {new}"
                 )
             forms.append(new if old.promotes_to(new) else old)

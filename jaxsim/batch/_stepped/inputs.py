@@ -26,6 +26,35 @@ class Inputs(NamedTuple):
     def numbers(self) -> list[Number]:
         return list(map(Number, self.paths, self.arrays, self.types))
 
+    def lengths(self) -> str:
+        """For an error."""
+        pairs = zip(self.paths, self.arrays, strict=True)
+        return ", ".join(f"{path} has {len(array):,}" for path, array in pairs) + " rows"
+
+    def common_length(self, name: str) -> int:
+        """Of the series in the argument `name`, which must all have the same."""
+        if len(set(map(len, self.arrays))) > 1:
+            raise ValueError(f"the arrays in {name} must be equally long, but {self.lengths()}")
+        return checks.integer(f"the number of rows in {name}", len(self.arrays[0]), 1, 2**31 - 1)
+
+
+def series_from(name: str, tree: Any, row_name: str) -> Inputs:
+    """The series in the argument `name`, which is a pytree or a table."""
+    structure: Any
+    given, structure = jax.tree.flatten_with_path(as_dict(tree), is_listed_array)
+    if not given:
+        raise ValueError(f"{name} must hold at least one array")
+    paths = tuple(name + jax.tree_util.keystr(at) for at, _ in given)
+    arrays = [as_array(path, x) for path, (_, x) in zip(paths, given, strict=True)]
+    # A function is traced even if there are no rows, so it needs one to read.
+    padded = [
+        x if first_axis(path, x) else np.zeros((1, *x.shape[1:]), x.dtype)
+        for path, x in zip(paths, arrays, strict=True)
+    ]
+    types = [type_of(x, array, 1) for (_, x), array in zip(given, padded, strict=True)]
+    warn_if_rows(name, tree)
+    return Inputs(arrays, types, lambda x: (structure.unflatten(x),), (row_name,), paths)
+
 
 def inputs_and_steps(inputs: Any, steps: Any, most: int) -> tuple[Inputs, int]:
     """The inputs, cut to the number of steps, and that number, which is at most `most`."""
@@ -33,22 +62,15 @@ def inputs_and_steps(inputs: Any, steps: Any, most: int) -> tuple[Inputs, int]:
         if steps is None:
             raise TypeError("simulate needs steps, unless the length of inputs gives their number")
         return Inputs([], [], lambda _: ()), checks.integer("steps", steps, 0, most)
-    structure: Any
-    given, structure = jax.tree.flatten_with_path(as_dict(inputs), is_listed_array)
-    arrays = {(name := "inputs" + jax.tree_util.keystr(at)): as_array(name, x) for at, x in given}
-    lengths = {name: first_axis(name, array) for name, array in arrays.items()}
-    if not lengths:
-        raise ValueError("inputs must hold at least one array")
-    if steps is None and len(set(lengths.values())) > 1:
-        listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise ValueError(f"without steps, the inputs must have the same length, but {listed} rows")
-    steps = checks.integer("steps", min(lengths.values()) if steps is None else steps, 0, most)
-    for name, length in lengths.items():
+    series = series_from("inputs", inputs, "input")
+    lengths = list(map(len, series.arrays))
+    if steps is None and len(set(lengths)) > 1:
+        listed = series.lengths()
+        raise ValueError(f"without steps, the inputs must have the same length, but {listed}")
+    steps = checks.integer("steps", min(lengths) if steps is None else steps, 0, most)
+    for name, length in zip(series.paths, lengths, strict=True):
         if length < steps:
             raise ValueError(f"{name} is too short: it has {length:,} rows, for {steps:,} steps")
     checks.integer("with inputs, steps", steps, 0, 2**31 - 1)
-    # A step is traced even if none is taken, so it needs a row to read.
-    cut = [x[:steps] if steps else np.zeros((1, *x.shape[1:]), x.dtype) for x in arrays.values()]
-    types = [type_of(x, array, 1) for (_, x), array in zip(given, cut, strict=True)]
-    warn_if_rows("inputs", inputs)
-    return Inputs(cut, types, lambda x: (structure.unflatten(x),), ("input",), (*arrays,)), steps
+    cut = [x[:steps] if steps else np.zeros((1, *x.shape[1:]), x.dtype) for x in series.arrays]
+    return series._replace(arrays=cut), steps

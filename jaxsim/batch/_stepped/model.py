@@ -14,7 +14,7 @@ from ..._execution import control
 from ..._programs.failures import BITS, Causes, either, possible_causes, run_noting_failures
 from ..._programs.program import Program
 from ...generators._state import State
-from .._sweep import Case, with_case
+from .._sweep import Case, row_key, with_case
 
 # What `observe` gives, and the failures of any draws that it makes.
 Seen = tuple[Any, Array | None]
@@ -50,7 +50,8 @@ def carried_types(start: Program, dtypes: tuple[np.dtype, ...]) -> tuple[State, 
 class Programs(NamedTuple):
     """Each takes the flat list of `params` last. `step` takes that of its inputs before them.
 
-    `clock` takes the params only if the user's function does.
+    `start` takes a row of each of the model's `tables` before them. `clock` takes the params only
+    if the user's function does.
     """
 
     start: Program
@@ -75,6 +76,8 @@ class Model:
     causes: Causes = static()
     # Whether a replica that takes all the steps is unfinished.
     has_cap: bool = static()
+    # The lengths of the tables that `start` reads by `starting_from`.
+    tables: tuple[int, ...] = static()
 
     @property
     def stops(self) -> bool:
@@ -99,7 +102,10 @@ class Model:
         return Replica(state, x, either(failures, own), case)
 
     def start(self, state: State, case: Case) -> Replica:
-        return self._after(self.programs.start, jnp.uint32(0) if self.causes else None, case, state)
+        """A replica that is only analysed may have no rows in its `case`, and reads the first."""
+        rows = [case.get(row_key(length), np.int32(0)) for length in self.tables]
+        failures = jnp.uint32(0) if self.causes else None
+        return self._after(self.programs.start, failures, case, state, rows)
 
     def inputs_at(self, time: Array) -> list[Array]:
         return [

@@ -1,4 +1,4 @@
-"""One replica of a fixed number of steps, in scans, so that it has a derivative."""
+"""Replicas of a fixed number of steps, in scans, so that they have a derivative."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._execution import control
-from ..._programs.mapping import Mapper
+from ..._programs.cost import is_short
+from ..._programs.kernel import with_best_mapper
+from ..._programs.mapping import Mapper, Vmap
 from ...generators._state import State
 from .._sweep import Case
 from . import recorder
@@ -113,3 +115,33 @@ def run_to_end(
     carry = _scan_in_blocks(outer, lambda *x: record(to_next_multiple(*x)), carry, inputs, shape, 1)
     assert carry.history is not None
     return carry.history.seen, carry.replica.failures, model.is_selected(carry.replica.x, case)
+
+
+def _segment(mapper: Mapper, given: tuple[Course, Array, Replica]) -> Replica:
+    course, number, replicas = given
+    model, segments, grid = course.model, course.segments, course.grid
+    length, end = control.gather((segments.length, segments.end), number)
+
+    def step(i: Array, old: Replica) -> Replica:
+        return model.step(old, model.inputs_at(end - length + i))
+
+    def all_steps(first: Replica) -> Replica:
+        if grid is None or not grid.is_full or grid.starts_at_zero:
+            return control.fori(length, step, first)
+        if grid.spacing == 1:
+            return step(jnp.int32(0), first)
+        numbers = jnp.arange(grid.spacing, dtype=jnp.int32)
+        return control.scan(lambda x, i: (step(i, x), None), first, numbers, None, course.unroll)[0]
+
+    return mapper.map(all_steps, replicas)
+
+
+def run_segment(course: Course, number: Array, replicas: Replica) -> Replica:
+    """Take all the `replicas` from the start of the segment of this `number` to its end.
+
+    They must be unable to stop. So they keep in step, and need none of the loop's slots.
+    """
+    given = course, number, replicas
+    if course.mean_segment <= 1 and is_short(course.model.programs.step):
+        return _segment(Vmap(), given)
+    return with_best_mapper(_segment, given, replicas, len(replicas.state.valid))

@@ -154,6 +154,8 @@ def _identity(functions: Functions, model: Model, study: Study, steps: int, time
     settings |= {"until": functions.until is not None, "x": describe(list(x))}
     if model.inputs:
         settings["inputs"] = contents("inputs", *functions.inputs.unflatten(model.inputs))
+    if model.tables:
+        settings["xs"] = contents("xs", model.programs.start.constants)
     if functions.clock is not None:
         settings["clock"] = True
     if model.stops and not model.has_cap:
@@ -193,7 +195,7 @@ def _runner_and_pace(
         pace = pace._replace(chunks=1, first_slice=None)
     times = on_the_clock(times, clock.example) if clock else times
     course = Course(model, times, segments, steps, grid, slots, unroll_for(step), source.backend)
-    return Stepping(course, source), pace
+    return Stepping(course, source.reading(model.tables)), pace
 
 
 def _first_steps(

@@ -24,6 +24,7 @@ from .forms import Form, Layout
 from .inputs import Inputs
 from .model import Model, Programs, carried_types
 from .observers import TimeAverage, observers_in, with_functions
+from .starts import taking_rows
 
 
 class Functions(NamedTuple):
@@ -178,6 +179,11 @@ def _windows(functions: Functions, clock: Program | None) -> Windows | None:
 
 def trace_model(functions: Functions, state: State) -> Model:
     """For a replica's `state`, of which only the shapes are used."""
+    return model_and_layout(functions, state)[0]
+
+
+def model_and_layout(functions: Functions, state: State) -> tuple[Model, Layout]:
+    """The layout is that of the user's x. The sums of any time averages come after its leaves."""
     given = _with_signatures(functions)
     params, inputs = given.params, given.inputs
 
@@ -195,7 +201,7 @@ def trace_model(functions: Functions, state: State) -> Model:
                 "step must return the kind of state that it was given: use spawn, and return "
                 "the parent and not one of its streams"
             )
-        layout, previous = layout.after_step(stepped), layout
+        layout, previous = layout.after("step", stepped), layout
         # A weak type acts as a strong one unless it is narrowed, so that trace would be the same.
         is_settled = layout.is_strong_form_of(previous) and not narrows_anything(step)
         if layout == previous or is_settled:
@@ -217,16 +223,17 @@ def trace_model(functions: Functions, state: State) -> Model:
     observe = params.trace(
         "observe", lambda x, *p: _observed(given.observe, layout.unflatten(x), *p), x
     )
+    start, tables = taking_rows(start, params, parent)
     programs = Programs(start, step, until, observe, clock)
     has_cap = given.steps_are_cap and not (until is None and clock is None)
-    fixed = dtypes, possible_causes(*programs), has_cap
+    fixed = dtypes, possible_causes(*programs), has_cap, tables
     model = Model(programs, condition("where"), None, params.arrays, inputs.arrays, *fixed)
 
     observers, structure = observers_in(given.observe)
     if not (averages := [f for f in observers if isinstance(f, TimeAverage)]):
-        return model
+        return model, layout
     values = params.trace("observe", lambda x, *p: _observed(averages, layout.unflatten(x), *p), x)
     parts = zip(observers, structure.flatten_up_to(observe.example), strict=True)
     averaged = [isinstance(f, TimeAverage) for f, part in parts for _ in jax.tree.leaves(part)]
     windows = _windows(given, clock)
-    return with_averages(model, values, averaged, windows, params, (parent, inputs.types))
+    return with_averages(model, values, averaged, windows, params, (parent, inputs.types)), layout

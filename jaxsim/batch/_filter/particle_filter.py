@@ -1,0 +1,185 @@
+"""The likelihood of a stepped model, by a bootstrap particle filter."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core import checks
+from ..._core.parameters import numeric
+from ..._core.tracing import traced, tracing
+from ..._execution import control
+from ..._programs.backends import XLA
+from ..._programs.cost import cost_of
+from ..._programs.recompiling import warn_of_changing_numbers
+from ...choosing._resample import METHODS
+from ...generators._operations import check_streams
+from ...generators._state import State, check_state
+from .._derivatives import refusing_derivatives
+from .._params import Params, readings_from
+from .._readings import first_that_traces
+from .._replicas import Replicas
+from .._stepped.analysis import warn_of_slips
+from .._stepped.course import Course
+from .._stepped.forms import Layout
+from .._stepped.pace import unroll_for
+from .._stepped.snapshots import Grid, segments_of
+from .._stepped.tracing import Functions
+from .data import are_missing, data_from, times_and_inputs
+from .problems import check_scores, warn_of_problems
+from .result import Filtered
+from .rows import Ending, Filter, Row, run_filter
+from .tracing import TracedFilter, trace_filter, warn_of_copied_generators
+
+_NO_DERIVATIVE = (
+    "particle_filter has no automatic derivative: one would miss how the resampling moves. "
+    "Call the filter inside replicate, and name the parameters in its derivatives=[...]"
+)
+
+
+def _threshold_from(given: Any) -> float:
+    if traced(given):
+        raise TypeError("threshold must be concrete, got a traced value; make it static")
+    if (threshold := numeric("threshold", given)).ndim or not 0 <= threshold <= 1:
+        raise ValueError(f"threshold must be a share of the particles from 0 to 1, got {given!r}")
+    return float(threshold)
+
+
+def _rows(data: list[Any], is_missing: Any, threshold: float, particles: int) -> Row:
+    """A missing row changes no weight, and the last particles must have equal ones."""
+    xp: Any = jnp if traced(is_missing) else np
+    is_last = np.arange(len(is_missing)) == len(is_missing) - 1
+    least = xp.where(is_missing, -1, threshold * particles)
+    least = xp.where(is_last & (threshold < 1), particles, least)
+    return Row(data, is_missing, least.astype(checks.float_dtype()))
+
+
+def _result(ending: Ending, layout: Layout, times: np.ndarray) -> Filtered:
+    """What follows a failure is invalid, and there is no mean at a row that nothing explains."""
+    total, found, particles = ending
+    xp: Any = jnp if traced(total) else np
+    is_sound = xp.cumsum(found.failed > 0) == 0
+
+    def only(is_kept: Any, values: Any) -> Any:
+        is_kept = xp.expand_dims(is_kept, tuple(range(is_kept.ndim, values.ndim)))
+        return xp.where(is_kept, values, checks.invalid(values.dtype))
+
+    total = xp.where((found.effective_size == 0).any(), -np.inf, total)
+    leaves = [only(is_sound[-1], x) for x in particles[: len(layout.forms)]]
+    return Filtered(
+        only(is_sound[-1], total)[()],
+        only(is_sound, found.term),
+        only(is_sound, found.effective_size),
+        jax.tree.map(lambda x: only(is_sound & (found.effective_size > 0), x), found.mean),
+        found.failed[xp.argmax(found.failed > 0)],
+        layout.structure.unflatten(
+            x if form.key_impl is None else form.from_plain(x)
+            for form, x in zip(layout.forms, leaves, strict=True)
+        ),
+        xp.asarray(times),
+    )
+
+
+def particle_filter(
+    state: State,
+    start: Callable[..., tuple[State, Any]],
+    step: Callable[..., tuple[State, Any]],
+    log_likelihood: Callable[..., Any],
+    particles: int,
+    *,
+    data: Any,
+    times: Sequence[int] | None = None,
+    inputs: Any = None,
+    params: Any = None,
+    observe: Any = None,
+    reset: Callable[..., Any] | None = None,
+    method: str = "systematic",
+    threshold: float = 1.0,
+) -> tuple[State, Filtered]:
+    """Estimate the likelihood of data under a model, and the model's x given those data.
+
+    The particles step to each row of the data, are weighted by how well they explain it, and are
+    resampled. It is a pure function, so it runs under `jit`, `vmap` and `replicate`. See
+    [Fitting and forecasting](../fitting.md).
+
+    Args:
+        state: The generator's state.
+        start: Gives a particle's state and its first x, as in `simulate`.
+        step: Gives the next state and x, as in `simulate`.
+        log_likelihood: `log_likelihood(x, row, params)` is the log density of one row of the data,
+            given one particle's x. It may be -inf. `params` is passed only if it is given.
+        particles: How many particles to run.
+        data: A pytree of series, or a data frame. A row is skipped if every series that
+            `log_likelihood` reads is NaN there. Columns of dates or text are left out.
+        times: The number of steps before each row, in rising order. By default row k is seen after
+            k + 1 steps.
+        inputs: A pytree of series with a row for each step, as in `simulate`.
+        params: Any pytree. Its numbers and arrays are traced, so new values compile nothing.
+        observe: Gives from x what to find the mean of at each row. By default that is x itself.
+        reset: `reset(x)` gives the x to go on from after each row, even one that is skipped. It
+            clears counters, such as a week's cases.
+        method: How to resample: "systematic", "stratified", "residual" or "multinomial".
+        threshold: Resample when the effective size is at most this share of the particles.
+
+    Returns:
+        A state that shares nothing with the particles, and a `Filtered`. Outside `jit`, a warning
+        names a row at which a particle fails, or which few or none can explain.
+
+    Raises:
+        ValueError: If the data do not match the times or the inputs, or under `jax.grad`.
+        TypeError: If a function takes or returns the wrong things, or JAX cannot trace it.
+
+    Examples:
+        >>> import jaxsim as js
+        >>> from jax.scipy.stats import norm
+        >>> score = lambda x, row: norm.logpdf(row, x)
+        >>> state, fit = js.particle_filter(
+        ...     js.seed(0), js.normal, js.normal, score, 100_000, data=[1.5, 2.0]
+        ... )
+        >>> round(float(fit.log_likelihood), 1), round(float(fit.mean[0]), 1)
+        (-3.4, 1.0)
+    """
+    check_state(state)
+    count = checks.integer("particles", particles, 1, checks.MAX_DRAWS - 1)
+    check_streams(state, "particles", count)
+    method, share = checks.choice("method", method, METHODS), _threshold_from(threshold)
+    checks.check_function("log_likelihood", log_likelihood)
+    if reset is not None:
+        checks.check_function("reset", reset)
+    series = data_from(data)
+    steps, driving = times_and_inputs(times, inputs, series.common_length("data"))
+    readings = readings_from(params, None, True, None)
+
+    def trace(flat: Params, types: list[Any]) -> TracedFilter:
+        own = driving._replace(types=types[: len(driving.types)])
+        functions = Functions(start, step, None, observe, None, None, flat, own, False, steps)
+        rows = series._replace(types=types[len(driving.types) :])
+        return trace_filter(functions, log_likelihood, reset, rows, Replicas(state).example())
+
+    numbers = driving.numbers() + series.numbers()
+    flat, types, found = first_that_traces(trace, next(readings), readings, numbers)
+    arrays = jax.tree.leaves((found.model, found.score, found.reset, series.arrays))
+    if control.in_shard_map():  # after a resampling, x varies between shards as any array does
+        state = control.vary_like(state, arrays)
+        found = trace(flat, types)
+    model = found.model
+    warn_of_slips(model)
+    warn_of_copied_generators(found.layout)
+    warn_of_changing_numbers([step, start, log_likelihood, observe, reset], found.programs)
+
+    source = Replicas(refusing_derivatives(state, arrays, _NO_DERIVATIVE)).reading(model.tables)
+    last, unroll = int(steps[-1]), unroll_for(cost_of(model.programs.step))
+    course = Course(
+        model, None, segments_of(last, steps), last, Grid.of(last, steps), None, unroll, XLA
+    )
+    rows = _rows(series.arrays, are_missing(found.scored(series.arrays)), share, count)
+    own = Filter(course, found.score, found.reset, source, rows, count, method)
+    state, ending = run_filter(own)
+    if tracing():
+        check_scores(ending.findings)
+    else:
+        ending = jax.device_get(ending)
+        warn_of_problems(ending.findings, count, model.causes, state.valid)
+    return state, _result(ending, found.layout, steps)

@@ -1,0 +1,111 @@
+"""Tracing a filter's model, with the two functions that `simulate` does not have."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._core import checks
+from ..._core.warning import warn
+from ..._programs.dataflow import Labels, inputs_reaching
+from ..._programs.program import Program
+from ...generators._state import State
+from .._arguments import called_as, takes
+from .._flow import Through, numbered
+from .._stepped.analysis import TracedModel, labels_of_x
+from .._stepped.forms import Form, Layout
+from .._stepped.inputs import Inputs
+from .._stepped.model import Model, carried_types
+from .._stepped.tracing import Functions, model_and_layout
+
+
+class TracedFilter(NamedTuple):
+    """`score` takes x, a row of the data and the params. `reset` takes x and the params."""
+
+    model: Model
+    layout: Layout
+    score: Program
+    reset: Program | None
+
+    @property
+    def programs(self) -> Sequence[Program | None]:
+        return *self.model.programs, self.score, self.reset
+
+    @property
+    def _columns(self) -> slice:
+        """Where the row of data lies among the inputs of `score`."""
+        return slice(len(self.model.dtypes), len(self.score.jaxpr.invars) - len(self.model.params))
+
+    def labels(self, through: Through) -> list[Labels]:
+        """The data are numbered on from the inputs."""
+        model, columns = self.model, self._columns
+        params = numbered(0, len(model.params))
+        x = labels_of_x(model, through, numbered(len(params), len(model.inputs)))
+        row = numbered(len(params) + len(model.inputs), columns.stop - columns.start)
+        return TracedModel(model).labels(through) + through(self.score, x + row + params)
+
+    def scored(self, data: list[Any]) -> list[Any]:
+        """The series that the score reads, or all of them if it reads none."""
+        is_read = inputs_reaching(self.score)[self._columns]
+        return [x for x, read in zip(data, is_read, strict=True) if read] or data
+
+
+def _one_score(answer: Any) -> Array:
+    is_number = isinstance(answer, Array | np.ndarray | np.generic | int | float)
+    if not is_number or (score := jnp.asarray(answer)).size != 1 or score.dtype.kind in "bc":
+        shown = Form.of(score) if is_number else repr(answer)
+        hint = ". Add up the terms of a row with sum()" * (is_number and score.size > 1)
+        raise TypeError(f"log_likelihood must return one real number, got {shown}{hint}")
+    return score.reshape(()).astype(checks.float_dtype())
+
+
+def _in_layout(layout: Layout, x: Any) -> list[Array]:
+    """What `reset` returned, as the plain leaves of the same x."""
+    leaves, structure = jax.tree.flatten(x)
+    leaves = list(map(jnp.asarray, leaves))
+    layout.after("reset", Layout(structure, tuple(map(Form.of, leaves))), may_promote=False)
+    pairs = zip(layout.forms, leaves, strict=True)
+    return [form.to_plain(leaf).astype(form.plain_dtype) for form, leaf in pairs]
+
+
+def trace_filter(
+    functions: Functions,
+    log_likelihood: Callable[..., Any],
+    reset: Any,
+    data: Inputs,
+    state: State,
+) -> TracedFilter:
+    """For a particle's `state`, of which only the shapes are used."""
+    (model, layout), params = model_and_layout(functions, state), functions.params
+    _, types = carried_types(model.programs.start, model.dtypes)
+    count, scoring = (
+        len(layout.forms),
+        called_as("log_likelihood", log_likelihood, "x", "row", *params.names),
+    )
+
+    def score(x: list[Array], row: list[Array], *last: Any) -> Array:
+        return _one_score(scoring(layout.unflatten(x[:count]), *data.unflatten(row), *last))
+
+    def after_reset(x: list[Array], *last: Any) -> list[Array]:
+        last = () if takes(reset, 1) else last
+        own = called_as("reset", reset, "x", *params.names[: len(last)])
+        return _in_layout(layout, own(layout.unflatten(x[:count]), *last)) + x[count:]
+
+    resetting = None if reset is None else params.trace("reset", after_reset, types)
+    scored = params.trace("log_likelihood", score, types, data.types)
+    return TracedFilter(model, layout, scored, resetting)
+
+
+def warn_of_copied_generators(layout: Layout) -> None:
+    nodes = jax.tree.leaves(
+        layout.structure.unflatten(layout.forms), lambda x: isinstance(x, State | Form)
+    )
+    if any(isinstance(x, State) or x.key_impl for x in nodes):
+        warn(
+            "x holds a state or a JAX key, which resampling copies, so copies of a particle would "
+            "repeat each other's draws from it. Draw from the state that step is given, and get a "
+            "key from that with jaxsim.key"
+        )

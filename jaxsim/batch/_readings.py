@@ -1,0 +1,34 @@
+"""Finding the way to read `params` with which the user's functions can be traced."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from ._diagnosis import explanation
+from ._flow import Traced
+from ._params import Params
+from ._promotion import Number, traced_without_loss
+
+M = TypeVar("M", bound=Traced)
+
+
+def first_that_traces(
+    trace: Callable[[Params, list[Any]], M],
+    params: Params,
+    others: Iterator[Params],
+    series: Sequence[Number],
+) -> tuple[Params, list[Any], M]:
+    """`params` or one of the `others`, the types of the `series`, and what `trace` gives."""
+    count = len(params.types)
+
+    def with_types(types: list[Any]) -> M:
+        return trace(params._replace(types=types[:count]), types[count:])
+
+    try:
+        types, found = traced_without_loss(with_types, [*params.numbers(), *series])
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        if (other := next(others, None)) is not None:
+            return first_that_traces(trace, other, others, series)
+        if cause := explanation(error, lambda x: trace(x, [y.type for y in series]), params):
+            raise TypeError(cause) from error
+        raise
+    return params._replace(types=types[:count]), types[count:], found
