@@ -1,56 +1,16 @@
-"""Categories, shuffles, samples and resampling, and a particle filter built on them."""
+"""Categories, shuffles, samples and resampling."""
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax, random
+from jax import random
 from timing import OURS, Row, jitted
 
 import jaxsim as js
-
-try:
-    import numba_models
-except ImportError:
-    numba_models = None
-
-DECAY, NOISE = 0.9, 0.5
 
 
 def systematic(xp, weights, u):
     sums = xp.cumsum(weights)
     return xp.searchsorted(sums, (xp.arange(len(sums)) + u) * (sums[-1] / len(sums)))
-
-
-def our_filter(state, particles, observations):
-    def step(carry, y):
-        state, particles = js.normal(carry[0], DECAY * carry[1])
-        state, survivors = js.resample(state, logits=-(((y - particles) / NOISE) ** 2) / 2)
-        particles = particles[survivors]
-        return (state, particles), particles.mean()
-
-    return lax.scan(step, (state, particles), observations)[1]
-
-
-def plain_filter(key, particles, observations):
-    def step(carry, y):
-        key, moving, choosing = random.split(carry[0], 3)
-        particles = DECAY * carry[1] + random.normal(moving, carry[1].shape)
-        logits = -(((y - particles) / NOISE) ** 2) / 2
-        weights = jnp.exp(logits - logits.max())
-        particles = particles[systematic(jnp, weights, random.uniform(choosing))]
-        return (key, particles), particles.mean()
-
-    return lax.scan(step, (key, particles), observations)[1]
-
-
-def numpy_filter(rng, particles, observations):
-    means = []
-    for y in observations:
-        particles = DECAY * particles + rng.standard_normal(len(particles))
-        logits = -(((y - particles) / NOISE) ** 2) / 2
-        chosen = systematic(np, np.exp(logits - logits.max()), rng.random())
-        particles = particles[chosen.clip(max=len(particles) - 1)]
-        means.append(particles.mean())
-    return means
 
 
 def rows(n):
@@ -99,17 +59,6 @@ def rows(n):
 
         return Row(f"choice of 1,000 in {million:,}{', weighted' * weighted}", 1, make)
 
-    def particle_filter():
-        given = np.zeros(million // 10), rng.standard_normal(20)
-        contenders = {
-            OURS: jitted(our_filter, state, *given),
-            "plain JAX": jitted(plain_filter, key, *given),
-            "NumPy": lambda: numpy_filter(rng, *given),
-        }
-        if numba_models:
-            contenders["Numba"] = lambda: numba_models.particle_filter(*given, DECAY, NOISE)
-        return contenders
-
     return [
         categorical(8),
         categorical(1000),
@@ -118,5 +67,4 @@ def rows(n):
         resampling(million),
         sample(False),
         sample(True),
-        Row("particle filter, a particle's step", 2 * million, particle_filter),
     ]

@@ -36,6 +36,7 @@ def main():
     import chart
     import choosing
     import draws
+    import filters
     import inside
     import jobs
     import reactions
@@ -52,6 +53,7 @@ def main():
     models = stepped.rows, studies.rows, reactions.rows, jobs.rows
     groups = (
         *models,
+        filters.rows,
         inside.rows,
         simulations.rows,
         draws.sampler_rows,

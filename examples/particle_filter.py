@@ -1,48 +1,46 @@
-"""A bootstrap particle filter that starts from a JAX key, checked against the Kalman filter."""
+"""A particle filter on a linear model, checked against the Kalman filter."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from _common import size
-from jax import lax
+from _common import save, size
+from jax.scipy.stats import norm
 
 import jaxsim as js
 
-PARTICLES, DECAY, NOISE = size(100_000, 5000), 0.9, 0.5
+DECAY, NOISE, ROWS = 0.9, 0.5, 50
 
 
-def simulate(state, length):
-    def step(carry, _):
-        state, x = js.normal(carry[0], DECAY * carry[1])
-        state, y = js.normal(state, x, NOISE)
-        return (state, x), y
-
-    return lax.scan(step, (state, 0.0), length=length)[1]
+def start(state):
+    return state, 0.0
 
 
-@jax.jit
-def filtered_means(key, observations):
-    def step(carry, y):
-        state, particles = js.normal(carry[0], DECAY * carry[1])
-        log_weights = -(((y - particles) / NOISE) ** 2) / 2
-        state, survivors = js.resample(state, logits=log_weights)
-        particles = particles[survivors]
-        return (state, particles), particles.mean()
-
-    return lax.scan(step, (js.from_key(key), jnp.zeros(PARTICLES)), observations)[1]
+def step(state, x):
+    return js.normal(state, DECAY * x)
 
 
-def kalman_means(observations):
-    mean = variance = 0.0
+def kalman(observations):
+    """The filtered means and the log likelihood."""
+    mean, variance, means, total = 0.0, 0.0, [], 0.0
     for y in observations:
         mean, variance = DECAY * mean, DECAY**2 * variance + 1
+        total += norm.logpdf(y, mean, np.sqrt(variance + NOISE**2))
         gain = variance / (variance + NOISE**2)
         mean, variance = mean + gain * (y - mean), (1 - gain) * variance
-        yield mean
+        means.append(mean)
+    return means, total
 
 
-observations = simulate(js.seed(1), 50)
-gaps = np.subtract(
-    filtered_means(jax.random.key(0), observations), [*kalman_means(observations.tolist())]
+state, path = js.simulate(js.seed(1), start, step, 1, steps=ROWS, snapshots=ROWS)
+state, observations = js.normal(state, path.mean, NOISE)
+state, fit = js.particle_filter(
+    state,
+    start,
+    step,
+    lambda x, y: norm.logpdf(y, x, NOISE),
+    size(100_000, 5000),
+    data=observations,
 )
-print(f"mean gap to the Kalman filter {abs(gaps).mean():.4f}")
+means, exact = kalman(observations.tolist())
+print(fit)
+print(f"mean gap to the Kalman filter {abs(fit.mean - means).mean():.4f}")
+print(f"log likelihood {fit.log_likelihood:.2f}, exact {exact:.2f}")
+save(js.plot.filtered(fit, observations), "particle_filter")

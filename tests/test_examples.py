@@ -93,7 +93,9 @@ def test_models_agree_with_theory(run, name, pattern, tolerance):
 
 
 def test_particle_filter(run):
-    assert numbers("filter #", run("particle_filter"))[0] < 0.03
+    out = run("particle_filter")
+    ((found, exact),) = numbers("#, exact #", out)
+    assert numbers("filter #", out)[0] < 0.03 and abs(found - exact) < 0.5
 
 
 @pytest.mark.parametrize(
@@ -103,7 +105,7 @@ def test_particle_filter(run):
         ["hat density", "integrand point, all", "rows of 8", "a step of ruin"],
         ["sweep of", "on a clock", "three quantiles", "by a stencil"],
         ["insurance", "written out", "rare event", "of 8 replicas", "a slope", "Heston", "Reed-"],
-        ["oscillator, an event of 8", "16 age groups"],
+        ["oscillator, an event of 8", "16 age groups", "filter of 4,096"],
     ],
 )
 @pytest.mark.usually("rows0")

@@ -210,10 +210,9 @@ def _by_rough_sums_in_lanes(folded: Array, terms: _Terms, small: Array) -> Array
     )
     if folded.dtype == np.float64:
         return count
-    # In float32 any other order of summing could round to another count. The table has the order of
-    # `_by_sums`, and compiles faster.
+    # In float32 any other way of summing could round to another count than fewer replicas get.
     is_in_doubt = small & (count == _doubtful())
-    return control.branch(is_in_doubt, lambda: _by_table(folded, terms), lambda: count)
+    return control.branch(is_in_doubt, lambda: _by_sums(folded, terms), lambda: count)
 
 
 def _for_small_means(folded: Array, terms: _Terms, small: Array) -> Array:

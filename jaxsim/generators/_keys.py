@@ -10,6 +10,7 @@ from .._execution.compiling import compiled
 from ._state import State, check_state
 
 
+@compiled(draws=True)
 def draw_key(state: State) -> tuple[State, Limbs]:
     """One uniform, as the two words of a Threefry key."""
     state, bits = state.draw(())

@@ -70,7 +70,6 @@ def _exponentials(key: Limbs, stream: Array, position: Array) -> Array:
     return hazard(block_at(key, (position, stream)).marked().folded(checks.float_dtype()))
 
 
-@compiled(draws=True)
 @compiled()
 def _soonest(rates: list[Array], ahead: Array) -> tuple[Array, Array]:
     rate = jnp.stack(rates)

@@ -46,6 +46,18 @@ def _estimates(replicas=3000, **options):
     return js.replicate(js.seed(5), draw, replicas, quantiles=[0.2, 0.9], **options)
 
 
+def _forecast(replicas=40, **options):
+    network = js.Network({"A -> 2 A": "birth", "A ->": 1.0})
+    options |= {
+        "sweep": js.grid(birth={"slow": 0.5, "fast": 0.9}),
+        "snapshots": [1, 3],
+        "chunk": 16,
+    }
+    options |= {"observe": js.time_average(lambda x: x["A"]), "where": lambda x: x["A"] > 0}
+    start = js.starting_from({"A": [9, 20, 5]})
+    return network.simulate(js.seed(5), start, replicas, joint=True, quantiles=[0.5], **options)
+
+
 SHORT = {
     "replicate": lambda n=1001, **options: run(n, **options),
     "walk": lambda n=400, **options: js.experiments.walk(
@@ -70,8 +82,7 @@ LONG = {
     "uneven": lambda n=24, **options: _simulate(n, until=extinct, method="antithetic", **options),
     "sobol": lambda n=96, **options: _simulate(n, method="sobol", **options),
 }  # fmt: skip
-# Those of release 0.2 have files, and these are newer.
-STUDIES = {"study": _study, "estimates": _estimates}
+STUDIES = {"study": _study, "estimates": _estimates, "forecast": _forecast}
 
 
 def header(path):
@@ -134,6 +145,6 @@ def ctrl_c_after(replicas, method="add"):
 
 
 @contextlib.contextmanager
-def short_slices():
-    with plan.using(SLICED), mock.patch("jaxsim.batch._running.slices.MAX_BUDGET", 8):
+def short_slices(budget=8):
+    with plan.using(SLICED), mock.patch("jaxsim.batch._running.slices.MAX_BUDGET", budget):
         yield

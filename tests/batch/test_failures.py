@@ -131,11 +131,10 @@ def test_a_count_that_overshoots_zero_is_reported(stop_at, snapshots, devices, m
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
 @pytest.mark.parametrize("stop_at", [thorough(None), -1])
-def test_failures_survive_a_pause_and_a_checkpoint(stop_at, tmp_path, monkeypatch):
+def test_failures_survive_a_pause_and_a_checkpoint(stop_at, tmp_path):
     until = None if stop_at is None else lambda x: x == stop_at
     run = functools.partial(decays, until=until, checkpoint=tmp_path / "run.npz", chunk=64)
-    with short_slices():
-        monkeypatch.setattr("jaxsim.batch._running.slices.MAX_BUDGET", 1)
+    with short_slices(1):
         with ctrl_c_after(64, "record_paused"):
             run()
         with failing(overshoots(stop_at)):

@@ -16,7 +16,7 @@ import pytest
 import jaxsim as js
 from jaxsim._execution import compiling
 from tests.batch.calls import STUDIES, assert_alike, ctrl_c_after, header, short_slices, watching
-from tests.marks import thorough, with_thorough
+from tests.marks import thorough
 from tests.oracles import compilations
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -209,10 +209,12 @@ def test_a_sweep_with_a_tolerance_resumes_just_after_a_check(tmp_path):
         assert_alike(run(checkpoint=tmp_path / "run.npz"), run())
 
 
-@pytest.mark.parametrize("name", with_thorough(STUDIES, "study"))
-def test_a_version_3_file_resumes(name, tmp_path):
-    """The one has paused replicas on a clock, and the other has windows of quantiles."""
-    path = shutil.copy(Path(__file__).with_name("version_3") / f"{name}.npz", tmp_path)
+@pytest.mark.parametrize("file", ["3/study", "3/estimates", "4/forecast", "4/estimates"])
+@pytest.mark.usually("3/estimates", "4/forecast")
+def test_a_file_of_version_3_or_4_resumes(file, tmp_path):
+    """The estimates have windows of quantiles, and the others have paused replicas on a clock."""
+    name = Path(file).name
+    path = shutil.copy(Path(__file__).parent / f"version_{file}.npz", tmp_path)
     with short_slices(), watching("add") as seen, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*on its probe alone")
         resumed = STUDIES[name](checkpoint=path)

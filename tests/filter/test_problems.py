@@ -91,6 +91,8 @@ def test_a_table_is_skipped_by_the_columns_that_the_score_reads():
     options = {"data": table, "params": LINEAR}
     fit = js.particle_filter(js.seed(0), exact.start, exact.step, score, 64, **options)[1]
     assert fit.terms.tolist() == linear_filter(js.seed(0), 64, cases).terms.tolist()
+    for gaps in ([1.0, None, 0.5], np.ma.masked_equal([1.0, 99, 0.5], 99)):
+        assert fit.terms.tolist() == linear_filter(js.seed(0), 64, gaps).terms.tolist()
     assert repr(fit).startswith(f"Log likelihood {fit.log_likelihood:.2f} of 3 rows, by 64 part")
 
 

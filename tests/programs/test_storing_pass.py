@@ -36,6 +36,18 @@ def test_a_draw_is_stored_where_its_paths_to_two_results_part():
     assert stored(lambda *x: step(*x, False), js.seed(0), 0.0, 0.0) == []
 
 
+def test_a_draw_is_stored_before_it_is_widened_to_64_bits():
+    """Fused with that, the cipher would run on vectors of half as many elements."""
+
+    def widened(state):
+        draw = js.exponential(state)[1]
+        with jax.enable_x64():
+            return draw.astype(np.float64) + 1
+
+    assert stored(widened, js.seed(0)) == ["jit"]
+    assert stored(lambda state: js.exponential(state)[1] + 1, js.seed(0)) == []
+
+
 @pytest.mark.usefixtures("quick_compiler")
 def test_a_stencil_in_a_loop_keeps_its_values_and_its_gradient():
     def one(state, scale):

@@ -48,7 +48,17 @@ def objects():
         20, inputs=np.ones(99), params={"a": 1.0}, sweep={"b": [0.0, 1.0]}, clock=lambda x: x,
         snapshots=[1.0, 2.5], quantiles=[0.5], derivatives=["a"],
     )[1]  # fmt: skip
+    policies = js.replicate(
+        state, lambda s, p: js.exponential(s)[1] * p["scale"], 50, joint=True,
+        sweep=js.grid(policy={"none": 0, "close": 1}, scale=[1.0, 2.0]), where=lambda x, p: x > 0.2,
+    )[1]  # fmt: skip
+    score = lambda x, row: -((x - row) ** 2)  # noqa: E731
     return states() | {
+        "policies": policies,
+        "labels": policies.sweep["policy_label"],
+        "grid": policies.sweep,
+        "network": js.Network([("2 A -> B", 0.01), ("B ->", "decay"), ("B ->", 0.5)]),
+        "filtered": js.particle_filter(state, js.normal, js.normal, score, 9, data=[1, 0])[1],
         "weights": js.discrete_table([35, 15, 0, 50]),
         "batched values": js.discrete_table([[1, 2], [3, 1]], values=[0.5, 7.0]),
         "pmf": js.discrete_table(pmf=lambda k: 0.5**k, start=1),
@@ -99,6 +109,12 @@ def behaviour(thing):
     if isinstance(thing, js.InverseTable):
         draws = js.inverse(js.seed(0), thing, shape=20)[1]
         return {"repr": repr(thing), "draws": _numbers([draws, thing.quantile(0.3), thing.error])}
+    if isinstance(thing, js.Network):
+        x = thing.advance(js.seed(0), {"A": 90, "B": 0}, 1.0, {"decay": 0.1})[1]
+        return {"repr": repr(thing), "draws": _numbers(x)}
+    if isinstance(thing, js.Labels | js.Grid):
+        columns = thing.items() if isinstance(thing, js.Grid) else [("", thing)]
+        return {"values": str([(name, x.tolist()) for name, x in columns])}
     if isinstance(thing, tuple):
         names = list(thing._fields)
     else:

@@ -13,6 +13,17 @@ import pytest
 
 from tests.released.stored import public
 
+METHODS = {"Network": ["simulate", "advance", "leap"], "Summary": ["estimate", "to_xarray"]}
+
+
+def interface():
+    found = public()
+    return found | {
+        f"jaxsim.{owner}.{name}": getattr(found[f"jaxsim.{owner}"], name)
+        for owner, names in METHODS.items()
+        for name in names
+    }
+
 
 def outline(thing):
     """A function's parameters as [name, kind, default], or a class's fields as [name]."""
@@ -38,7 +49,7 @@ def keeps(old, new):
     "file", sorted(Path(__file__).parent.glob("interface_*.json")), ids=lambda x: x.stem
 )
 def test_released_signatures_and_fields_are_kept(file):
-    today = public()
+    today = interface()
     for name, old in json.loads(file.read_text()).items():
         assert keeps(old, outline(today[name])), name
 
@@ -56,6 +67,6 @@ def test_a_break_would_be_noticed():
 
 
 if __name__ == "__main__":
-    lines = (f"{json.dumps(name)}: {json.dumps(outline(x))}" for name, x in public().items())
+    lines = (f"{json.dumps(name)}: {json.dumps(outline(x))}" for name, x in interface().items())
     with open(sys.argv[1], "x") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")

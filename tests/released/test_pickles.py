@@ -17,7 +17,7 @@ import pytest
 import jaxsim as js
 from tests.released import stored
 
-FOLDERS = [Path(__file__).with_name(f"pickles_{number}") for number in (1, 2, 3)]
+FOLDERS = [Path(__file__).with_name(f"pickles_{number}") for number in (1, 2, 3, 4)]
 every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -76,19 +76,14 @@ def test_every_type_has_a_fixture():
     types = {
         x for x in stored.public().values() if dataclasses.is_dataclass(x) or hasattr(x, "_fields")
     }
-    assert types == {*map(type, load("float32").values()), js.Labels}
+    assert types == {*map(type, load("float32").values())} - {js.Grid, js.Network}
 
 
 def test_a_stored_result_of_a_grid_keeps_its_labels_and_its_joint_error():
-    old = pickle.loads(Path(__file__).with_name("grid.pickle").read_bytes())
-    assert old.sweep.sizes == {"policy": 2, "scale": 2} and old.selected.tolist() == [
-        50,
-        50,
-        43,
-        47,
-    ]
+    old = load("float32", FOLDERS[3])["policies"]
+    assert old.sweep.sizes == {"policy": 2, "scale": 2}
     assert old.sweep["policy_label"].tolist() == ["none", "none", "close", "close"]
-    assert old.estimate(lambda mean: mean[1] / mean[0]).value == pytest.approx(2)
+    assert old.estimate(lambda mean: mean[2] / mean[0]).value == pytest.approx(1)
 
 
 def test_an_old_result_has_no_count_of_failures():

@@ -83,6 +83,16 @@ def network(way, **options):
     return np.stack(jax.tree.leaves(result.values))
 
 
+def filtered(**options):
+    step, score = (
+        lambda s, x: js.poisson(s, x.astype(float) + 1),
+        lambda x, row: -abs(x.astype(float) - row) / 3,
+    )
+    options |= {"data": [4.0, np.nan, 12.0, 15.0], "times": [1, 2, 5, 6]}
+    fit = js.particle_filter(js.seed(1), js.starting_from([1, 3]), step, score, 100, **options)[1]
+    return np.append(fit.terms, fit.particles)
+
+
 CASES = {name: functools.partial(draws, name) for name in SAMPLERS}
 CASES |= {
     f"streams of {kind}": functools.partial(streams, kind)
@@ -123,6 +133,9 @@ CASES |= {
         f"network's {way}": functools.partial(network, way)
         for way in ("simulate", "advance", "leap")
     },
+    "filter": filtered,
+    "filter at a threshold": lambda: filtered(method="residual", threshold=0.5),
+    "key": lambda: jax.random.key_data(js.key(js.seed(1))[1]) >> 12,
     "network by next reactions": lambda: network("simulate", algorithm="next_reaction"),
 }
 

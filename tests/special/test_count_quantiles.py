@@ -122,6 +122,32 @@ def test_rough_sums_error_bound(x64, trials, monkeypatch):
 ROUGH_ERROR = count_quantiles._ROUGH_ERROR
 
 
+@pytest.mark.parametrize("most", [1.5, 20])
+@pytest.mark.parametrize("trials", [None, 40])
+@pytest.mark.usually("None-1.5", "40-20")
+def test_the_short_sums_of_a_kernel_give_the_counts_of_the_long_ones(trials, most, monkeypatch):
+    """Each row is one vector of lanes, with just one draw that is close to a step of the cdf."""
+    rng = np.random.default_rng(0)
+    mean, u = rng.uniform(0, most, (20_000, 4)), rng.uniform(size=(20_000, 4))
+    law = stats.poisson(mean) if trials is None else stats.binom(trials, mean / trials)
+    shifts = rng.choice([-1, 0, 1], u.shape) * 10 ** rng.uniform(-9, -4, u.shape)
+    u[:, 0] = np.clip(law.cdf(law.ppf(u)) + shifts, 0, 1 - 1e-12)[:, 0]
+    folded = np.where(u < 0.5, u, u - 1).astype(np.float32)
+    odds = np.float32(mean if trials is None else mean / (trials - mean))
+
+    def by(sums):
+        terms = count_quantiles._Terms(odds, trials and np.full(u.shape, trials, np.float32))
+        return jax.lax.map(lambda row: sums(*row), (folded, terms))
+
+    def in_lanes(*given):
+        return count_quantiles._by_rough_sums_in_lanes(*given, jnp.asarray(True))
+
+    expected = by(count_quantiles._by_sums)
+    np.testing.assert_array_equal(by(in_lanes), expected)
+    monkeypatch.setattr(count_quantiles, "_ROUGH_ERROR", 0)
+    assert (by(in_lanes) != expected).any()
+
+
 def test_geometric_is_the_ceiling_of_an_exponential(x64):
     u = U[U > 1e-9]
     expected = np.ceil(special.log1p(-u) / special.log1p(-0.16))

@@ -15,10 +15,22 @@ from .._tables import as_dict
 _MOST_STEPS = 2**30
 
 
+def _has_gaps(series: Any) -> bool:
+    """Whether it is a masked array, or a list of numbers in which None marks a missing one."""
+    if type(series) is list and any(x is None for x in series):
+        return all(x is None or np.isscalar(x) for x in series)
+    return np.ma.isMaskedArray(series) and np.ma.is_masked(series)
+
+
+def _with_nans(series: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(series, float), np.nan)
+
+
 def data_from(data: Any) -> Inputs:
     """The data as series. A column of dates or names only labels the rows, and is left out."""
     if (columns := as_dict(data)) is not data or type(data) is dict:
         data = {name: x for name, x in columns.items() if not holds_labels(x)}
+    data = jax.tree.map(lambda x: _with_nans(x) if _has_gaps(x) else x, data, is_leaf=_has_gaps)
     return series_from("data", data, "row")
 
 

@@ -49,7 +49,8 @@ class Filtered:
             return f"<Filtered, with terms of shape {getattr(self.terms, 'shape', None)}>"
         particles, row = len(jax.tree.leaves(self.particles)[0]), np.argmin(sizes)
         return (
-            f"Log likelihood {self.log_likelihood:.2f} of {len(sizes):,} rows, "
-            f"by {particles:,} particles\n"
+            f"Log likelihood {self.log_likelihood:.2f} "
+            f"of {len(sizes):,} row{'s' * (len(sizes) > 1)}, "
+            f"by {particles:,} particle{'s' * (particles > 1)}\n"
             f"Effective size: median {np.median(sizes):,.0f}, least {sizes[row]:,.1f} at row {row}"
         )
