@@ -16,7 +16,8 @@ from . import plan
 
 try:
     from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
-except ImportError:  # its older place
+except ImportError:
+    # JAX 0.10 has it in this module.
     from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef]
 
 T = TypeVar("T")

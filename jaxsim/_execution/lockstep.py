@@ -83,7 +83,8 @@ def tabulated(formula: Callable[[Array, Any], Array], shape: tuple[int, ...]) ->
     with layout.keep_fused(True):
         program = jax.make_jaxpr(formula)(jax.ShapeDtypeStruct(grid, np.uint32), np.uint32(0))
 
-    @jax.jit  # or each branch and loop around it would trace it again
+    # Without jit, each branch and loop around this function would trace it again.
+    @jax.jit
     def rows() -> Array:
         row, column = (lax.broadcasted_iota(np.uint32, grid, axis) for axis in (0, 1))
         firsts, shifts = row * np.uint32(width), _Copies(np.arange(width, dtype=np.uint32))

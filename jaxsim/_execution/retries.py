@@ -159,7 +159,8 @@ def _search_groups(values: Array, pending: Array, inputs: Any, search: Search) -
             functools.partial(jnp.where, search.ended(place)), search.start(own), place
         )
         place = search.some_steps(own, place)
-        flat = flat.at[index].set(search.result(place), mode="drop")  # the last one stands
+        # Each step writes its result so far, and the last write is the final result.
+        flat = flat.at[index].set(search.result(place), mode="drop")
         return flat, first_from(index + search.ended(place).astype(jnp.uint32)), place
 
     index = first_from(places[:, 0])

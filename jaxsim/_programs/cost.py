@@ -17,7 +17,8 @@ from .dataflow import is_nested
 from .program import Program
 
 _WHILE_ITERATIONS = 16  # a guess
-_FEW_DRAWS = 2500  # in operations
+# About the operations of a few draws.
+_FEW_DRAWS = 2500
 
 
 class Cost(NamedTuple):

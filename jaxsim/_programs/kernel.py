@@ -125,7 +125,7 @@ def may_run_in_lanes(programs: Sequence[Program], replicas: int) -> bool:
     """Whether it is worth a try."""
     return (
         plan.current().lanes > 0
-        # What is found out about an enclosing program must include these.
+        # The passes over an enclosing program cannot see the checks and draws inside a kernel.
         and not inside_program.value
         and all(_has_known_operations(x.jaxpr) and not any(x.code.embedded) for x in programs)
         and (replicas >= _FEW or cost_of(*programs).width <= _SHORT)

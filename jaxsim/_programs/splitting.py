@@ -74,7 +74,8 @@ class _Splitting(Evaluator):
         may_draw = stage == _Stage.DRAWN or (stage == _Stage.STATE and is_nested(equation))
         if equation.effects or (may_draw and (not is_ours or _has_check(equation))):
             stage = _Stage.LATE
-        if stage == _Stage.DRAWN and too_wide(equation.outvars):  # a loop would narrow it
+        # A loop would narrow a 64-bit value while x64 is off.
+        if stage == _Stage.DRAWN and too_wide(equation.outvars):
             stage = _Stage.LATE
         can_open = equation.primitive.name == "jit" and (self.opens_samplers or not is_ours)
         if stage == _Stage.LATE and is_random and can_open and not equation.effects:

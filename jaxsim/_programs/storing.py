@@ -82,7 +82,8 @@ def _length(jaxpr: Jaxpr) -> int:
 def _costs(equation: JaxprEqn, before: int) -> list[int]:
     """Each result's operations since the last store, given so many `before` the equation."""
     name, inner = equation.primitive.name, called(equation)
-    if is_draw(equation):  # a sampler stores an array of draws itself, and its state only counts
+    # A sampler stores its own array of draws, and its next state is only a cheap counter.
+    if is_draw(equation):
         pairs = zip(equation.outvars, random_outputs(opened(inner)[0]), strict=True)
         return [_COSTLY * (is_random and size_of(x) == 1) for x, is_random in pairs]
     own = int(name not in _FREE) if inner is None else _length(opened(inner)[0])

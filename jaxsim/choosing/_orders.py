@@ -25,7 +25,8 @@ _HOP_BITS = 4
 def _neighbours(targets: Array) -> tuple[Array, Array]:
     """For each step, the latest earlier step with the same target and the next later one, or -1."""
     steps = jnp.arange(len(targets), dtype=np.int32)
-    ordered, order = lax.sort((targets, steps), num_keys=1)  # stable; one key allows a radix sort
+    # The sort is stable, and with a single key a GPU can use a radix sort.
+    ordered, order = lax.sort((targets, steps), num_keys=1)
     same, none = ordered[1:] == ordered[:-1], jnp.full(1, -1, np.int32)
     before = jnp.concatenate([none, jnp.where(same, order[:-1], -1)])
     after = jnp.concatenate([jnp.where(same, order[1:], -1), none])

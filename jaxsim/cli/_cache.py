@@ -29,7 +29,8 @@ def _usable() -> Path | None:
         (folder := _folder()).mkdir(0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
         status = folder.stat()
-    except (OSError, RuntimeError):  # the second, where there is no home
+    except (OSError, RuntimeError):
+        # The second error comes if the user has no home folder.
         return None
     shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
     return None if shared else folder

@@ -23,7 +23,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def _nanoseconds(state: State) -> float:
     times = []
-    for _ in range(6):  # the first compiles
+    # The first call includes compiling.
+    for _ in range(6):
         start = time.perf_counter()
         uniform(state, shape=_TIMED)[1].block_until_ready()
         times.append(time.perf_counter() - start)

@@ -50,7 +50,8 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     words = [f" {word}" if _NEGATIVE.fullmatch(word) else word for word in arguments]
     parser = _parser()
     flags, rest = parser.parse_known_args(words)
-    if "parameters" in flags:  # which may follow the flags
+    # A distribution's parameters may follow the flags.
+    if "parameters" in flags:
         flags.parameters = [*flags.parameters, *(word for word in rest if word[:1] != "-")]
         rest = [word for word in rest if word[:1] == "-" and word != "--"]
     if rest:

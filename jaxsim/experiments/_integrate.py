@@ -79,7 +79,8 @@ class _Evaluations:
             return _sobol.points(self.basis, first[0] + jnp.where(used, offsets, 0), self.seeds)
         start = self.state.jump(first, dim * self.state.outputs_per_uniform)
         bits = start.draw((size, dim))[1]
-        if not self.f.code.differentiable:  # only a gradient or checkify would see the padding
+        # The padding can be left as it is, unless a gradient or checkify would see it.
+        if not self.f.code.differentiable:
             return bits
         return control.where_rows(used, bits, layout.materialize(lambda: start.draw((1, dim))[1]))
 

@@ -105,7 +105,8 @@ class MiddleSquare(State):
         return found
 
     def capacity(self, wanted: int) -> int:
-        if wanted > MAX_STEPS and self.digits > 12:  # this avoids the long search
+        # Refusing at once saves a long search for the cycle.
+        if wanted > MAX_STEPS and self.digits > 12:
             raise ValueError(
                 f"this run needs {wanted:,} outputs, but {self.describe()} is followed for "
                 "2**24 only; make the run smaller or use another generator"

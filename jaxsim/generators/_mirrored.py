@@ -47,7 +47,8 @@ class Mirrored(State):
 
     def fractions(self, count: int) -> tuple[Self, Bits]:
         source, bits = self.source.fractions(count)
-        low, high = bits.filled()  # or a coarse generator's images would lie off its grid
+        # Without the filling, a coarse generator's mirrored values would not have its distribution.
+        low, high = bits.filled()
         return self.replace(source=source), Bits(
             high ^ self.mask, low ^ self.mask, cheap=bits.cheap
         )

@@ -13,7 +13,7 @@ from ._mirrored import Mirrored
 from ._operations import streams_at
 from ._state import State
 
-# Replica i takes entry i // 3, round and round. The first few replicas cover the whole range.
+# Replica i takes entry i // 3, cyclically. In this order a few replicas cover the whole range.
 _DEPTHS = np.array([40, 12, 24, 4, 48, 8, 32, 2, 16, 6], np.uint32)
 
 

@@ -98,7 +98,8 @@ def _noncentral_f(
 def _noncentral_chi_square(bits: Bits, dtype: np.dtype, df: Array, noncentrality: Array) -> Array:
     factor, decay = _noncentral_parts(bits, df, noncentrality)
     x = jnp.maximum(2 * factor * jnp.exp(-decay), np.finfo(dtype).tiny)
-    return jnp.where((df == 0) & (decay > 0), 0, x)  # only a draw with no arrival has a decay
+    # Only a draw whose Poisson count is 0 has a decay.
+    return jnp.where((df == 0) & (decay > 0), 0, x)
 
 
 def _noncentral_reference(stats: Any, df: float, noncentrality: float) -> Any:

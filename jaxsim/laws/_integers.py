@@ -81,7 +81,8 @@ def _mixed(values: Array, n: Array) -> Array:
 def _scaled(bits: Bits, span: Array, finer: Array | None = None) -> Array:
     """`_scale` of the uniforms, which go on for 64 more bits where they are to be `finer`."""
     fraction = bits.words
-    if bits.resolution < 2**64:  # or a wide range would have holes
+    # Otherwise some values of a wide range could never be drawn.
+    if bits.resolution < 2**64:
         fraction = limbs.where(span >= _PLAIN_RANGE, bits.filled(), fraction)
     if finer is not None:
         more = bits.rehash(_rehash.WIDE_RANGE).words

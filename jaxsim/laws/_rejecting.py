@@ -54,7 +54,8 @@ def squeezed(bits: Bits, setup: Array, attempt: Attempt, squeeze: Attempt) -> Ar
         number -= undecided.astype(number.dtype)
         later = bits.rehash(_rehash.RETRY_CANDIDATE, number)
         candidate = jax.tree.map(lambda a, b: jnp.where(number == 0, a, b), bits, later)
-        value = attempt(candidate, bits.rehash(_rehash.RETRY_TEST, number), setup)  # 0 is TEST
+        # With the number 0, this is the hash of the first attempt's test.
+        value = attempt(candidate, bits.rehash(_rehash.RETRY_TEST, number), setup)
         return value, value != 0
 
     def tile(bits: Bits, setup: Array) -> Array:

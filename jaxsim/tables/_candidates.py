@@ -65,7 +65,8 @@ def _lost_share(pdf: Partial, proposal: Partial, log: bool, version: Hashable) -
     with jax.enable_x64(), jax.numpy_dtype_promotion("standard"):
         try:
             exact = jax.vmap(pdf)(x.astype(np.float64)).astype(np.float64).ravel()
-        except (TypeError, ValueError):  # it is written for float32 alone
+        except (TypeError, ValueError):
+            # The density cannot be run in float64, so there is nothing to compare.
             return jnp.zeros((), np.float32)
         mass = jnp.exp(exact - exact.max()) if log else exact
         lost = jnp.where(vanished, mass, 0)

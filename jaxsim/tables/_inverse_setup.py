@@ -123,7 +123,8 @@ def inverse_table(
             "raise tolerance, or shift the law towards 0"
         )
 
-    np.minimum(lower.end, -upper.end[-1], out=lower.end)  # the halves meet in order
+    # The lower half must not end above the start of the upper half.
+    np.minimum(lower.end, -upper.end[-1], out=lower.end)
     first = np.searchsorted(lower.knot, CELLS[:-1])
     guide = np.append(first, len(lower.knot) + np.searchsorted(upper.knot, CELLS))
     knots, scales, ends, coefficients, steps = map(np.concatenate, zip(lower, upper, strict=True))

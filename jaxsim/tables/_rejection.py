@@ -60,7 +60,7 @@ class _Loop(NamedTuple):
     used: Limbs
     drought: Array
     broken: Array
-    # The density and its ceiling where the one was first outside [0, the other].
+    # The density and its bound, at the first point where it was negative or above that bound.
     seen: Array
 
 
@@ -243,7 +243,8 @@ def rejection(
     count, density = math.prod(shape), checks.static_function("pdf", pdf)
     version = version_of(density, source, envelope)
     loop = _run(state, density, source, envelope, limit.values["bound"], ok, count, log, version)
-    mark_discrete(loop.seen)  # it depends on the densities, which decide what is accepted
+    # This value depends on the densities, and what is accepted jumps as they change.
+    mark_discrete(loop.seen)
     ok = _check_verdicts(loop, dtype)
     if dtype == np.float32:
         check_single_precision(density, source, log, version)

@@ -139,7 +139,8 @@ class _Plain(UserFunction):
     def __init__(self, name: str, function: Callable[[Any], Any], trial: np.ndarray) -> None:
         super().__init__(name, function)
         self.cost, expected = ON_NUMBERS, np.array([self._on_number(x) for x in trial])
-        with contextlib.suppress(Exception):  # whatever it is, the function is for numbers only
+        # Any error here means that the function takes only one number at a time.
+        with contextlib.suppress(Exception):
             found = np.asarray(function(trial.copy()), np.float64)
             if found.shape == trial.shape and np.allclose(found, expected, 1e-12, 0, True):
                 self.cost = ON_ARRAYS
