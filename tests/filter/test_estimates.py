@@ -146,6 +146,20 @@ def test_it_is_the_same_under_jit_vmap_and_a_mesh_and_new_values_compile_nothing
     np.testing.assert_allclose(found, alone, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("quick_compiler_once")
+def test_replicate_gives_it_a_sweep_and_a_checkpoint(tmp_path):
+    data, decays = linear_data(4), [0.3, 0.8]
+
+    def run(replicas):
+        options = {"params": {"noise": LINEAR["noise"]}, "sweep": {"decay": decays}, "chunk": 32}
+        one = lambda state, params: linear_filter(state, 100, data, params).log_likelihood  # noqa: E731
+        return js.replicate(js.seed(0), one, replicas, checkpoint=tmp_path / "a", **options)[1]
+
+    assert run(32).count == 32
+    truth = [kalman(data, decay=decay)[0].sum() for decay in decays]
+    np.testing.assert_allclose(run(96).mean, truth, atol=0.15)
+
+
 def test_it_runs_in_a_shard_map_with_data_that_differ(mesh):
     data = np.stack([linear_data(4, seed) for seed in (1, 2)]).astype(np.float32)
     run = lambda rows: linear_filter(js.seed(0), 40, rows[0]).terms[None]  # noqa: E731

@@ -96,6 +96,12 @@ def test_a_table_is_skipped_by_the_columns_that_the_score_reads():
     assert repr(fit).startswith(f"Log likelihood {fit.log_likelihood:.2f} of 3 rows, by 64 part")
 
 
+def test_reset_must_not_wrap_an_integer():
+    model = lambda state: (state, jnp.int8(0)), lambda *x: x, lambda *_: 0
+    with pytest.raises(ValueError, match=r"x is int8.*got 300"):
+        js.particle_filter(js.seed(0), *model, 3, data=[0], reset=lambda x: 300)
+
+
 def test_a_key_in_x_is_warned_of():
     def start(state):
         state, key = js.key(state)
@@ -129,9 +135,15 @@ def test_a_key_in_x_is_warned_of():
         ({"reset": lambda x: (x, x)}, TypeError, "reset must keep the structure"),
         ({"reset": lambda x: jnp.ones(2)}, TypeError, "reset must keep the shape"),
         ({"reset": 0}, TypeError, "reset"),
+        ({"start": lambda s: js.normal(s, shape=10**6)}, ValueError, "particles needs about"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_work(options, error, message):
-    given = {"log_likelihood": lambda x, row: -x * row, "particles": 10**9, "data": [1.0, 2, 3]}
+    given = {
+        "log_likelihood": lambda x, row: -x.sum() * row,
+        "particles": 10**9,
+        "data": [1.0, 2, 3],
+    }
+    given |= {"start": js.normal, "step": js.normal}
     with pytest.raises(error, match=message):
-        js.particle_filter(js.seed(0), js.normal, js.normal, **given | options)
+        js.particle_filter(js.seed(0), **given | options)

@@ -133,3 +133,18 @@ def test_one_walk_has_a_singular_title_and_ticks_apart():
     for panel in figure.axes:
         boxes = [label.get_window_extent() for label in panel.get_xticklabels()]
         assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+
+
+def test_a_filters_means_are_drawn_with_the_data_of_their_names():
+    data = {"cases": np.array([1.0, np.nan, 2.0]), "deaths": np.zeros(3)}
+    options = {"data": data, "times": [1, 4, 5], "observe": lambda x: {"cases": x, "twice": 2 * x}}
+    score = lambda x, row: -abs(x - row["cases"])  # noqa: E731
+    fit = js.particle_filter(js.seed(0), js.normal, js.normal, score, 10, **options)[1]
+    drawn = {x.get_title(): x.lines for x in js.plot.filtered(fit, data).axes}
+    expected = {"cases": [fit.mean["cases"], data["cases"]], "twice": [fit.mean["twice"]]}
+    expected |= {"deaths": [data["deaths"]], "effective size": [fit.effective_size]}
+    assert drawn.keys() == expected.keys() and drawn["cases"][1].get_xdata().tolist() == [1, 4, 5]
+    for name, lines in drawn.items():
+        np.testing.assert_array_equal([line.get_ydata() for line in lines], expected[name])
+    with pytest.raises(ValueError, match="data has 2 rows, but the filter had 3"):
+        js.plot.filtered(fit, [1, 2])

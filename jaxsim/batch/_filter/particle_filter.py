@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._core import checks
 from ..._core.parameters import numeric
+from ..._core.resources import check_memory
 from ..._core.tracing import traced, tracing
 from ..._execution import control
 from ..._programs.backends import XLA
@@ -33,6 +34,8 @@ from .result import Filtered
 from .rows import Ending, Filter, Row, run_filter
 from .tracing import TracedFilter, trace_filter, warn_of_copied_generators
 
+# What each particle needs beside its state and its x, in weighing and resampling.
+_BYTES_FOR_WEIGHTS = 16
 _NO_DERIVATIVE = (
     "particle_filter has no automatic derivative: one would miss how the resampling moves. "
     "Call the filter inside replicate, and name the parameters in its derivatives=[...]"
@@ -165,6 +168,8 @@ def particle_filter(
         state = control.vary_like(state, arrays)
         found = trace(flat, types)
     model = found.model
+    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(model.programs.step.example))
+    check_memory(f"a filter of {count:,} particles", count * (size + _BYTES_FOR_WEIGHTS))
     warn_of_slips(model)
     warn_of_copied_generators(found.layout)
     warn_of_changing_numbers([step, start, log_likelihood, observe, reset], found.programs)

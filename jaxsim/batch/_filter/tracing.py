@@ -19,7 +19,7 @@ from .._stepped.analysis import TracedModel, labels_of_x
 from .._stepped.forms import Form, Layout
 from .._stepped.inputs import Inputs
 from .._stepped.model import Model, carried_types
-from .._stepped.tracing import Functions, model_and_layout
+from .._stepped.tracing import Functions, checked_cast, model_and_layout
 
 
 class TracedFilter(NamedTuple):
@@ -65,9 +65,9 @@ def _one_score(answer: Any) -> Array:
 def _in_layout(layout: Layout, x: Any) -> list[Array]:
     """What `reset` returned, as the plain leaves of the same x."""
     leaves, structure = jax.tree.flatten(x)
-    leaves = list(map(jnp.asarray, leaves))
-    layout.after("reset", Layout(structure, tuple(map(Form.of, leaves))), may_promote=False)
-    pairs = zip(layout.forms, leaves, strict=True)
+    forms = tuple(Form.of(jnp.asarray(leaf)) for leaf in leaves)
+    layout.after("reset", Layout(structure, forms), may_promote=False)
+    pairs = zip(layout.forms, map(checked_cast, layout.paths, leaves, layout.forms), strict=True)
     return [form.to_plain(leaf).astype(form.plain_dtype) for form, leaf in pairs]
 
 

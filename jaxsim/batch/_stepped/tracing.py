@@ -46,7 +46,7 @@ class Functions(NamedTuple):
     limits: Any = None
 
 
-def _checked_cast(path: str, leaf: Any, form: Form) -> Any:
+def checked_cast(path: str, leaf: Any, form: Form) -> Any:
     """A leaf of x, as it will be carried in this `form`. A weak integer must not wrap."""
     array = jnp.asarray(leaf)
     if not form.would_wrap(Form.of(array)):
@@ -110,7 +110,7 @@ def _trace_drawing(
         if carried is None:
             leaves = list(map(jnp.asarray, leaves))
         else:
-            leaves = list(map(_checked_cast, carried.paths, leaves, carried.forms))
+            leaves = list(map(checked_cast, carried.paths, leaves, carried.forms))
         layouts.append(Layout(structure, tuple(map(Form.of, leaves))))
         return state, list(map(Form.to_plain, layouts[0].forms, leaves))
 
