@@ -110,7 +110,9 @@ def test_particle_filter(run):
 )
 @pytest.mark.usually("rows0")
 def test_the_benchmark_runs(rows, tmp_path):
-    options = ["--draws", "4096", "--rounds", "1", "--pallas", "--json", tmp_path / "a.json"]
+    # The leap's 32 count draws would take minutes to compile for Pallas.
+    options = ["--pallas"] * ("16 age groups" not in rows)
+    options += ["--draws", "4096", "--rounds", "1", "--json", tmp_path / "a.json"]
     subprocess.run(
         [
             sys.executable,

@@ -67,7 +67,9 @@ def test_terms_means_and_particles_with_inputs_and_a_missing_row(dtype, times):
     assert abs(kalman(data, times, np.roll(pushes, 1))[1] - means).max() > 0.1
     assert fit.terms[2] == 0 and fit.log_likelihood == pytest.approx(fit.terms.sum(), rel=1e-6)
     assert fit.terms.dtype == dtype and fit.times.tolist() == times and fit.failed == 0
-    assert stats.kstest(fit.particles[:1000], "norm", (means[-1], variance**0.5)).pvalue > LEVEL
+    assert (
+        stats.kstest(fit.particles[:1000], stats.norm(means[-1], variance**0.5).cdf).pvalue > LEVEL
+    )
 
 
 def test_without_resampling_the_particles_are_the_replicas_of_simulate():
@@ -88,7 +90,9 @@ def test_without_resampling_the_particles_are_the_replicas_of_simulate():
 def test_copies_of_one_particle_have_independent_futures(make):
     with pytest.warns(RuntimeWarning, match="effective size fell to 1.0 of 2,000 .* row 0 "):
         fit = linear_filter(make(4), 2000, [0.5, np.nan], LINEAR | {"noise": 1e-6})
-    assert stats.kstest(fit.particles, "norm", (LINEAR["decay"] * fit.mean[0], 1)).pvalue > LEVEL
+    assert (
+        stats.kstest(fit.particles, stats.norm(LINEAR["decay"] * fit.mean[0], 1).cdf).pvalue > LEVEL
+    )
 
 
 def test_the_first_particles_are_a_fair_sample():

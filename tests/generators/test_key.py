@@ -47,8 +47,8 @@ def test_diffrax_solves_an_equation_in_each_replica():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         values = js.replicate(js.seed(0), solve, 3000, keep=True)[1].values
     deviation = np.sqrt(0.125 * (0.875 ** (2 * np.arange(8))).sum())
-    assert stats.kstest(values, "norm", (0.875**8, deviation)).pvalue > LEVEL
-    assert stats.kstest(values, "norm", (0.875**8 + 0.1, deviation)).pvalue < LEVEL
+    assert stats.kstest(values, stats.norm(0.875**8, deviation).cdf).pvalue > LEVEL
+    assert stats.kstest(values, stats.norm(0.875**8 + 0.1, deviation).cdf).pvalue < LEVEL
 
 
 @pytest.mark.parametrize("name", ["normal", "split", "uniform"])
