@@ -30,8 +30,12 @@ def numbered(start: int, count: int) -> list[Labels]:
 
 
 def state_labels(program: Program, others: int) -> list[Labels]:
-    """For the state of a `program` that takes so many `others` after it."""
-    return [NO_LABELS | {STATE}] * (len(program.jaxpr.invars) - others)
+    """For the state of a `program` that takes so many `others` after it.
+
+    A state's only boolean says whether it is valid, which is not random.
+    """
+    leaves = program.jaxpr.invars[: len(program.jaxpr.invars) - others]
+    return [NO_LABELS if x.aval.dtype == bool else NO_LABELS | {STATE} for x in leaves]
 
 
 class Function(NamedTuple):

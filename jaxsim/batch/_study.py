@@ -65,6 +65,8 @@ class Subject(NamedTuple):
     identity: Identity
     known: Knowledge
     sampler: Sampler
+    # The lengths of the tables that replicas start from.
+    tables: tuple[int, ...] = ()
 
 
 class Study(NamedTuple):
@@ -192,7 +194,7 @@ class Study(NamedTuple):
 
         if not self._has_tolerance:
             return None
-        others = self.relative_tolerance, self.min_replicas
+        others = self.relative_tolerance, self.min_replicas, subject.tables
         return StoppingRule(self.tolerance, job, precision, subject.constant, *others)
 
     def _checked(self, job: Job, report: Report, count: int, subject: Subject) -> Report:

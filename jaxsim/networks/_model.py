@@ -28,6 +28,7 @@ class Carried(NamedTuple):
     """The x that the engine sees."""
 
     path: Path
+    # The entries of x that no reaction changes. Kept apart, they are seen to be constant.
     others: dict[str, Any]
     # False once it has failed.
     ok: Array
@@ -60,7 +61,9 @@ class Model:
             state, counts = drawn[0], counts_from(drawn[1], self.reactions)
         state, path = first_path(state, self.scheme, jnp.asarray(counts.values), self.algorithm)
         ok = counts.ok & state.valid
-        return state, Carried(path, counts.others, ok, self.inputs and jnp.int32(0))
+        pairs = zip(self.scheme.species, checks.mark(path.counts, ok), strict=True)
+        fixed = {name: count for name, count in pairs if name not in self.scheme.changing}
+        return state, Carried(path, counts.others | fixed, ok, self.inputs and jnp.int32(0))
 
     def step(self, state: State, x: Carried, *params: Any) -> tuple[State, Carried]:
         counts, inputs, row = Counts(x.path.counts, x.others, x.ok), self.inputs, x.row
@@ -78,10 +81,13 @@ class Model:
         return x.path.time
 
     def stacked(self, x: Carried, *params: Any) -> Stacked:
-        return Stacked(checks.mark(x.path.counts, x.ok), x.others)
+        counts, species, changing = x.path.counts, self.scheme.species, self.scheme.changing
+        if changing != species:
+            counts = jnp.stack([counts[species.index(name)] for name in changing])
+        return Stacked(checks.mark(counts, x.ok), x.others)
 
     def counts(self, x: Carried, *params: Any) -> dict[str, Any]:
-        return Counts(*self.stacked(x), x.ok).as_dict(self.scheme.species)
+        return Counts(checks.mark(x.path.counts, x.ok), x.others, x.ok).as_dict(self.scheme.species)
 
     def _on_counts(self, name: str, function: Any) -> Callable[..., Any]:
         """The user's `function` of the counts, as one of what the engine carries."""
@@ -100,7 +106,7 @@ class Model:
             name: with_functions(functools.partial(self._on_counts, name), function)
             for name, function in given.items()
         }
-        stacks = should_stack(self.scheme.species, options)
+        stacks = should_stack(self.scheme.changing, options)
         found.setdefault("observe", self.stacked if stacks else self.counts)
         users = [*(x.rate for x in self.reactions), self.first]
         with_functions(users.append, given)

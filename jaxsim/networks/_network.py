@@ -106,7 +106,7 @@ class Network:
         """Summarise exact runs from time 0.
 
         A replica fails if a rate is negative or not finite, if a reaction fires without its
-        reactants, or if a count overflows. Its counts are invalid from then on.
+        reactants, or if a count overflows. The counts that change are invalid from then on.
 
         Args:
             state: The generator's state.
@@ -149,7 +149,7 @@ class Network:
         model = Model(self._reactions, self._scheme, first, series, algorithm)
         options |= model.functions(options) | {"steps": MOST_EVENTS if steps is None else steps}
         state, result = simulate(state, replicas=replicas, snapshots=snapshots, **options)
-        return state, by_species(result, self.species)
+        return state, by_species(result, self._scheme.changing)
 
     @as_guest
     def advance(

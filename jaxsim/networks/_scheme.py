@@ -64,6 +64,12 @@ class Scheme:
         )
 
     @functools.cached_property
+    def changing(self) -> tuple[str, ...]:
+        """The species whose counts some reaction changes, unlike that of a catalyst."""
+        columns = zip(self.species, zip(*self.changes, strict=True), strict=True)
+        return tuple(name for name, column in columns if any(column))
+
+    @functools.cached_property
     def messages(self) -> list[str]:
         """For each number that `fault` can give."""
         texts = (

@@ -86,6 +86,18 @@ def test_the_values_count_as_random_and_have_a_derivative():
     assert jax.grad(mean)(jnp.ones(3)).tolist() == [1, 0.5, 0.5]
 
 
+@pytest.mark.parametrize(
+    ("method", "rows", "expected"),
+    [("plain", 5001, 5001), ("plain", 7, 259), ("antithetic", 301, 602), ("sobol", 99, 3168)],
+)
+@pytest.mark.usually("plain-5001-*", "antithetic-*")
+def test_a_tolerance_stops_only_after_whole_passes_through_sorted_rows(method, rows, expected):
+    start, step = js.starting_from(np.linspace(0, 1, rows)), lambda state, x: (state, 2 * x)
+    options = {"steps": 1, "tolerance": 0.1, "method": method, "chunk": 1024}
+    result = js.simulate(js.seed(0), start, step, 10**6, **options)[1]
+    assert result.count == expected and result.mean == pytest.approx(1, abs=1e-5)
+
+
 def test_a_checkpoint_goes_on_at_the_right_row_and_knows_its_values(tmp_path):
     xs, options = {"a": np.arange(300)}, {"checkpoint": tmp_path / "run.npz"}
     kept(js.starting_from(xs), 50, **options)

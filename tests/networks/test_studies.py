@@ -102,6 +102,16 @@ def test_many_species_give_the_result_that_a_dict_would(rows):
     assert_alike(jax.tree.map(picked, result, is_leaf=is_counts), some)
 
 
+@pytest.mark.parametrize("length", [1, 17])
+def test_a_tolerance_does_not_wait_for_the_first_counts_or_a_catalyst(length):
+    network = js.Network({f"E + X{i} -> E + X{i + 1}": 0.5 for i in range(length)})
+    first = dict.fromkeys(network.species, 20) | {"E": 2}
+    result = network.simulate(S, first, 20_000, snapshots=[0, 1], tolerance=1.0)[1]
+    assert result.count == 256 and result.mean["E"].tolist() == [2, 2]
+    assert abs(result.mean["X0"][1] - 20 / np.e) < 4 * result.stderr["X0"][1]
+    assert sum(result.mean.values()).tolist() == pytest.approx([sum(first.values())] * 2)
+
+
 def test_new_counts_constants_and_params_compile_nothing():
     def run(k):
         network, params = js.Network({"-> A": k, "A ->": "k"}), {"k": k + 0.5}

@@ -1,5 +1,6 @@
 """When a run is precise enough to stop."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from ..._core.pytree import for_each_leaf
 from ..._core.tracing import tracing
 from ..._core.warning import warn
 from .._job import Job, Totals
+from .groups import GROUP_SIZES
 from .skewness import Skewness
 from .statistic import by_row
 
@@ -53,6 +55,9 @@ class StoppingRule:
     `precision` gives them from the totals and the count. `constant` says, for each leaf, where the
     result depends on no random draw. The rows of a sweep stop together, and not before they have
     the `least` count. The job must have `Skewness` among its statistics.
+
+    `tables` has the lengths of the tables that replicas start from. Their rows may be sorted, so
+    the checks come only after whole passes through them.
     """
 
     def __init__(
@@ -63,6 +68,7 @@ class StoppingRule:
         constant: Callable[[], list[Any]],
         relative: Any = None,
         least: int = 1,
+        tables: tuple[int, ...] = (),
     ) -> None:
         self.absolute = (
             _limits_by_leaf("tolerance", tolerance, job) if tolerance is not None else []
@@ -71,6 +77,7 @@ class StoppingRule:
             [] if relative is None else _limits_by_leaf("relative_tolerance", relative, job)
         )
         self.job, self.precision, self.constant, self.least = job, precision, constant(), least
+        self.period = math.lcm(GROUP_SIZES[job.method], *tables)
 
     def next_check(self, done: int) -> int:
         """The first count above `done` to check at.
@@ -78,8 +85,10 @@ class StoppingRule:
         There are eight for each doubling, or one for Sobol points, which are balanced only then.
         """
         significant_bits = 1 if self.job.method == "sobol" else 4
+        done -= done % self.period
         gap = max(1 << max(done.bit_length() - significant_bits, 0), FIRST_CHECK)
-        return (done // gap + 1) * gap
+        check = (done // gap + 1) * gap
+        return check + -check % self.period
 
     def _limit(self, leaf: int, mean: np.ndarray) -> np.ndarray:
         """The looser of the tolerances that are set, or infinity if none is."""
@@ -109,7 +118,10 @@ class StoppingRule:
                     if wrong is few:
                         yield f"where has selected too few replicas to judge the error of {name}"
                     elif wrong is flat:
-                        yield f"{name} has shown only one value, so its error is unknown"
+                        yield (
+                            f"{name} has shown only one value, so its error is unknown. If it "
+                            "is constant, give it the tolerance inf"
+                        )
                     elif wrong is skewed:
                         yield f"{name} is too skewed for its error to be trusted yet"
                     else:

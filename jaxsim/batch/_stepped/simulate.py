@@ -367,6 +367,7 @@ def simulate(
         identity=_identity(functions, model, study, steps, times),
         known=_knowledge(functions, model, source, steps, times, study),
         sampler=functools.partial(_first_steps, functions, steps, times, study),
+        tables=model.tables,
     )
     state, fields = study.run(subject)
     if not tracing() and np.any(fields["unfinished"]):
