@@ -98,6 +98,26 @@ def negate_ending_fusion(size: Array, negative: Array) -> Array:
     return jnp.where(negative, -size, size)
 
 
+def blending(mask: Array) -> Callable[[Array, Array], Array]:
+    """A function that selects between two arrays in memory, by a `mask` along their last axis.
+
+    LLVM makes a select in place a masked store, which some processors with AVX2 take dozens of
+    cycles for. It cannot tell that bitwise operations with a stored mask are a select.
+    """
+    words = functools.cache(lambda: materialize(lambda: -mask.astype(jnp.int32)))
+
+    def blend(new: Array, old: Array) -> Array:
+        is_word = new.dtype.itemsize == 4 or (new.dtype.itemsize == 8 and checks.x64())
+        if not is_word:
+            return lax.select(jnp.broadcast_to(mask, new.shape), new, old)
+        signed = jnp.dtype(f"int{8 * new.dtype.itemsize}")
+        a, b = (lax.bitcast_convert_type(x, signed) for x in (new, old))
+        ones = jnp.broadcast_to(words().astype(signed), new.shape)
+        return lax.bitcast_convert_type(b ^ ((a ^ b) & ones), new.dtype)
+
+    return blend
+
+
 def elementwise(
     shape: tuple[int, ...], words: Callable[[], T], *parameters: Array
 ) -> tuple[T, list[Array]]:

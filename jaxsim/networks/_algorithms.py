@@ -17,38 +17,69 @@ from jax import Array, lax
 from .._core import checks
 from .._core.double_word import DoubleWord
 from .._core.limbs import Limbs
+from .._execution import control
 from .._execution.compiling import compiled
-from .._execution.control import where_rows
 from .._special.elementary import hazard
 from ..generators._state import State
 from ..generators._threefry import block_at
 
+# With more reactions than this, a search in float32 as well would take too long to compile.
+_FEW_REACTIONS = 32
+_GOLDEN = np.uint32(0x9E3779B9)
+
 
 @compiled(draws=True)
-def _two_draws(state: State) -> tuple[State, tuple[Array, Limbs]]:
+def _two_draws(state: State) -> tuple[State, tuple[Array, Array]]:
+    """An exponential, and the first 32 bits of a uniform. XLA would repeat the cipher for more."""
     state, first = state.draw(())
     state, second = state.draw(())
-    return state, (hazard(first.folded(checks.float_dtype())), second.filled())
+    return state, (hazard(first.folded(checks.float_dtype())), second.filled()[1])
 
 
-@compiled()
-def _by_sums(rates: list[Array], exponential: Array, words: Limbs) -> tuple[Array, Array]:
-    """The sums are in float64, so that a tiny share of the total still has its chance."""
+def _in_float64(rates: list[Array], exponential: Array, word: Array) -> tuple[Array, Array]:
+    """The total rate and the choice, in which even a tiny share of that total has its chance.
+
+    The uniform's further bits are a hash of the exponential. They are spread evenly over any range
+    of waits, and move a chance by less than 2**-32.
+    """
+    low = lax.bitcast_convert_type(exponential.astype(np.float32), np.uint32) * _GOLDEN
     with jax.enable_x64():
         wide = [x.astype(np.float64) for x in rates]
         total, before = functools.reduce(lax.add, wide), jnp.float64(0)
         if total.ndim:
             ends = lax.cumsum(total.ravel())
             total, before = ends[-1], jnp.pad(ends[:-1], (1, 0)).reshape(total.shape)
-        u = words[1].astype(np.float64) * 2.0**-32 + words[0].astype(np.float64) * 2.0**-64
+        u = word.astype(np.float64) * 2.0**-32 + low.astype(np.float64) * 2.0**-64
         target = jnp.minimum(u, 1 - 2.0**-52) * total - before
         # Only a rate that is not finite stops the search for so large a target.
         target = jnp.where((total < np.inf) & (target >= 0), target, np.finfo(np.float64).max)
-        _, *rests = itertools.accumulate(wide, lax.sub, initial=target)
-        reaction = functools.reduce(lax.add, ((x >= 0).astype(np.int32) for x in rests))
-        is_sound, total = total < np.inf, total.astype(exponential.dtype)
+        return total.astype(exponential.dtype), _search(wide, target)[0]
+
+
+def _search(rates: list[Array], target: Array) -> tuple[Array, list[Array]]:
+    """How many running sums of the rates are at most the `target`, and how far below it each is."""
+    _, *rests = itertools.accumulate(rates, lax.sub, initial=target)
+    return functools.reduce(lax.add, ((x >= 0).astype(np.int32) for x in rests)), rests
+
+
+def _in_float32(rates: list[Array], exponential: Array, word: Array) -> tuple[Array, Array]:
+    """The same choice, in vectors twice as long. It is made again if rounding could change it."""
+    total = functools.reduce(lax.add, rates)
+    u = (word >> 8).astype(np.int32).astype(np.float32) * 2.0**-24
+    reaction, rests = _search(rates, u * total)
+    # Each sum and difference is off by at most 2**-24 of the total, unless it underflows.
+    error = total * ((2 * len(rates) + 4) * 2.0**-24) + 2.0**-100
+    reaction = jnp.where(functools.reduce(lax.min, map(abs, rests)) > error, reaction, -1)
+    exactly = functools.partial(_in_float64, rates, exponential, word)
+    return total, control.shortcut(reaction < 0, lambda: exactly()[1], lambda: reaction)
+
+
+@compiled()
+def _by_sums(rates: list[Array], exponential: Array, word: Array) -> tuple[Array, Array]:
+    is_short = len(rates) <= _FEW_REACTIONS and not (rates[0].ndim or checks.x64())
+    total, reaction = (_in_float32 if is_short else _in_float64)(rates, exponential, word)
     wait = jnp.where(total > 0, exponential / total, np.inf)
-    return jnp.where(is_sound, wait, np.nan), reaction
+    return jnp.where(total < np.inf, wait, np.nan), reaction
 
 
 class Direct(NamedTuple):
@@ -109,7 +140,7 @@ class NextReaction(NamedTuple):
         stream = reaction.astype(np.uint32) * reaction.size + element
         new = _exponentials(self.key, stream, jnp.where(is_fired, fired, 0).max(0))
         rest = self.ahead + -elapsed * jnp.stack(rates)
-        ahead = where_rows(is_fired, DoubleWord(new[None], 0), rest)
+        ahead = control.where_rows(is_fired, DoubleWord(new[None], 0), rest)
         return NextReaction(self.key, fired, ahead)
 
 

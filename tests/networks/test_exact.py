@@ -11,7 +11,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim.networks import _algorithms
 from tests.networks.master import BIND, FIRST, NETWORK, jumps, law, p_value
-from tests.oracles import LEVEL, fit, replay
+from tests.oracles import LEVEL, fit
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 S, PARAMS = js.seed(41), {"bind": BIND}
@@ -122,16 +122,37 @@ def test_the_clock_does_not_drift(algorithm, events):
     assert abs(int(count) - events) < 4 * events**0.5
 
 
-@pytest.mark.parametrize("place", [0, 1, 2])
-def test_a_tiny_share_of_the_rate_gets_just_that_share_of_the_uniforms(place):
+@pytest.mark.parametrize(("place", "tiny"), [(0, 2e-9), (1, 2e-9), (2, 2e-9), (1, 2e-11)])
+def test_a_tiny_share_of_the_rate_gets_just_that_share_of_the_uniforms(place, tiny):
+    """It sums the reaction's chance over all the first 32 bits that could choose it."""
     rates = [1.0, 1.0]
-    rates.insert(place, 2e-9)
-    shares = np.array([-0.01, 0.01, 0.99, 1.01]) * 1e-9 + place / (2 + 2e-9)
-    for share, is_chosen in zip(shares, [False, True, True, False], strict=True):
-        if 0 <= share < 1:
-            state = replay([2**63, int(share * 2**64)])
-            reaction = _algorithms.Direct().propose(state, list(jnp.float32(rates)))[2]
-            assert (reaction == place) == is_chosen
+    rates.insert(place, tiny)
+    words = np.uint32((place * 2**31 + np.arange(-12, 12)) % 2**32)
+    exponentials = jnp.float32(np.linspace(1, 1.1, 10**5))
+    each = jax.vmap(jax.vmap(_algorithms._by_sums, (None, 0, None)), (None, None, 0))
+    reactions = each(list(jnp.float32(rates)), exponentials, words)[1]
+    assert np.mean(reactions == place, 1).sum() * 2.0**-32 == pytest.approx(
+        tiny / 2, rel=0.01, abs=0
+    )
+
+
+@pytest.mark.parametrize("scale", [1, 1e-33, 1e30])
+def test_rounding_in_float32_changes_no_choice(scale):
+    """Most of these uniforms lie near the end of a reaction's share, at any small distance."""
+    rng, count = np.random.default_rng(5), 200_000
+    rates = np.float32(
+        scale * 10 ** rng.uniform(-4, 4, (32, count)) * (rng.random((32, count)) < 0.8)
+    )
+    ends = rates.cumsum(0, float) / rates.sum(0, float)
+    near = ends[rng.integers(32, size=count), np.arange(count)]
+    near += rng.normal(size=count) * 10 ** rng.uniform(-9, -3, count)
+    words = (near % 1 * 2**32).astype(np.uint32)
+    least, most = (((words + x) * 2.0**-32 >= ends).sum(0) for x in (-1e-3, 1.001))
+    # Under vmap one doubtful member would send them all to float64.
+    found = jax.lax.map(
+        lambda x: _algorithms._by_sums(*x)[1], (list(rates), np.ones(count, "f"), words)
+    )
+    assert ((least <= found) & (found <= most)).all() and np.mean(least == most) > 0.9
 
 
 def test_a_stream_loses_none_of_the_tiny_steps_of_a_slow_reaction():

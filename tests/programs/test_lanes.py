@@ -222,6 +222,23 @@ def test_a_lane_that_does_not_take_a_branch_does_not_run_its_loop():
     assert found.tolist() == [-1, 8, 111] * 6
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_branch_that_passes_its_inputs_on_keeps_every_bit(x64):
+    """Such values are selected by bitwise operations."""
+    rng, names = np.random.default_rng(0), ["i1", "u2", "i4", "f4", *["u8", "f8"] * x64]
+    shapes = dict(zip(names, [(70,), (70, 3)] * 3, strict=False))
+    new, old = (
+        {x: np.frombuffer(rng.bytes(1680), x, np.prod(s)).reshape(s) for x, s in shapes.items()}
+        for _ in range(2)
+    )
+    new["f4"] = np.where(np.arange(3) > 0, new["f4"], np.float32([-0.0, np.nan] * 35)[:, None])
+    taken = rng.random(70) < 0.5
+    with jax.enable_x64(x64):
+        found = in_lanes(lambda x: lax.cond(x[0], lambda: x[1], lambda: x[2]), (taken, new, old))
+    for name in names:
+        assert found[name].tobytes() == np.where(taken, new[name].T, old[name].T).T.tobytes()
+
+
 def test_any_function_of_parameters_runs_before_the_kernel():
     def both(mapped, table):
         return mapped(

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from ..._core.reporting import internal
-from ..._execution import control
+from ..._execution import control, layout
 from ..._execution.deferring import deferred_p, traced_now
 from ..._execution.evaluator import Evaluator, Rule, into_call, scan_options
 from ..._execution.structure import (
@@ -144,7 +144,7 @@ def _cond(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         taken = index == number
         with self.within(taken if self.active is None else taken & self.active):
             own = self.run(closed, operands)
-        results = self.selected(taken, own, results or own, equation.outvars)
+        results = self.selected(taken, own, results or own, equation.outvars, inputs=operands)
     return results
 
 
@@ -327,12 +327,25 @@ class Lanes(Evaluator):
         return [lax.convert_element_type(x, x.dtype) for x in values]
 
     def selected(
-        self, mask: Array, new: list[Any], old: list[Any], variables: Any, by_lane: bool = True
+        self,
+        mask: Array,
+        new: list[Any],
+        old: list[Any],
+        variables: Any,
+        by_lane: bool = True,
+        inputs: Sequence[Any] = (),
     ) -> list[Any]:
-        """The `mask` has the first axes of each value, and an axis of lanes if it is `by_lane`."""
+        """The `mask` has the first axes of each value, and an axis of lanes if it is `by_lane`.
+
+        Values that are among a branch's `inputs` are probably in memory.
+        """
+        in_memory, blend = set(map(id, inputs)), layout.blending(mask)
 
         def select(a: Any, b: Any, variable: Any) -> Any:
+            are_in_memory = {id(a), id(b)} <= in_memory
             a, b = (self.spread(x, variable) if by_lane else x for x in (a, b))
+            if are_in_memory:
+                return blend(a, b)
             axes = (*range(mask.ndim - by_lane), a.ndim - 1)[: mask.ndim]
             return lax.select(lax.broadcast_in_dim(mask, a.shape, axes), a, b)
 
