@@ -203,6 +203,12 @@ _BY_SUMMATION = Search(
 
 def _by_rough_sums_in_lanes(folded: Array, terms: _Terms, small: Array) -> Array:
     """A branch is cheap in a kernel, where it decides for just one vector of replicas."""
+    *rows, lanes = shape = jnp.broadcast_shapes(folded.shape, small.shape)
+    if rows and lanes >= _MANY:
+        # Among all the elements of an array some draw is nearly always in doubt.
+        given = folded, terms, small
+        each = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).reshape(-1, lanes), given)
+        return lax.map(lambda own: _by_rough_sums_in_lanes(*own), each).reshape(shape)
     count = control.branch(
         terms.growth(0) > _TINY_MEAN,
         lambda: _by_rough_sums(folded, terms),

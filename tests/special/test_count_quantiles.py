@@ -124,14 +124,17 @@ ROUGH_ERROR = count_quantiles._ROUGH_ERROR
 
 @pytest.mark.parametrize("most", [1.5, 20])
 @pytest.mark.parametrize("trials", [None, 40])
-@pytest.mark.usually("None-1.5", "40-20")
-def test_the_short_sums_of_a_kernel_give_the_counts_of_the_long_ones(trials, most, monkeypatch):
+@pytest.mark.parametrize("shape", [(20_000, 4), (2000, 3, 2, 64)], ids=["scalar", "array"])
+@pytest.mark.usually("scalar-None-1.5", "array-40-20")
+def test_the_short_sums_of_a_kernel_give_the_counts_of_the_long_ones(
+    shape, trials, most, monkeypatch
+):
     """Each row is one vector of lanes, with just one draw that is close to a step of the cdf."""
     rng = np.random.default_rng(0)
-    mean, u = rng.uniform(0, most, (20_000, 4)), rng.uniform(size=(20_000, 4))
+    mean, u = rng.uniform(0, most, shape), rng.uniform(size=shape)
     law = stats.poisson(mean) if trials is None else stats.binom(trials, mean / trials)
     shifts = rng.choice([-1, 0, 1], u.shape) * 10 ** rng.uniform(-9, -4, u.shape)
-    u[:, 0] = np.clip(law.cdf(law.ppf(u)) + shifts, 0, 1 - 1e-12)[:, 0]
+    u[..., 0] = np.clip(law.cdf(law.ppf(u)) + shifts, 0, 1 - 1e-12)[..., 0]
     folded = np.where(u < 0.5, u, u - 1).astype(np.float32)
     odds = np.float32(mean if trials is None else mean / (trials - mean))
 
