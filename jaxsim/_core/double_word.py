@@ -69,3 +69,12 @@ class DoubleWord:
 
     def __lt__(self, other: "DoubleWord") -> Any:
         return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
+
+
+def low_words(structure: Any) -> tuple[bool, ...]:
+    """For each leaf of a pytree of this `structure`, whether it is the `low` of a `DoubleWord`."""
+    if (node := structure.node_data()) is None:
+        return (False,)
+    if node[0] is DoubleWord:
+        return False, True
+    return tuple(x for child in structure.children() for x in low_words(child))

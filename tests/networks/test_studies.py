@@ -9,6 +9,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim._execution import plan
 from jaxsim._programs import kernel
+from jaxsim.batch._checkpoints import identity
 from tests.batch.calls import assert_alike, ctrl_c_after, short_slices
 from tests.networks.master import FIRST, NETWORK
 from tests.oracles import compilations
@@ -110,6 +111,24 @@ def test_a_tolerance_does_not_wait_for_the_first_counts_or_a_catalyst(length):
     assert result.count == 256 and result.mean["E"].tolist() == [2, 2]
     assert abs(result.mean["X0"][1] - 20 / np.e) < 4 * result.stderr["X0"][1]
     assert sum(result.mean.values()).tolist() == pytest.approx([sum(first.values())] * 2)
+
+
+@pytest.mark.parametrize("algorithm", ["direct", "next_reaction"])
+def test_a_checkpoint_from_elsewhere_bears_rounding_but_not_another_rate(
+    algorithm, tmp_path, monkeypatch
+):
+    def run(rate):
+        network = js.Network({"-> N": rate, "N ->": 0.3})
+        observe = js.time_average(lambda x: x["N"])
+        options = {"observe": observe, "algorithm": algorithm, "checkpoint": tmp_path / "run.npz"}
+        return network.simulate(S, {"N": 3}, 20, snapshots=[5], **options)[1].mean
+
+    first = run(2.0)
+    monkeypatch.setattr(identity, "_build", lambda *_: "another")
+    with pytest.raises(ValueError, match="now give other results"):
+        run(2.01)
+    with pytest.warns(RuntimeWarning, match="on its probe alone"):
+        assert run(2.000001) == first
 
 
 def test_new_counts_constants_and_params_compile_nothing():

@@ -127,7 +127,9 @@ def first_results(replicas: Job, count: int) -> Any:
 
 
 def _agree(old: np.ndarray, new: Any) -> bool:
-    new = np.asarray(new, np.float64)[: len(old)]
+    """A probe gives no elements for a leaf that is not to be compared."""
+    if not (new := np.asarray(new, np.float64)[: len(old)]).size:
+        return True
     size = abs(new[np.isfinite(new)]).max(initial=0)
     return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-5 * size, equal_nan=True)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core import checks
-from ..._core.double_word import DoubleWord
+from ..._core.double_word import DoubleWord, low_words
 from ..._execution import control
 from ..._programs.program import Program
 from ...generators._state import State
@@ -160,4 +160,5 @@ def with_averages(
     )
     repeat = params.trace_flat("observe", own.repeat, x)
     where = unchanged("where", model.where)
+    model = dataclasses.replace(model, low_words=model.low_words + low_words(own.structure))
     return dataclasses.replace(model, programs=programs, where=where, repeat=repeat, dtypes=dtypes)

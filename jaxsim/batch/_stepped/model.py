@@ -78,6 +78,8 @@ class Model:
     has_cap: bool = static()
     # The lengths of the tables that `start` reads by `starting_from`.
     tables: tuple[int, ...] = static()
+    # For each leaf of x, whether it is the low word of a `DoubleWord`.
+    low_words: tuple[bool, ...] = static()
 
     @property
     def stops(self) -> bool:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from ..._core import checks, limbs
-from ..._core.double_word import DoubleWord
+from ..._core.double_word import DoubleWord, low_words
 from ..._core.tracing import tracing
 from ..._core.warning import warn
 from ..._execution import control, plan
@@ -136,7 +136,11 @@ def _knowledge(
 @compiled_per_program("steps")
 def _probe(model: Model, source: Replicas, steps: int) -> Any:
     found = source.map(lambda s, _: model.plain_loop(s, steps), limbs.constant(0), PROBES, PROBES)
-    return jax.tree.map(sample_of, found)
+    # A low word holds only rounding errors, which change with the compiler and the device.
+    seen, ended, time = (low_words(jax.tree.structure(found[i])) for i in (0, 1, 3))
+    samples = map(sample_of, jax.tree.leaves(found))
+    pairs = zip(samples, seen + ended + model.low_words + time, strict=True)
+    return [x[:, :0] if is_low else x for x, is_low in pairs]
 
 
 def _identity(functions: Functions, model: Model, study: Study, steps: int, times: Any) -> Identity:

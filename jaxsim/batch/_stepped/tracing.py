@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import checks
-from ..._core.double_word import DoubleWord
+from ..._core.double_word import DoubleWord, low_words
 from ..._programs.dataflow import inputs_reaching, returns_unchanged
 from ..._programs.draws import repositions_a_state
 from ..._programs.failures import possible_causes
@@ -226,7 +226,7 @@ def model_and_layout(functions: Functions, state: State) -> tuple[Model, Layout]
     start, tables = taking_rows(start, params, parent)
     programs = Programs(start, step, until, observe, clock)
     has_cap = given.steps_are_cap and not (until is None and clock is None)
-    fixed = dtypes, possible_causes(*programs), has_cap, tables
+    fixed = dtypes, possible_causes(*programs), has_cap, tables, low_words(layout.structure)
     model = Model(programs, condition("where"), None, params.arrays, inputs.arrays, *fixed)
 
     observers, structure = observers_in(given.observe)
