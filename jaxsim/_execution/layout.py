@@ -98,6 +98,11 @@ def negate_ending_fusion(size: Array, negative: Array) -> Array:
     return jnp.where(negative, -size, size)
 
 
+def can_blend(dtype: jnp.dtype) -> bool:
+    """Whether `blending` takes arrays of this type. It needs an integer type of the same size."""
+    return dtype.itemsize == 4 or (dtype.itemsize == 8 and checks.x64())
+
+
 def blending(mask: Array) -> Callable[[Array, Array], Array]:
     """A function that selects between two arrays in memory, by a `mask` along their last axis.
 
@@ -107,9 +112,6 @@ def blending(mask: Array) -> Callable[[Array, Array], Array]:
     words = functools.cache(lambda: materialize(lambda: -mask.astype(jnp.int32)))
 
     def blend(new: Array, old: Array) -> Array:
-        is_word = new.dtype.itemsize == 4 or (new.dtype.itemsize == 8 and checks.x64())
-        if not is_word:
-            return lax.select(jnp.broadcast_to(mask, new.shape), new, old)
         signed = jnp.dtype(f"int{8 * new.dtype.itemsize}")
         a, b = (lax.bitcast_convert_type(x, signed) for x in (new, old))
         ones = jnp.broadcast_to(words().astype(signed), new.shape)

@@ -17,15 +17,16 @@ from jax import Array, lax
 from .._core import checks
 from .._core.double_word import DoubleWord
 from .._core.limbs import Limbs
+from .._core.mixer import GOLDEN
 from .._execution import control
 from .._execution.compiling import compiled
 from .._special.elementary import hazard
+from ..generators._bits import Bits
 from ..generators._state import State
 from ..generators._threefry import block_at
 
 # With more reactions than this, a search in float32 as well would take too long to compile.
 _FEW_REACTIONS = 32
-_GOLDEN = np.uint32(0x9E3779B9)
 
 
 @compiled(draws=True)
@@ -42,15 +43,15 @@ def _in_float64(rates: list[Array], exponential: Array, word: Array) -> tuple[Ar
     The uniform's further bits are a hash of the exponential. They are spread evenly over any range
     of waits, and move a chance by less than 2**-32.
     """
-    low = lax.bitcast_convert_type(exponential.astype(np.float32), np.uint32) * _GOLDEN
+    low = lax.bitcast_convert_type(exponential.astype(np.float32), np.uint32)
+    bits = Bits(word, low * np.uint32(GOLDEN >> 32))
     with jax.enable_x64():
         wide = [x.astype(np.float64) for x in rates]
         total, before = functools.reduce(lax.add, wide), jnp.float64(0)
         if total.ndim:
             ends = lax.cumsum(total.ravel())
             total, before = ends[-1], jnp.pad(ends[:-1], (1, 0)).reshape(total.shape)
-        u = word.astype(np.float64) * 2.0**-32 + low.astype(np.float64) * 2.0**-64
-        target = jnp.minimum(u, 1 - 2.0**-52) * total - before
+        target = bits.precise() * total - before
         # Only a rate that is not finite stops the search for so large a target.
         target = jnp.where((total < np.inf) & (target >= 0), target, np.finfo(np.float64).max)
         return total.astype(exponential.dtype), _search(wide, target)[0]

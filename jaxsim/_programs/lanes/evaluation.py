@@ -344,7 +344,7 @@ class Lanes(Evaluator):
         def select(a: Any, b: Any, variable: Any) -> Any:
             are_in_memory = {id(a), id(b)} <= in_memory
             a, b = (self.spread(x, variable) if by_lane else x for x in (a, b))
-            if are_in_memory:
+            if are_in_memory and layout.can_blend(a.dtype):
                 return blend(a, b)
             axes = (*range(mask.ndim - by_lane), a.ndim - 1)[: mask.ndim]
             return lax.select(lax.broadcast_in_dim(mask, a.shape, axes), a, b)

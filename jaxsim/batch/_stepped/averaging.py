@@ -158,7 +158,11 @@ def with_averages(
         params.trace_flat("observe", own.observe, x),
         unchanged("clock", model.programs.clock and model.reading),
     )
-    repeat = params.trace_flat("observe", own.repeat, x)
-    where = unchanged("where", model.where)
-    model = dataclasses.replace(model, low_words=model.low_words + low_words(own.structure))
-    return dataclasses.replace(model, programs=programs, where=where, repeat=repeat, dtypes=dtypes)
+    return dataclasses.replace(
+        model,
+        programs=programs,
+        repeat=params.trace_flat("observe", own.repeat, x),
+        where=unchanged("where", model.where),
+        dtypes=dtypes,
+        low_words=model.low_words + low_words(own.structure),
+    )
