@@ -62,7 +62,7 @@ def failed_in(report: Report, count: int, rows: tuple[int, ...], parent: State) 
         causes = ["the state comes from a seed or an index that was out of range"]
     if np.any(failed):
         warn(
-            f"a draw failed in {share_of(failed, count)}, which still count in the mean. "
+            f"a draw failed in {share_of(failed, count)}. That does not drop them from the mean. "
             + ". ".join(causes or [])
         )
     return failed
