@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 # The beginnings of the names of the rows that are drawn.
 ROWS = (
     "simulate", "sweep", "gene ", "oscillator", "insurance", "Ising", "rare", "queue", "bootstrap",
-    "Heston", "inventory", "Reed", "uniform", "normal", "gamma(", "Poisson(",
+    "Heston", "inventory", "Reed", "100 reactions", "epidemic", "uniform", "normal", "gamma(",
+    "Poisson(",
 )  # fmt: skip
 PEERS = {
     "jax.random or plain JAX": (("jax.random", "plain JAX"), "o", "#3b75af"),
