@@ -80,7 +80,13 @@ def into_cond(self: Evaluator, equation: JaxprEqn, inputs: list[Any]) -> list[An
     branches = [
         functools.partial(self.carrying, x, inputs[1:]) for x in equation.params["branches"]
     ]
-    results, self.carried = lax.switch(inputs[0], branches, self.carried)
+    if platforms := equation.params.get("branches_platforms"):
+        # The branch for another platform might not compile on this one.
+        pairs = zip(platforms, branches, strict=True)
+        named = {name: branch for names, branch in pairs for name in names or ["default"]}
+        results, self.carried = lax.platform_dependent(self.carried, **named)
+    else:
+        results, self.carried = lax.switch(inputs[0], branches, self.carried)
     return results
 
 

@@ -32,13 +32,19 @@ def ends_fusions() -> bool:
     return plan.on_cpu() and not (keep_fused.value or plan.current().in_thread)
 
 
-stored_p = Primitive("jaxsim_stored")
-stored_p.def_impl(lambda x: x)
-stored_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(stored_p, lambda context, x: [x])
-mlir.register_lowering(stored_p, mlir.lower_fun(as_separate_call(lambda x: x), False), "cpu")
-batching.defvectorized(stored_p)
-ad.deflinear(stored_p, lambda cotangent: [cotangent])
+def storing_primitive(name: str) -> Primitive:
+    """An identity whose operand is written to memory on a CPU."""
+    primitive = Primitive(name)
+    primitive.def_impl(lambda x: x)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, lambda context, x: [x])
+    mlir.register_lowering(primitive, mlir.lower_fun(as_separate_call(lambda x: x), False), "cpu")
+    batching.defvectorized(primitive)
+    ad.deflinear(primitive, lambda cotangent: [cotangent])
+    return primitive
+
+
+stored_p = storing_primitive("jaxsim_stored")
 
 
 def materialize(compute: Callable[[], T]) -> T:

@@ -15,6 +15,7 @@ from .._core.reporting import is_internal
 from .._core.tracing import tracing
 from .._execution.structure import closed_jaxprs_in
 from .equality import Identical, key_of
+from .overlaps import reading_first
 
 # Whether a `Program` is being traced. It is part of the key of jit's cache.
 inside_program = jax.make_user_context(False)
@@ -120,6 +121,7 @@ class Program:
             # JAX remembers a function's trace, so it must be shown a new function.
             closed, example = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
         _release_conversions(closed)
+        closed = reading_first(closed)
         embedded = tuple(Identical(x) if _must_embed(x) else None for x in closed.consts)
         arrays = [x for x, held in zip(closed.consts, embedded, strict=True) if held is None]
         shared = (*[False] * (len(closed.jaxpr.invars) - len(shared)), *shared)

@@ -26,13 +26,14 @@ from .._execution.structure import (
     variables,
 )
 from .draws import is_draw, random_outputs
+from .overlaps import read_first_p
 from .stencils import around_stencils
 
 T = TypeVar("T")
 # So many operations cost more than a store and a load.
 _COSTLY = 12
 # The inputs and the results of these are in memory anyway.
-_IN_MEMORY = {"cond", "scan", "while", layout.stored_p.name}
+_IN_MEMORY = {"cond", "scan", "while", layout.stored_p.name, read_first_p.name}
 _FREE = {"broadcast_in_dim", "iota", "reshape", "slice", "squeeze", "transpose"}
 # These read other elements of their inputs than the one that they give.
 _MOVING = {"pad", "rev", "slice", "transpose"}

@@ -4,6 +4,7 @@ XLA's optimisations are on, and the plan is the one that a user gets.
 """
 
 import functools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,15 @@ from jax import lax
 
 import jaxsim as js
 from jaxsim._execution import plan
+from jaxsim._programs.program import Program
 from jaxsim.batch._stepped import loop, pace
 from tests.marks import thorough
 
 S, CPU = js.seed(11), plan.CPU
 SHORTEST, LONGEST, BURST = pace._SHORTEST_BLOCK, pace._LONGEST_BLOCK, loop._LONGEST_BURST
-# The most replicas that draw ahead.
-AHEAD = CPU.tile // 4 // SHORTEST
+VECTOR = pace._VECTOR
+# The most replicas that draw ahead, in a kernel and without one.
+AHEAD, AHEAD_UNDER_VMAP = 2 * VECTOR, CPU.tile // 4 // SHORTEST
 same = np.testing.assert_array_equal
 
 
@@ -88,8 +91,9 @@ def check(result, expected):
         (3, 2 * LONGEST + 11, "uneven", True),
         (10, 7 * 41, "weekly", True),
         (2, 2 * LONGEST + 6, "halves", True),
-        (AHEAD, SHORTEST + 1, "each", True),
-        (AHEAD + 1, SHORTEST, "uneven", True),
+        (AHEAD, VECTOR + 1, "each", True),
+        (AHEAD + 1, VECTOR, "uneven", True),
+        thorough(AHEAD, VECTOR - 1, "none", True),
         thorough(9, SHORTEST - 1, "each", False),
         thorough(1, SHORTEST, "none", False),
         thorough(33, LONGEST - 1, "each and 0", True),
@@ -104,16 +108,30 @@ def test_fixed_steps_around_a_block(replicas, steps, kind, has_inputs):
     check(result, paths(replicas, steps, terms)[:, -1 if times is None else list(times)])
 
 
+@pytest.mark.parametrize("lanes", [CPU.lanes, 0], ids=["kernel", "vmap"])
 @pytest.mark.parametrize("kind", ["none", "each", "weekly", "uneven"])
-def test_hundreds_of_sizes_trace(kind):
-    lengths = {*around(SHORTEST, LONGEST // 2, LONGEST, 2 * LONGEST), *range(7, 1100, 19)}
-    counts = [1, 7, 8, 10, 33, 100, AHEAD, AHEAD + 1]
+@pytest.mark.usually("each-kernel", "uneven-vmap")
+def test_many_sizes_can_be_lowered(kind, lanes):
+    """The blocks are cut when the kernel is lowered, so a mere trace would not reach them."""
+    lengths = {*around(VECTOR, SHORTEST, LONGEST // 2, LONGEST, 2 * LONGEST), *range(7, 1100, 53)}
+    counts = [1, 7, 8, 10, AHEAD, AHEAD + 1, AHEAD_UNDER_VMAP]
     for i, steps in enumerate(sorted(lengths)):
         times, replicas = snapshots_of(kind, steps), counts[i % len(counts)]
         options = {"steps": steps, "snapshots": times, "inputs": np.arange(steps), "keep": True}
         call = functools.partial(js.simulate, S, start, step, replicas, **options)
-        expected = (replicas,) if times is None else (replicas, len(times))
-        assert jax.eval_shape(call)[1].values.shape == expected, steps
+        with plan.using(CPU._replace(lanes=lanes)):
+            lowered = jax.jit(lambda call=call: call()[1].values).lower()
+        assert lowered.out_info.shape == (replicas, *np.shape(times)), steps
+        assert ("xla_cpu_small_call" in lowered.as_text()) == bool(lanes)
+
+
+@pytest.mark.parametrize(("most", "in_lanes"), [(AHEAD, True), (AHEAD_UNDER_VMAP, False)])
+def test_the_cases_above_lie_on_both_sides_of_drawing_ahead(most, in_lanes):
+    model = SimpleNamespace(
+        programs=SimpleNamespace(step=Program.trace("step", step, S, 1), clock=None), stops=False
+    )
+    assert pace.block_for(model, most, LONGEST, in_lanes)
+    assert not pace.block_for(model, most + 1, LONGEST, in_lanes)
 
 
 def lifetimes(replicas, steps):

@@ -15,6 +15,7 @@ from jaxsim._execution.structure import equations
 from jaxsim._programs.lanes.evaluation import Lanes
 from jaxsim._programs.lanes.shapes import Unsupported
 from jaxsim._programs.mapping import Kernel
+from jaxsim._programs.program import Program
 from tests.marks import thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -58,6 +59,11 @@ def elementwise(a, b, v, i, j, **_):
         "total order": (lax.lt_to_p.bind(a, b), lax.le_to_p.bind(a, b), lax.eq_to_p.bind(a, b)),
         "selects": (lax.select(a < b, v, -v), lax.select_n(i & 1, a, b), jnp.where(v < a, 1, v)),
         "scalar with array": (lax.add(a, v), lax.mul(np.float32(2), v), v * np.float32(range(5))),
+        "other widths": [
+            lax.bitcast_convert_type(x, dtype)
+            for x, dtype in [(i, "u1"), (v, "i2"), ((v[:2] > 0).astype("i2") * -9, "u4")]
+        ],
+        "slopes that are partly constant": jax.grad(lambda x: x**2 / 2 - 0.3 * x)(a),
         "derivative": jax.grad(lambda x: x * x + jnp.arctanh(x) + jnp.tanh(x))(a),
     }
 
@@ -67,6 +73,7 @@ def shapes(a, v, m, **_):
     return {
         "reshapes": (m.reshape(2, 10), lax.reshape(m, (20,), (1, 0)), m[None].squeeze(0), m.T),
         "broadcasts": (jnp.broadcast_to(v, (2, 5)), m[:, :1] + v[None], jnp.tile(m, (2, 3))),
+        "permuted": [lax.broadcast_in_dim(m, *x) for x in [((5, 4), (1, 0)), ((5, 2, 4), (2, 0))]],
         "slices": (m[1:, ::2], v[::-1], jnp.split(m, [1, 3], 1), jnp.unstack(m, axis=1)),
         "joins": (jnp.stack([v, fixed], 1), jnp.concatenate([m, fixed[None]]), jnp.roll(v, 2)),
         "pads": (
@@ -90,6 +97,10 @@ def reductions(v, m, k, **_):
         "in a loop": (long.sum(), long.argmin(), long.max()),
         "running": [(f(m, 1), f(m, 0, reverse=True)) for f in running],
         "products": (m @ m.T, m[0] @ m[1], TABLE[:2].T @ m[:2], jnp.einsum("ij,ij->i", m, m)),
+        "of another type": [
+            lax.dot(m[0] / 2, x, preferred_element_type=np.int32)
+            for x in (m[1] / 4, m[1].astype(int))
+        ],
         "outer and integer": (jnp.einsum("i,j->ij", m[0], m[1]), k @ k),
     }
 
@@ -111,6 +122,7 @@ def reading(i, j, k, v, m, **_):
             v[i.astype(np.int8)],
             v[j.astype(np.uint32)],
         ),
+        "wrapped fill": jnp.take(np.uint8([3, 1, 4]), k, fill_value=-1),
         "windows": (lax.dynamic_slice(m, (i, j), (2, 3)), lax.dynamic_slice(table, (i, j), (1, 3))),
         "batched": jnp.take_along_axis(m[:3], k[:, None], 1),
         "shared index": lax.scan(lambda _, n: (None, (m[n], m[:, n])), None, np.int32([0, 9]))[1],
@@ -177,6 +189,8 @@ def control_flow(a, b, i, k, v, m, **_):
             f(v) for f in (lax.stop_gradient, lax.optimization_barrier, jax.device_put, jnp.copy)
         ]
         + [checkpoint_name(v, "v"), layout.materialize(lambda: v)],
+        "by platform": lax.platform_dependent(v, tpu=jnp.negative, default=jnp.square),
+        "an update of itself": Program.trace("", lambda v: v.at[1:].set(v[:-1]), v)(v),
         "samplers": (js.poisson(state, abs(m[0]) * 9)[1], js.uniform(state, shape=3)[1]),
     }
 
@@ -257,7 +271,7 @@ def test_any_function_of_parameters_runs_before_the_kernel():
         lambda x: jnp.tile(x["v"], 999),
         lambda x: x["v"].at[x["i"]].apply(jnp.sin),
         lambda x: lax.dynamic_update_slice(x["v"], x["v"][:2], [x["i"]]),
-        lambda x: lax.bitcast_convert_type(x["a"], np.uint8),
+        lambda x: lax.bitcast_convert_type(x["a"], np.float16),
         lambda x: 2 * x["a"].astype(jnp.bfloat16),
         lambda x: x["v"][:0].sum(),
     ],

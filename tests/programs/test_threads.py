@@ -103,6 +103,7 @@ def test_a_large_table_is_read_where_it_lies():
         face = cube[i]
         return (
             (cube[i, j, k], face[j, k], face[j, 3:9:2], face.T[k, :4], cube[:5, j, k]),
+            lax.broadcast_in_dim(face, (40, 30), (1, 0))[k, j],
             (cube[i, :, k].sum(), lax.dynamic_slice(cube, (i, j, k), (2, 1, 3))),
             lax.scan(lambda total, row: (3 * total + row[j], None), i, cube.reshape(600, 40))[0],
         )

@@ -30,9 +30,10 @@ from ..._execution.structure import (
     without_dead_code,
 )
 from ..dataflow import NO_LABELS, Labels, following_control, labels_of_outputs
+from ..overlaps import read_first_p
 from . import indexing, reductions, shapes
 from .invariants import Invariants
-from .shapes import MOST_ELEMENTS, ArrayRule, Unsupported, naming_unsupported
+from .shapes import DTYPES, MOST_ELEMENTS, ArrayRule, Unsupported, naming_unsupported
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
@@ -49,7 +50,6 @@ CALLS = "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "custom_v
 _MARKS = "jaxsim_check", "jaxsim_discrete", "jaxsim_mark", "jaxsim_stored"
 _HINTS = "device_put", "name", "optimization_barrier", "reshard", "stage"
 IDENTITIES = *_MARKS, *_HINTS, "copy", "stop_gradient"
-DTYPES = {np.dtype(x) for x in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}  # noqa: SIM905
 _VARIES: Labels = frozenset(["varies"])
 
 
@@ -82,9 +82,7 @@ def _will_have_lanes(equation: JaxprEqn, inputs: list[Any]) -> list[bool]:
 
 def _elementwise(self: "Lanes", equation: Any, inputs: list[Any]) -> list[Any]:
     name, result = equation.primitive.name, equation.outvars[0].aval
-    if name == "bitcast_convert_type" and result.shape != equation.invars[0].aval.shape:
-        raise Unsupported
-    takes_scalars = name not in ("select_n", "clamp")
+    takes_scalars = name not in ("add_any", "clamp", "select_n")
     inputs = [
         x if takes_scalars and not x.ndim else self.spread(x, variable, result.shape)
         for x, variable in zip(inputs, equation.invars, strict=True)
@@ -217,6 +215,15 @@ def _expanded(self: "Lanes", equation: Any, inputs: list[Any]) -> list[Any]:
     return self.run(jax.make_jaxpr(expand)(*(x.aval for x in equation.invars)), inputs)
 
 
+def _changes_size(equation: JaxprEqn) -> bool:
+    return size_of(equation.outvars[0]) != size_of(equation.invars[0])
+
+
+def _in_another_width(self: "Lanes", equation: Any, inputs: list[Any]) -> list[Any]:
+    recast = functools.partial(shapes.bitcast_by_shifts, dtype=equation.outvars[0].aval.dtype)
+    return self.run(jax.make_jaxpr(recast)(equation.invars[0].aval), inputs)
+
+
 def _zeros(self: "Lanes", equation: Any, inputs: list[Any]) -> list[Any]:
     return [jnp.zeros(x.aval.shape, x.aval.dtype) for x in equation.outvars]
 
@@ -245,7 +252,7 @@ _CONTROL: dict[str, Rule] = {
 }
 # On shared values, XLA runs these well as they are.
 _PLAIN: dict[str, Rule] = {
-    "iota": lambda _, equation, inputs: bind(equation, inputs),
+    **dict.fromkeys(("iota", read_first_p.name), lambda _, *given: bind(*given)),
     **dict.fromkeys(ELEMENTWISE, _elementwise),
     **_with_lanes(shapes.RULES),
 }
@@ -295,6 +302,8 @@ class Lanes(Evaluator):
             return found
         if equation.outvars and not (equation.effects or any(map(size_of, equation.outvars))):
             return _zeros(self, equation, inputs)
+        if name == "bitcast_convert_type" and _changes_size(equation):
+            return _in_another_width(self, equation, inputs)
         if name in _CONTROL:
             return _CONTROL[name](self, equation, inputs)
         if self.is_whole:

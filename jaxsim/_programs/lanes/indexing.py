@@ -93,7 +93,7 @@ def _gather(equation: JaxprEqn, x: Array, indices: Array) -> Array:
     found = _windows(x, starts, sizes, batch)
     if starts and equation.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         inside = lax.expand_dims(inside, range(len(batch), found.ndim - 1))
-        found = jnp.where(inside, found, np.array(equation.params["fill_value"], x.dtype))
+        found = jnp.where(inside, found, lax.full((), equation.params["fill_value"], x.dtype))
     found = lax.squeeze(found, [len(batch) + i for i in (*numbers.collapsed_slice_dims, *batched)])
     return jnp.moveaxis(found, range(len(batch), found.ndim - 1), numbers.offset_dims)
 

@@ -76,16 +76,19 @@ def _dot(equation: Any, left: Array, right: Array) -> Array:
     terms = math.prod(left.shape[i] for i in summed[0])
     if result.dtype == bool or terms * result.size > _LARGEST_PRODUCT:
         raise Unsupported
+    # JAX first casts operands of two dtypes. Floats of one dtype are summed before they are cast.
+    dtype = left.dtype if left.dtype == right.dtype and left.dtype.kind == "f" else result.dtype
+    dtype = result.dtype if result.dtype.kind == "f" else dtype
 
     def aligned(x: Array, side: int) -> Array:
         """With the axes [terms, batch, the left's own, the right's own, lanes]."""
         first = (*summed[side], *batch[side])
-        x = jnp.moveaxis(x.astype(result.dtype), first, range(len(first)))
+        x = jnp.moveaxis(x.astype(dtype), first, range(len(first)))
         x = _rows(x, range(len(summed[side])))
         start = 1 + len(batch[side]) if side else x.ndim - 1
         return lax.expand_dims(x, range(start, start + result.ndim + 2 - x.ndim))
 
-    return _fold(lax.add, lax.mul(aligned(left, 0), aligned(right, 1)))
+    return _fold(lax.add, lax.mul(aligned(left, 0), aligned(right, 1))).astype(result.dtype)
 
 
 _COMBINE = {"sum": lax.add, "prod": lax.mul, "max": lax.max, "min": lax.min}

@@ -4,6 +4,7 @@ That axis has length 1 if all lanes share the array.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ from jax.extend.core import JaxprEqn
 ArrayRule = Callable[..., Any]
 # The most elements in an array, in all its lanes together. So many stay in cache.
 MOST_ELEMENTS = 2**15
+DTYPES = {np.dtype(x) for x in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}  # noqa: SIM905
 
 
 class Unsupported(Exception):
@@ -38,6 +40,21 @@ def naming_unsupported(equation: JaxprEqn) -> Iterator[None]:
 def with_equal_lanes(*arrays: Array) -> list[Array]:
     lanes = max(x.shape[-1] for x in arrays)
     return [jnp.broadcast_to(x, (*x.shape[:-1], lanes)) for x in arrays]
+
+
+def bitcast_by_shifts(x: Array, dtype: np.dtype) -> Array:
+    """For one replica, a bitcast that adds or removes a last axis. The low bits come first."""
+    if not {x.dtype, dtype} <= DTYPES:
+        raise Unsupported
+    narrow, wide = sorted([x.dtype.itemsize, dtype.itemsize])
+    words = lax.bitcast_convert_type(x, f"u{x.dtype.itemsize}").astype(f"u{wide}")
+    shifts = [np.array(8 * i, words.dtype) for i in range(0, wide, narrow)]
+    if dtype.itemsize == narrow:
+        words = jnp.stack([words >> shift for shift in shifts], -1).astype(f"u{narrow}")
+    else:
+        parts = map(lax.shift_left, jnp.unstack(words, axis=-1), shifts)
+        words = functools.reduce(lax.bitwise_or, parts)
+    return lax.bitcast_convert_type(words, dtype)
 
 
 def _broadcast(equation: JaxprEqn, x: Array) -> Array:

@@ -20,8 +20,9 @@ from ..._execution.structure import (
     while_inputs,
     without_dead_code,
 )
-from ..lanes.evaluation import CALLS, DTYPES, ELEMENTWISE, IDENTITIES, identity
-from ..lanes.shapes import Unsupported, naming_unsupported
+from ..lanes.evaluation import CALLS, ELEMENTWISE, IDENTITIES, identity
+from ..lanes.shapes import DTYPES, Unsupported, naming_unsupported
+from ..overlaps import read_first_p
 from . import arithmetic
 from .arithmetic import Scalar, is_known
 from .memory import InMemory
@@ -42,8 +43,9 @@ def _elementwise(self: "Elements", equation: Any, inputs: list[Value]) -> list[V
 
 
 def _broadcast(params: Any, x: np.ndarray) -> np.ndarray:
-    added = set(range(len(params["shape"]))) - set(params["broadcast_dimensions"])
-    return np.broadcast_to(np.expand_dims(x, tuple(added)), params["shape"])
+    axes = params["broadcast_dimensions"]
+    added = tuple(set(range(len(params["shape"]))) - set(axes))
+    return np.broadcast_to(np.expand_dims(x.transpose(np.argsort(axes)), added), params["shape"])
 
 
 def _slice(params: Any, x: Any) -> np.ndarray:
@@ -214,7 +216,7 @@ class Elements(Evaluator, Registers):
         **dict.fromkeys(ELEMENTWISE, _elementwise),
         **dict.fromkeys(_MOVES, _move),
         **dict.fromkeys(("jit", *CALLS), into_call),
-        **dict.fromkeys(IDENTITIES, identity),
+        **dict.fromkeys((*IDENTITIES, read_first_p.name), identity),
         **{f"reduce_{x}": functools.partial(_fold, name) for x, name in _FOLDS.items()},
         control.any_member_p.name: functools.partial(_fold, "or"),
         ticket_p.name: lambda self, *_: [self.held([self.target.increment(self.counter)], ())],

@@ -71,7 +71,13 @@ class InMemory(NamedTuple):
         if name == "slice":
             steps = np.multiply(strides, params["strides"] or 1).tolist()
             return self.strided(shape, steps, offset(params["start_indices"], strides))
+        if math.prod(shape) != self.size:
+            return None
+        if name == "broadcast_in_dim":
+            own = dict(zip(params["broadcast_dimensions"], strides, strict=True))
+            if list(own) != sorted(own):
+                return self.strided(shape, [own.get(i, 0) for i in range(len(shape))], np.int32(0))
         keeps_order = name in ("squeeze", "broadcast_in_dim") or (
             name == "reshape" and params["dimensions"] is None
         )
-        return self._replace(shape=shape) if keeps_order and math.prod(shape) == self.size else None
+        return self._replace(shape=shape) if keeps_order else None
