@@ -5,9 +5,11 @@ sampler such as `normal`, and `simulate`, which runs many replicas of a model.
 """
 
 from . import _released_paths, diagnostics, experiments, generators, plot, random, transforms
+from ._core.findings import Finding
 from ._core.guest import wrap_public_functions
 from ._core.publishing import give_public_names
 from ._core.version import __version__ as __version__
+from ._core.warning import JaxsimWarning
 from ._execution.cores import all_devices
 from .batch import (
     Estimate,
@@ -72,8 +74,10 @@ __all__ = [
     "DiscreteTable",
     "Estimate",
     "Filtered",
+    "Finding",
     "Grid",
     "InverseTable",
+    "JaxsimWarning",
     "Labels",
     "Network",
     "RejectionInfo",

@@ -2,8 +2,10 @@
 
 import contextlib
 import hashlib
+import itertools
 import os
 import secrets
+import shutil
 import stat
 import sys
 import tempfile
@@ -49,10 +51,13 @@ def _inherit(old: os.stat_result, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place and the permissions of `path` once it is whole and on disk."""
-    path = path.resolve()
-    old = path.stat() if path.exists() else None
+def replacing(path: Path, like: Path | None = None) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is whole and on disk.
+
+    It has the permissions of the file `like`, which by default is the one that it replaces.
+    """
+    path, like = path.resolve(), like or path
+    old = like.stat() if like.exists() else None
     partial, mode = _beside(path, f"{secrets.token_hex(8)}.partial"), 0o600 if old else 0o666
     try:
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
@@ -65,6 +70,19 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         _sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def unused_beside(path: Path, word: str) -> Path:
+    """The first that is free of run.word.npz, run.word-2.npz and so on."""
+    endings = (f"-{i}" * (i > 1) for i in itertools.count(1))
+    names = (path.with_name(f"{path.stem[:200]}.{word}{x}{path.suffix}") for x in endings)
+    return next(x for x in names if not os.path.lexists(x))
+
+
+def keep_copy(path: Path, copy: Path) -> None:
+    """The `copy` appears only once it is whole, and nobody may read it who may not read `path`."""
+    with path.open("rb") as source, replacing(copy, like=path) as file:
+        shutil.copyfileobj(source, file)
 
 
 def _lock(file: BinaryIO) -> bool:

@@ -23,7 +23,7 @@ from .publishing import current_function
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_INTERNAL = "jaxsim_"
+_INTERNAL, _UNCHECKED = "jaxsim_", "jaxsim_unchecked_"
 # A text with fields for some values, or else several plain texts, of which one value chooses.
 Message = str | tuple[str, ...]
 
@@ -88,6 +88,13 @@ def _checking(
     _debug_check(ok, *values, message=message, names=names)
 
 
+def _unless_dead(*given: Any) -> tuple[list[bool], Any]:
+    """Keep a check whose result is not used, as in a gradient. The call is the last argument."""
+    *_, used, call = given
+    is_kept = call.params["is_kept"] or any(used)
+    return [is_kept] * len(call.invars), call if is_kept else None
+
+
 @functools.cache
 def _hooked() -> bool:
     """Give checkify its rule, and say whether that works in this version of JAX."""
@@ -100,9 +107,8 @@ def _hooked() -> bool:
 
         rules = importlib.import_module("jax._src.checkify").error_checks
         rules[check_p] = rule
-        # Keep a check whose result is not used, as in a gradient. The call is the last argument.
-        partial_eval.dce_rules[check_p] = lambda *given: ([True] * len(given[-1].invars), given[-1])
-        trial = functools.partial(check_p.bind, message="", names=(), sampler="")
+        partial_eval.dce_rules[check_p] = _unless_dead
+        trial = functools.partial(check_p.bind, message="", names=(), sampler="", is_kept=True)
         with jax.core.eval_context():
             partial_eval.dce_jaxpr(jax.make_jaxpr(trial)(np.True_).jaxpr, [False])
             return bool(jax.tree.leaves(jax.eval_shape(checkify.checkify(trial), np.True_)[0]))
@@ -111,13 +117,16 @@ def _hooked() -> bool:
         return False
 
 
-def report(ok: Array, message: Message, values: dict[str, Any]) -> Array:
-    """`ok`. Under checkify, its first false element gives `message`, formatted with `values`."""
+def report(ok: Array, message: Message, values: dict[str, Any], is_kept: bool = True) -> Array:
+    """`ok`. Under checkify, its first false element gives `message`, formatted with `values`.
+
+    Unless it `is_kept`, JAX need not lower what only this check reads.
+    """
     shown = [jnp.broadcast_to(lax.stop_gradient(jnp.asarray(x)), ok.shape) for x in values.values()]
     if not _hooked():
         _debug_check(ok, *shown, message=message, names=tuple(values))
-    sampler = current_function()
-    return check_p.bind(ok, *shown, message=message, names=tuple(values), sampler=sampler)
+    text = {"message": message, "names": tuple(values), "sampler": current_function()}
+    return check_p.bind(ok, *shown, **text, is_kept=is_kept)
 
 
 @functools.cache
@@ -128,11 +137,11 @@ def _exempt_internal_functions() -> None:
         usual = rules[primitives.jit_p]
 
         def rule(*arguments: Any, **params: Any) -> Any:
-            if str(params.get("name")).startswith(_INTERNAL):
+            if (name := str(params.get("name"))).startswith(_INTERNAL):
+                kept = frozenset() if name.startswith(_UNCHECKED) else checkify.user_checks
                 # The enabled kinds of error are the only set among the arguments.
                 arguments = tuple(
-                    x & checkify.user_checks if isinstance(x, frozenset | set) else x
-                    for x in arguments
+                    x & kept if isinstance(x, frozenset | set) else x for x in arguments
                 )
             return usual(*arguments, **params)
 
@@ -142,6 +151,13 @@ def _exempt_internal_functions() -> None:
 def is_internal(equation: Any) -> bool:
     """Whether this equation of a jaxpr calls an `internal` function."""
     return str(equation.params.get("name")).startswith(_INTERNAL)
+
+
+def unchecked(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, named for jit so that checkify runs no check in it, not even a sampler's."""
+    own = internal(function)
+    own.__name__ = _UNCHECKED + function.__name__.lstrip("_")
+    return own
 
 
 def internal(function: Callable[P, T]) -> Callable[P, T]:

@@ -7,6 +7,8 @@ from jax.extend.core import get_opaque_trace_state
 
 with jax.core.eval_context():  # the first import may come inside a jitted function
     _TOP_LEVEL = get_opaque_trace_state()
+# Whether a user's function is being traced into a `Program`. It is part of the key of jit's cache.
+inside_program = jax.make_user_context(False)
 
 
 def tracing() -> bool:

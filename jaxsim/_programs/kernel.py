@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from .._core import checks
 from .._core.reporting import check_as
+from .._core.tracing import inside_program
 from .._execution import control, plan
 from .._execution.compiling import explicitly_sharded
 from .._execution.structure import equations, has_our_vmap_rule, once_per_jaxpr
@@ -24,7 +25,7 @@ from .cost import cost_of
 from .lanes.evaluation import Lanes
 from .lanes.shapes import Unsupported
 from .mapping import Kernel, Mapper, Vmap
-from .program import Program, inside_program
+from .program import Program
 
 T = TypeVar("T")
 # Lanes have no rule for these, but can do them before the kernel if they see only parameters.

@@ -50,7 +50,7 @@ def _edited(jaxpr: Jaxpr) -> Jaxpr | None:
                 equation = equation.replace(params=params)
         for old in _at_risk(equation, largest):
             new, inputs = Var(old.aval), equation.invars
-            store = {"primitive": read_first_p, "params": {}, "effects": frozenset()}
+            store: Any = {"primitive": read_first_p, "params": {}, "effects": frozenset()}
             equations.append(equation.replace(invars=[old], outvars=[new], **store))
             equation = equation.replace(invars=[new if x is old else x for x in inputs])
         if equation.primitive is not read_first_p:

@@ -12,13 +12,10 @@ from jax.extend.core import Literal
 from .._core import checks
 from .._core.pytree import pytree, static
 from .._core.reporting import is_internal
-from .._core.tracing import tracing
+from .._core.tracing import inside_program, tracing
 from .._execution.structure import closed_jaxprs_in
 from .equality import Identical, key_of
 from .overlaps import reading_first
-
-# Whether a `Program` is being traced. It is part of the key of jit's cache.
-inside_program = jax.make_user_context(False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -155,6 +155,11 @@ class Job:
         """Read-only arrays with the shapes of the host's totals after `count` replicas."""
         return self._for_each_row({x.name: x.blank(count) for x in self.statistics})
 
+    def _starting_rows(self, first: Limbs, size: int, count: Array, stream: Array | None) -> Any:
+        """Those of a row of the sweep, which may have a `stream` of its own."""
+        source = getattr(self.runner, "replicas", None)
+        return source and source.starting_rows(first, size, count, stream)
+
     def measure(self, outcome: Outcome, first: Limbs, count: Array) -> Totals:
         """The totals of the `count` replicas from `first` on, which `outcome` begins with."""
         gives_values = self.keep or bool(self.on_host)
@@ -163,17 +168,21 @@ class Job:
             outcome = layout.materialize(lambda: outcome)
         size = jax.tree.leaves(outcome.values)[0].shape[len(self.row_axis)]
         used = jnp.arange(size, dtype=jnp.int32) < count
+        chunk = Chunk(outcome, used, count, first)
         if self.sweep is None:
-            found = _measure(self.on_device, Chunk(outcome, used, count, first))
+            chunk = chunk._replace(starting_rows=self._starting_rows(first, size, count, None))
+            found = _measure(self.on_device, chunk)
             sample = jax.tree.map(sample_of, outcome.values) if self.samples else None
             values, selected = (outcome.values, outcome.selected) if gives_values else (None, None)
             return Totals(found, values, sample, selected)
 
-        def of_row(own: Outcome, variants: Any) -> Any:
-            return _measure(self.on_device, Chunk(own, used, count, first, baseline, variants))
+        def of_row(own: Outcome, variants: Any, stream: Array | None) -> Any:
+            starts = self._starting_rows(first, size, count, stream)
+            row = chunk._replace(outcome=own, baseline=baseline, variants=variants)
+            return _measure(self.on_device, row._replace(starting_rows=starts))
 
         rows, variants, baseline = self.sweep.split(outcome)
-        totals = Totals(jax.vmap(of_row)(rows, variants))
+        totals = Totals(jax.vmap(of_row)(rows, variants, self.sweep.streams))
         if gives_values:
             totals = totals._replace(values=rows.values, selected=rows.selected)
         return totals.with_replicas(lambda x: x.swapaxes(0, 1))
@@ -189,9 +198,12 @@ class Job:
     def report(
         self, totals: Totals, replicas: int, wanted: Callable[[Statistic], bool] = lambda _: True
     ) -> Report:
-        """What the `wanted` statistics find, with the "replicas" and the "count" of those used."""
+        """What the `wanted` statistics find.
+
+        It also has the "replicas", the "count" of those used, and the "names" of the leaves.
+        """
         count, xp = totals.statistics.get(SELECTED, replicas), jnp if tracing() else np
-        report: Report = {"replicas": replicas, "count": count}
+        report: Report = {"replicas": replicas, "count": count, "names": self.leaf_names}
         with np.errstate(all="ignore"):
             for statistic in filter(wanted, self.statistics):
                 report |= statistic.report(totals.statistics[statistic.name], count, report, xp)

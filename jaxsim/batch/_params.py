@@ -60,9 +60,10 @@ class Params(NamedTuple):
             for x, own in zip(self.leaves, self.types, strict=True)
         ]
 
-    def row_numbers(self, rows: np.ndarray) -> np.ndarray | None:
-        """These `rows` for a message, or None if the user gave no sweep."""
-        return None if self.swept is None else rows
+    @property
+    def is_swept(self) -> bool:
+        """Whether the user gave a sweep. Derivatives alone make one too, of a single row."""
+        return self.swept is not None
 
     def trace(self, name: str, function: Callable[..., Any], *arguments: Any) -> Program:
         """`function(*arguments, params)` as a program that takes the flat list last."""

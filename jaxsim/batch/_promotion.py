@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .._core.warning import warn
+from .._core.findings import Kind, report
 from .._programs.narrowing import following_weak_types, is_within, narrows_anything
 from ._flow import Traced
 
@@ -59,8 +59,9 @@ def traced_without_loss(
             found, types = trace(changed), changed
             continue
         if too_narrow := sorted(x.name for x in dtypes if not is_within(number.values, x)):
-            warn(
+            report(
+                Kind.DOUBTFUL_ARGUMENT,
                 f"{number.path} has values that do not fit {too_narrow[0]}, to which the model's "
-                "arithmetic casts it. Use a wider dtype for what it is combined with"
+                "arithmetic casts it. Use a wider dtype for what it is combined with",
             )
     return types, found

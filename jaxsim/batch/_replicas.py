@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._core import checks, limbs
@@ -24,6 +23,7 @@ from ..generators._sobol import SCRAMBLES
 from ..generators._state import State
 from ..generators._threefry import seed
 from ..generators._tilted import tilted_streams
+from ._starting_rows import StartingRows
 from ._statistics.groups import GROUP_SIZES
 from ._sweep import Case, Cases, row_key
 
@@ -58,8 +58,8 @@ class Replicas:
     # Whether the draws lie far out in the tails, for a trial.
     tilted: bool = static(default=False)
     backend: str = static(default=XLA)
-    # The lengths of the tables of `starting_from`. A replica's case gets its row in each of them.
-    tables: tuple[int, ...] = static(default=())
+    # A replica's case gets its row in each table of `starting_from`.
+    starts: StartingRows | None = None
 
     @classmethod
     def of(
@@ -86,8 +86,10 @@ class Replicas:
     def from_parent(self, parent: State) -> "Replicas":
         return dataclasses.replace(self, parent=parent)
 
-    def reading(self, tables: tuple[int, ...]) -> "Replicas":
-        return dataclasses.replace(self, tables=tables)
+    def reading(self, tables: tuple[int, ...], count: int) -> "Replicas":
+        """For a run of `count` replicas that start from `tables` of these lengths."""
+        starts = StartingRows(limbs.constant(count), tables) if tables else None
+        return dataclasses.replace(self, starts=starts)
 
     def of_stream(self, number: Any) -> "Replicas":
         """The replicas of a case that has a stream of its own."""
@@ -108,13 +110,24 @@ class Replicas:
         in_group = offsets & GROUP_SIZES[self.method] - 1
         return jnp.where(offsets.astype(jnp.int32) < count, offsets, in_group)
 
-    def _rows(self, first: Limbs, size: int, count: Any) -> Case:
-        if not self.tables:
+    def starting_rows(self, first: Limbs, size: int, count: Any, stream: Any) -> dict[int, Array]:
+        """By the length of each table. `stream` is that of a case which has its own, or None."""
+        if self.starts is None:
             return {}
-        offsets = self._offsets(size, count)
-        with jax.enable_x64():
-            numbers = limbs.to_array(limbs.add(limbs.from_array(offsets), first))
-            return {row_key(n): (numbers % np.uint64(n)).astype(np.int32) for n in self.tables}
+        parent = self.parent if stream is None else self.of_stream(stream).parent
+        return self.starts.of(
+            parent, limbs.add(limbs.from_array(self._offsets(size, count)), first)
+        )
+
+    def _rows(self, first: Limbs, size: int, count: Any) -> Case:
+        """As part of each replica's case, after an axis of cases that have their own streams."""
+
+        def rows(stream: Any) -> Case:
+            found = self.starting_rows(first, size, count, stream)
+            return {row_key(length): x for length, x in found.items()}
+
+        streams = self.cases and self.cases.streams
+        return rows(None) if streams is None else jax.vmap(rows)(streams)
 
     def _states(self, first: Limbs, size: int, count: Any) -> State:
         offsets = self._offsets(size, count)
@@ -214,14 +227,14 @@ class Replicas:
             return jax.tree.map(lambda x: lax.broadcast(x, [self.case_count]), tree)
 
         if cases is not None and size < mapper.shortest_axis:
-            states = self._all_states(first, size, count)
-            states = in_each_case(states) if cases.streams is None else states
-            pairs = self.flat((states, in_each_case(rows))), self.flat_cases(size)
+            own = self._all_states(first, size, count), rows
+            own = in_each_case(own) if cases.streams is None else own
+            pairs = self.flat(own), self.flat_cases(size)
             return self.by_case(mapper.map(lambda x: from_state(*x), pairs))
         if cases is not None and cases.streams is not None:
             return mapper.each(
-                lambda x: mapper.map(lambda own: from_state(own, x[1]), (x[0], rows)),
-                (self._all_states(first, size, count), cases.values),
+                lambda x: mapper.map(lambda own: from_state(own, x[1]), x[0]),
+                ((self._all_states(first, size, count), rows), cases.values),
             )
         # Lanes that find their own streams share the words which are the same in all of them.
         one: Callable[[Any, Case], T]

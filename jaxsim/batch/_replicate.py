@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
+from .._core.findings import holding_findings
 from .._core.limbs import Limbs
 from .._core.pytree import pytree, static
 from .._execution import plan
@@ -91,6 +92,7 @@ def _probe(fn: Callable[..., Any], params: Params, replicas: Replicas, count: in
 
 
 @plan.follows_mesh
+@holding_findings
 @noting_default_common
 def replicate(
     state: State,

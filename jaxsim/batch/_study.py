@@ -24,7 +24,7 @@ from ._derivatives import (
     warning_of_discrete_draws,
 )
 from ._flow import STATE, Traced, derivative_digest
-from ._job import Job, Totals, shapes_of
+from ._job import Job, Totals
 from ._params import BY_DEFAULT, Params, readings_from
 from ._promotion import Number
 from ._readings import first_that_traces
@@ -34,7 +34,6 @@ from ._results.problems import report_shared_noise
 from ._running.engine import run
 from ._running.options import Options
 from ._running.pace import Pace
-from ._statistics.skewness import Skewness
 from ._statistics.statistic import Report
 from ._statistics.tolerance import Precision, StoppingRule
 from ._statistics.wanted import Wanted
@@ -198,11 +197,8 @@ class Study(NamedTuple):
         return StoppingRule(self.tolerance, job, precision, subject.constant, *others)
 
     def _checked(self, job: Job, report: Report, count: int, subject: Subject) -> Report:
-        def engine(trial: Job, replicas: int, pace: Pace) -> Totals:
-            options = self.options._replace(checkpoint=None, progress=False)
-            return run(trial, replicas, options, pace, subject.identity)[0]
-
-        trials = Trials(job, count, subject.pace, engine)
+        options = self.options._replace(checkpoint=None, progress=False)
+        trials = Trials(job, count, subject.pace, options)
         return checked(trials, self.params, subject.known, report, self._has_tolerance)
 
     def _report(self, job: Job, totals: Totals, count: int, subject: Subject) -> Report:
@@ -212,15 +208,17 @@ class Study(NamedTuple):
             on_host = tuple(new or old for new, old in zip(others, job.on_host, strict=True))
             job = dataclasses.replace(job, on_host=on_host, keep=False)
             options = self.options._replace(checkpoint=None)
-            report = job.report(run(job, count, options, subject.pace, subject.identity)[0], count)
+            report = job.report(run(job, count, options, subject.pace)[0], count)
         return self._checked(job, allowing_for_rounding(job, report), count, subject)
 
     def run(self, subject: Subject) -> tuple[State, dict[str, Any]]:
         """The state to go on from, and the fields of the result."""
         sweep, example = self.params.sweep, subject.example
-        statistics = self.wanted.statistics(example, self.params, subject.flags, subject.causes)
-        if self._has_tolerance or self.options.checkpoint:  # a later call may extend the run to one
-            statistics.append(Skewness(shapes_of(example)))
+        # A later call may extend a checkpoint, until it uses each row of a table twice.
+        most = math.inf if self.options.checkpoint else self.replicas
+        shared = [length for length in subject.tables if 1 < length < most]
+        given = subject.flags, subject.causes, shared
+        statistics = self.wanted.statistics(example, self.params, *given)
         is_random = any(STATE in labels for labels in subject.known.labels)
         if sweep and sweep.paired and is_random and not self.chose_common:
             report_shared_noise(sweep.rows, self.replicas)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.warning import warn
+from .._core.findings import Kind, report
 
 # With more tables in `params` than this, they are all read in the same way.
 _FEW_TABLES = 3
@@ -91,8 +91,9 @@ def warn_if_rows(name: str, tree: Any) -> None:
 
     for at, node in jax.tree.leaves_with_path(tree, lambda x: is_listed_array(x) or is_unclear(x)):
         if is_unclear(node):
-            warn(
+            report(
+                Kind.DOUBTFUL_ARGUMENT,
                 f"{name}{jax.tree_util.keystr(at)} is read as {len(node):,} separate series, and "
                 "not as that many rows. If they are rows, join them with np.stack. If they are "
-                "series, give them as a dict, or as a tuple of arrays"
+                "series, give them as a dict, or as a tuple of arrays",
             )

@@ -13,12 +13,12 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .. import batch
-from .._core import checks, limbs
+from .._core import checks, findings, limbs
+from .._core.findings import HoldsFindings, Kind, holding_findings
 from .._core.limbs import Limbs
 from .._core.parameters import numeric
-from .._core.pytree import pytree, static
+from .._core.pytree import added, pytree, static
 from .._core.tracing import traced, tracing
-from .._core.warning import warn
 from .._execution import control, layout, plan
 from .._programs.cost import cost_of
 from .._programs.dataflow import constant_outputs
@@ -32,7 +32,7 @@ from ._box import Box, Extent, box_between
 
 
 @pytree
-class Integral:
+class Integral(HoldsFindings):
     """What `integrate` returns.
 
     The arrays are NumPy's, in float64, except under a JAX transformation.
@@ -42,6 +42,7 @@ class Integral:
         stderr: Its standard error, which allows for rounding in the function.
         n: The number of points that were evaluated.
         method: The method that chose them.
+        problems: A bit for each of the `findings`, so it is 0 if the run has discovered nothing.
 
     Examples:
         >>> import jaxsim as js
@@ -54,6 +55,7 @@ class Integral:
     stderr: Any
     n: int = static()
     method: str = static()
+    problems: Any = added(only_if_set=True)
 
 
 @pytree
@@ -154,15 +156,19 @@ def _estimate(report: dict[str, Any], extent: Extent, valid: Any) -> batch.Preci
         return batch.Precision(stderr * abs(volume), xp.sqrt(variance) * abs(volume), mean * volume)
 
 
-def _warn_if_never_hit(f: Program, report: dict[str, Any], n: int) -> None:
-    if not (np.any(report["mean"]) or np.any(report["variance"]) or constant_outputs(f)[0]):
-        warn(
-            f"f has shown only one value, 0, at {n:,} points, so the integral's error is unknown. "
-            "Use more points, or a box that fits more closely around where f is not 0"
-        )
+def _report_if_never_hit(report: dict[str, Any], extent: Extent, n: int) -> None:
+    xp: Any = jnp if tracing() else np
+    is_hit = xp.any(report["mean"][0] != 0) | xp.any(report["variance"][0] != 0)
+    findings.report(
+        Kind.NEVER_VARIED,
+        f"f has shown only one value, 0, at {n:,} points, so the integral's error is unknown. "
+        "Use more points, or a box that fits more closely around where f is not 0",
+        ~is_hit & xp.all(xp.asarray(extent.widths) != 0),
+    )
 
 
 @plan.follows_mesh
+@holding_findings
 def integrate(
     state: State,
     f: Callable[[Array], Any],
@@ -234,8 +240,7 @@ def integrate(
     statistics: list[Any] = [
         *(plain if method == "plain" else batch.group_statistics(shapes, method))
     ]
-    if tolerance is not None or checkpoint is not None:  # a later call may extend the run to one
-        statistics.append(batch.Skewness(shapes))
+    statistics.append(skewness := batch.Skewness(shapes, None))
     job, rule = batch.Job.giving(program.example, runner, statistics, method=method), None
     if tolerance is not None:
         rule = batch.StoppingRule(
@@ -251,9 +256,10 @@ def integrate(
     batch.report_invalid(
         "f's result", report["invalid"][0], n // 2 if method == "antithetic" else n
     )
-    if tolerance is None and not tracing() and np.all(extent.widths):
-        _warn_if_never_hit(program, report, n)
+    skewness.warn(report | {"names": ["f's result"]})
+    if tolerance is None and not constant_outputs(program)[0]:
+        _report_if_never_hit(report, extent, n)
     if method != "sobol":
         after = advance_far(state, n // group * dim * state.outputs_per_uniform)
     found = _estimate(report, extent, state.valid)
-    return after, Integral(found.mean, found.stderr, n, method)
+    return after, Integral(found.mean, found.stderr, n, method, problems=None)

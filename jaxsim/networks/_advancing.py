@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from .._core.double_word import DoubleWord
+from .._core.tracing import inside_program
 from .._execution import control
 from .._execution.compiling import compiled_per_program
 from .._programs.kernel import with_best_mapper
 from .._programs.mapping import Mapper
-from .._programs.program import inside_program
 from ..generators._keys import draw_key
 from ..generators._state import State
 from ..generators._threefry import Threefry

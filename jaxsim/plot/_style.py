@@ -26,7 +26,7 @@ def panels(count: int, title: str, height: float = 3.6) -> tuple[Figure, list[Ax
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.locator_params("x", nbins=6)  # or long labels would overlap
-    figure.suptitle(title)
+    figure.suptitle(title, wrap=True)
     return figure, axes
 
 

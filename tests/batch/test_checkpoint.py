@@ -168,7 +168,7 @@ def flip_a_bit(path):
         ({"fn": lambda s: model(s)["x"], "histogram": None}, None, "results was"),
         ({"fn": lambda s: model(js.advance(s, 1))}, None, "another function"),
         ({"fn": rarely_different}, None, "another function"),
-        ({}, lambda path: rewrite(path, version=5), "newer jaxsim"),
+        ({}, lambda path: rewrite(path, version=6), "newer jaxsim"),
         ({}, lambda path: rewrite(path, parts=[[1, 500, []]]), "damaged"),
         ({}, lambda path: rewrite(path, parts=[[1, 50, [[0, 0.5]]]]), "damaged"),
         ({}, lambda path: rewrite(path, parts=[[1, 50, [[3, 0.5]]]]), "damaged"),

@@ -1,5 +1,6 @@
 """Stopping inside a replica, resuming in another layout, and going further."""
 
+import contextlib
 import functools
 import os
 import re
@@ -16,6 +17,8 @@ import pytest
 
 import jaxsim as js
 from jaxsim._core import signals
+from jaxsim.batch._checkpoints import checkpoint
+from jaxsim.batch._checkpoints.upgrade import name_of
 from tests.batch.calls import (
     LONG,
     SHORT,
@@ -130,6 +133,42 @@ def test_another_release_recognises_a_function_by_its_results(call, other, tmp_p
         assert_alike(call(checkpoint=path), first)
     with pytest.raises(ValueError, match="first replicas now give other results"):
         call(checkpoint=path, **other)
+
+
+def test_a_file_that_is_accepted_on_its_probe_is_kept_when_it_is_extended(tmp_path):
+    path, versions = tmp_path / "run.npz", []
+    run(100, checkpoint=path)
+    path.chmod(0o600)
+    for replicas, name in [(100, "earlier"), (200, "earlier"), (300, "earlier-2")]:
+        rewrite(path, build="an earlier one", program="another")
+        versions.append(path.read_bytes())
+        with on_its_probe(f"is kept as .*run.{name}.npz"):
+            run(replicas, checkpoint=path)
+    copies = [tmp_path / f"run.{name}.npz" for name in ("earlier", "earlier-2")]
+    assert [x.read_bytes() for x in copies] == versions[1:] and len(os.listdir(tmp_path)) == 3
+    assert copies[0].stat().st_mode & 0o777 == 0o600 and done_in(path) == 300
+
+
+@pytest.mark.parametrize("has_ticks", [True, False])
+def test_a_file_of_release_0_3_may_hold_early_snapshots(has_ticks, tmp_path, monkeypatch):
+    def call(replicas):
+        def step(state, x):
+            state, wait = js.exponential(state)
+            return state, (x[0] + (0.1 if has_ticks else wait), x[1] + wait)
+
+        options = {"clock": lambda x: x[0], "snapshots": [1.0], "checkpoint": path, "steps": 99}
+        return js.simulate(js.seed(0), lambda s: (s, (0.0, 0.0)), step, replicas, **options)
+
+    path = tmp_path / "run.npz"
+    call(10)
+    rewrite(path, version=3)
+    # Only the number of the format is that of release 0.3, so the entries need no upgrade.
+    monkeypatch.setattr(checkpoint, "older_names", lambda x, *_: {k: name_of(k) for k in x})
+    for replicas in (20, 30):  # the early snapshots are still in the file once it is extended
+        warns = pytest.warns(js.JaxsimWarning, match="0.3, whose snapshots could be one step early")
+        with warns if has_ticks else contextlib.nullcontext():
+            call(replicas)
+    assert (tmp_path / "run.earlier.npz").exists() == has_ticks
 
 
 def test_a_function_that_calls_out_is_recognised_by_its_results(tmp_path):

@@ -94,7 +94,7 @@ def test_it_works_under_jit_in_checkpoints_and_in_tables(monkeypatch, tmp_path):
 
 
 def test_a_result_without_the_newest_fields_has_the_structure_of_the_last_release():
-    result = js.replicate(S, lambda s: js.normal(s)[1], 9)[1]
+    result = dataclasses.replace(js.replicate(S, lambda s: js.normal(s)[1], 9)[1], problems=None)
     assert len(jax.tree.structure(result).children()) == 13 and result.selected is None
     assert dataclasses.replace(result, count=3).joint is None
 

@@ -76,7 +76,8 @@ def test_every_type_has_a_fixture():
     types = {
         x for x in stored.public().values() if dataclasses.is_dataclass(x) or hasattr(x, "_fields")
     }
-    assert types == {*map(type, load("float32").values())} - {js.Grid, js.Network}
+    unreleased = {js.Finding}
+    assert types - unreleased == {*map(type, load("float32").values())} - {js.Grid, js.Network}
 
 
 def test_a_stored_result_of_a_grid_keeps_its_labels_and_its_joint_error():

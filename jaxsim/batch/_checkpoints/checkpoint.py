@@ -11,21 +11,32 @@ import jax
 import numpy as np
 
 from ..._core import signals
-from ..._core.files import check_writable, replacing, sole_writer
+from ..._core.files import check_writable, keep_copy, replacing, sole_writer, unused_beside
 from ..._core.warning import warn
 from .._job import PROBE_STEPS, PROBES, Job
-from .._running.accumulator import Accumulator, PausedChunk, Progress
+from .._running.accumulator import Accumulator, PausedChunk, Progress, joined
 from .._running.devices import device_count, spans_hosts
 from .._running.slices import paused_shapes
 from .._running.tiling import Tiling
+from .._starting_rows import in_whole_passes
 from .archive import Archive, fill_from_first_host, from_first_host
 from .identity import Identity, header_of, judge
+from .passes import cut_to, replicas_in_common
 from .retiling import BlockForm, retiled
-from .upgrade import Key, older_names, upgraded_header
+from .upgrade import Key, must_be_run_again, name_of, older_names, upgraded_header
 
-VERSION = 4
+VERSION = 5
 _FORMAT = "jaxsim checkpoint"
-_NEEDED = "settings", "build", "program", "derivative", "parts", "tiling"
+_NEEDED = ["settings", "build", "program", "derivative", "parts", "tiling"]
+_NEEDED += ["replicas", "whole passes", "notes"]
+_EARLY_SNAPSHOTS = (
+    "was begun by release 0.3, whose snapshots could be one step early on a clock that adds up "
+    "ticks such as 0.1, as this one does. Remove the file, and run the study afresh"
+)
+_FIRST_ROWS = (
+    "holds a last pass through starting_from's table that took only the first rows, as release 0.4 "
+    "did. That gave wrong estimates, so the run starts afresh"
+)
 _INTERVAL = 1.0  # seconds between saves, unless saving would take over a tenth of the time
 
 
@@ -43,8 +54,14 @@ def _entries(
     return entries
 
 
-def _name(key: Key) -> str:
-    return "/".join(map(str, key))
+def _of_whole_passes(parts: list[Progress]) -> dict[str, np.ndarray]:
+    """The arrays of the totals that a file keeps from the end of the last whole pass, by name."""
+    return {
+        f"whole passes/{name}/{i}": np.asarray(leaf)
+        for part in parts
+        for name, tree in part.totals.statistics.items()
+        for i, leaf in enumerate(jax.tree.leaves(tree))
+    }
 
 
 def _extent(parts: list[Progress]) -> list[Any]:
@@ -75,6 +92,14 @@ class Checkpoint:
         )
         self.owner = not self.shared or jax.process_index() == 0
         self.header = {"format": _FORMAT, "version": VERSION, **header_of(identity, job)}
+        self.header |= {"replicas": count, "notes": []}
+        # After so many replicas the totals are kept, if a pass that is cut short follows them.
+        whole = in_whole_passes(count, identity.tables) // job.group * job.group
+        self.whole_passes, self.at_whole_passes = whole * (whole < count), list[Progress]()
+        # The statistics that the file did not have for the replicas that are done.
+        self.lacking = set[str]()
+        # Where to keep the file as it is now, before it is first replaced.
+        self.earlier: Path | None = None
         self.due = 0.0
         self.saved = 0
         self.seen: tuple[int, ...] | None = None
@@ -120,6 +145,7 @@ class Checkpoint:
             if self.shared:
                 self._share(accumulator)
             self.saved = accumulator.changes
+            self._note_whole_passes(accumulator)
             try:
                 yield
             except BaseException:
@@ -166,29 +192,56 @@ class Checkpoint:
         with self._reading():
             form = BlockForm(*was["tiling"] or self.form)
             parts, entries = self._blank(accumulator, extent, form)
-            names = {key: _name(key) for key in entries}
+            names, present = {key: name_of(key) for key in entries}, set(archive.names())
             if is_older:
-                names = older_names(
-                    entries, "parts" in header, header.get("entries", archive.names())
-                )
-            present = set(archive.names())
+                names = older_names(entries, header, present)
         if lacking := [key[1] for key, name in names.items() if name not in present]:
             raise self._refuse(f"is damaged or of another run, since it holds no {lacking[0]!r}")
         with self._reading():
             for key, name in names.items():
                 archive.fill(name, entries[key])
-        if doubt is not None:
-            uncounted = any(name == "failures" for _, name, _ in entries.keys() - names.keys())
-            warn(self._on_probe_alone(doubt, len(probe[0]), uncounted))
+            if (whole := was["whole passes"]) is not None:
+                before = self._blank(accumulator, [[self.job.rows, whole, []]], form)[0]
+                for name, array in _of_whole_passes(before).items():
+                    archive.fill(name, array)
+                self.at_whole_passes = before
+        missing = {name for _, name, _ in entries.keys() - names.keys()}
+        self.lacking = set(filter(must_be_run_again, missing))
+        doubts = (
+            [self._on_probe_alone(doubt, len(probe[0]), "failures" in missing)] if doubt else []
+        )
+        common = replicas_in_common(was["replicas"], self.count, self.identity.tables)
+        self.at_whole_passes = cut_to(self.at_whole_passes, common) or []
+        if (sound := cut_to(parts, common)) is None:
+            doubts += [_FIRST_ROWS] * is_older
+        parts = sound or self.at_whole_passes or accumulator.parts()
+        is_early = header["version"] == 3 and self.identity.has_ticks
+        self.header["notes"] = was["notes"] + [_EARLY_SNAPSHOTS] * is_early
+        self._warn_of(doubts + [_EARLY_SNAPSHOTS] * is_early, was["notes"])
         if (sweep := self.job.sweep) is not None:
             parts = [block for part in parts for block in retiled(part, sweep, form, self.form)]
         accumulator.restore(parts)
         accumulator.sample = probe
 
+    def _warn_of(self, doubts: list[str], notes: list[str]) -> None:
+        """The `notes` are doubts from before the file was last written."""
+        if doubts:
+            self.earlier = unused_beside(self.path, "earlier")
+            doubts[-1] += (
+                f". If the run goes further, the file as it is now is kept as {self.earlier}"
+            )
+        for text in notes + doubts:
+            warn(f"checkpoint {self.path} {text}")
+
+    def _note_whole_passes(self, accumulator: Accumulator) -> None:
+        if all(0 < block.done == self.whole_passes for block in accumulator.blocks):
+            totals = (block._replace(paused=()) for block in accumulator.blocks)
+            self.at_whole_passes = [joined(list(totals))]
+
     def _on_probe_alone(self, doubt: str, replicas: int, uncounted: bool) -> str:
         steps = f" for up to {PROBE_STEPS} steps" if "steps" in self.identity.settings else ""
         return (
-            f"checkpoint {self.path} is accepted on its probe alone, because {doubt}. The probe "
+            f"is accepted on its probe alone, because {doubt}. The probe "
             f"compares only the first {replicas} replicas{steps}, so remove the file if the "
             "function has changed since it was written"
         ) + (". It holds no count of failed draws, so `failed` starts at 0" if uncounted else "")
@@ -222,6 +275,7 @@ class Checkpoint:
     def _share(self, accumulator: Accumulator) -> None:
         parts = accumulator.parts()
         extent = json.loads(from_first_host(json.dumps(_extent(parts))))
+        self.lacking = set(json.loads(from_first_host(json.dumps([*self.lacking]))))
         accumulator.reserve(furthest := max(done for _, done, _ in extent), self.count)
         if not furthest and not any(paused for _, _, paused in extent):
             return
@@ -240,14 +294,19 @@ class Checkpoint:
         if self._stamp() not in (self.seen, None):
             raise OSError(f"checkpoint {self.path} was changed by another run; give each its own")
         parts = accumulator.parts()
-        header = self.header | {"tiling": self.form, "parts": _extent(parts)}
+        whole = next((part.done for part in self.at_whole_passes), None)
+        header = self.header | {"tiling": self.form, "parts": _extent(parts), "whole passes": whole}
         if not any(part.done or part.paused for part in parts):
             return
         sample = jax.tree.map(lambda x: np.asarray(x, np.float64), accumulator.sample)
         with signals.uninterrupted():
             entries: Any = {f"probe_{i}": x for i, x in enumerate(jax.tree.leaves(sample))}
             for key, array in _entries(accumulator, parts, PausedChunk.arrays).items():
-                entries[_name(key)] = array
+                entries[name_of(key)] = array
+            entries |= _of_whole_passes(self.at_whole_passes)
+            if self.earlier is not None and self.path.exists():
+                keep_copy(self.path, self.earlier)
+            self.earlier = None
             try:
                 with replacing(self.path) as file:
                     np.savez(file, header=json.dumps(header), **entries)
@@ -257,7 +316,8 @@ class Checkpoint:
             self.due, self.saved = end + max(_INTERVAL, 10 * (end - start)), changes
 
     def save(self, accumulator: Accumulator, now: bool = False) -> None:
-        """Save if it is time to. Every host calls this."""
+        """Save if it is time to. Every host calls this, whenever there is progress."""
+        self._note_whole_passes(accumulator)
         with self._together(OSError, f"process 0 could not save checkpoint {self.path}: "):
             if now or time.monotonic() >= self.due:
                 self._write(accumulator)

@@ -42,6 +42,10 @@ class Identity(NamedTuple):
     samples: bool = False
     # Gives a hash of the programs' derivatives, if the run has a pathwise one.
     derivative: Callable[[], str] | None = None
+    # The lengths of the tables of `starting_from`.
+    tables: tuple[int, ...] = ()
+    # Whether its snapshots allow for the rounding of a clock that adds up ticks.
+    has_ticks: bool = False
 
 
 class Verdict(NamedTuple):

@@ -1,4 +1,4 @@
-"""Reading the files of formats 1 to 3 as if they had the present one."""
+"""Reading the files of formats 1 to 4 as if they had the present one."""
 
 import collections
 import math
@@ -56,6 +56,9 @@ def _settings(header: dict[str, Any], now: dict[str, Any], job: Job) -> dict[str
 
 def upgraded_header(header: dict[str, Any], now: dict[str, Any], job: Job) -> dict[str, Any]:
     """`now` has the settings of this `job`. It raises if the header is damaged."""
+    header = {"replicas": None, "whole passes": None, "notes": []} | header
+    if header["version"] == 4:
+        return header
     settings, parts = _settings(header, now, job), header.get("parts")
     if parts is None:
         if header["done"] > header["settings"].get("replicas", header["done"]):
@@ -74,11 +77,29 @@ def _series(name: str) -> tuple[str, int]:
     return "clock" if name == "coarse clock" else name.replace("paused ", "flight_"), 0
 
 
+def name_of(key: Key) -> str:
+    """That of an entry in a file of format 4 or later."""
+    return "/".join(map(str, key))
+
+
+def must_be_run_again(name: str) -> bool:
+    """Whether older files lack this statistic, and it is of no use without every replica."""
+    return name.startswith("starts ")
+
+
 def older_names(
-    entries: dict[Key, np.ndarray], has_parts: bool, present: Iterable[str]
+    entries: dict[Key, np.ndarray], header: dict[str, Any], present: Iterable[str]
 ) -> dict[Key, str]:
     """The name in an older file of each of the `entries`, except those that it need not have."""
-    names, present, counts = {}, set(present), collections.Counter[str]()
+    present, has_parts = set(header.get("entries", present)), "parts" in header
+    entries = {
+        key: x
+        for key, x in entries.items()
+        if not (must_be_run_again(key[1]) or key[1].startswith("skewness of "))
+    }
+    if header["version"] == 4:
+        return {key: name_of(key) for key in entries}
+    names, counts = {}, collections.Counter[str]()
     for key in sorted(entries, key=lambda key: (_series(key[1]), key[2])):
         part, content, leaf = key
         prefix = f"part_{part}_" * has_parts + _series(content)[0]

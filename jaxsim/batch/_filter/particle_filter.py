@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core import checks
+from ..._core.findings import holding_findings
 from ..._core.parameters import numeric
 from ..._core.resources import check_memory
 from ..._core.tracing import traced, tracing
@@ -29,7 +30,7 @@ from .._stepped.pace import unroll_for
 from .._stepped.snapshots import Grid, segments_of
 from .._stepped.tracing import Functions
 from .data import are_missing, data_from, times_and_inputs
-from .problems import check_scores, warn_of_problems
+from .problems import report_problems
 from .result import Filtered
 from .rows import Ending, Filter, Row, run_filter
 from .tracing import TracedFilter, trace_filter, warn_of_copied_generators
@@ -82,9 +83,11 @@ def _result(ending: Ending, layout: Layout, times: np.ndarray) -> Filtered:
             for form, x in zip(layout.forms, leaves, strict=True)
         ),
         xp.asarray(times),
+        problems=None,
     )
 
 
+@holding_findings
 def particle_filter(
     state: State,
     start: Callable[..., tuple[State, Any]],
@@ -174,7 +177,9 @@ def particle_filter(
     warn_of_copied_generators(found.layout)
     warn_of_changing_numbers([step, start, log_likelihood, observe, reset], found.programs)
 
-    source = Replicas(refusing_derivatives(state, arrays, _NO_DERIVATIVE)).reading(model.tables)
+    source = Replicas(refusing_derivatives(state, arrays, _NO_DERIVATIVE)).reading(
+        model.tables, count
+    )
     last, unroll = int(steps[-1]), unroll_for(cost_of(model.programs.step))
     course = Course(
         model, None, segments_of(last, steps), last, Grid.of(last, steps), None, unroll, XLA
@@ -182,9 +187,6 @@ def particle_filter(
     rows = _rows(series.arrays, are_missing(found.scored(series.arrays)), share, count)
     own = Filter(course, found.score, found.reset, source, rows, count, method)
     state, ending = run_filter(own)
-    if tracing():
-        check_scores(ending.findings)
-    else:
-        ending = jax.device_get(ending)
-        warn_of_problems(ending.findings, count, model.causes, state.valid)
+    ending = ending if tracing() else jax.device_get(ending)
+    report_problems(ending.at_rows, count, model.causes, state.valid)
     return state, _result(ending, found.layout, steps)

@@ -1,24 +1,17 @@
-"""Warnings of the rows at which a filter goes wrong. Under jit, `checkify` gets the failures."""
+"""The findings of a filter, which name the rows at which it goes wrong."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core import checks
-from ..._core.warning import warn
+from ..._core.findings import Kind, report
+from ..._core.tracing import traced
 from ..._programs.failures import Causes, causes_named
-from .rows import Findings
+from .rows import AtRow
 
-_BAD_SCORE = "log_likelihood gave NaN or +inf"
 _BAD_STATE = "the state comes from a seed or an index that was out of range"
-
-
-def check_scores(found: Findings) -> None:
-    """A draw that has failed has made its own check."""
-    row = jnp.argmax(found.failed > 0)
-    is_fine = (found.failed[row] == 0) | (found.failures[row] != 0)
-    checks.require(is_fine, _BAD_SCORE + " at row {row}", row=row)
+_ADVICE = "Check those data and the params, allow for more noise, or use more particles"
 
 
 def _least_sound_size(particles: int) -> float:
@@ -26,32 +19,44 @@ def _least_sound_size(particles: int) -> float:
     return min(particles / 20, float(np.clip(particles / 5000, 2, 10)))
 
 
-def _rows_named(rows: np.ndarray) -> str:
+def _rows_named(mask: np.ndarray) -> str:
+    rows = np.flatnonzero(mask)
     return f"row {rows[0]}" + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
 
 
-def warn_of_problems(found: Findings, particles: int, causes: Causes, is_valid: Any) -> None:
-    end = int(np.argmax(found.failed > 0)) if found.failed.any() else len(found.failed)
-    if end < len(found.failed):
-        what = f"for {found.failed[end]:,} of {particles:,} particles"
-        what += f" at row {end} of the data, so the log likelihood is NaN"
-        if found.failures[end] or not is_valid:
-            named = causes_named(int(found.failures[end]), causes) if is_valid else [_BAD_STATE]
-            warn(f"a draw failed {what}. " + ". ".join(named))
-        else:
-            warn(
-                f"{_BAD_SCORE} {what}. Give -inf for an impossible row. If only a part of a row is "
-                "missing, leave that part out of the sum with jnp.where"
-            )
-    sizes = found.effective_size[:end]
-    if len(impossible := np.flatnonzero(sizes == 0)):
-        warn(
-            f"no particle can explain {_rows_named(impossible)} of the data, so the log likelihood "
-            "is -inf. Check those data and the params, allow for more noise, or use more particles"
-        )
-    if len(collapsed := np.flatnonzero((sizes > 0) & (sizes < _least_sound_size(particles)))):
-        warn(
-            f"the effective size fell to {sizes[collapsed[0]]:.1f} of {particles:,} particles at "
+def report_problems(found: AtRow, particles: int, causes: Causes, is_valid: Any) -> None:
+    xp: Any = jnp if traced((found, is_valid)) else np
+    has_failed, row = xp.any(found.failed > 0), xp.argmax(found.failed > 0)
+    by_draw = (xp.asarray(found.failures)[row] != 0) | ~xp.asarray(is_valid)
+
+    def failure(what: str) -> str:
+        text = f"{what} for {found.failed[row]:,} of {particles:,} particles at row {row}"
+        return f"{text} of the data, so the log likelihood is NaN. "
+
+    def failed_draw() -> str:
+        named = causes_named(int(found.failures[row]), causes) if is_valid else [_BAD_STATE]
+        return failure("a draw failed") + ". ".join(named)
+
+    def bad_score() -> str:
+        return failure(Kind.BAD_SCORE.value) + "Give -inf for an impossible row"
+
+    report(Kind.FAILED_DRAW, failed_draw, has_failed & by_draw)
+    report(Kind.BAD_SCORE, bad_score, has_failed & ~by_draw, row=row)
+
+    sizes, is_sound = found.effective_size, xp.cumsum(found.failed > 0) == 0
+    impossible = is_sound & (sizes == 0)
+    collapsed = is_sound & (sizes > 0) & (sizes < _least_sound_size(particles))
+
+    def impossible_row() -> str:
+        text = f"no particle can explain {_rows_named(impossible)} of the data"
+        return f"{text}, so the log likelihood is -inf. {_ADVICE}"
+
+    def collapse() -> str:
+        return (
+            f"the effective size fell to {sizes[collapsed][0]:.1f} of {particles:,} particles at "
             f"{_rows_named(collapsed)} of the data, so the log likelihood is noisy and probably "
-            "too low. Check those data and the params, allow for more noise, or use more particles"
+            f"too low. {_ADVICE}"
         )
+
+    report(Kind.IMPOSSIBLE_ROW, impossible_row, impossible.any())
+    report(Kind.COLLAPSE, collapse, collapsed.any())

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._core.pytree import pytree
+from ..._core.findings import HoldsFindings
+from ..._core.pytree import added, pytree
 
 
 @pytree
-class Filtered:
+class Filtered(HoldsFindings):
     """What `particle_filter` returns.
 
     The arrays are NumPy's, except under a JAX transformation. If a particle has failed, every
@@ -26,6 +27,7 @@ class Filtered:
         particles: The x of each particle after the last row and its `reset`, on a first axis. They
             have equal weights and a random order, so any first part of them is a fair sample.
         times: The number of steps before each row.
+        problems: A bit for each of the `findings`, so it is 0 if the filter has discovered nothing.
 
     Examples:
         >>> import jaxsim as js
@@ -42,6 +44,7 @@ class Filtered:
     failed: Any
     particles: Any
     times: Any
+    problems: Any = added(only_if_set=True)
 
     def __repr__(self) -> str:
         sizes = self.effective_size

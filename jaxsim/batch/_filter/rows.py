@@ -32,7 +32,7 @@ class Row(NamedTuple):
     least_size: Any
 
 
-class Findings(NamedTuple):
+class AtRow(NamedTuple):
     """What the filter finds at one row."""
 
     term: Any
@@ -44,10 +44,10 @@ class Findings(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """The sum of the finite terms, the findings at every row, and the leaves of the last x."""
+    """The sum of the finite terms, what was found at every row, and the leaves of the last x."""
 
     total: Any
-    findings: Findings
+    at_rows: AtRow
     particles: list[Any]
 
 
@@ -100,7 +100,7 @@ class Filter:
 
         return control.branch(~row.is_missing, scores, lambda: _Weights.equal(self.particles).logs)
 
-    def _weighed(self, particles: Replica, old: _Weights, row: Row) -> tuple[_Weights, Findings]:
+    def _weighed(self, particles: Replica, old: _Weights, row: Row) -> tuple[_Weights, AtRow]:
         """If no particle explains the row, the weights stay as they were."""
         x, failures = particles.x, particles.failures
         scores, has_weight = self._scores(x, row), old.logs > -np.inf
@@ -112,7 +112,7 @@ class Filter:
         weights = jnp.exp(logs)
         total, squares = weights.sum(), jnp.square(weights).sum()
         seen = jax.vmap(self.course.model.observe, axis_size=self.particles)(x, {})[0]
-        return _Weights(logs, total), Findings(
+        return _Weights(logs, total), AtRow(
             jnp.where(row.is_missing, 0, top + jnp.log(total / old.total)),
             jnp.where(is_explained, jnp.clip(total * (total / squares), 1, self.particles), 0),
             jax.tree.map(lambda leaf: _weighted_sum(weights / total, leaf), seen),
@@ -132,7 +132,7 @@ class Filter:
 
         return control.branch(is_wanted, resampled, lambda: (x, weights))
 
-    def at_row(self, old: _Carry, given: tuple[Array, Row]) -> tuple[_Carry, Findings]:
+    def at_row(self, old: _Carry, given: tuple[Array, Row]) -> tuple[_Carry, AtRow]:
         (number, row), size = given, self.particles
         particles = run_segment(self.course, number, old.particles)
         weights, found = self._weighed(particles, old.weights, row)
@@ -155,8 +155,8 @@ def run_filter(own: Filter) -> tuple[State, Ending]:
         own.source.after(size), population.replicas, _Weights.equal(size), DoubleWord(zero, zero)
     )
     numbers = jnp.arange(len(own.rows.is_missing), dtype=jnp.int32)
-    last, findings = control.scan(own.at_row, first, (numbers, own.rows))
+    last, found = control.scan(own.at_row, first, (numbers, own.rows))
     # Resampling leaves relatives side by side, so the first few would not be a fair sample.
     state, order = permutation(last.state, size)
     particles = control.gather(last.particles.x, order)
-    return state, Ending(last.log_likelihood.high, findings, particles)
+    return state, Ending(last.log_likelihood.high, found, particles)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._core import checks
-from ..._core.warning import warn
+from ..._core.findings import Kind, report
 from ..._programs.dataflow import Labels, inputs_reaching
 from ..._programs.program import Program
 from ...generators._state import State
@@ -104,8 +104,9 @@ def warn_of_copied_generators(layout: Layout) -> None:
         layout.structure.unflatten(layout.forms), lambda x: isinstance(x, State | Form)
     )
     if any(isinstance(x, State) or x.key_impl for x in nodes):
-        warn(
+        report(
+            Kind.SHARED_DRAWS,
             "x holds a state or a JAX key, which resampling copies, so copies of a particle would "
             "repeat each other's draws from it. Draw from the state that step is given, and get a "
-            "key from that with jaxsim.key"
+            "key from that with jaxsim.key",
         )

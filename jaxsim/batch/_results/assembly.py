@@ -65,10 +65,11 @@ def result_fields(
     xp: Any = jnp if tracing() else np
     count = report["replicas"]
     failed = problems.failed_in(report, count, job.row_axis, parent)
-    problems.report_bad_clocks(bad_clocks := report.get("bad clock", np.zeros((), int)), count)
-    problems.report_coarse_clocks(report.get("coarse clock", np.zeros((), int)), count)
+    bad_clocks = report.get("bad clock", 0)
+    problems.report_clocks(bad_clocks, report.get("coarse clock", 0), count)
     if tracing() or not np.any(bad_clocks):
-        problems.report_invalid(name, job.structure.unflatten(report["invalid"]), count)
+        invalid = job.structure.unflatten(report["invalid"])
+        problems.report_invalid(name, invalid, count, job.row_axis)
 
     # Until the end, a list has an array for each leaf.
     fields = {"histogram": None, "values": kept} | _from_statistics(job, report)

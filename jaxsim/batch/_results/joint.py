@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core import checks
+from ..._core.findings import Kind, report
 from ..._core.guest import as_guest
 from ..._core.tracing import tracing
-from ..._core.warning import warn
 from .._estimate import Estimate
 from .._statistics.batches import fixed_signs, size_of_errors
 
@@ -83,12 +83,17 @@ def _estimate(fn: Callable[[Any], Any], mean: Any, joint: Any, xp: Any) -> Estim
             holds |= ~are_known & ~xp.isfinite(own).all(-1)
             name = f"fn's result{jax.tree_util.keystr(at)}"
             if xp is jnp:
-                checks.require(holds, checks.verbatim(f"{name} {_NOT_LINEAR}"))
                 stderr = jnp.where(holds, stderr, np.nan)
-            elif not (has_warned or holds.all()):
-                index = [int(i) for i in np.unravel_index(holds.argmin(), holds.shape)]
-                warn(f"{name}{index or ''} {_NOT_LINEAR}")
-                has_warned = True
+            else:
+                index = (
+                    [int(i) for i in np.unravel_index(holds.argmin(), holds.shape)]
+                    if x.size
+                    else []
+                )
+                name += str(index or "")
+            has_warned = has_warned or report(
+                Kind.NOT_LINEAR, f"{name} {_NOT_LINEAR}", ~holds.all()
+            )
             stderrs.append(stderr)
     stderr = jax.tree.unflatten(jax.tree.structure(value), stderrs)
     return jax.tree.map(lambda x: x[()], Estimate(value, stderr))

@@ -1,9 +1,9 @@
 """The classes that `replicate` and `simulate` return."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from ..._core.findings import HoldsFindings
 from ..._core.pytree import added, pytree, static
 from .._estimate import Estimate
 from .dataset import dataset_of
@@ -12,7 +12,7 @@ from .table import table_of
 
 
 @pytree
-class Summary:
+class Summary(HoldsFindings):
     """What `replicate` returns. Printed, it is a table of the estimates and their errors.
 
     The arrays are NumPy's, with the statistics in float64, except under a JAX transformation. With
@@ -38,6 +38,7 @@ class Summary:
         sweep: The swept values and their `Labels`, as a dict.
         selected: With `where`, the number of replicas that the estimates are made from.
         joint: With `joint=True`, a few dozen draws from the error of `mean`, on a last axis.
+        problems: A bit for each of the `findings`, so it is 0 if the run has discovered nothing.
 
     Examples:
         >>> import jaxsim as js
@@ -62,13 +63,7 @@ class Summary:
     sweep: dict[Any, Any] | None = added()
     selected: Any = added(only_if_set=True)
     joint: Any = added(only_if_set=True)
-
-    def __post_init__(self) -> None:
-        # A result without the newest fields keeps the structure that older exports expect.
-        for field in reversed(dataclasses.fields(Summary)):
-            if not field.metadata.get("only_if_set") or getattr(self, field.name) is not None:
-                break
-            del vars(self)[field.name]
+    problems: Any = added(only_if_set=True)
 
     def __repr__(self) -> str:
         return table_of(self)

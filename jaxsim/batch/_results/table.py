@@ -108,5 +108,7 @@ def table_of(result: Any) -> str:
     more = [f"and {len(entries) - _MOST_LINES:,} more"] if len(entries) > _MOST_LINES else []
     if hidden := [x.field for x in estimates_of(result) if x.printed_as is None]:
         more.append(f"not shown: {', '.join(hidden)}")
+    if kinds := [x.kind for x in result.findings]:
+        footer += f"\nfindings: {', '.join(kinds)}"
     body = ("  ".join(line).rstrip() for line in zip(*cells, strict=True))
     return "\n".join([title, *body, *more, footer])

@@ -55,7 +55,8 @@ def _widened(x: np.ndarray) -> np.ndarray:
     return np.asarray(x, np.float64 if checks.is_float(x.dtype) else np.int64 if is_count else None)
 
 
-def _joined(blocks: list[Progress]) -> Progress:
+def joined(blocks: list[Progress]) -> Progress:
+    """Consecutive blocks that have come equally far, as one."""
     if len(blocks) == 1:
         return blocks[0]
     totals = jax.tree.map(lambda *parts: np.concatenate(parts), *(x.totals for x in blocks))
@@ -91,11 +92,11 @@ class Accumulator:
     def parts(self) -> list[Progress]:
         """The blocks, with neighbours joined where they have come equally far."""
         runs = itertools.groupby(self.blocks, lambda x: (x.done, x.paused and x.rows.start + 1))
-        return [_joined(list(blocks)) for _, blocks in runs]
+        return [joined(list(blocks)) for _, blocks in runs]
 
     def whole(self) -> Progress:
         """The progress of all the rows, which must have come equally far."""
-        return _joined(self.blocks)
+        return joined(self.blocks)
 
     @property
     def progress(self) -> Progress:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from ..._execution.meeting import when_all_have_ended, when_all_have_gradients
 from .._job import Job, Totals
 
 
@@ -50,11 +51,14 @@ class Devices(NamedTuple):
         gather = traced or spans_hosts(mesh)
 
         def on_device(job: Job, common: Any, paused: Any) -> Any:
+            if mesh is not None and traced:
+                job = when_all_have_gradients(job, mesh)
             if mesh is not None and self.by_rows:
                 own = jnp.arange(job.rows // mesh.size, dtype=jnp.int32)
                 job = job.for_rows(jax.lax.axis_index(mesh.axis_names) * len(own) + own)
             paused, report = function(job, common, paused)
             if mesh is not None and gather:
+                report = when_all_have_ended(report, mesh)
                 return paused, jax.lax.all_gather(report, mesh.axis_names)
             return paused, jax.tree.map(lambda leaf: leaf[None], report)
 

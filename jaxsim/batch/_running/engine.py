@@ -23,10 +23,20 @@ from .schedule import Schedule, even_round
 from .tiling import tiling_for
 
 
+def _fill_in(accumulator: Accumulator, schedule: Schedule, names: set[str]) -> Iterator[None]:
+    """Run the replicas that are done again, for the statistics that an older checkpoint lacks."""
+    again = Accumulator(accumulator.job, accumulator.block_rows)
+    for again.current, block in enumerate(accumulator.blocks):
+        yield from schedule.run(again, block.done)
+    for block, own in zip(accumulator.blocks, again.blocks, strict=True):
+        block.totals.statistics.update({name: own.totals.statistics[name] for name in names})
+    accumulator.changes += 1
+
+
 def _advance(
-    accumulator: Accumulator, schedule: Schedule, count: int, rule: StoppingRule | None
+    accumulator: Accumulator, schedule: Schedule, count: int, rule: StoppingRule | None, stop: int
 ) -> Iterator[None]:
-    """Bring all the blocks to each count at which the run may stop, until it does."""
+    """Bring all the blocks to each count at which the run may end, and to `stop` on the way."""
     while True:
         counts = [block.done for block in accumulator.blocks]
         done, furthest = min(counts), max(counts)
@@ -34,6 +44,7 @@ def _advance(
         if done == count or (rule and is_even and rule.stops_at(accumulator.whole().totals, done)):
             return
         end = max(min(rule.next_check(done), count), furthest) if rule else count
+        end = stop if done < stop and furthest <= stop < end else end
         accumulator.reserve(end, count)
         for accumulator.current in range(len(counts)):
             if accumulator.done < end:
@@ -55,7 +66,7 @@ def run(
     count: int,
     options: Options,
     pace: Pace,
-    identity: Identity,
+    identity: Identity | None = None,
     rule: StoppingRule | None = None,
 ) -> tuple[Totals, int]:
     """The totals of `count` replicas, or of fewer that satisfy `rule`, and how many they are.
@@ -73,6 +84,7 @@ def run(
         job = jax.device_get(job)
     checkpoint = None
     if options.checkpoint is not None:
+        assert identity is not None
         job = dataclasses.replace(job, samples=identity.samples)
         checkpoint = Checkpoint(options.checkpoint, job, count, identity, tiling)
     accumulator = Accumulator(job, tiling.rows)
@@ -82,7 +94,12 @@ def run(
         checkpoint.keeping(accumulator) if checkpoint else contextlib.nullcontext(),
         bar(job.rows * count, accumulator.position, options.progress) as show,
     ):
-        for _ in _advance(accumulator, schedule, count, rule):
+        if checkpoint and checkpoint.lacking:
+            for _ in _fill_in(accumulator, schedule, checkpoint.lacking):
+                signals.stop_if_terminated()
+            checkpoint.save(accumulator)
+        stop = checkpoint.whole_passes if checkpoint else 0
+        for _ in _advance(accumulator, schedule, count, rule, stop):
             signals.stop_if_terminated()
             show(accumulator.position)
             if checkpoint:

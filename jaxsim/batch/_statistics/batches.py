@@ -5,6 +5,8 @@ differ are a sample of the means' errors, with every correlation, in memory that
 result does.
 """
 
+import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +34,10 @@ class _Sums(NamedTuple):
     sums: Any
 
 
+# The count of each batch, and the sums of each leaf.
+Total = tuple[Any, list[_Sums]]
+
+
 def size_of_errors(errors: Any, xp: Any) -> Any:
     """The root mean square along the last axis, without overflow."""
     unit = abs(errors).max(-1, keepdims=True)
@@ -39,55 +45,65 @@ def size_of_errors(errors: Any, xp: Any) -> Any:
     return root(((errors / unit) ** 2).mean(-1), xp) * unit[..., 0]
 
 
+def hashed(words: Any) -> Any:
+    """Fixed uint32 words whose high bits look independent."""
+    for _ in range(3):
+        words = (words ^ words >> 16) * np.uint32(0x45D9F3B)
+    return words
+
+
 def fixed_signs(shape: tuple[int, ...], leaf: int, xp: Any) -> Any:
     """Fixed signs that look independent."""
     words = xp.arange(np.prod(shape), dtype=np.uint32) + np.uint32(leaf * 0x9E3779B9 % 2**32)
-    for _ in range(3):
-        words = (words ^ words >> 16) * np.uint32(0x45D9F3B)
-    return xp.where(words.reshape(shape) >> 31 == 0, 1.0, -1.0)
+    return xp.where(hashed(words).reshape(shape) >> 31 == 0, 1.0, -1.0)
 
 
-@pytree
-class Batches(OnDevice):
-    """It reports "errors": for each leaf, draws from its mean's error on a last axis.
+def measure_batches(chunk: Chunk, by_batch: Callable[[Array], Array]) -> Total:
+    """`by_batch` sums an array of replicas within each batch."""
 
-    If the user has asked for them, with `joint`, they are a field of the result.
-    """
+    def sums(leaf: Array) -> _Sums:
+        # From a common centre, the sums keep their precision beside a large mean.
+        centre = lax.stop_gradient(control.gather(leaf, first).astype(checks.float_dtype()))
+        centre = jnp.where(chunk.used_count > 0, centre, 0)
+        high, low = as_two_floats(leaf)
+        gaps = high - centre[None] if low is None else high - centre[None] + low
+        return _Sums(centre, by_batch(control.where_rows(chunk.used, gaps, 0)))
 
-    name: str = static(default="batches", kw_only=True)
-    method: str = static()
-    joint: bool = static()
+    first = jnp.int32(0) if chunk.outcome.selected is None else jnp.argmax(chunk.used)
+    return by_batch(chunk.used.astype(checks.int_dtype())), list(map(sums, chunk.leaves))
 
-    def settings(self) -> dict[str, Any]:
-        return {"joint": True} if self.joint else {}
 
-    def empty(self, real: np.dtype, integer: np.dtype) -> tuple[Any, list[_Sums]]:
-        batches = _BATCHES[self.method][0]
+def batch_errors(total: Total, filled: int, xp: Any, widening: float = 1) -> list[Any]:
+    """For each leaf, a draw from its mean's error from each of the first `filled` batches."""
+    (counts, leaves), axis = total, total[0].ndim - 1
+
+    def errors(own: _Sums) -> Any:
+        sizes = by_row(counts, own.sums).astype(own.sums.dtype)
+        count = xp.maximum(sizes.sum(axis, keepdims=True), 1)
+        shares = sizes / count
+        residuals = (own.sums - shares * own.sums.sum(axis, keepdims=True)) / count
+        # As with n - 1, the residuals are a little too small, since they add up to zero.
+        freedom = (shares * (1 - shares)).sum(axis, keepdims=True)
+        scale = xp.where(freedom > 0, filled / xp.where(freedom > 0, freedom, 1), np.nan)
+        return xp.moveaxis(residuals * (xp.sqrt(scale) * widening), axis, -1)[..., :filled]
+
+    return list(map(errors, leaves))
+
+
+class BatchSums(OnDevice):
+    """The total of a statistic that sums its replicas in batches."""
+
+    @property
+    @abc.abstractmethod
+    def batch_count(self) -> int: ...
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> Total:
+        batches = self.batch_count
         return np.zeros(batches, integer), [
             _Sums(np.zeros(x.shape, real), np.zeros((batches, *x.shape), real)) for x in self.shapes
         ]
 
-    def measure(self, chunk: Chunk) -> tuple[Any, list[_Sums]]:
-        batches, run = _BATCHES[self.method]
-        turn = (jnp.asarray(chunk.first[0]) // run % batches).astype(jnp.int32)
-
-        def by_batch(x: Array) -> Array:
-            x = jnp.pad(x, [(0, -len(x) % (batches * run))] + [(0, 0)] * (x.ndim - 1))
-            x = x.reshape(len(x) // (batches * run), batches, run, *x.shape[1:])
-            return jnp.roll(x.sum(0, dtype=x.dtype).sum(1, dtype=x.dtype), turn, 0)
-
-        def sums(leaf: Array) -> _Sums:
-            # From a common centre, the sums keep their precision beside a large mean.
-            centre = lax.stop_gradient(control.gather(leaf, first).astype(checks.float_dtype()))
-            centre = jnp.where(chunk.used_count > 0, centre, 0)
-            high, low = as_two_floats(leaf)
-            gaps = high - centre[None] if low is None else high - centre[None] + low
-            return _Sums(centre, by_batch(control.where_rows(chunk.used, gaps, 0)))
-
-        first = 0 * turn if chunk.outcome.selected is None else jnp.argmax(chunk.used)
-        return by_batch(chunk.used.astype(checks.int_dtype())), list(map(sums, chunk.leaves))
-
-    def merge(self, old: Any, new: Any, share: Any, xp: Any) -> tuple[Any, list[_Sums]]:
+    def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Total:
         axis = old[0].ndim - 1
 
         def merged(a: _Sums, b: _Sums) -> _Sums:
@@ -99,22 +115,42 @@ class Batches(OnDevice):
 
         return old[0] + new[0], list(map(merged, old[1], new[1]))
 
+
+@pytree
+class Batches(BatchSums):
+    """It reports "errors": for each leaf, draws from its mean's error on a last axis.
+
+    If the user has asked for them, with `joint`, they are a field of the result.
+    """
+
+    name: str = static(default="batches", kw_only=True)
+    method: str = static()
+    joint: bool = static()
+
+    @property
+    def batch_count(self) -> int:
+        return _BATCHES[self.method][0]
+
+    def settings(self) -> dict[str, Any]:
+        return {"joint": True} if self.joint else {}
+
+    def measure(self, chunk: Chunk) -> Total:
+        batches, run = _BATCHES[self.method]
+        turn = (jnp.asarray(chunk.first[0]) // run % batches).astype(jnp.int32)
+
+        def by_batch(x: Array) -> Array:
+            x = jnp.pad(x, [(0, -len(x) % (batches * run))] + [(0, 0)] * (x.ndim - 1))
+            x = x.reshape(len(x) // (batches * run), batches, run, *x.shape[1:])
+            return jnp.roll(x.sum(0, dtype=x.dtype).sum(1, dtype=x.dtype), turn, 0)
+
+        return measure_batches(chunk, by_batch)
+
     def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
-        (batches, run), (counts, leaves) = _BATCHES[self.method], total
-        filled, axis = min(batches, earlier["replicas"] // run), counts.ndim - 1
-
-        def errors(own: _Sums) -> Any:
-            sizes = by_row(counts, own.sums).astype(own.sums.dtype)
-            count = xp.maximum(sizes.sum(axis, keepdims=True), 1)
-            shares = sizes / count
-            residuals = (own.sums - shares * own.sums.sum(axis, keepdims=True)) / count
-            # As with n - 1, the residuals are a little too small, since they add up to zero.
-            freedom = (shares * (1 - shares)).sum(axis, keepdims=True)
-            scale = xp.where(freedom > 0, filled / xp.where(freedom > 0, freedom, 1), np.nan)
-            scale = xp.sqrt(scale) * (_SOBOL_WIDENING if self.method == "sobol" else 1)
-            return xp.moveaxis(residuals * scale, axis, -1)[..., :filled]
-
-        return {"errors": list(map(errors, leaves))}
+        batches, run = _BATCHES[self.method]
+        widening = _SOBOL_WIDENING if self.method == "sobol" else 1
+        return {
+            "errors": batch_errors(total, min(batches, earlier["replicas"] // run), xp, widening)
+        }
 
     def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
         """Where a mean's own error was widened, as for a rare event, these get as much more."""

@@ -2,7 +2,8 @@
 
 import collections
 import functools
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from ..._core import checks
 from ..._core.pytree import pytree, static
 from ..._execution import control
 from .statistic import Chunk, OnDevice, Report, by_row
+
+T = TypeVar("T")
 
 
 class Moments(NamedTuple):
@@ -53,8 +56,20 @@ def as_two_floats(values: Array) -> tuple[Array, Array | None]:
     return high, low.astype(dtype)
 
 
-def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Moments:
-    """The moments of the `count` rows of `values` where `used` holds.
+class Centred(NamedTuple):
+    """Values less their mean, which is `rough` + `error`. All three are in units of `scale`."""
+
+    deviations: Array
+    rough: Array
+    error: Array
+    scale: Array
+    # One over the number of the values, and for each element how many of them are invalid.
+    share: Array
+    invalid: Array
+
+
+def centred(values: Array, used: Array, count: Array, pairs: bool = False) -> Centred:
+    """Of the `count` rows of `values` where `used` holds. The other rows become 0.
 
     With `pairs`, each row stands for the mean of its two halves.
     """
@@ -73,20 +88,40 @@ def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Mo
     scale = lax.bitcast_convert_type(power, dtype)
     unit, share = (1 / scale)[None], 1 / jnp.maximum(count, 1).astype(dtype)
 
-    # A rough mean comes first. The deviations from it then give its error and the spread.
+    # A rough mean comes first. The deviations from it then give its error.
     total = fixed.sum(0)
     rough = jnp.where(jnp.isfinite(total), total * share / scale, 0)
     deviation = x * unit - rough[None]
     deviation = jnp.where(used, deviation if low is None else deviation + low * unit, 0)
     error = deviation.sum(0) * share
-    spread = (jnp.where(used, deviation - error[None], 0) ** 2).sum(0) * share
     invalid = control.shortcut(
         ~jnp.isfinite(total),
         lambda: (~jnp.isfinite(fixed)).sum(0, dtype=checks.int_dtype()),
         lambda: jnp.zeros(rough.shape, checks.int_dtype()),
     )
-    scale = jnp.where(invalid > 0, 1, scale)
+    return Centred(jnp.where(used, deviation - error[None], 0), rough, error, scale, share, invalid)
+
+
+def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Moments:
+    """The moments of the values that `centred` takes."""
+    deviations, rough, error, scale, share, invalid = centred(values, used, count, pairs)
+    spread, scale = (deviations**2).sum(0) * share, jnp.where(invalid > 0, 1, scale)
     return Moments(rough * scale, error * scale, spread, jnp.zeros_like(spread), scale, invalid)
+
+
+def by_dtype(function: Callable[[Array], T], chunk: Chunk) -> list[T]:
+    """`function` of each leaf. A call compiles a dozen kernels, so scalars of a dtype share one."""
+    leaves = [with_failures_marked(leaf, chunk.outcome.failures) for leaf in chunk.leaves]
+    groups: dict[Any, list[int]] = collections.defaultdict(list)
+    for i, leaf in enumerate(leaves):
+        groups[leaf.dtype if leaf.ndim == 1 else i].append(i)
+    found = {
+        places[0]: function(leaves[places[0]]) for places in groups.values() if len(places) == 1
+    }
+    for places in (x for x in groups.values() if len(x) > 1):
+        stacked: Any = jax.vmap(function)(jnp.stack([leaves[i] for i in places]))
+        found |= zip(places, map(type(stacked), *stacked), strict=True)
+    return [found[i] for i in range(len(leaves))]
 
 
 def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
@@ -143,19 +178,7 @@ class MeanAndVariance(OnDevice):
         return [no_moments(leaf.shape, real, integer) for leaf in self.shapes]
 
     def measure(self, chunk: Chunk) -> list[Moments]:
-        leaves = [with_failures_marked(leaf, chunk.outcome.failures) for leaf in chunk.leaves]
-        # Each call of `measure` compiles a dozen kernels, so scalars of one dtype share a call.
-        groups: dict[Any, list[int]] = collections.defaultdict(list)
-        for i, leaf in enumerate(leaves):
-            groups[leaf.dtype if leaf.ndim == 1 else i].append(i)
-        one = functools.partial(measure, used=chunk.used, count=chunk.used_count)
-        found = {
-            places[0]: one(leaves[places[0]]) for places in groups.values() if len(places) == 1
-        }
-        for places in (x for x in groups.values() if len(x) > 1):
-            stacked = jax.vmap(one)(jnp.stack([leaves[i] for i in places]))
-            found |= zip(places, map(Moments, *stacked), strict=True)
-        return [found[i] for i in range(len(leaves))]
+        return by_dtype(functools.partial(measure, used=chunk.used, count=chunk.used_count), chunk)
 
     def merge(self, old: list[Moments], new: list[Moments], share: Any, xp: Any) -> list[Moments]:
         return [merge(a, b, share, xp) for a, b in zip(old, new, strict=True)]

@@ -1,5 +1,6 @@
 """Means of differences between runs of the same replica: between rows, and for derivatives."""
 
+import abc
 import math
 from typing import Any
 
@@ -43,11 +44,24 @@ def _differences(a: Outcome, b: Outcome) -> list[Array]:
     return [_difference(*pair) for pair in pairs]
 
 
+def estimate_in(found: Report) -> Estimate:
+    return Estimate(list(found["mean"]), list(found["stderr"]))
+
+
 @pytree
-class _MeanOfDerived(OnDevice):
+class MeanOfDerived(OnDevice):
     """The mean and standard error of floats that are derived from each replica, by the `method`."""
 
     method: str = static()
+
+    @property
+    def value_shapes(self) -> Shapes:
+        """Those of one replica's `values`."""
+        return tuple(jax.ShapeDtypeStruct(x.shape, checks.float_dtype()) for x in self.shapes)
+
+    @abc.abstractmethod
+    def values(self, chunk: Chunk) -> list[Array]:
+        """The floats of each replica. After that first axis, they are shaped as in the report."""
 
     def _inner(self) -> tuple[OnDevice, ...]:
         shapes: Shapes = tuple(
@@ -81,25 +95,27 @@ class _MeanOfDerived(OnDevice):
 
 
 @pytree
-class Difference(_MeanOfDerived):
+class Difference(MeanOfDerived):
     """Each row of a sweep less row 0."""
 
     name: str = static(default="difference", kw_only=True)
 
-    def measure(self, chunk: Chunk) -> Any:
+    def values(self, chunk: Chunk) -> list[Array]:
         assert chunk.baseline is not None
-        return self._measure(chunk, _differences(chunk.outcome, chunk.baseline))
+        return _differences(chunk.outcome, chunk.baseline)
+
+    def measure(self, chunk: Chunk) -> Any:
+        return self._measure(chunk, self.values(chunk))
 
     def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
-        report = self._report(total, count, xp)
-        return {"difference": (report["mean"], report["stderr"])}
+        return {self.name: self._report(total, count, xp)}
 
     def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
-        return {"difference": Estimate(*map(list, report["difference"]))}
+        return {"difference": estimate_in(report["difference"])}
 
 
 @pytree
-class Derivative(_MeanOfDerived):
+class Derivative(MeanOfDerived):
     """Of the mean, in the `parameter` at this `place`, which has this `shape`.
 
     Its elements are the first axis of the total, and the last of the report. With `of_variance`,
@@ -132,20 +148,34 @@ class Derivative(_MeanOfDerived):
             for flag in ("unfinished", "bad clock")
         )
 
-    def measure(self, chunk: Chunk) -> Any:
-        def by_differences(upper: Outcome, lower: Outcome, width: Array) -> Any:
-            slopes = [x / width.astype(x.dtype) for x in _differences(upper, lower)]
-            both = Outcome([upper.values, lower.values] if self.of_variance else [])
-            ends = self._ends().measure(chunk._replace(outcome=both))
-            return self._measure(chunk, slopes), ends, self._problems(chunk.used, upper, lower)
+    @property
+    def value_shapes(self) -> Shapes:
+        return tuple(
+            x.update(shape=(*x.shape, math.prod(self.shape))) for x in super().value_shapes
+        )
 
-        def pathwise(tangents: Any) -> Any:
-            slopes = [x.astype(checks.float_dtype()) for x in jax.tree.leaves(tangents)]
-            return self._measure(chunk, slopes), [], self._problems(chunk.used)
+    def _slopes(self, chunk: Chunk) -> list[Array]:
+        """With the axes [the parameter's elements, replicas, ...]."""
+
+        def by_differences(upper: Outcome, lower: Outcome, width: Array) -> list[Array]:
+            return [x / width.astype(x.dtype) for x in _differences(upper, lower)]
 
         if self.place in (variants := chunk.variants or {}):
             return jax.vmap(by_differences)(*variants[self.place])
-        return jax.vmap(pathwise)((chunk.outcome.tangents or {})[self.place])
+        tangents = jax.tree.leaves((chunk.outcome.tangents or {})[self.place])
+        return [x.astype(checks.float_dtype()) for x in tangents]
+
+    def values(self, chunk: Chunk) -> list[Array]:
+        return [jnp.moveaxis(x, 0, -1) for x in self._slopes(chunk)]
+
+    def measure(self, chunk: Chunk) -> Any:
+        def of_element(slopes: list[Array], sides: tuple[Outcome, ...]) -> Any:
+            both = Outcome([side.values for side in sides] if self.of_variance else [])
+            ends = self._ends().measure(chunk._replace(outcome=both))
+            return self._measure(chunk, slopes), ends, self._problems(chunk.used, *sides)
+
+        sides = (chunk.variants or {}).get(self.place, ())[:2]
+        return jax.vmap(of_element)(self._slopes(chunk), sides)
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
         problems = tuple(a | b for a, b in zip(old[2], new[2], strict=True))
@@ -165,7 +195,7 @@ class Derivative(_MeanOfDerived):
             )
             return [xp.moveaxis(x, 1, -1) for x in masked]
 
-        found = {name: arranged(report[name]) for name in ("mean", "stderr")}
+        found = {name: arranged(report[name]) for name in ("mean", "variance", "stderr")}
         found |= {"new failure bits": bits, "unfinished": unfinished.any(1), "ok": ok}
         if self.of_variance:
             variances = self._ends().report(ends, count, {}, xp)["variance"]

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core import checks
+from ..._core import checks, findings
+from ..._core.findings import Kind
 from ..._core.parameters import as_written, numeric
 from ..._core.pytree import pytree, static
 from ..._core.tracing import traced
-from ..._core.warning import warn
 from .._estimate import Estimate
 from . import order, windows
 from .infinities import Infinities, clipped, restored, with_infinite_tail
@@ -289,13 +289,14 @@ class Quantiles(OnHost):
         levels = np.array(self.levels) * np.ones((*rows, 1))
         return {"quantiles": report["quantiles"], "tails": report["tails"], "levels": levels}
 
-    def warn(self, report: Report) -> None:
-        counts = np.array(report["replicas"] if traced(report["count"]) else report["count"])
-        count = int(counts[counts > 0].min(initial=report["replicas"]))
+    def warn(self, found: Report) -> None:
+        counts = np.array(found["replicas"] if traced(found["count"]) else found["count"])
+        count = int(counts[counts > 0].min(initial=found["replicas"]))
         thin = [q for q in self.levels if round(count * min(q, 1 - q), 6) < _FEWEST_BEYOND]
         if thin and counts.any():
-            warn(
+            findings.report(
+                Kind.THIN_TAIL,
                 f"too few replicas lie beyond the quantiles {thin} for their errors to mean "
                 f"anything: there are {count:,} in all, and each quantile needs {_FEWEST_BEYOND} "
-                "beyond it"
+                "beyond it",
             )

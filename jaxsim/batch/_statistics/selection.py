@@ -9,14 +9,13 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
-from ..._core import checks
+from ..._core import checks, findings
+from ..._core.findings import Kind
 from ..._core.pytree import pytree, static
-from ..._core.tracing import traced
-from ..._core.warning import warn
-from .._estimate import Estimate
 from .batches import Batches, size_of_errors
 from .groups import with_floor, with_rounding
 from .moments import root
+from .paired import estimate_in
 from .statistic import Chunk, OnDevice, Report, by_row
 
 SELECTED = "selected"
@@ -46,15 +45,16 @@ class Selected(OnDevice):
     def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
         return {SELECTED: report[SELECTED]}
 
-    def warn(self, report: Report) -> None:
-        if traced(count := report[SELECTED]):
-            checks.require(count > 0, "where selected no replica, so the estimates are NaN")
-        elif not np.all(count):
+    def warn(self, found: Report) -> None:
+        def message() -> str:
             row = f" in row {np.argmin(count)}" if np.size(count) > 1 else ""
-            warn(
-                f"where selected none of the {report['replicas']:,} replicas{row}, so the "
+            return (
+                f"where selected none of the {found['replicas']:,} replicas{row}, so the "
                 "estimates are NaN. Run more replicas, or loosen the condition"
             )
+
+        count = found[SELECTED]
+        findings.report(Kind.NONE_SELECTED, message, count == 0)
 
     def check_countable(self, replicas: int) -> None:
         if replicas > np.iinfo(checks.int_dtype()).max:
@@ -89,11 +89,12 @@ class ConditionalErrors(Batches):
             # The two means are rounded apart, unlike the two results of one replica.
             rounded = (xp.where(x > 0, 4 * mean, 0) for x, mean in zip(bare, means, strict=True))
             pairs = zip(bare, rounded, strict=True)
-            report["difference"] = values, [with_rounding(*pair, xp) for pair in pairs]
+            stderr = [with_rounding(*pair, xp) for pair in pairs]
+            report["difference"] = {"mean": values, "stderr": stderr}
         return report
 
     def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
         found = super().fields(report, rows)
         if self.paired:
-            found["difference"] = Estimate(*map(list, report["difference"]))
+            found["difference"] = estimate_in(report["difference"])
         return found

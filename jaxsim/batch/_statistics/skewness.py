@@ -1,25 +1,31 @@
-"""Whether a result is too skewed for its standard error to be trusted yet."""
+"""The error of a mean whose values are too skewed for the usual one to hold.
 
-from typing import Any, ClassVar, NamedTuple
+A sample that has missed the far tail has both a low mean and a small error. Its skewness is the one
+sign of that. The numbers here were chosen by simulating lognormal, Pareto and rare results, and
+`tests/batch/test_skewness.py` repeats those simulations.
+"""
 
-import jax
+import functools
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core import checks
+from ..._core.findings import Kind, report
 from ..._core.pytree import pytree, static
-from ..._execution import control
-from .statistic import Chunk, OnDevice, Report
+from .moments import by_dtype, centred, root
+from .statistic import Chunk, Report, analysed
+from .widening import Widening
 
 # Waiting longer for a sample that looks less skewed would only pick those that lack the far tail.
 _ENOUGH = 2**18
 
 
-class _Shape(NamedTuple):
+class Shape(NamedTuple):
     """The central moments of `count` values, after the values have been divided by `scale`.
 
-    It has a count of its own, because a checkpoint of an older release does not hold it.
+    It has a count of its own, because an older checkpoint holds it for few replicas or for none.
     """
 
     count: Any
@@ -29,65 +35,116 @@ class _Shape(NamedTuple):
     third: Any
     fourth: Any
 
-
-def _measure(values: Array, used: Array, count: Array) -> _Shape:
-    real = checks.float_dtype()
-    x = control.where_rows(used, lax.stop_gradient(values).astype(real), 0)
-    scale, count = jnp.maximum(abs(x).max(0), np.finfo(real).tiny), count.astype(real)
-    x, share = x / scale[None], 1 / jnp.maximum(count, 1)
-    mean = x.sum(0) * share
-    gaps = control.where_rows(used, x - mean[None], 0)
-    powers = ((gaps**power).sum(0) * share for power in (2, 3, 4))
-    return _Shape(jnp.broadcast_to(count, mean.shape), scale, mean, *powers)
+    def standardised(self, xp: Any) -> tuple[Any, Any]:
+        """The size of the skewness, and the kurtosis. Both are 0 for values that never varied."""
+        varies = self.second > 2.0**-60
+        second = xp.where(varies, self.second, 1)
+        ratios = abs(self.third) / second / xp.sqrt(second), self.fourth / second / second
+        return xp.where(varies, ratios[0], 0), xp.where(varies, ratios[1], 0)
 
 
-def _merge(old: _Shape, new: _Shape, xp: Any) -> _Shape:
+def _measure(values: Array, used: Array, count: Array) -> Shape:
+    """XLA shares all but the last two sums with `moments.measure`."""
+    own = centred(lax.stop_gradient(values), used, count)
+    powers = ((own.deviations**power).sum(0) * own.share for power in (2, 3, 4))
+    counts = jnp.broadcast_to(count.astype(own.scale.dtype), own.scale.shape)
+    return Shape(counts, own.scale, own.rough + own.error, *powers)
+
+
+def _merge(old: Shape, new: Shape, xp: Any) -> Shape:
     count, scale = old.count + new.count, xp.maximum(old.scale, new.scale)
     parts = [(x, x.count / xp.maximum(count, 1), x.scale / scale) for x in (old, new)]
-    mean = sum(share * x.mean * unit for x, share, unit in parts)
+    # This form gives two equal means exactly, so a constant shows no gap between its chunks.
+    first, second = (x.mean * unit for x, _, unit in parts)
+    mean = first + (second - first) * parts[1][1]
 
-    def about_the_mean(x: _Shape, share: Any, unit: Any) -> list[Any]:
+    def about_the_mean(x: Shape, share: Any, unit: Any) -> list[Any]:
         gap, (second, third) = x.mean * unit - mean, (x.second * unit**2, x.third * unit**3)
         fourth = x.fourth * unit**4 + gap * (4 * third + gap * (6 * second + gap**2))
         return [share * y for y in (second + gap**2, third + gap * (3 * second + gap**2), fourth)]
 
     a, b = (about_the_mean(*part) for part in parts)
-    return _Shape(count, scale, mean, *(x + y for x, y in zip(a, b, strict=True)))
+    return Shape(count, scale, mean, *(x + y for x, y in zip(a, b, strict=True)))
 
 
-def _needed(shape: _Shape) -> np.ndarray:
-    """How many replicas it takes for 1.96 standard errors to cover the mean about 95% of the time.
+def _tail_length(skewness: Any, kurtosis: Any) -> Any:
+    """This is 0 for two values, 2 for the normal and Poisson laws, and 4 for the exponential."""
+    return kurtosis - skewness**2 - 1
 
-    A sample that has missed the far tail has a low mean and a small error, so a run tends to stop
-    on just such a sample. The numbers here were chosen by simulating lognormal and Pareto results.
-    """
-    skewness = abs(shape.third) / shape.second**1.5
-    # This is 0 for two values, 2 for the normal and Poisson laws, and 4 for the exponential.
-    has_long_tail = shape.fourth / shape.second**2 - skewness**2 - 1 > 6
-    return np.where(has_long_tail, np.minimum(20 * skewness**3, _ENOUGH), 0)
+
+def replicas_needed(shape: Shape) -> np.ndarray:
+    """How many replicas it takes for 1.96 plain errors to cover the mean about 95% of the time."""
+    skewness, kurtosis = shape.standardised(np)
+    is_long = _tail_length(skewness, kurtosis) > 6
+    return np.where(is_long, np.minimum(20 * skewness**3, _ENOUGH), 0)
+
+
+def widened(given: tuple[Shape, Any, Any, Any], xp: Any) -> tuple[Any, Any]:
+    """From a shape and its mean, variance and error: the wider error, and where even that fails."""
+
+    def ramp(x: Any, low: float, high: float) -> Any:
+        return xp.clip((x - low) / (high - low), 0, 1)
+
+    shape, mean, variance, stderr = given
+    skewness, kurtosis = shape.standardised(xp)
+    length = _tail_length(skewness, kurtosis)
+    # For independent replicas this is 1 / sqrt(n), and so `skew` is the skewness of their mean.
+    noise = stderr / xp.where(variance > 0, root(variance, xp), np.inf)
+    skew = skewness * noise
+    # A rare event of one size needs as much as the exact interval for a Poisson count gives.
+    more = xp.maximum(1.2 * ramp(skew, 0.25, 1), 3.5 * ramp(length, 1, 6) * ramp(skew, 0.2, 0.5))
+    # A small sample can be somewhat skewed by chance.
+    more = xp.nan_to_num(more * ramp(skewness, 3, 4))
+    # About the share of the variance that the furthest replica holds, squared.
+    top = kurtosis * noise**2
+    is_ruled = (top > 0.5) | ((top > 0.2) & (stderr > 0.2 * abs(mean)))
+    is_ruled &= (kurtosis > 60) & (length > kurtosis / 1000)
+    return stderr * (1 + (more if xp is np else lax.stop_gradient(more))), is_ruled
+
+
+def _rows_in_doubt(given: tuple[Any, Any], axes: int, xp: Any) -> Any:
+    """Of thousands of elements one has an outlier by chance, so they must matter to their leaf."""
+    is_ruled, variance = given
+    spread = xp.nan_to_num(variance)
+    matters = 10 * xp.where(is_ruled, spread, 0).sum() >= spread.sum()
+    return matters & is_ruled.any(tuple(range(is_ruled.ndim - axes, is_ruled.ndim)))
 
 
 @pytree
-class Skewness(OnDevice):
-    """It reports how many replicas each element "needs" before a run may stop at a tolerance."""
+class Skewness(Widening):
+    """It also reports the "shapes", and for each leaf the rows that have a "heavy tail"."""
 
     name: str = static(default="skewness", kw_only=True)
-    reads_all: ClassVar[bool] = False
 
-    def empty(self, real: np.dtype, integer: np.dtype) -> list[_Shape]:
+    @property
+    def sets_precision(self) -> bool:  # type: ignore[override]
+        return self.of is None
+
+    def empty(self, real: np.dtype, integer: np.dtype) -> list[Shape]:
         zeros = (np.zeros(leaf.shape, real) for leaf in self.shapes)
-        return [_Shape(x, np.full_like(x, np.finfo(real).tiny), x, x, x, x) for x in zeros]
+        return [Shape(x, np.full_like(x, np.finfo(real).tiny), x, x, x, x) for x in zeros]
 
-    def measure(self, chunk: Chunk) -> list[_Shape]:
-        low, high = chunk.first
-        return control.shortcut(
-            (high == 0) & (low < _ENOUGH),
-            lambda: [_measure(leaf, chunk.used, chunk.used_count) for leaf in chunk.leaves],
-            lambda: jax.tree.map(jnp.asarray, self.empty(checks.float_dtype(), checks.int_dtype())),
-        )
+    def measure_values(self, chunk: Chunk) -> list[Shape]:
+        return by_dtype(functools.partial(_measure, used=chunk.used, count=chunk.used_count), chunk)
 
-    def merge(self, old: list[_Shape], new: list[_Shape], share: Any, xp: Any) -> list[_Shape]:
+    def merge(self, old: list[Shape], new: list[Shape], share: Any, xp: Any) -> list[Shape]:
         return [_merge(a, b, xp) for a, b in zip(old, new, strict=True)]
 
-    def report(self, total: list[_Shape], count: Any, earlier: Report, xp: Any) -> Report:
-        return {"needs": list(map(_needed, total))}
+    def widen(self, total: list[Shape], estimate: Report, earlier: Report, xp: Any) -> Report:
+        leaves = zip(total, *(estimate[x] for x in ("mean", "variance", "stderr")), strict=True)
+        stderr, are_ruled = zip(*(analysed(xp, widened, x) for x in leaves), strict=True)
+        triples = zip(are_ruled, estimate["variance"], self.shapes, strict=True)
+        heavy = [analysed(xp, _rows_in_doubt, (x, y), leaf.ndim) for x, y, leaf in triples]
+        return {"stderr": list(stderr), "shapes": total, "heavy tail": heavy}
+
+    def warn(self, found: Report) -> None:
+        if self.of is not None:
+            return
+        for name, rows in zip(found["names"], found["heavy tail"], strict=True):
+            text = (
+                f"a few replicas hold most of the variance of {name}, so its error cannot be "
+                "trusted, although it has been widened. Its mean may not even exist. Run more "
+                "replicas, make large values likelier and weight the results, or estimate quantiles"
+            )
+            if report(Kind.HEAVY_TAIL, text, rows):
+                return

@@ -1,15 +1,19 @@
 """The interface of everything that the engine works out from many replicas."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._core.limbs import Limbs
 from ..._core.pytree import pytree, static
+from ..._execution.compiling import compiled
 
+T = TypeVar("T")
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 # Named results. One that describes each leaf of a replica's result is a list.
 Report = dict[str, Any]
@@ -56,6 +60,8 @@ class Chunk(NamedTuple):
     variants: dict[int, Variants] | None = None
     # All but the padding, selected or not.
     ran: Any = None
+    # By the length of each table of `starting_from`, the row that each replica has started from.
+    starting_rows: Any = None
 
     @property
     def leaves(self) -> list[Array]:
@@ -75,6 +81,16 @@ class Results(NamedTuple):
 def by_row(x: Any, like: Any) -> Any:
     """`x`, which is a number or has one for each row, in a shape that broadcasts against `like`."""
     return x if isinstance(x, int | float) else x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
+
+
+@compiled("function", "settings")
+def _analysed(arrays: Any, function: Callable[..., T], settings: tuple[Any, ...]) -> T:
+    return function(arrays, *settings, jnp)
+
+
+def analysed(xp: Any, function: Callable[..., T], arrays: Any, *settings: Any) -> T:
+    """`function(arrays, *settings, xp)`. Under jit, checkify does not look for NaN in it."""
+    return function(arrays, *settings, np) if xp is np else _analysed(arrays, function, settings)
 
 
 @pytree
@@ -109,8 +125,8 @@ class Statistic(abc.ABC):
         """
         return {}
 
-    def warn(self, report: Report) -> None:
-        """Warn of whatever makes its fields less than they seem."""
+    def warn(self, found: Report) -> None:
+        """Report a finding for whatever makes its fields less than they seem."""
         return
 
     def settings(self) -> dict[str, Any]:

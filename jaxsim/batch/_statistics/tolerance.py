@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.findings import Kind, report
 from ..._core.parameters import numeric
 from ..._core.pytree import for_each_leaf
 from ..._core.tracing import tracing
-from ..._core.warning import warn
 from .._job import Job, Totals
 from .groups import GROUP_SIZES
-from .skewness import Skewness
+from .skewness import replicas_needed
 from .statistic import by_row
 
 FIRST_CHECK, _FEWEST_SELECTED = 256, 100
@@ -98,14 +98,20 @@ class StoppingRule:
             limits[-1] = np.where(is_set[-1], limits[-1], 0) * abs(np.nan_to_num(mean))
         return np.where(np.any(is_set, 0), np.where(is_set, limits, 0).max(0), np.inf)
 
-    def _shortfalls(self, totals: Totals, done: int, margin: float) -> Iterator[str]:
-        report = self.job.report(totals, done, lambda x: isinstance(x, Skewness))
-        needs, count = report["needs"], report["count"]
+    def _shortfalls(
+        self, totals: Totals, done: int, margin: float, excuses_rows: bool
+    ) -> Iterator[str]:
+        found = self.job.report(totals, done, lambda x: x.sets_precision)
+        needs, count = map(replicas_needed, found["shapes"]), found["count"]
         leaves = zip(
             self.job.leaf_names, self.constant, self.precision(totals, done), needs, strict=True
         )
         for number, (leaf, constant, (error, deviation, mean), needed) in enumerate(leaves):
             limit = self._limit(number, mean)
+            if (floor := found.get("noise of the rows")) and excuses_rows:
+                # More replicas would not help then, so they need only be precise enough themselves.
+                own = np.sqrt(np.maximum(error**2 - floor[number] ** 2, 0))
+                error = np.where(floor[number] > limit, own, error)
             flat = (deviation == 0) & (limit < np.inf) & ~np.asarray(constant)
             skewed = (needed > by_row(count, needed)) & (limit < np.inf)
             # Until then an error may be NaN, or much too small by chance.
@@ -129,9 +135,13 @@ class StoppingRule:
 
     def stops_at(self, totals: Totals, done: int) -> bool:
         checked = done >= self.least and self.next_check(done - 1) == done
-        return checked and next(self._shortfalls(totals, done, _MARGIN), None) is None
+        return checked and next(self._shortfalls(totals, done, _MARGIN, True), None) is None
 
     def warn_unless_met(self, totals: Totals, done: int) -> None:
         few = "one replica has no standard error" if done == 1 else None
-        if (reason := next(self._shortfalls(totals, done, 1), few)) is not None:
-            warn(f"the cap of {done:,} came before the tolerance was met: {reason}")
+        if (reason := next(self._shortfalls(totals, done, 1, True), few)) is not None:
+            text = f"the cap of {done:,} came before the tolerance was met: {reason}"
+            report(Kind.TOLERANCE_NOT_MET, text)
+        elif (reason := next(self._shortfalls(totals, done, 1, False), None)) is not None:
+            text = f"the tolerance cannot be met with so few rows to start from: {reason}. "
+            report(Kind.TOLERANCE_NOT_MET, text + "Give starting_from more of them")

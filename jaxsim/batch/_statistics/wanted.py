@@ -13,10 +13,25 @@ from .counts import Failures, Flagged
 from .groups import group_statistics
 from .histogram import Histogram, edges_by_leaf
 from .moments import MeanAndVariance
-from .paired import Derivative, Difference
+from .paired import Derivative, Difference, MeanOfDerived
 from .quantiles import quantile_levels, quantile_statistics
 from .selection import ConditionalErrors, Selected
+from .shared_starts import SharedQuantiles, SharedStarts, batches_for
+from .skewness import Skewness
 from .statistic import Shapes, Statistic
+
+
+def _widening(
+    shapes: Shapes, of: MeanOfDerived | None, rows: int, tables: Sequence[int]
+) -> list[Statistic]:
+    """What may widen the error `of` a difference or a derivative, or else that of the mean."""
+    shapes, ending = (shapes, "") if of is None else (of.value_shapes, f" of {of.name}")
+    elements = rows * sum(x.size for x in shapes)
+    shared = (
+        SharedStarts(shapes, of, x, batches_for(x, elements), name=f"starts {x}{ending}")
+        for x in tables
+    )
+    return [*shared, Skewness(shapes, of, name=f"skewness{ending}")]
 
 
 class Wanted(NamedTuple):
@@ -48,11 +63,17 @@ class Wanted(NamedTuple):
         ]
 
     def statistics(
-        self, example: Any, params: Params, flags: Sequence[str], causes: Causes
+        self,
+        example: Any,
+        params: Params,
+        flags: Sequence[str],
+        causes: Causes,
+        tables: Sequence[int],
     ) -> list[Statistic]:
         """For a runner that gives such an `example`, sets these `flags` and can fail by `causes`.
 
-        Each may read the reports of those before it.
+        Replicas share the rows of `tables` of these lengths. Each statistic may read the reports of
+        those before it.
         """
         shapes, sweep = shapes_of(example), params.sweep
         found: list[Statistic] = [MeanAndVariance(shapes)]
@@ -61,10 +82,17 @@ class Wanted(NamedTuple):
         found += [Failures(shapes, causes)] if causes else []
         for parameter, (place, given) in params.differentiated.items():
             for_gradient = bool(sweep and place in sweep.ends and may_be_differentiated(given))
-            own = parameter, place, params.types[place].shape, for_gradient
+            own: Any = parameter, place, params.types[place].shape, for_gradient
             found.append(Derivative(shapes, self.method, *own, name=f"derivative {place}"))
+        rows = sweep.rows if sweep else 1
+        for of in [None, *(x for x in found if isinstance(x, MeanOfDerived))]:
+            found += _widening(shapes, of, rows, tables)
         if edges := edges_by_leaf(self.histogram, example):
             found.append(Histogram.of(shapes, edges))
         if self.levels:
             found += quantile_statistics(shapes, self.levels, self.method, self.has_where)
+            for length in tables:
+                passes = SharedQuantiles.passes_for(length, rows * sum(x.size for x in shapes))
+                own = length, passes, self.levels
+                found.append(SharedQuantiles(shapes, *own, name=f"starts {length} of quantiles"))
         return found

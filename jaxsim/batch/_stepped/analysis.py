@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.checks import is_float
 from ..._core.double_word import DoubleWord
-from ..._core.warning import warn
+from ..._core.findings import Kind, report
 from ..._execution.structure import size_of
 from ..._programs.dataflow import NO_LABELS, Labels, passed_on, returns_unchanged
 from ..._programs.draws import CONTINUOUS, SERIES, SET_BY_SERIES, draws_reaching, origins_of
@@ -131,10 +131,11 @@ def warn_of_slips(model: Model) -> None:
     elif any(start.outer) and not any(start.own + step.own):
         report_outer_draws("start")
     if model.programs.clock and model.inputs and SET_BY_SERIES in _clock_labels(model):
-        warn(
+        report(
+            Kind.DOUBTFUL_ARGUMENT,
             "an input sets the rate of a draw that moves the clock, but row t of inputs belongs "
             "to event t and not to time t. For rates that change with time, use jaxsim.Network "
-            "with input_times, or look them up by the clock and cut each wait at the next change"
+            "with input_times, or look them up by the clock and cut each wait at the next change",
         )
 
 

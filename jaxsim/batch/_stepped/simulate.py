@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 
 from ..._core import checks, limbs
 from ..._core.double_word import DoubleWord, low_words
-from ..._core.tracing import tracing
-from ..._core.warning import warn
+from ..._core.findings import Kind, holding_findings, report
+from ..._core.tracing import traced, tracing
 from ..._execution import control, plan
 from ..._execution.compiling import compiled_per_program
 from ..._programs.backends import PALLAS, XLA
@@ -53,11 +53,17 @@ _MAX_STEPS, _TILTED_STEPS = 2**48, 4096
 _STALLED = ". A float clock also stands still if its waits are too small for its dtype to add"
 
 
-def _advice_if_unfinished(model: Model) -> str:
+def _report_unfinished(model: Model, unfinished: Any, count: int, steps: int) -> None:
     if (clock := model.programs.clock) is not None and isinstance(clock.example, DoubleWord):
-        return "Raise steps, unless the network explodes"
-    advice = "If that is their natural end, give horizon in place of steps"
-    return advice + _STALLED * model.has_float_clock
+        advice = "Raise steps, unless the network explodes"
+    else:
+        advice = "If that is their natural end, give horizon in place of steps"
+        advice += _STALLED * model.has_float_clock
+    share = "some replicas" if traced(unfinished) else share_of(unfinished, count)
+    text = (
+        f"{share} were unfinished after {steps:,} steps, and count with the x that they had reached"
+    )
+    report(Kind.UNFINISHED, f"{text}. {advice}", unfinished > 0)
 
 
 def _traced(functions: Functions, study: Study) -> tuple[Functions, Study, Model, Replicas]:
@@ -170,6 +176,7 @@ def _identity(functions: Functions, model: Model, study: Study, steps: int, time
         programs=programs,
         probe=lambda _: _probe(plain_model(), Replicas(state), min(steps, PROBE_STEPS)),
         derivative=study.derivative_digest(lambda: TracedModel(plain_model())),
+        tables=model.tables,
     )
 
 
@@ -199,7 +206,7 @@ def _runner_and_pace(
         pace = pace._replace(chunks=1, first_slice=None)
     times = on_the_clock(times, clock.example) if clock else times
     course = Course(model, times, segments, steps, grid, slots, unroll_for(step), source.backend)
-    return Stepping(course, source.reading(model.tables)), pace
+    return Stepping(course, source.reading(model.tables, study.replicas)), pace
 
 
 def _first_steps(
@@ -216,6 +223,7 @@ def _first_steps(
 
 
 @plan.follows_mesh
+@holding_findings
 @noting_default_common
 def simulate(
     state: State,
@@ -352,8 +360,13 @@ def simulate(
     )
     source = _guarding_derivatives(model, source, study)
     runner, pace = _runner_and_pace(model, source, steps, times, study)
+    identity = _identity(functions, model, study, steps, times)
     if may_have_ticks(model):
-        runner = allowing_for_ticks(runner, functions, study.options)
+        exact, runner = runner, allowing_for_ticks(runner, functions, study.options)
+        if study.options.checkpoint:
+            identity = identity._replace(
+                has_ticks=bool(np.any(runner.course.times != exact.course.times))
+            )
     flags = ["unfinished"] * model.has_cap + ["bad clock"] * (clock is not None)
     flags += ["coarse clock"] * model.has_float_clock
     example = model.programs.observe.example
@@ -368,17 +381,14 @@ def simulate(
         model.causes,
         flags,
         constant=lambda: constant_results(model, times),
-        identity=_identity(functions, model, study, steps, times),
+        identity=identity,
         known=_knowledge(functions, model, source, steps, times, study),
         sampler=functools.partial(_first_steps, functions, steps, times, study),
         tables=model.tables,
     )
     state, fields = study.run(subject)
-    if not tracing() and np.any(fields["unfinished"]):
-        warn(
-            f"{share_of(fields['unfinished'], fields['count'])} were unfinished after {steps:,} "
-            "steps, and count with the x that they had reached. " + _advice_if_unfinished(model)
-        )
+    if model.has_cap:
+        _report_unfinished(model, fields["unfinished"], fields["count"], steps)
     if times is not None:
         times = study.for_each_row(times if clock is None else times.astype(np.float64))
     return state, Simulation(**fields, times=times)

@@ -31,7 +31,7 @@ def _refuse(*operands: Any, rows: int) -> Any:
     )
 
 
-# The replica's number modulo `rows`. Its operand only gives the type.
+# The replica's row in a table of so many `rows`. Its operand only gives the type.
 _row_p = Primitive("jaxsim_starting_row")
 _row_p.def_abstract_eval(lambda zero, rows: zero)
 _row_p.def_impl(_refuse)
@@ -39,10 +39,12 @@ mlir.register_lowering(_row_p, _refuse)
 
 
 def starting_from(xs: Any) -> Callable[..., tuple[State, Any]]:
-    """Make a `start` that gives replica i the row i mod n of `xs`.
+    """Make a `start` that gives each replica a row of `xs`.
 
-    Every row of a sweep starts from the same values. New values of the same shapes compile nothing.
-    To change the first x, call this `start` inside one of your own.
+    The replicas go through the n rows in order, as often as they can. Any that are left over are
+    spread evenly over all the rows, so the estimates are of the whole table. The rows are taken for
+    a sample, and the errors include their noise. New values of the same shapes compile nothing. To
+    change the first x, call this `start` inside one of your own.
 
     Args:
         xs: A pytree of arrays with n rows on their first axes, or a data frame. It may be the
@@ -58,8 +60,8 @@ def starting_from(xs: Any) -> Callable[..., tuple[State, Any]]:
     Examples:
         >>> import jaxsim as js
         >>> start, step = js.starting_from([10, 20]), lambda state, x: (state, x + 1)
-        >>> js.simulate(js.seed(0), start, step, 3, steps=5, keep=True)[1].values.tolist()
-        [15, 25, 15]
+        >>> js.simulate(js.seed(0), start, step, 4, steps=5, keep=True)[1].values.tolist()
+        [15, 25, 15, 25]
     """
     if xs is None:
         raise ValueError("xs is None. A run has values only if it was given keep=True")

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import limbs
+from ..._core.findings import Kind, report
 from ..._core.tracing import traced
 from ..._execution import control
 from ..._execution.compiling import compiled_per_program
@@ -21,7 +22,6 @@ from .._derivatives import without_gradient
 from .._replicas import Replicas
 from .._running.options import Options
 from .._sweep import Case
-from .._trials.findings import complain
 from .._trials.trial import evenly
 from .analysis import clock_adds_up, clock_is_discrete
 from .model import Model, Replica
@@ -95,7 +95,7 @@ def allowing_for_ticks(runner: Stepping, functions: Functions, options: Options)
     steps = min(course.steps, _STEPS)
     known = clock_adds_up(model), clock_is_discrete(model)
     moved, drifts = _moved(model, source, course.times, steps, *known)
-    complain(drifts, None, _DRIFT)
+    report(Kind.COARSE_CLOCK, _DRIFT, drifts)
     times, model = moved if traced(moved) else np.asarray(moved), course.model
     if model.repeat is not None:  # its time averages must start anew just as a snapshot is taken
         with options.as_on_devices():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._programs.dataflow import Labels
+from .._job import Job
 from .._params import Params
 from .._running.pace import Pace
 from .._statistics.statistic import Report
@@ -40,7 +41,7 @@ def checked(
         if (found := known.tilted()) is None:
             return None
         sweep = job.sweep and dataclasses.replace(job.sweep, streams=None)
-        extreme = dataclasses.replace(job, runner=found[0], method="plain", sweep=sweep)
+        extreme = Job.giving(job.example, found[0], (), sweep=sweep)
         return dataclasses.replace(trials, job=extreme, pace=found[1])
 
     with np.errstate(all="ignore"):

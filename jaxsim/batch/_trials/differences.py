@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core import checks
+from ..._core.findings import Kind
 from .._params import Params
 from .._statistics.statistic import Report
-from .findings import complain, matters, widened
+from .bias import matters, widened
 from .smoothness import MOST_ROUNDING, Flaws, flaws_between, most_segments, precision_of
 from .trial import Trials, evenly
 
@@ -56,7 +57,9 @@ def _with_bias(
         wrong &= change > 16 * precision * own.size
         for cause, where in _causes(name, own, precision).items():
             text = f"the derivative of {label} in {name!r} is biased, because {cause}"
-            has_warned = has_warned or complain(wrong & where, params.row_numbers(rows), text)
+            has_warned = has_warned or trials.report(
+                Kind.BIASED, text, wrong & where, rows, params.is_swept
+            )
     return found | {"stderr": errors}
 
 
@@ -104,7 +107,8 @@ def _closest_rows(trials: Trials, report: Report, steps: int) -> np.ndarray:
     """The few rows whose difference from row 0 is most at risk from rounding."""
     job, closeness = trials.job, np.full(trials.job.rows, np.inf)
     assert job.sweep is not None
-    leaves = zip(job.shapes, report["mean"], report["variance"], *report["difference"], strict=True)
+    differences = map(report["difference"].get, ("mean", "stderr"))
+    leaves = zip(job.shapes, report["mean"], report["variance"], *differences, strict=True)
     for leaf, mean, variance, value, stderr in leaves:
         size = np.hypot(mean, np.sqrt(variance)) * precision_of(leaf.dtype)
         ratio = np.hypot(value, stderr * trials.count**0.5) / size
@@ -138,8 +142,8 @@ def checking_rows(trials: Trials, report: Report, steps: int) -> Report:
     flaws = flaws_between(trials, trials.at_rows(0 * rows), trials.at_rows(rows), rows, 5)
     if flaws is None:
         return report
-    errors, has_warned = [], False
-    leaves = zip(job.leaf_names, job.shapes, *report["difference"], flaws, strict=True)
+    found, errors, has_warned = report["difference"], [], False
+    leaves = zip(job.leaf_names, job.shapes, found["mean"], found["stderr"], flaws, strict=True)
     for label, leaf, value, stderr, own in leaves:
         precision, flat = precision_of(leaf.dtype), (job.rows, leaf.size)
         bias = np.where(own.roughness < MOST_ROUNDING * precision * own.size, own.roughness, 0)
@@ -150,5 +154,6 @@ def checking_rows(trials: Trials, report: Report, steps: int) -> Report:
             f"swallows much of the change in the parameters. {_ALLOWED}. Move the rows further "
             "apart, or turn x64 on"
         )
-        has_warned = has_warned or complain(wrong & (bias > 16 * precision * own.size), rows, text)
-    return report | {"difference": (report["difference"][0], errors)}
+        wrong &= bias > 16 * precision * own.size
+        has_warned = has_warned or trials.report(Kind.BIASED, text, wrong, rows, True)
+    return report | {"difference": found | {"stderr": errors}}

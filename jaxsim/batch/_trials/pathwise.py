@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.findings import Kind
 from .._params import Params
-from .._statistics.statistic import Report
-from .findings import complain, matters, widened
+from .._statistics.statistic import Report, analysed
+from .bias import matters, widened
 from .smoothness import MOST_ROUNDING, precision_of
 from .trial import Sample, Trials, evenly, less
 
@@ -74,7 +75,7 @@ def checking_pathwise(trials: Trials, params: Params, name: Any, report: Report)
 
     move = less(points[:, -1], points[:, 0], xp)
     precisions = tuple(precision_of(leaf.dtype) for leaf in job.shapes)
-    missed = trials.analyse(_missed_in_leaves, (samples, move), precisions)
+    missed = analysed(xp, _missed_in_leaves, (samples, move), precisions)
     found, errors, has_warned = report[key := f"derivative {place}"], [], False
     leaves = zip(job.leaf_names, job.shapes, found["mean"], found["stderr"], missed, strict=True)
     for label, leaf, value, stderr, (jumps, slope, noise) in leaves:
@@ -91,5 +92,5 @@ def checking_pathwise(trials: Trials, params: Params, name: Any, report: Report)
             f"error has been widened. Use differences, as in derivatives=[{name!r}]"
         )
         wrong = matters(bias, claimed, error, xp)
-        has_warned = has_warned or complain(wrong, params.row_numbers(rows), text)
+        has_warned = has_warned or trials.report(Kind.BIASED, text, wrong, rows, params.is_swept)
     return report | {key: found | {"stderr": errors}}

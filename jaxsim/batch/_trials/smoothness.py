@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core import checks
+from .._statistics.statistic import analysed
 from .._sweep import Case
 from .trial import Sample, Trials, less
 
@@ -100,7 +101,7 @@ def flaws_between(
     cases = {place: along(low, upper[place]) for place, low in lower.items()}
     samples = trials.run(cases, np.repeat(rows, len(_POINTS)), replicas)
     tests = len(rows) * trials.elements
-    return trials.analyse(_flaws_of_leaves, samples, degree, paired, tests)
+    return analysed(xp, _flaws_of_leaves, samples, degree, paired, tests)
 
 
 def _flaws_of_leaves(samples: list[Sample], *settings: Any) -> list[Flaws]:

@@ -1,9 +1,7 @@
 """Running a trial, which keeps every result and computes no statistic."""
 
-import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +9,19 @@ import numpy as np
 from jax import Array
 
 from ..._core import checks
+from ..._core.findings import Kind, report
 from ..._core.limbs import Limbs
-from ..._core.pytree import pytree
+from ..._core.pytree import pytree, static
 from ..._core.tracing import traced, tracing
 from ..._execution import control
-from ..._execution.compiling import compiled
 from .._derivatives import without_gradient
 from .._job import Job, Totals
+from .._running.engine import run
+from .._running.options import Options
 from .._running.pace import Pace, power_of_two
 from .._statistics.statistic import Outcome, Report, by_row
 from .._sweep import Case, Sweep
 
-T = TypeVar("T")
 # A trial holds at most about this many numbers, and is left out if too few replicas would fit.
 _ROOM, _FEWEST = 2**23, 8
 # Beyond its least size, a trial has one replica for so many of the run's.
@@ -90,19 +89,14 @@ def less(a: Any, b: Any, xp: Any) -> Any:
     return (a - b).astype(np.float64 if xp is np else checks.float_dtype())
 
 
-@compiled("function", "settings")
-def _analysed(arrays: Any, function: Callable[..., T], settings: tuple[Any, ...]) -> T:
-    return function(arrays, *settings, jnp)
-
-
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Trials:
-    """For the `job` of a run of `count` replicas. `engine` runs a job as that run was run."""
+    """For the `job` of a run of `count` replicas, with its `pace` and `options`."""
 
     job: Job
-    count: int
-    pace: Pace
-    engine: Callable[[Job, int, Pace], Totals]
+    count: int = static()
+    pace: Pace = static()
+    options: Options = static()
 
     @property
     def xp(self) -> Any:
@@ -128,13 +122,24 @@ class Trials:
     def at_rows(self, rows: np.ndarray) -> Case:
         """The values of the parameters in these `rows` of the run."""
         assert self.job.sweep is not None
-        return {i: without_gradient(x)[rows] for i, x in self.job.sweep.columns.items()}
+        columns = (
+            jax.tree.map(jnp.asarray, self.job.sweep.columns)
+            if traced(rows)
+            else self.job.sweep.columns
+        )
+        return {i: without_gradient(x)[rows] for i, x in columns.items()}
 
-    def analyse(self, function: Callable[..., T], arrays: Any, *settings: Any) -> T:
-        """`function(arrays, *settings, xp)`. Under jit, checkify does not look for NaN in it."""
-        if self.xp is np:
-            return function(arrays, *settings, np)
-        return _analysed(arrays, function, settings)
+    def report(self, kind: Kind, text: str, wrong: Any, rows: np.ndarray, is_swept: bool) -> bool:
+        """Report a finding if any is `wrong`, and say whether that has warned.
+
+        Its first axis stands for these `rows`. A warning names the first, if the run `is_swept`.
+        """
+        wrong = wrong.any(tuple(range(1, wrong.ndim)))
+        if traced(wrong):
+            return report(kind, text, jnp.zeros(self.job.rows, bool).at[rows].max(wrong))
+        found = rows[np.asarray(wrong)]
+        text = f"in row {found[0]}, {text}" if is_swept and len(found) else text
+        return report(kind, text, np.isin(np.arange(self.job.rows), found))
 
     def run(
         self, cases: Case, rows: np.ndarray, replicas: int, pathwise: tuple[int, ...] = ()
@@ -159,5 +164,5 @@ class Trials:
             trial = jax.tree.map(without_gradient, trial)
         # A trial may well leave the domain of the model, and such results are not used.
         with jax.debug_nans(False), jax.debug_infs(False):
-            samples = self.engine(trial, replicas, self.pace).values
+            samples = run(trial, replicas, self.options, self.pace)[0].values
         return samples if sweep else jax.tree.map(lambda x: x[None], samples)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..._core import checks
+from ..._core.findings import Kind
 from ..._programs.dataflow import Labels
 from .._params import Params
 from .._statistics.moments import root
 from .._statistics.statistic import Report
-from .findings import complain
 from .rare import MANY, UNSEEN
 from .trial import Trials, less, over_count
 
@@ -40,15 +40,15 @@ def _at_least(errors: Any, floors: list[Any], rows: list[Any], xp: Any) -> list[
     ]
 
 
-def _warn_of_unmoved(
-    trials: Trials, report: Report, stuck: list[Any], asked: list[Any], rows: Any, text: str
+def _report_unmoved(
+    trials: Trials, report: Report, stuck: list[Any], asked: list[Any], text: str, is_swept: bool
 ) -> None:
-    """Warn of a random leaf that is `stuck` in every row in which it was `asked` to move."""
+    """Report a random leaf that is `stuck` in every row in which it was `asked` to move."""
     leaves = zip(trials.job.leaf_names, report["variance"], stuck, asked, strict=True)
     for label, variance, own, should in leaves:
-        varied = trials.by_row(variance > 0).any(1)
+        wrong = (own | ~should).all() & own & should & trials.by_row(variance > 0).any(1)
         message = f"in no replica did {label} {text}"
-        if (own | ~should).all() and complain(own & should & varied, rows, message):
+        if trials.report(Kind.UNMOVED, message, wrong, np.arange(trials.job.rows), is_swept):
             return
 
 
@@ -60,17 +60,17 @@ def checking_derivative(
     found = report[key := f"derivative {place}"]
     unmoved = _unmoved(trials, found["mean"], found["stderr"])
     asked = [np.full(job.rows, place in own) for own in labels]
-    if xp is np:
-        rows = params.row_numbers(np.arange(job.rows))
-        advice = (
-            f"with {name!r}, so the derivative of 0 has no known error. Use differences with a "
-            "larger step, or run more replicas"
-        )
-        nothing, varied = np.all(unmoved, 0), [trials.by_row(x > 0) for x in report["variance"]]
-        # Without any noise, a step that rounding has swallowed leaves every row as it was.
-        suspect = np.hstack(varied).any(1) | (nothing.all() & np.any(asked))
-        if not complain(nothing & suspect, rows, f"no replica's result changed {advice}"):
-            _warn_of_unmoved(trials, report, unmoved, asked, rows, f"change {advice}")
+    advice = (
+        f"with {name!r}, so the derivative of 0 has no known error. Use differences with a "
+        "larger step, or run more replicas"
+    )
+    nothing = xp.stack(unmoved).all(0)
+    varied = xp.hstack([trials.by_row(x > 0) for x in report["variance"]]).any(1)
+    # Without any noise, a step that rounding has swallowed leaves every row as it was.
+    wrong = nothing & (varied | (nothing.all() & np.any(asked)))
+    text = f"no replica's result changed {advice}"
+    if not trials.report(Kind.UNMOVED, text, wrong, np.arange(job.rows), params.is_swept):
+        _report_unmoved(trials, report, unmoved, asked, f"change {advice}", params.is_swept)
     if job.sweep is None or place not in job.sweep.ends:
         return report
     upper, lower = job.sweep.ends[place]
@@ -89,19 +89,21 @@ def checking_rows(trials: Trials, report: Report, labels: list[Labels]) -> Repor
     job, xp = trials.job, trials.xp
     if job.sweep is None or "difference" not in report:
         return report
-    values, errors = report["difference"]
-    unmoved, differing = _unmoved(trials, values, errors), job.sweep.differing()
+    found = report["difference"]
+    unmoved, differing = _unmoved(trials, found["mean"], found["stderr"]), job.sweep.differing()
     asked = [np.zeros(job.rows, bool) for _ in labels]
     for place, differs in differing.items():
         asked = [x | differs if place in own else x for x, own in zip(asked, labels, strict=True)]
     stuck = [x & y for x, y in zip(unmoved, asked, strict=True)]
     if xp is np and not np.any(stuck):
         return report
-    if xp is np and trials.count >= MANY:
+    if trials.count >= MANY:
         text = (
             "differ from row 0, so the difference of 0 has no known error. "
             "Move the rows further apart, or run more replicas"
         )
-        _warn_of_unmoved(trials, report, unmoved, asked, np.arange(job.rows), text)
+        _report_unmoved(trials, report, unmoved, asked, text, True)
     floors = [over_count(x * UNSEEN, report, xp) for x in _likely_jumps(trials, report)]
-    return report | {"difference": (values, _at_least(errors, floors, stuck, xp))}
+    return report | {
+        "difference": found | {"stderr": _at_least(found["stderr"], floors, stuck, xp)}
+    }

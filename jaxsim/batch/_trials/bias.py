@@ -1,12 +1,8 @@
-"""How a trial's findings reach the user: in a wider error, and in a warning."""
+"""When a bias that a trial has found widens an error, and when it is also reported."""
 
 from typing import Any
 
 import numpy as np
-
-from ..._core import checks
-from ..._core.tracing import traced
-from ..._core.warning import warn
 
 # A bias beyond the standard error widens it. It is warned of if it also passes these.
 ERRORS, SHARE = 2, 0.01
@@ -30,16 +26,3 @@ def matters(bias: Any, value: Any, stderr: Any, xp: Any) -> Any:
     """
     largest = xp.where(xp.isfinite(value), abs(value), 0).max(1, keepdims=True, initial=0)
     return (bias > ERRORS * stderr) & (bias > SHARE * largest)
-
-
-def complain(wrong: Any, rows: np.ndarray | None, message: str) -> bool:
-    """Warn if any is `wrong`, or under jit tell `checkify`. It returns whether it has warned.
-
-    The first axis stands for these `rows` of a sweep, if there is one.
-    """
-    if traced(wrong):
-        checks.require(~wrong.any(), checks.verbatim(message))
-        return False
-    if found := bool(np.any(wrong)):
-        warn(message if rows is None else f"in row {rows[np.nonzero(wrong)[0][0]]}, {message}")
-    return found

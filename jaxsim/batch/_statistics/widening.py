@@ -1,0 +1,34 @@
+"""The base of the statistics that find an error too small, and widen it."""
+
+import abc
+from typing import Any
+
+from ..._core.pytree import pytree
+from .paired import MeanOfDerived
+from .statistic import Chunk, OnDevice, Outcome, Report
+
+
+@pytree
+class Widening(OnDevice):
+    """It is `of` a difference or a derivative, or else of the mean, and reports after that one."""
+
+    of: MeanOfDerived | None
+
+    @abc.abstractmethod
+    def measure_values(self, chunk: Chunk) -> Any:
+        """`measure`, for a chunk that holds the values which the estimate is the mean of."""
+
+    @abc.abstractmethod
+    def widen(self, total: Any, estimate: Report, earlier: Report, xp: Any) -> Report:
+        """What changes in the `estimate`, which has a "mean", a "variance" and a "stderr"."""
+
+    def measure(self, chunk: Chunk) -> Any:
+        if self.of is not None:
+            chunk = chunk._replace(outcome=Outcome(self.of.values(chunk)))
+        return self.measure_values(chunk)
+
+    def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
+        if self.of is None:
+            return self.widen(total, earlier, earlier, xp)
+        estimate = earlier[self.of.name]
+        return {self.of.name: estimate | self.widen(total, estimate, earlier, xp)}
