@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import checks
+from . import checks, frames
 from .resources import check_memory
 from .tracing import traced
 
@@ -77,6 +77,7 @@ def numeric(name: str, value: Any) -> Any:
     if isinstance(value, range) and max(abs(value.start), abs(value.stop)) < 2**62:
         check_memory(f"the range given as {name}", 8 * len(value))
         return np.arange(value.start, value.stop, value.step)  # np.asarray would make a list first
+    given, value = value, frames.as_numpy(value)
     if _has_masked_entries(value):
         raise ValueError(
             f"{name} has masked entries; leave them out with compressed(), or fill them"
@@ -84,14 +85,14 @@ def numeric(name: str, value: Any) -> Any:
     try:
         array = jnp.asarray(value) if traced(value) else _as_numpy(value)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a real number or array, got {value!r}") from error
+        raise TypeError(f"{name} must be a real number or array, got {given!r}") from error
     refuse_times(name, array)
     if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.ravel()):
         array = _as_numpy(array.tolist())
     huge = array.dtype == object and all(isinstance(x, int) for x in array.ravel())
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     if not (huge or any(jnp.issubdtype(array.dtype, kind) for kind in kinds)):
-        raise TypeError(f"{name} must be a real number or array, got {value!r}")
+        raise TypeError(f"{name} must be a real number or array, got {given!r}")
     return array
 
 

@@ -108,13 +108,14 @@ def scan_options(equation: JaxprEqn) -> dict[str, Any]:
 
 
 def into_while(self: Evaluator, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    """For a pass that carries nothing. A loop that is under the user's vmap runs unchanged."""
+    """What the condition adds to `carried` is lost. A loop under the user's vmap is unchanged."""
     for_condition, for_body, carry = while_inputs(equation, inputs)
     condition, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
     if condition.out_avals[0].ndim:
         return bind(equation, inputs)
-    return lax.while_loop(
-        lambda old: self.run(condition, for_condition + old)[0],
-        lambda old: self.run(body, for_body + old),
-        carry,
+    last, self.carried = lax.while_loop(
+        lambda old: self.carrying(condition, for_condition + old[0], old[1])[0][0],
+        lambda old: self.carrying(body, for_body + old[0], old[1]),
+        (carry, self.carried),
     )
+    return last

@@ -1,83 +1,179 @@
-"""The pass that keeps sums and products of integers from wrapping on their way to a float.
+"""The pass that computes a formula in float64 where its own dtypes would fail it.
 
-`x["S"] * x["I"] * beta` overflows int32 for a small town. Each such integer is also computed in
-floats, and those take its place if it has wrapped.
+`x["S"] * x["I"] * beta` overflows int32 for a small town. So an integer that might overflow is held
+in a float64, which is exact up to 2**53, until it becomes a float itself. Floats are widened only
+on request, since that is slower and changes their last digits. See `precision.py`.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
-from .._core import checks
-from .._execution.evaluator import Evaluator, Rule, into_call
+from .._execution.evaluator import Evaluator, into_call, into_cond, into_scan, into_while
+from .._execution.structure import bind, called, opened, variables
 
-_ARITHMETIC: dict[str, Callable[..., Array]] = {
-    "add": lambda x, y, **_: x + y,
-    "sub": lambda x, y, **_: x - y,
-    "mul": lambda x, y, **_: x * y,
-    "square": lambda x, **_: x * x,
-    "integer_pow": lambda x, y, **_: x**y,
-    "reduce_sum": lambda x, axes, **_: x.sum(axes),
-    "reduce_prod": lambda x, axes, **_: x.prod(axes),
-    "cumsum": lambda x, axis, reverse, **_: lax.cumsum(x, axis, reverse),
-    "dot_general": lambda x, y, dimension_numbers, **_: lax.dot_general(x, y, dimension_numbers),
-}
-
-
-class _Wide(NamedTuple):
-    wrapped: Array
-    rough: Array
-
-    def has_wrapped(self) -> Array:
-        """It is then off by its whole range, which is far more than a float's rounding."""
-        distance = abs(self.rough - self.wrapped.astype(self.rough.dtype))
-        return distance > float(np.iinfo(self.wrapped.dtype).max)
+_WIDE = np.dtype(np.float64)
+_SUMS = {"add", "add_any", "sub", "reduce_sum", "cumsum", "scatter-add", "scatter-sub"}
+_PRODUCTS = {"mul", "square", "integer_pow", "reduce_prod", "cumprod", "dot_general", "scatter-mul"}
+# These mean the same for a whole number in a float as for an integer.
+_EITHER = frozenset(
+    """abs broadcast_in_dim clamp concatenate copy cummax cummin div eq ge gt le lt max min ne neg
+    pad reduce_max reduce_min rem reshape rev scatter scatter-max scatter-min select_n sign slice
+    split squeeze stack stop_gradient tile transpose unstack dynamic_slice dynamic_update_slice
+    gather jaxsim_read_first""".split()  # noqa: SIM905
+)
+# JAX can lower these in float64 while x64 is off. Any other function keeps its own precision.
+_OF_FLOATS = frozenset(
+    """acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh digamma erf exp exp2 expm1 floor
+    is_finite lgamma log log1p logistic pow round rsqrt sin sinh sqrt tan tanh""".split()  # noqa: SIM905
+)
+_CONTROL = {"cond": into_cond, "scan": into_scan, "while": into_while}
+# From an equation, its inputs and its result: whether that may be inaccurate, or None if it cannot.
+Watch = Callable[[Any, list[Any], Any], Any]
 
 
-def _rough(x: Any) -> Array:
-    return x.rough if isinstance(x, _Wide) else jnp.asarray(x).astype(checks.float_dtype())
+class Flags(NamedTuple):
+    # Whether a value did not fit where it had to, so that the result is wrong.
+    is_lost: Any
+    # Whether the `watch` has held.
+    is_in_doubt: Any
 
 
+def _is_integer(atom: Any) -> bool:
+    return jnp.issubdtype(atom.aval.dtype, jnp.signedinteger)
+
+
+def _is_wide(x: Any, atom: Any) -> bool:
+    return getattr(x, "dtype", None) == _WIDE != atom.aval.dtype
+
+
+def _indices(equation: Any) -> Sequence[int]:
+    """The places of the inputs that choose among the values of the others."""
+    name, count = equation.primitive.name, len(equation.invars)
+    if name.startswith(("dynamic_", "gather")):
+        return range(1 + (name == "dynamic_update_slice"), count)
+    return [1] if name.startswith("scatter") else [0] if name in ("select_n", "cond") else []
+
+
+def _in_float64(equation: Any, inputs: list[Any]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    if name in ("div", "rem") and _is_integer(equation.outvars[0]):
+        quotient = jnp.trunc(lax.div(*inputs))
+        return [quotient if name == "div" else lax.sub(inputs[0], lax.mul(quotient, inputs[1]))]
+    if name.startswith("scatter"):  # its own way to combine two values has the old dtype
+        scatter = getattr(lax, name.replace("-", "_"))
+        return [scatter(*inputs, params["dimension_numbers"], mode=params["mode"])]
+    dtypes = {x: _WIDE for x in ("preferred_element_type", "out_dtype") if params.get(x)}
+    return bind(equation.replace(params=params | dtypes), inputs)
+
+
+@dataclasses.dataclass
 class _Widening(Evaluator):
-    """It carries whether an integer that has wrapped was used as an integer, or None."""
+    """A value is *wide* if it is a float64 and its variable is not. The pass carries `Flags`."""
 
-    rules: ClassVar[dict[str, Rule]] = {"jit": into_call}
+    floats: bool
+    watch: Watch | None
+    # The flags that some equation may set.
+    used: set[str] = dataclasses.field(default_factory=set)
 
-    def _plain(self, x: Any) -> Any:
-        if not isinstance(x, _Wide):
+    def _flag(self, name: str, mask: Any) -> None:
+        if mask is not None:
+            self.used.add(name)
+            self.carried = self.carried._replace(**{name: getattr(self.carried, name) | mask.any()})
+
+    def _can_widen(self, atom: Any) -> bool:
+        return _is_integer(atom) or (self.floats and atom.aval.dtype == np.float32)
+
+    def _wide(self, x: Any, atom: Any) -> Any:
+        with jax.enable_x64():
+            return lax.convert_element_type(x, _WIDE) if self._can_widen(atom) else x
+
+    def _narrow(self, x: Any, atom: Any) -> Any:
+        if not _is_wide(x, atom):
             return x
-        wrapped = x.has_wrapped().any()
-        self.carried = wrapped if self.carried is None else self.carried | wrapped
-        return x.wrapped
+        with jax.enable_x64():
+            if _is_integer(atom):
+                self._flag("is_lost", ~(abs(x) <= np.iinfo(atom.aval.dtype).max))
+            return lax.convert_element_type(x, atom.aval.dtype)
+
+    def carrying(self, closed: Any, inputs: Sequence[Any], carried: Any) -> tuple[list[Any], Any]:
+        """All that can be is wide after a branch or a round of a loop, so that types agree."""
+        results, carried = super().carrying(closed, inputs, carried)
+        return list(map(self._wide, results, opened(closed)[0].outvars)), carried
+
+    def _converted(self, equation: Any, x: Any) -> list[Any] | None:
+        source, target = equation.invars[0], equation.outvars[0]
+        if self._can_widen(target) and (_is_wide(x, source) or not _is_integer(target)):
+            x = lax.convert_element_type(x, _WIDE)
+            return [jnp.trunc(x) if _is_integer(target) and not _is_integer(source) else x]
+        if _is_wide(x, source) and not jnp.issubdtype(target.aval.dtype, jnp.integer):
+            return [lax.convert_element_type(x, target.aval.dtype)]
+        return None
+
+    def _widened(self, equation: Any, inputs: list[Any]) -> list[Any] | None:
+        """The results in float64, or None if the equation need not or cannot give those."""
+        name, atoms, indices = equation.primitive.name, equation.invars, _indices(equation)
+        if name == "convert_element_type":
+            return self._converted(equation, inputs[0])
+        values = [
+            pair for i, pair in enumerate(zip(inputs, atoms, strict=True)) if i not in indices
+        ]
+        if name in _CONTROL:
+            is_possible = name != "while" or not equation.params["cond_jaxpr"].out_avals[0].ndim
+            is_wanted = True
+        else:
+            is_possible = name in _SUMS | _PRODUCTS | _EITHER | _OF_FLOATS
+            is_possible &= all(self._can_widen(atom) for _, atom in values)
+            is_possible &= name != "scatter" or equation.params["update_jaxpr"] is None
+            # A sum of counts cannot overflow 64 bits, and float64 might round it.
+            may_overflow = name in _PRODUCTS or (name in _SUMS and atoms[0].aval.dtype.itemsize < 8)
+            is_wanted = may_overflow or any(_is_wide(x, y) or not _is_integer(y) for x, y in values)
+        if not (is_possible and is_wanted):
+            return None
+        pairs = enumerate(zip(inputs, atoms, strict=True))
+        inputs = [(self._narrow if i in indices else self._wide)(*pair) for i, pair in pairs]
+        if name in _CONTROL:
+            return _CONTROL[name](self, equation, inputs)
+        return _in_float64(equation, inputs)
 
     def apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
-        name, plainly = equation.primitive.name, functools.partial(super().apply, equation)
-        if name in self.rules:
-            return plainly(inputs)
-        if name in _ARITHMETIC and _gives(equation, np.signedinteger):
-            (wrapped,) = plainly([x.wrapped if isinstance(x, _Wide) else x for x in inputs])
-            return [_Wide(wrapped, _ARITHMETIC[name](*map(_rough, inputs), **equation.params))]
-        if name == "convert_element_type" and isinstance(x := inputs[0], _Wide):
-            (cast,) = plainly([x.wrapped])
-            if cast.dtype == x.wrapped.dtype:
-                return [x._replace(wrapped=cast)]
-            if _gives(equation, jnp.floating):
-                return [jnp.where(x.has_wrapped(), x.rough.astype(cast.dtype), cast)]
-        return plainly(list(map(self._plain, inputs)))
+        name = equation.primitive.name
+        if called(equation) is not None and name != "custom_vmap_call":
+            return into_call(self, equation, inputs)
+        with jax.enable_x64():
+            results = self._widened(equation, inputs)
+            if name == "div" and results is not None and self.floats:
+                self._flag("is_lost", hides_overflow(*map(self._wide, inputs, equation.invars)))
+        if results is None:
+            results = bind(equation, list(map(self._narrow, inputs, equation.invars)))
+        if name == "shift_right_logical" and _is_integer(equation.invars[0]):
+            # Only JAX's power of two integers makes this, and reads just six bits of the exponent.
+            exponent = self._narrow(inputs[0], equation.invars[0])
+            self._flag("is_lost", jnp.asarray((exponent < 0) | (exponent > 63)))
+        if self.watch and variables(equation.invars) and name not in _CONTROL and results:
+            with jax.enable_x64():
+                self._flag("is_in_doubt", self.watch(equation, inputs, results[0]))
+        return results
 
 
-def _gives(equation: JaxprEqn, kind: Any) -> bool:
-    return jnp.issubdtype(equation.outvars[0].aval.dtype, kind)  # type: ignore[attr-defined]
+def hides_overflow(top: Any, bottom: Any) -> Any:
+    """Whether a quotient is 0 only because its denominator has just overflowed."""
+    return jnp.isinf(bottom) & (abs(top) > float(np.finfo(bottom.dtype).max) * 2.0**-60)
 
 
-def without_overflow(function: Callable[[], Array]) -> tuple[Array, Array | None]:
-    """The floats `function()`, and whether an integer in it has wrapped beyond repair, or None."""
-    widening = _Widening()
-    (result,) = widening.run(jax.make_jaxpr(function)(), [])
-    return result, widening.carried
+def widened(closed: Any, floats: bool, watch: Watch | None = None) -> tuple[Array, Any]:
+    """The one float result of a jaxpr without inputs, and whether the `watch` held, or None.
+
+    The result is NaN if it is wrong beyond repair. With `floats`, those are widened too.
+    """
+    widening = _Widening(floats, watch)
+    widening.carried = Flags(*[jnp.asarray(False)] * 2)
+    (result,) = map(widening._narrow, widening.run(closed, []), closed.jaxpr.outvars)
+    is_lost, is_in_doubt = widening.carried
+    result = jnp.where(is_lost, np.nan, result) if "is_lost" in widening.used else result
+    return result, is_in_doubt if "is_in_doubt" in widening.used else None

@@ -8,7 +8,7 @@ runs the job chunk by chunk and merges the totals, and `_results/assembly.py` ma
 from ._arguments import as_array, called_as, takes
 from ._checkpoints.identity import Identity
 from ._estimate import Estimate
-from ._fields import field_of, has_fields, with_field
+from ._fields import field_names, field_of, has_fields, with_field
 from ._filter.data import data_from
 from ._filter.particle_filter import particle_filter
 from ._filter.result import Filtered
@@ -35,7 +35,8 @@ from ._stepped.observers import time_average, with_functions
 from ._stepped.simulate import simulate
 from ._stepped.snapshots import snapshot_times
 from ._stepped.starts import starting_from
-from ._tables import as_dict
+from ._tables import numbers_and_labels, refuse_labels
+from ._unread import report_unread
 
 __all__ = [
     "GROUP_SIZES",
@@ -60,23 +61,26 @@ __all__ = [
     "Summary",
     "Totals",
     "as_array",
-    "as_dict",
     "as_text",
     "called_as",
     "clock_times",
     "data_from",
     "estimates_of",
+    "field_names",
     "field_of",
     "grid",
     "group_statistics",
     "groups_of",
     "has_fields",
     "name_of",
+    "numbers_and_labels",
     "pace_for",
     "params_from",
     "particle_filter",
+    "refuse_labels",
     "replicate",
     "report_invalid",
+    "report_unread",
     "run",
     "sample_of",
     "shapes_of",

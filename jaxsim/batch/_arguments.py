@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import checks
+from .._core.frames import as_numpy
 from .._core.parameters import numeric, refuse_times
 from .._core.tracing import traced
 from .._execution import control
 from ..generators._state import State
+from ._labels import holds_labels
 
 
 def is_array(value: Any) -> bool:
     """Whether it is meant as numbers. A dtype, text or a date is not."""
     if isinstance(value, np.ndarray | np.generic):
         is_text = value.dtype == object and any(isinstance(x, str) for x in value.flat)
-        return not (is_text or value.dtype.kind in "USmM")
+        return not (is_text or value.dtype.kind in "USmM" or holds_labels(value))
     is_number = isinstance(value, int | float | complex | jax.Array)
     return is_number or (hasattr(value, "__array__") and not isinstance(value, type))
 
@@ -33,7 +35,7 @@ def as_array(name: str, value: Any) -> Any:
     """A tracer or a JAX key as it is, and anything else as a NumPy array in one of JAX's dtypes."""
     if traced(value) or _is_key(value):
         return value if isinstance(value, jax.Array) else jnp.asarray(value)
-    refuse_times(name, value)
+    refuse_times(name, value := as_numpy(value))
     is_complex = isinstance(value, complex) or getattr(value, "dtype", None) in ("c8", "c16")
     try:
         given = np.asarray(value) if is_complex else numeric(name, value)

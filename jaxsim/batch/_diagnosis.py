@@ -1,6 +1,6 @@
 """Finding which parameter kept a model from being traced, so that the error can say what to do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from .._core.tracing import traced
 from ._labels import Labels
 from ._params import Params
+from ._tables import label_was_read
 
 _MOST_TRIES = 12
 
@@ -26,15 +27,17 @@ def _can_trace(trace: Callable[[Params], Any], params: Params, concrete: list[in
     return True
 
 
-def explanation(error: Exception, trace: Callable[[Params], Any], params: Params) -> str | None:
-    """Why `trace(params)` has raised this `error`, if the cause is in `params` or the sweep."""
-    for name, column in (params.shown or {}).items():
-        if isinstance(column, Labels) and isinstance(error, KeyError) and error.args == (name,):
-            return (
-                f"sweep[{name!r}] holds no numbers, so it labels the rows and is not in params. "
-                "Give the model a column of numbers: a code for names, or for durations or dates, "
-                "divide by a unit"
-            )
+def explanation(
+    error: Exception, trace: Callable[[Params], Any], params: Params, series: Sequence[Any]
+) -> str | None:
+    """Why `trace(params)` has raised this `error`, if the cause is in the arguments.
+
+    `series` has the `Inputs` that the model reads beside them.
+    """
+    swept_labels = [name for name, x in (params.shown or {}).items() if isinstance(x, Labels)]
+    for option, labels in [("sweep", swept_labels), *((x.option, x.labels) for x in series)]:
+        if isinstance(error, KeyError) and any(error.args == (name,) for name in labels):
+            return label_was_read(option, *error.args)
     pairs = enumerate(zip(params.leaves, params.arrays, strict=True))
     swept = [i for i, (leaf, x) in pairs if leaf.axes and not (leaf.type.shape or traced(x))]
     if not swept or not _can_trace(trace, params, swept):

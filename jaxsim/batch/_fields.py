@@ -19,6 +19,10 @@ def _children(node: Any) -> tuple[dict[str, Any], Any]:
     return {jax.tree_util.keystr(at, simple=True): x for at, x in children}, structure
 
 
+def field_names(params: Any) -> list[str]:
+    return list(_children(params)[0])
+
+
 def has_fields(params: Any) -> bool:
     """Whether it is a dataclass, a NamedTuple or a pytree of the user's own."""
     is_plain = isinstance(params, Mapping) or type(params) in (list, tuple)

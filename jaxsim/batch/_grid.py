@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._core import checks
+from .._core.frames import as_numpy
 from .._core.resources import check_memory
 from .._core.tracing import traced
 from ._labels import Labels, holds_labels, labels_of
@@ -58,6 +59,7 @@ jax.export.register_pytree_node_serialization(
 
 
 def _values(name: str, given: Any) -> Any:
+    given = as_numpy(given)
     if holds_labels(given) or isinstance(given, Labels):
         return np.asarray(given)
     try:

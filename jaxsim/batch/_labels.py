@@ -3,16 +3,16 @@
 import datetime
 import enum
 import json
+import numbers
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._core.frames import as_numpy, is_missing
 from .._core.pytree import pytree, static
-
-_TIMES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
-_NAMES = str, bytes, enum.Enum, *_TIMES
+from .._core.tracing import traced
 
 
 @pytree
@@ -56,19 +56,25 @@ class Labels:
 
 def labels_of(values: Any) -> Labels:
     """Dates, durations and numbers keep their type. Anything else becomes text."""
-    array = np.asarray(values)
-    if array.dtype == object and all(isinstance(x, datetime.timedelta) for x in array):
-        array = array.astype("timedelta64[us]")
-    elif array.dtype == object and all(map(_is_plain_date, array)):
-        array = array.astype("datetime64[us]")
+    array = np.asarray(as_numpy(values))
+    if array.dtype == object:
+        known = [x for x in array if not is_missing(x)]
+        for dtype, test in (("m8[us]", _is_duration), ("M8[us]", _is_plain_date)):
+            if known and all(map(test, known)):
+                array = np.array([None if is_missing(x) else x for x in array], dtype)
     if array.dtype.kind in "mM":
         return Labels(json.dumps(array.view(np.int64).tolist()), array.dtype.str)
     array = array if array.dtype.kind in "biufU" else np.array(list(map(_as_text, array)))
     return Labels(json.dumps(array.tolist()), array.dtype.str)
 
 
+def _is_duration(value: Any) -> bool:
+    return isinstance(value, datetime.timedelta | np.timedelta64)
+
+
 def _is_plain_date(value: Any) -> bool:
-    return isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None
+    is_date = isinstance(value, datetime.date | np.datetime64)
+    return is_date and getattr(value, "tzinfo", None) is None
 
 
 def _as_text(value: Any) -> str:
@@ -77,26 +83,24 @@ def _as_text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
+def _is_label(value: Any) -> bool:
+    """A number is none, even if it is a member of an enum. Nor is an array or a pytree."""
+    if isinstance(value, numbers.Number | np.bool_) or hasattr(value, "__array_namespace__"):
+        return isinstance(value, np.timedelta64 | np.datetime64 | np.str_ | np.bytes_)
+    return isinstance(value, str | bytes) or (
+        not hasattr(value, "__len__") and jax.tree_util.all_leaves([value])
+    )
+
+
 def holds_labels(column: Any) -> bool:
     """Whether it is a vector of single values, none of which is a number."""
-    kind = getattr(getattr(column, "dtype", None), "kind", "O")
-    is_vector = type(column) in (list, tuple) or getattr(column, "ndim", 0) == 1
-    if isinstance(column, jax.Array) or not (is_vector and len(column)) or kind not in "OUSTmM":
+    column = as_numpy(column)
+    is_vector = type(column) in (list, tuple) or (
+        isinstance(column, np.ndarray) and column.ndim == 1
+    )
+    if not (is_vector and len(column)):
         return False
-    if kind != "O":
-        return True
-    others = [x for x in column if isinstance(x, int) or not isinstance(x, _NAMES)]
-    is_missing = (x is None or (isinstance(x, float) and x != x) for x in others)
-    return len(others) < len(column) and all(is_missing)
-
-
-def index_labels(table: Any) -> dict[Any, Labels]:
-    """Those of a data frame's index, unless it has no name and only numbers the rows."""
-    if not hasattr(getattr(table, "index", None), "get_level_values"):
-        return {}
-    levels = map(table.index.get_level_values, range(table.index.nlevels))
-    return {
-        f"index{f'_{i}' * bool(i)}" if x.name is None else x.name: labels_of(x)
-        for i, x in enumerate(levels)
-        if x.name is not None or x.dtype.kind not in "iu"
-    }
+    if isinstance(column, np.ndarray) and column.dtype != object:
+        return column.dtype.kind in "USTmM"
+    known = (x for x in column if traced(x) or not is_missing(x))
+    return _is_label(next(known, 0)) and all(map(_is_label, known))

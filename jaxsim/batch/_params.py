@@ -13,17 +13,18 @@ import numpy as np
 from jax import lax
 
 from .._core import checks
-from .._core.parameters import numeric, refuse_times
+from .._core.frames import is_table
+from .._core.parameters import numeric
 from .._core.tracing import traced
 from .._programs.program import Program
 from ._arguments import as_array, first_axis, is_array, type_of
 from ._derivatives import PATHWISE, difference_ends, requested_steps
 from ._fields import field_of, has_fields, with_field
 from ._grid import Grid
-from ._labels import Labels, holds_labels, index_labels, labels_of
+from ._labels import Labels, labels_of
 from ._promotion import Number
 from ._sweep import Sweep
-from ._tables import as_dict, is_listed_array, readings_of, warn_if_rows
+from ._tables import is_listed_array, numbers_and_labels, readings_of, refuse_labels, warn_if_rows
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -53,6 +54,8 @@ class Params(NamedTuple):
     leaves: tuple["Leaf", ...] = ()
     # The sweep as the result shows it, with its labels.
     shown: Any = None
+    # Whether the sweep was given as a table, and not as a dict.
+    is_table: bool = False
 
     def numbers(self) -> list[Number]:
         return [
@@ -91,6 +94,8 @@ class Leaf:
     type: Any
     axes: int
     given: Any
+    # The key or the field of `params` under which it lies, if it has one.
+    name: Any = None
 
     @classmethod
     def of(cls, name: str, given: Any, axes: int) -> "Leaf":
@@ -111,21 +116,22 @@ def _leaves(name: str, tree: Any, axes: int) -> Any:
     return jax.tree.map_with_path(convert, tree, is_leaf=is_listed_array if axes else None)
 
 
+def _key_of(entry: Any) -> Any:
+    return getattr(entry, "key", getattr(entry, "name", None))
+
+
 def _arrays(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.array if isinstance(x, Leaf) else None, tree)
 
 
 def _columns(sweep: Any, params: Any) -> tuple[dict[Any, Any], dict[Any, Labels], int]:
     """The sweep's leaves by name, its labels, and the number of rows."""
-    labels, sweep = index_labels(sweep), as_dict(sweep)
+    sweep, labels = numbers_and_labels(sweep)
     if not isinstance(sweep, Mapping):
         raise TypeError(
             f"sweep must be a dict of arrays or a data frame, got {type(sweep).__name__}"
         )
-    labels = {name: x for name, x in labels.items() if name not in sweep}
-    labels |= {name: x for name, x in sweep.items() if isinstance(x, Labels)}
-    labels |= {name: labels_of(x) for name, x in sweep.items() if holds_labels(x)}
-    sweep = {name: x for name, x in sweep.items() if name not in labels}
+    labels = {name: x if isinstance(x, Labels) else labels_of(x) for name, x in labels.items()}
     if both := [name for name in (*sweep, *labels) if name in params]:
         raise ValueError(f"{both[0]!r} is in both params and sweep; give it in one of them")
     columns = {name: _leaves(f"sweep[{name!r}]", value, 1) for name, value in sweep.items()}
@@ -133,9 +139,7 @@ def _columns(sweep: Any, params: Any) -> tuple[dict[Any, Any], dict[Any, Labels]
         jax.tree_util.keystr(at): len(x.array) for at, x in jax.tree.leaves_with_path(columns)
     }
     if not lengths:
-        for name, column in labels.items():
-            refuse_times(f"sweep[{name!r}]", np.asarray(column))
-            raise TypeError(f"sweep[{name!r}] must hold numbers, or label a column that does")
+        refuse_labels("sweep", labels)
         raise ValueError("sweep must have at least one array")
     lengths |= {f"[{name!r}]": len(x) for name, x in labels.items()}
     if len(set(lengths.values())) > 1:
@@ -208,6 +212,9 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
     structure: Any
     flat, structure = jax.tree.flatten(tree)
     leaves = [x for x in flat if isinstance(x, Leaf)]
+    for at, leaf in jax.tree.leaves_with_path(tree):
+        if isinstance(leaf, Leaf) and (keys := [x for x in map(_key_of, at) if x != _WHOLE]):
+            leaf.name = keys[0]
     place = {id(leaf): i for i, leaf in enumerate(leaves)}
 
     def unflatten(arrays: list[Any]) -> tuple[Any, ...]:
@@ -239,7 +246,7 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
     swept = jax.tree.map(_as_given, columns)
     shown = swept and swept | labels
     shown = Grid({x: shown[x] for x in sweep}, sweep.sizes) if isinstance(sweep, Grid) else shown
-    found = table, swept, fixed, differentiated, whole, tuple(leaves), shown
+    found = table, swept, fixed, differentiated, whole, tuple(leaves), shown, is_table(sweep)
     return Params(arrays, types, unflatten, ("params",), *found)
 
 

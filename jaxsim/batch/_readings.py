@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from ._diagnosis import explanation
 from ._flow import Traced
 from ._params import Params
-from ._promotion import Number, traced_without_loss
+from ._promotion import traced_without_loss
 
 M = TypeVar("M", bound=Traced)
 
@@ -15,20 +15,25 @@ def first_that_traces(
     trace: Callable[[Params, list[Any]], M],
     params: Params,
     others: Iterator[Params],
-    series: Sequence[Number],
+    series: Sequence[Any],
 ) -> tuple[Params, list[Any], M]:
-    """`params` or one of the `others`, the types of the `series`, and what `trace` gives."""
-    count = len(params.types)
+    """`params` or one of the `others`, the types of the `series`, and what `trace` gives.
+
+    Each of the `series` is an `Inputs`.
+    """
+    count, numbers = len(params.types), [x for own in series for x in own.numbers()]
 
     def with_types(types: list[Any]) -> M:
         return trace(params._replace(types=types[:count]), types[count:])
 
     try:
-        types, found = traced_without_loss(with_types, [*params.numbers(), *series])
+        types, found = traced_without_loss(with_types, [*params.numbers(), *numbers])
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         if (other := next(others, None)) is not None:
             return first_that_traces(trace, other, others, series)
-        if cause := explanation(error, lambda x: trace(x, [y.type for y in series]), params):
+        if cause := explanation(
+            error, lambda x: trace(x, [y.type for y in numbers]), params, series
+        ):
             raise TypeError(cause) from error
         raise
     return params._replace(types=types[:count]), types[count:], found

@@ -39,6 +39,7 @@ from ._statistics.wanted import Wanted
 from ._study import Study, Subject
 from ._sweep import Case, with_case
 from ._trials.checking import Knowledge
+from ._unread import report_unread_sweep
 
 
 def _one_call(calls: "_Calls", _: Mapper, state: State, case: Case) -> Outcome:
@@ -184,6 +185,7 @@ def replicate(
         study, _, traced = study.tracing(lambda flat, _: trace(flat, study.source))
     flat, program, labels = study.params, traced.program, traced.labels(passed_on)
     warn_of_changing_numbers([fn, where], [program, traced.where])
+    report_unread_sweep(flat, traced.programs)
     if any(outer and not own for own, outer in zip(*origins_of(program), strict=True)):
         report_outer_draws("fn")
     arrays = jax.tree.leaves(traced.programs)

@@ -26,7 +26,6 @@ from ._derivatives import (
 from ._flow import STATE, Traced, derivative_digest
 from ._job import Job, Totals
 from ._params import BY_DEFAULT, Params, readings_from
-from ._promotion import Number
 from ._readings import first_that_traces
 from ._replicas import Replicas, whole_groups
 from ._results.assembly import allowing_for_rounding, result_fields
@@ -121,7 +120,7 @@ class Study(NamedTuple):
         return cls(state, source, count, flat, options, wanted, keep, *rest)
 
     def tracing(
-        self, trace: Callable[[Params, list[Any]], M], series: Sequence[Number] = ()
+        self, trace: Callable[[Params, list[Any]], M], series: Sequence[Any] = ()
     ) -> tuple["Study", list[Any], M]:
         """The study and the types of the `series` with which `trace` works, and what it gives."""
         params, types, found = first_that_traces(trace, self.params, self.readings, series)

@@ -1,6 +1,7 @@
 """Reading the user's tables, and lists that stand for arrays."""
 
 import collections
+import copy
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,37 +9,63 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._core import frames
 from .._core.findings import Kind, report
+from .._core.parameters import refuse_times
+from .._core.tracing import traced
+from ._labels import Labels, holds_labels
 
 # With more tables in `params` than this, they are all read in the same way.
 _FEW_TABLES = 3
 
 
-def _column_names(table: Any) -> list[Any] | None:
-    """Those of a pandas or Polars frame, an Arrow table or a structured array, and else None."""
-    if isinstance(table, Mapping | type):
-        return None
-    if isinstance(table, np.ndarray):
-        return list(table.dtype.names) if table.dtype.names else None
-    names = getattr(table, "column_names", getattr(table, "columns", None))
-    return None if names is None or not hasattr(table, "shape") else list(names)
+def _with_gaps_as_nan(column: Any) -> Any:
+    """A list of numbers may have None for a missing one, or pandas' NA."""
+    column = frames.as_numpy(column)
+    is_vector = isinstance(column, np.ndarray) and column.ndim == 1
+    is_loose = type(column) is list or (is_vector and column.dtype == object)
+    if not is_loose or traced(column) or not all(map(_is_single, column)):
+        return column
+    has_gaps = any(not isinstance(x, int | float) and frames.is_missing(x) for x in column)
+    return frames.from_objects(column) if has_gaps else column
 
 
 def as_dict(table: Any) -> Any:
     """A table as a dict of its columns, and anything else as it is."""
-    if (names := _column_names(table)) is None:
-        return table
-    if len(set(names)) < len(names):
-        raise ValueError(f"the table has two columns of one name: {names}")
-    return {name: np.asarray(table[name]) for name in names}
+    return table if (columns := frames.columns_of(table)) is None else columns
 
 
-def _has_names(value: Any) -> bool:
-    """Whether it is a table, or a pandas Series with strings for its index."""
-    is_series = hasattr(value, "iloc") and value.ndim == 1
-    if is_series:
-        return bool(len(value)) and all(isinstance(x, str) for x in value.index)
-    return _column_names(value) is not None
+def numbers_and_labels(table: Any) -> tuple[Any, dict[Any, Any]]:
+    """Of a table or a dict: the columns of numbers, and those of labels with any in its index.
+
+    Anything else has only numbers.
+    """
+    labels, columns = frames.index_of(table), as_dict(table)
+    if not isinstance(columns, dict):
+        return _with_gaps_as_nan(columns), labels
+    columns = copy.copy(columns)
+    labels = {name: x for name, x in labels.items() if name not in columns}
+    for name, column in list(columns.items()):
+        columns[name] = column = _with_gaps_as_nan(column)
+        if isinstance(column, Labels) or holds_labels(column):
+            labels[name] = columns.pop(name)
+    return columns, labels
+
+
+def refuse_labels(option: str, labels: Mapping[Any, Any]) -> None:
+    """For an `option` whose columns hold no numbers at all."""
+    for name, column in labels.items():
+        refuse_times(f"{option}[{name!r}]", np.asarray(column))
+        raise TypeError(f"{option}[{name!r}] must hold numbers, or label a column that does")
+
+
+def label_was_read(option: str, name: Any) -> str:
+    """What to say if a model asks for a column that only labels the rows of this `option`."""
+    return (
+        f"{option}[{name!r}] holds no numbers, so it only labels the rows. "
+        "Give the model a column of numbers: a code for names, or for durations or dates, "
+        "divide by a unit"
+    )
 
 
 def readings_of(params: Any) -> Iterator[Any]:
@@ -49,11 +76,13 @@ def readings_of(params: Any) -> Iterator[Any]:
     yield params
     structure: Any
     leaves, structure = jax.tree.flatten(params)
-    tables = [i for i, leaf in enumerate(leaves) if _has_names(leaf)]
+    tables = [
+        i for i, leaf in enumerate(leaves) if frames.is_table(leaf) or frames.is_named_series(leaf)
+    ]
     sizes = range(1, len(tables) + 1) if len(tables) <= _FEW_TABLES else [len(tables)]
     for chosen in (x for size in sizes for x in itertools.combinations(tables, size)):
         yield structure.unflatten(
-            collections.OrderedDict(as_dict(x).items()) if i in chosen else x
+            collections.OrderedDict(as_dict(frames.by_label("params", x))) if i in chosen else x
             for i, x in enumerate(leaves)
         )
 

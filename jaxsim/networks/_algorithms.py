@@ -29,6 +29,11 @@ from ..generators._threefry import block_at
 _FEW_REACTIONS = 32
 
 
+def _fastest() -> float:
+    """At a higher rate so many waits would underflow to 0 that results would be biased."""
+    return float(np.finfo(checks.float_dtype()).max) * 2.0**-18
+
+
 @compiled(draws=True)
 def _two_draws(state: State) -> tuple[State, tuple[Array, Array]]:
     """An exponential, and the first 32 bits of a uniform. XLA would repeat the cipher for more."""
@@ -80,7 +85,7 @@ def _by_sums(rates: list[Array], exponential: Array, word: Array) -> tuple[Array
     is_short = len(rates) <= _FEW_REACTIONS and not (rates[0].ndim or checks.x64())
     total, reaction = (_in_float32 if is_short else _in_float64)(rates, exponential, word)
     wait = jnp.where(total > 0, exponential / total, np.inf)
-    return jnp.where(total < np.inf, wait, np.nan), reaction
+    return jnp.where(total < _fastest(), wait, np.nan), reaction
 
 
 class Direct(NamedTuple):
@@ -106,7 +111,7 @@ def _exponentials(key: Limbs, stream: Array, position: Array) -> Array:
 def _soonest(rates: list[Array], ahead: Array) -> tuple[Array, Array]:
     rate = jnp.stack(rates)
     waits = jnp.where(rate == 0, np.inf, jnp.maximum(ahead, 0) / rate)
-    waits = jnp.where(rate < np.inf, waits, np.nan)
+    waits = jnp.where(rate < _fastest(), waits, np.nan)
     own, reaction = waits.min(0), lax.argmin(waits, 0, np.int32)
     wait = own.min()
     return wait, jnp.where((own == wait) | jnp.isnan(own), reaction, len(rates))

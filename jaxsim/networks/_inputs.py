@@ -1,7 +1,6 @@
 """Parameters that change at given times."""
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +8,18 @@ import numpy as np
 from jax import Array
 
 from .._core.double_word import DoubleWord
+from .._core.frames import is_table
 from .._execution import control
-from ..batch import as_array, as_dict, clock_times, field_of, has_fields, with_field
+from ..batch import (
+    as_array,
+    clock_times,
+    field_of,
+    has_fields,
+    numbers_and_labels,
+    refuse_labels,
+)
 from ._events import never
+from ._named import with_values
 
 
 class Inputs(NamedTuple):
@@ -21,6 +29,7 @@ class Inputs(NamedTuple):
     times: np.ndarray
     # Whether row 0 is a placeholder, for the time before the user's first.
     starts_late: bool
+    is_table: bool
 
     @classmethod
     def of(cls, inputs: Any, input_times: Any, sweep: Any, derivatives: Any) -> "Inputs | None":
@@ -28,7 +37,9 @@ class Inputs(NamedTuple):
             return None
         if inputs is None or input_times is None:
             raise TypeError("give inputs and input_times together: row k holds from time k on")
-        if not isinstance(inputs := as_dict(inputs), Mapping) or not inputs:
+        came_as_table, (inputs, labels) = is_table(inputs), numbers_and_labels(inputs)
+        if not isinstance(inputs, Mapping) or not inputs:
+            refuse_labels("inputs", labels if isinstance(inputs, Mapping) else {})
             raise TypeError(f"inputs must be a dict of series or a data frame, got {inputs!r}")
         times = clock_times(input_times, "input_times").astype(np.float64)
         series = {name: as_array(f"inputs[{name!r}]", x) for name, x in inputs.items()}
@@ -39,7 +50,7 @@ class Inputs(NamedTuple):
                     f"input_times, but has the shape {x.shape}"
                 )
         first = int(np.searchsorted(times, 0, "right")) - 1
-        for option, varied in {"sweep": as_dict(sweep), "derivatives": derivatives}.items():
+        for option, varied in {"sweep": sweep, "derivatives": derivatives}.items():
             names = varied if isinstance(varied, Mapping | list | tuple) else [varied]
             if first >= 0 and (both := [name for name in series if name in names]):
                 raise ValueError(
@@ -47,7 +58,12 @@ class Inputs(NamedTuple):
                     "Vary a factor instead, and let a rate function multiply the two"
                 )
         rows = np.arange(first, len(times)).clip(0)
-        return cls({name: x[rows] for name, x in series.items()}, times[rows], first < 0)
+        return cls(
+            {name: x[rows] for name, x in series.items()}, times[rows], first < 0, came_as_table
+        )
+
+    def only(self, names: Collection[str]) -> "Inputs":
+        return self._replace(series={name: x for name, x in self.series.items() if name in names})
 
     def end_of(self, row: Array) -> DoubleWord:
         ends = np.append(self.times[1:], np.inf).clip(max=2 * float(never()))
@@ -65,15 +81,9 @@ class Inputs(NamedTuple):
 
     def merged(self, params: Any, row: Array) -> Any:
         """`params`, with the values of this `row`."""
-        if not (isinstance(params, Mapping) or has_fields(params)):
-            raise TypeError("with inputs, params must be a dict, a dataclass or a NamedTuple")
         new = control.gather(self.series, row)
         if self.starts_late:
             new = {
                 name: jnp.where(row > 0, x, self._earlier(params, name)) for name, x in new.items()
             }
-        if isinstance(params, Mapping):
-            return {**params, **new}
-        for name in new:
-            field_of(params, name, "inputs")
-        return functools.reduce(lambda node, pair: with_field(node, *pair), new.items(), params)
+        return with_values(params, new)

@@ -11,13 +11,17 @@ from jax import Array
 
 from .._core import checks
 from .._core.double_word import DoubleWord
+from .._execution import control
 from .._execution.control import where_rows
+from .._programs.dataflow import inputs_reaching
+from .._programs.program import Program
 from .._programs.recompiling import made_from
-from ..batch import called_as, takes, with_functions
+from ..batch import called_as, field_of, report_unread, takes, with_functions
 from ..generators._state import State
-from ._counts import Counts, counts_from
+from ._counts import Counts, counts_from, whole_counts
 from ._events import Path, first_path, never, next_event
 from ._inputs import Inputs
+from ._named import can_hold, names_in, value_of, with_values
 from ._rates import rates_of
 from ._reactions import Reaction
 from ._scheme import NO_FAULT, Scheme
@@ -36,7 +40,17 @@ class Carried(NamedTuple):
     row: Array | None
 
 
-@dataclasses.dataclass(frozen=True)
+class _Roles(NamedTuple):
+    """What the names of the sweep and of the inputs stand for."""
+
+    # The swept columns that set entries of x at the start, and the inputs that set them later.
+    swept: list[str]
+    driven: list[str]
+    # The inputs that the user's functions read from the params.
+    merged: list[str]
+
+
+@dataclasses.dataclass
 class Model:
     """Its functions take the params last, if the run has any."""
 
@@ -46,24 +60,109 @@ class Model:
     first: Counts | Callable[..., Any]
     inputs: Inputs | None
     algorithm: str
+    # The user's `until`, `where` and `observe`, and the columns of the sweep.
+    observers: dict[str, Any]
+    sweep: Mapping[str, Any]
+    # They are found when `start` is first traced, which comes before any other function.
+    roles: _Roles | None = None
 
     def _params(self, x: Carried, given: tuple[Any, ...]) -> Any:
         params = given[0] if given else {}
-        return params if self.inputs is None or x.row is None else self.inputs.merged(params, x.row)
+        if self.inputs is None or x.row is None or self.roles is None:
+            return params
+        return self.inputs.only(self.roles.merged).merged(params, x.row)
+
+    def _first_counts(self, state: State, params: tuple[Any, ...]) -> tuple[State, Counts]:
+        if isinstance(self.first, Counts):
+            return state, jax.tree.map(jnp.asarray, self.first)
+        drawn = _with_params("x", self.first, "state", bool(params))(state, *params or [{}])
+        if not (isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[0], State)):
+            raise TypeError("if x is a function, it must return (state, x)")
+        return drawn[0], counts_from(drawn[1], self.reactions)
+
+    def _names_read(self, state: State, params: tuple[Any, ...], given: dict[str, Any]) -> set[str]:
+        """Of the `given` values, those that any of the user's functions reads from the params."""
+
+        def everything(values: list[Any]) -> Any:
+            own = with_values(params[0] if params else {}, dict(zip(given, values, strict=True)))
+            counts, functions = self._first_counts(state, (own,) if params else ())[1], list[Any]()
+            with_functions(functions.append, self.observers)
+            x = counts.as_dict(self.scheme.species)
+            seen = [_with_params("observe", f, "x", bool(params))(dict(x), own) for f in functions]
+            return counts, rates_of(self.reactions, self.scheme.species, counts, own), seen
+
+        if not given:
+            return set()
+        are_read = inputs_reaching(Program.trace("the network", everything, list(given.values())))
+        return {name for name, is_read in zip(given, are_read, strict=True) if is_read}
+
+    def _find_roles(self, state: State, counts: Counts, params: tuple[Any, ...]) -> _Roles:
+        """A name that the model reads as a parameter is one, even if x has it too."""
+        in_x, own = {*self.scheme.species, *counts.others}, params[0] if params else {}
+        series = {} if self.inputs is None else self.inputs.series
+        swept = {name: value_of(own, name) for name in self.sweep if name in in_x}
+        # What is no field of the params, a function cannot read from them.
+        rows = {name: x[0] for name, x in series.items() if can_hold(own, name)}
+        for name in () if self.inputs and self.inputs.is_table else series.keys() - {*rows, *in_x}:
+            field_of(own, name, "inputs")
+        constants = {x.rate for x in self.reactions if isinstance(x.rate, str)}
+        given = swept | rows
+        read = constants | (
+            set() if given.keys() <= constants else self._names_read(state, params, given)
+        )
+        driven = [name for name in series if name in in_x and name not in read]
+        for name in set(driven) & {*self.scheme.changing}:
+            raise ValueError(
+                f"inputs[{name!r}] is named after a species that the reactions change, so it "
+                f"cannot hold its count. To add {name!r} at a rate, give a reaction '-> {name}' "
+                "the input as its rate. To set the count at given times, call advance in a step"
+            )
+        if self.inputs is not None:
+            used, others = (read & {*series}) | {*driven}, {*names_in(own)} - {*series}
+            report_unread("inputs", series, used, others | in_x, self.inputs.is_table)
+        roles = _Roles(
+            [x for x in swept if x not in read], driven, [x for x in series if x in read]
+        )
+        for option, names, columns in (
+            ("sweep", roles.swept, self.sweep),
+            ("inputs", driven, series),
+        ):
+            for name in (x for x in names if x in self.scheme.species):
+                whole_counts(f"{option}[{name!r}], which sets a count,", columns[name])
+        return roles
+
+    def _driven(self, x: Carried) -> Carried:
+        """`x`, with the entries that the present row of the inputs sets."""
+        if self.inputs is None or x.row is None or not (self.roles and self.roles.driven):
+            return x
+        counts, others, ok = x.path.counts, dict(x.others), x.ok
+        for name, new in control.gather(self.inputs.only(self.roles.driven).series, x.row).items():
+            if name in self.scheme.species:
+                new, is_whole = whole_counts(f"inputs[{name!r}]", new)
+                ok &= jnp.all(is_whole)
+            old = jnp.asarray(others[name])
+            dtype = old.dtype if old.dtype == new.dtype else checks.float_dtype()
+            holds = (x.row > 0) | (not self.inputs.starts_late)
+            others[name] = jnp.where(
+                holds, *jnp.broadcast_arrays(new.astype(dtype), old.astype(dtype))
+            )
+            if name in self.scheme.species:
+                counts = counts.at[self.scheme.species.index(name)].set(others[name])
+        return Carried(x.path._replace(counts=counts), others, ok, x.row)
 
     def start(self, state: State, *params: Any) -> tuple[State, Carried]:
-        if isinstance(counts := self.first, Counts):
-            counts = jax.tree.map(jnp.asarray, counts)
-        else:
-            drawn = _with_params("x", counts, "state", bool(params))(state, *params or [{}])
-            if not (isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[0], State)):
-                raise TypeError("if x is a function, it must return (state, x)")
-            state, counts = drawn[0], counts_from(drawn[1], self.reactions)
-        state, path = first_path(state, self.scheme, jnp.asarray(counts.values), self.algorithm)
+        after, counts = self._first_counts(state, params)
+        self.roles = self.roles or self._find_roles(state, counts, params)
+        if swept := {name: value_of(params[0], name) for name in self.roles.swept}:
+            new = counts_from(counts.as_dict(self.scheme.species) | swept, self.reactions)
+            counts = new._replace(ok=new.ok & counts.ok)
+        state, path = first_path(after, self.scheme, jnp.asarray(counts.values), self.algorithm)
         ok = counts.ok & state.valid
         pairs = zip(self.scheme.species, checks.mark(path.counts, ok), strict=True)
         fixed = {name: count for name, count in pairs if name not in self.scheme.changing}
-        return state, Carried(path, counts.others | fixed, ok, self.inputs and jnp.int32(0))
+        return state, self._driven(
+            Carried(path, counts.others | fixed, ok, self.inputs and jnp.int32(0))
+        )
 
     def step(self, state: State, x: Carried, *params: Any) -> tuple[State, Carried]:
         counts, inputs, row = Counts(x.path.counts, x.others, x.ok), self.inputs, x.row
@@ -75,7 +174,7 @@ class Model:
         # A replica that has failed goes straight to the end.
         path = path._replace(time=where_rows(x.ok, path.time, DoubleWord.of(never())))
         ok = checks.require_no_fault(jnp.where(x.ok, fault, NO_FAULT), self.scheme.messages)
-        return state, Carried(path, x.others, x.ok & ok, row)
+        return state, self._driven(Carried(path, x.others, x.ok & ok, row))
 
     def clock(self, x: Carried) -> DoubleWord:
         return x.path.time
@@ -101,15 +200,14 @@ class Model:
 
     def functions(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """The arguments of `simulate` that are functions, given the user's `options`."""
-        given = {x: options[x] for x in ("until", "where", "observe") if options.get(x) is not None}
         found = {
             name: with_functions(functools.partial(self._on_counts, name), function)
-            for name, function in given.items()
+            for name, function in self.observers.items()
         }
         stacks = should_stack(self.scheme.changing, options)
         found.setdefault("observe", self.stacked if stacks else self.counts)
         users = [*(x.rate for x in self.reactions), self.first]
-        with_functions(users.append, given)
+        with_functions(users.append, self.observers)
         step = made_from(self.step, users)
         return found | {"start": self.start, "step": step, "clock": self.clock}
 

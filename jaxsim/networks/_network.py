@@ -1,6 +1,6 @@
 """The public class, which checks the arguments of its three ways to run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,25 +14,27 @@ from .._core.double_word import DoubleWord
 from .._core.guest import as_guest
 from .._core.parameters import numeric
 from .._core.tracing import traced
-from ..batch import Simulation, clock_times, simulate
+from ..batch import Simulation, clock_times, numbers_and_labels, simulate
 from ..generators._state import State, check_state
 from ._advancing import advanced
 from ._algorithms import ALGORITHMS
-from ._counts import counts_from, like
+from ._counts import as_mapping, counts_from, like
 from ._events import MOST_EVENTS, never
 from ._inputs import Inputs
 from ._leaping import leaped
 from ._model import Model
 from ._rates import Rates
-from ._reactions import reactions_from
+from ._reactions import Reaction, is_joined_term, reactions_from
 from ._scheme import Scheme
 from ._stacking import by_species
 
 
 def _are_reachable(name: str, times: Any) -> Any:
     values = times.astype(checks.float_dtype() if traced(times) else np.float64)
-    message = f"{name} must be from 0 to {never():.0e}, got {{time}}"
-    return checks.require((values >= 0) & (values < never()), message, time=times)
+    least = np.finfo(checks.float_dtype()).tiny  # XLA would take less for 0
+    message = f"{name} must be from 0 to {never():.0e}, and 0 or at least {least:.0e}, got {{time}}"
+    fits = ((values == 0) | (values >= least)) & (values < never())
+    return checks.require(fits, message, time=times)
 
 
 def _duration(given: Any) -> tuple[DoubleWord, Any]:
@@ -86,6 +88,13 @@ class Network:
         lines = [f"  {x.equation:{width}}  at {x.shown_rate()}" for x in self._reactions]
         return "\n".join([f"Network of {', '.join(self.species)}", *lines])
 
+    def _read_for(self, x: Any) -> tuple[tuple[Reaction, ...], Scheme]:
+        """The reactions and their scheme. A key of x such as "1O2" is a species in an equation."""
+        if callable(x) or not any(map(is_joined_term, names := as_mapping(x))):
+            return self._reactions, self._scheme
+        reactions = reactions_from([(x.equation, x.rate) for x in self._reactions], names)
+        return reactions, Scheme.of(reactions)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ([(x.equation, x.rate) for x in self._reactions],)
 
@@ -111,10 +120,12 @@ class Network:
         Args:
             state: The generator's state.
             x: The counts at time 0, or a function `x(state, params)` that gives a state and those.
+                A column of the `sweep` that has a species' name sets its count.
             replicas: How many replicas to run in each row, or the cap if there is a tolerance.
             snapshots: The times at which to observe, in rising order. The last one ends the run.
             inputs: A dict of series, or a data frame. Row k is merged into `params` from
-                `input_times[k]` until the next of those times.
+                `input_times[k]` until the next of those times. One that is named after an entry of
+                x which no reaction changes sets that entry.
             input_times: The times at which the inputs change, in rising order. Before the first,
                 the values in `params` hold.
             steps: The cap on a replica's events and changes of inputs, by default `2**28`.
@@ -143,13 +154,22 @@ class Network:
         if refused := options.keys() & {"clock", "horizon"}:
             raise TypeError(f"a network takes no {refused.pop()}: its last snapshot ends the run")
         _are_reachable("snapshots", clock_times(snapshots))
-        first = x if callable(x) else counts_from(x, self._reactions)
-        series = Inputs.of(inputs, input_times, options.get("sweep"), options.get("derivatives"))
+        (reactions, scheme), swept = self._read_for(x), numbers_and_labels(options.get("sweep"))[0]
+        swept = swept if isinstance(swept, Mapping) else {}
+        # A swept species needs no count in x.
+        unset = dict.fromkeys(
+            swept.keys() & {*scheme.species} - {*(() if callable(x) else as_mapping(x))}, 0
+        )
+        first = x if callable(x) else counts_from(unset | dict(as_mapping(x)), reactions)
+        series = Inputs.of(inputs, input_times, swept, options.get("derivatives"))
         algorithm = checks.choice("algorithm", algorithm, ALGORITHMS)
-        model = Model(self._reactions, self._scheme, first, series, algorithm)
+        observers = {
+            x: options[x] for x in ("until", "where", "observe") if options.get(x) is not None
+        }
+        model = Model(reactions, scheme, first, series, algorithm, observers, swept)
         options |= model.functions(options) | {"steps": MOST_EVENTS if steps is None else steps}
         state, result = simulate(state, replicas=replicas, snapshots=snapshots, **options)
-        return state, by_species(result, self._scheme.changing)
+        return state, by_species(result, scheme.changing)
 
     @as_guest
     def advance(
@@ -188,16 +208,17 @@ class Network:
             (0, 9)
         """
         check_state(state)
-        counts, (end, ok) = counts_from(x, self._reactions), _duration(duration)
+        reactions, scheme = self._read_for(x)
+        counts, (end, ok) = counts_from(x, reactions), _duration(duration)
         checks.choice("algorithm", algorithm, ALGORITHMS)
         steps = checks.integer("steps", steps, 0, 2**31)
-        rates = Rates.of(self._reactions, self.species, counts, params)
+        rates = Rates.of(reactions, scheme.species, counts, params)
         given = counts.values, end, np.uint32(steps)
-        state, (values, fault, has_ended) = advanced(state, self._scheme, rates, given, algorithm)
+        state, (values, fault, has_ended) = advanced(state, scheme, rates, given, algorithm)
         message = f"advance needs more than {steps:,} events. Raise steps, unless it explodes"
-        ok &= checks.require_no_fault(fault, self._scheme.messages)
+        ok &= checks.require_no_fault(fault, scheme.messages)
         ok &= checks.require(has_ended, message) & state.valid
-        return state, like(x, self.species, values, ok & counts.ok)
+        return state, like(x, scheme.species, values, ok & counts.ok)
 
     @as_guest
     def leap(
@@ -228,8 +249,9 @@ class Network:
             0.37
         """
         check_state(state)
-        counts, (end, ok) = counts_from(x, self._reactions), _duration(duration)
-        rates = Rates.of(self._reactions, self.species, counts, params)
-        state, (values, fault) = leaped(rates, state, counts.values, end.high, self._scheme)
-        ok &= checks.require_no_fault(fault, self._scheme.messages) & state.valid
-        return state, like(x, self.species, values, ok & counts.ok)
+        reactions, scheme = self._read_for(x)
+        counts, (end, ok) = counts_from(x, reactions), _duration(duration)
+        rates = Rates.of(reactions, scheme.species, counts, params)
+        state, (values, fault) = leaped(rates, state, counts.values, end.high, scheme)
+        ok &= checks.require_no_fault(fault, scheme.messages) & state.valid
+        return state, like(x, scheme.species, values, ok & counts.ok)

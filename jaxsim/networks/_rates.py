@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from .._core import checks
 from .._core.discreteness import mark_discrete
+from .._core.frames import by_label
 from .._core.parameters import numeric
+from .._programs.precision import without_overflow
 from .._programs.program import Program
-from .._programs.widening import without_overflow
 from ..batch import called_as, field_of, has_fields, params_from
 from ._counts import Counts, suggestion
 from ._reactions import Reaction
@@ -54,7 +55,7 @@ def _by_function(reaction: Reaction, x: dict[str, Any], params: Any, shape: Any)
 
     try:
         with checks.naming_trace_errors(name):
-            value, overflows = without_overflow(rate)
+            value = without_overflow(name, rate)
     except KeyError as error:
         known = [*x, *(params if isinstance(params, Mapping) else ())]
         raise ValueError(
@@ -65,7 +66,7 @@ def _by_function(reaction: Reaction, x: dict[str, Any], params: Any, shape: Any)
         if name in str(error):
             raise
         raise TypeError(f"in {name}: {error}") from error
-    return _real(reaction, value if overflows is None else checks.mark(value, ~overflows), shape)
+    return _real(reaction, value, shape)
 
 
 def _by_mass_action(reaction: Reaction, constant: Array, amounts: dict[str, Array]) -> Array:
@@ -119,7 +120,7 @@ class Rates(NamedTuple):
     def of(
         cls, reactions: Sequence[Reaction], species: Sequence[str], counts: Counts, params: Any
     ) -> "Rates":
-        given = {"x": counts.others, "params": {} if params is None else params}
+        given = {"x": counts.others, "params": {} if params is None else by_label("params", params)}
         flat = params_from(given, None, True, None)
 
         def rates(values: Array, own: dict[str, Any]) -> list[Array]:

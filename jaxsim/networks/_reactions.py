@@ -4,7 +4,7 @@ import collections
 import math
 import re
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ from .._core.tracing import traced
 
 _ARROW = re.compile(r"-+>|=+>|[→⟶]")
 _BOTH_WAYS = re.compile(r"<[-=]|[↔⇌⇄←]")
-_TERM = re.compile(r"(?:([0-9]+)\s*\*?\s*)?([^\W\d]\w*)")
+# After a space or a star, a name may itself begin with a number, as in "2 1O2".
+_TERM = re.compile(r"(?:([0-9]+)\s*\*?\s*)?((?:(?<=[\s*])[0-9]+)?[^\W\d]\w*)")
 _NOTHING = ("", "0", "∅", "Ø")
 _LARGEST = 2**31 - 1
 # Mass action multiplies a factor for each molecule.
@@ -46,10 +47,21 @@ class Reaction(NamedTuple):
         return reprlib.repr(self.rate.tolist())
 
 
-def _side(equation: str, text: str) -> dict[str, int]:
+def is_joined_term(name: Any) -> bool:
+    """Whether a name, such as "1O2", also reads as a number and a species."""
+    found = (
+        _TERM.fullmatch(name) if isinstance(name, str) and name.replace("_", "").isalnum() else None
+    )
+    return bool(found and found[1])
+
+
+def _side(equation: str, text: str, names: Collection[Any]) -> dict[str, int]:
     counts = collections.Counter[str]()
     for term in map(str.strip, text.split("+")):
         if term in _NOTHING and "+" not in text:
+            continue
+        if term in names and is_joined_term(term):
+            counts[term] += 1
             continue
         if (found := _TERM.fullmatch(term)) is None:
             raise ValueError(
@@ -80,7 +92,7 @@ def _rate(equation: str, given: Any) -> Any:
     return rate
 
 
-def _reaction(pair: Any) -> Reaction:
+def _reaction(pair: Any, names: Collection[Any]) -> Reaction:
     if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], str)):
         raise TypeError(f"a reaction must be an equation as text and its rate, got {pair!r}")
     equation, rate = pair
@@ -91,7 +103,7 @@ def _reaction(pair: Any) -> Reaction:
         )
     if len(sides := _ARROW.split(equation)) != 2:
         raise ValueError(f"the reaction {equation!r} must have one arrow, as in 'A + B -> C'")
-    reactants, products = (_side(equation, side) for side in sides)
+    reactants, products = (_side(equation, side, names) for side in sides)
     if not callable(rate) and sum(reactants.values()) > _HIGHEST_ORDER:
         raise ValueError(
             f"mass action takes at most {_HIGHEST_ORDER} reactants, so give the rate of "
@@ -100,13 +112,18 @@ def _reaction(pair: Any) -> Reaction:
     return Reaction(equation, reactants, products, _rate(equation, rate))
 
 
-def reactions_from(given: Any) -> tuple[Reaction, ...]:
-    """From a dict of equations and their rates, or a list of such pairs."""
+def reactions_from(given: Any, names: Collection[Any] = ()) -> tuple[Reaction, ...]:
+    """From a dict of equations and their rates, or a list of such pairs.
+
+    A term that is one of the `names` is that species, even if it begins with a number.
+    """
     if isinstance(given, str) or not hasattr(given, "__iter__"):
         raise TypeError(
             f"reactions must be a dict of equations and rates, or a list of pairs, got {given!r}"
         )
-    reactions = tuple(map(_reaction, given.items() if isinstance(given, Mapping) else given))
+    reactions = tuple(
+        _reaction(x, names) for x in (given.items() if isinstance(given, Mapping) else given)
+    )
     if not any(x.species for x in reactions):
         raise ValueError("a network needs at least one reaction, and one species")
     return reactions

@@ -73,7 +73,8 @@ class Scheme:
     def messages(self) -> list[str]:
         """For each number that `fault` can give."""
         texts = (
-            "the rate of {!r} is negative or not finite, or its integers overflow",
+            "the rate of {!r} is negative or not finite, or too large for its dtype, or it raises "
+            "an integer to an integer power outside 0 to 63",
             "{!r} fired without its reactants. Make its rate 0 when one is lacking, or leave that "
             "one out of the equation",
             "{!r} made a count overflow. Counts have 64 bits with JAX_ENABLE_X64=1",

@@ -78,7 +78,7 @@ def test_the_estimates_are_of_the_whole_of_a_sorted_table(replicas):
 
 
 def test_a_single_replica_may_start_from_any_row():
-    options = {"steps": 1, "sweep": {"unused": np.arange(3000)}, "common": False}
+    options = {"steps": 1, "sweep": {"number": np.arange(3000)}, "common": False}
     found = js.simulate(js.seed(0), js.starting_from(np.arange(6)), stay, 1, **options)[1].mean
     assert stats.chisquare(np.bincount(found.astype(int), minlength=6)).pvalue > 1e-5
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 from jax import lax
@@ -43,11 +44,12 @@ def test_a_list_of_tuples_has_a_row_for_each_tuple():
     "rows", [list(np.array(PAIRS)), tuple(PAIRS), [{"a": x} for x in np.array(PAIRS)]]
 )
 def test_a_sequence_that_may_be_rows_stays_a_pytree_and_warns(rows):
+    first = lambda params: jax.tree.leaves(params)[0]  # noqa: E731
     with pytest.warns(RuntimeWarning, match=r"sweep\['w'\] is read as 3 separate series.*stack"):
-        assert jax.eval_shape(lambda: mean(lambda p: 0, sweep={"w": rows})).shape == (2,)
+        assert jax.eval_shape(lambda: mean(first, sweep={"w": rows})).shape == (2,)
     with pytest.warns(RuntimeWarning, match="inputs is read as 3 separate series"):
         jax.eval_shape(lambda: last(0, lambda x, row: x, inputs=rows))
-    jax.eval_shape(lambda: mean(lambda p: 0, sweep={"w": [np.ones(2), np.ones((2, 3))]}))
+    jax.eval_shape(lambda: mean(first, sweep={"w": [np.ones(2), np.ones((2, 3))]}))
 
 
 def test_a_column_is_not_cast_to_a_narrower_dtype(dtype):
@@ -166,3 +168,65 @@ def test_an_ordered_dict_keeps_its_order():
     same(result.mean, [1, 2])
     np.testing.assert_allclose(result.derivative["z"].value, [1, 0], 1e-5)
     same(mean(fn, params=params, sweep={"m": [3.0]}), [[1, 2, 3]])
+
+
+def test_a_series_in_params_may_have_any_labels_but_none_twice():
+    assert (
+        mean(lambda p: p["columns"] * p["shape"], params=pd.Series({"columns": 2, "shape": 3})) == 6
+    )
+    twice = pd.Series([1.0, 2.0], ["a", "a"])
+    with pytest.raises(ValueError, match="has the label 'a' more than once"):
+        mean(lambda p: p["a"], params=twice)
+    assert mean(lambda p: p.sum(), params=twice) == 3
+
+
+def test_columns_that_hold_no_numbers_are_labels_in_any_table():
+    frame = pd.DataFrame({"a": [1.0, 2.0], "text": pd.array(["x", None], "string")})
+    frame = frame.assign(
+        bins=pd.cut([1, 9], 2), month=pd.period_range("2020-01", "2020-02", freq="M")
+    )
+    assert last(0.0, lambda x, row: x + row["a"], inputs=frame) == 3
+    assert mean(lambda p: p["a"].sum(), params=frame) == 3
+    result = js.replicate(S, lambda s, p: p["a"], 2, sweep=frame)[1]
+    assert result.sweep["month"].tolist() == ["2020-01", "2020-02"]
+    with pytest.raises(TypeError, match=r"inputs\['month'\] holds no numbers"):
+        last(0.0, lambda x, row: x + row["month"], inputs=frame)
+
+
+def test_dates_keep_their_time_zone_in_any_table():
+    frame = pd.DataFrame({"a": [1, 2], "at": pd.date_range("2020", periods=2, tz="Asia/Tokyo")})
+    for table in (frame, pa.table(frame), pl.from_pandas(frame)):
+        labels = js.replicate(S, lambda s, p: p["a"], 2, sweep=table)[1].sweep["at"].tolist()
+        assert labels == ["2020-01-01 00:00:00+09:00", "2020-01-02 00:00:00+09:00"]
+
+
+def test_a_missing_value_never_becomes_a_number():
+    column = pa.array([5, None, 7]).dictionary_encode()
+    with pytest.raises(ValueError, match=r"rate must be .* got nan"):
+        js.poisson(S, column)
+    assert mean(lambda p: jnp.isnan(p).sum(), params=pa.table({"a": column, "b": column})) == 2
+    assert last(0, lambda x, row: x + jnp.isnan(row).astype(int), inputs=column) == 1
+
+
+def test_a_column_that_nothing_reads_is_reported_unless_it_is_plainly_spare():
+    def trace(sweep=None, inputs=None):
+        step = lambda x, row, p: x + p.get("rate", 1.0) * p.get("size", 1.0) * row.get("rain", 1.0)  # noqa: E731
+        options = {"params": {"rate": 1.0}, "sweep": sweep, "inputs": inputs or {"rain": [0.5, 3]}}
+        jax.eval_shape(lambda: last(0.0, step, **options))
+
+    for options, text in [
+        ({"sweep": {"rates": [1, 2]}}, r"sweep\['rates'\].*Did you mean 'rate'"),
+        ({"sweep": js.grid(size=[0.1, 0.3], policy=[0.1, 0.3])}, r"sweep\['policy'\].*its name"),
+        ({"sweep": pd.DataFrame({"size": [0.1, 0.3], "Rate": [0.1, 0.3]})}, "mean 'rate'"),
+        ({"inputs": {"rian": [0.5, 3]}}, r"never reads inputs\['rian'\]"),
+    ]:
+        with pytest.warns(js.JaxsimWarning, match=text):
+            trace(**options)
+    with pytest.warns(js.JaxsimWarning, match=r"never reads sweep\['sd'\]"):
+        mean(lambda p: p.get("scale", 1), sweep={"sd": [0.5, 2.0]})
+    (
+        trace({"run": range(5)}),
+        trace(js.grid(size=[0.1, 0.3], copy=[1, 2, 3])),
+        trace({"x": np.zeros(4)}),
+    )
+    trace(pd.DataFrame({"size": [0.1, 0.3], "cost": [9.5, 3]}), {"rain": [0.5, 3], "day": [1, 2]})

@@ -117,7 +117,7 @@ def test_a_key_in_x_is_warned_of():
     ("options", "error", "message"),
     [
         ({"times": [1, 2]}, ValueError, "one entry for each of the 3 rows"),
-        ({"times": [1, 3, 3]}, ValueError, "3 follows 3 at row 2"),
+        ({"times": [1, 3, 2]}, ValueError, "2 follows 3 at row 2"),
         ({"times": [0.5, 1, 2]}, ValueError, "counts the steps.*0.5"),
         ({"times": [-1, 1, 2]}, ValueError, "counts the steps.*-1"),
         ({"inputs": np.ones(21)}, ValueError, "inputs has 21 rows.*data has 3. Give times"),

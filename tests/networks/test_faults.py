@@ -19,18 +19,21 @@ NETWORK = js.Network(
         "Z -> 2 Z": lambda x, params: params["function"] * jnp.minimum(x["Z"], 1),
         "K + A -> K + A": lambda x, params: params["catalysed"],
         "-> 1000 B": "burst",
-        "-> A": lambda x, params: jnp.maximum(x["B"] * params["factor"], 0) / 1e9,
+        "-> A": lambda x, params: (
+            jnp.maximum(x["B"] * params["factor"], 0) / 1e9 + (x["A"] ** params["power"]) * 0.0
+        ),
     }
 )
 FIRST = {"A": 1, "B": 2**31 - 500, "K": 0, "Z": 1}
-SOUND = {"named": 1.0, "function": 1.0, "catalysed": 0.0, "burst": 0.0, "factor": 1}
+SOUND = {"named": 1.0, "function": 1.0, "catalysed": 0.0, "burst": 0.0, "factor": 3, "power": 2}
 FAULTS = [
     ({"named": -1.0}, "the rate of 'A -> A + Z' is negative"),
     ({"function": np.nan}, "the rate of 'Z -> 2 Z' is negative or not finite"),
     ({"function": np.inf}, "the rate of 'Z -> 2 Z' is negative or not finite"),
     ({"catalysed": 50.0}, "'K + A -> K + A' fired without its reactants"),
     ({"burst": 50.0}, "'-> 1000 B' made a count overflow"),
-    ({"factor": 3}, "the rate of '-> A' is negative or not finite, or its integers overflow"),
+    ({"power": -2}, "the rate of '-> A' is negative or not finite, or too large"),
+    ({"function": 1e37}, "the rate of 'Z -> 2 Z' is negative or not finite, or too large"),
 ]
 each_fault = pytest.mark.parametrize(("change", "message"), FAULTS)
 

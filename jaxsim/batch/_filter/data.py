@@ -1,5 +1,7 @@
 """The data of a filter, the steps at which its rows are seen, and the inputs up to the last."""
 
+import math
+import numbers
 from typing import Any
 
 import jax
@@ -8,30 +10,30 @@ import numpy as np
 
 from ..._core.parameters import numeric, whole
 from ..._core.tracing import traced
-from .._labels import holds_labels
 from .._stepped.inputs import Inputs, inputs_and_steps, series_from
-from .._tables import as_dict
 
 _MOST_STEPS = 2**30
 
 
+def _unmasked(series: Any) -> Any:
+    if not np.ma.isMaskedArray(series) or series.dtype.names or not np.ma.is_masked(series):
+        return series
+    return np.ma.filled(series.astype(float), np.nan) if series.dtype.kind in "biuf" else series
+
+
 def _has_gaps(series: Any) -> bool:
-    """Whether it is a masked array, or a list of numbers in which None marks a missing one."""
-    if type(series) is list and any(x is None for x in series):
-        return all(x is None or np.isscalar(x) for x in series)
-    return np.ma.isMaskedArray(series) and np.ma.is_masked(series)
-
-
-def _with_nans(series: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(series, float), np.nan)
+    """Whether it is a list of numbers in which None marks a missing one."""
+    is_list = type(series) is list and any(x is None for x in series)
+    return is_list and all(x is None or isinstance(x, numbers.Real) for x in series)
 
 
 def data_from(data: Any) -> Inputs:
-    """The data as series. A column of dates or names only labels the rows, and is left out."""
-    if (columns := as_dict(data)) is not data or type(data) is dict:
-        data = {name: x for name, x in columns.items() if not holds_labels(x)}
-    data = jax.tree.map(lambda x: _with_nans(x) if _has_gaps(x) else x, data, is_leaf=_has_gaps)
-    return series_from("data", data, "row")
+    """The data as series, with NaN for a missing value. Dates and names only label the rows."""
+
+    def filled(series: Any) -> Any:
+        return np.array(series, float) if _has_gaps(series) else _unmasked(series)
+
+    return series_from("data", jax.tree.map(filled, data, is_leaf=_has_gaps), "row")
 
 
 def _times_from(given: Any, rows: int) -> np.ndarray:
@@ -45,9 +47,9 @@ def _times_from(given: Any, rows: int) -> np.ndarray:
         )
     name = "each of times, which counts the steps before a row,"
     times, _ = whole(name, times, 0, _MOST_STEPS, np.dtype(np.int32))
-    if len(late := np.flatnonzero(np.diff(times) <= 0)):
+    if len(late := np.flatnonzero(np.diff(times) < 0)):
         before, after = times[late[0] : late[0] + 2]
-        raise ValueError(f"times must rise, but {after} follows {before} at row {late[0] + 1}")
+        raise ValueError(f"times must not fall, but {after} follows {before} at row {late[0] + 1}")
     return times
 
 
@@ -62,6 +64,19 @@ def times_and_inputs(times: Any, inputs: Any, rows: int) -> tuple[np.ndarray, In
             "the number of steps before each row of data"
         )
     return np.arange(1, rows + 1, dtype=np.int32), series
+
+
+def are_partial(series: list[Any]) -> np.ndarray:
+    """For each row of concrete series, whether some of its values are missing, but not all."""
+    has_nan = [np.asarray(x != x).reshape(len(x), x[0].size).any(1) for x in series]
+    return np.any(has_nan, 0) & ~are_missing(series)
+
+
+def may_have_partial_rows(series: list[Any]) -> bool:
+    if not traced(series):
+        return bool(are_partial(series).any())
+    has_floats = any(jax.dtypes.issubdtype(x.dtype, jnp.floating) for x in series)
+    return has_floats and sum(math.prod(x.shape[1:]) for x in series) > 1
 
 
 def are_missing(series: list[Any]) -> Any:

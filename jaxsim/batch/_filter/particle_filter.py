@@ -23,16 +23,18 @@ from .._derivatives import refusing_derivatives
 from .._params import Params, readings_from
 from .._readings import first_that_traces
 from .._replicas import Replicas
-from .._stepped.analysis import warn_of_slips
+from .._stepped.analysis import report_unread_arguments, warn_of_slips
 from .._stepped.course import Course
 from .._stepped.forms import Layout
+from .._stepped.inputs import Inputs
 from .._stepped.pace import unroll_for
 from .._stepped.snapshots import Grid, segments_of
 from .._stepped.tracing import Functions
-from .data import are_missing, data_from, times_and_inputs
+from .data import are_missing, are_partial, data_from, times_and_inputs
 from .problems import report_problems
 from .result import Filtered
 from .rows import Ending, Filter, Row, run_filter
+from .spacing import check_spacing
 from .tracing import TracedFilter, trace_filter, warn_of_copied_generators
 
 # What each particle needs beside its state and its x, in weighing and resampling.
@@ -51,13 +53,29 @@ def _threshold_from(given: Any) -> float:
     return float(threshold)
 
 
-def _rows(data: list[Any], is_missing: Any, threshold: float, particles: int) -> Row:
-    """A missing row changes no weight, and the last particles must have equal ones."""
+def _rows(
+    data: list[Any], is_missing: Any, times: np.ndarray, threshold: float, particles: int
+) -> Row:
+    """Rows of one time multiply their weights, and only the last of them resamples and resets.
+
+    A missing row changes no weight, and the last particles must have equal ones.
+    """
     xp: Any = jnp if traced(is_missing) else np
-    is_last = np.arange(len(is_missing)) == len(is_missing) - 1
-    least = xp.where(is_missing, -1, threshold * particles)
-    least = xp.where(is_last & (threshold < 1), particles, least)
-    return Row(data, is_missing, least.astype(checks.float_dtype()))
+    firsts, groups = np.unique(times, return_index=True, return_inverse=True)[1:]
+    is_first, ends_time = np.diff(times, prepend=-1) > 0, np.diff(times, append=times[-1] + 1) > 0
+    seen = xp.cumsum(xp.append(False, ~is_missing))
+    least = xp.where(ends_time & (seen[1:] > seen[firsts[groups]]), threshold * particles, -1)
+    is_last = np.arange(len(times)) == len(times) - 1
+    least = xp.where(is_last & (threshold < 1), particles, least).astype(checks.float_dtype())
+    segments = np.where(is_first, groups, len(firsts)).astype(np.int32)
+    return Row(data, is_missing, least, segments, None if ends_time.all() else ends_time)
+
+
+def _check_spacing(series: Inputs, found: TracedFilter) -> None:
+    columns, are_read = series.unflatten(series.arrays)[0], series.unflatten(found.are_read)[0]
+    named = columns.items() if isinstance(columns, dict) else ()
+    unread = {name: x for name, x in named if are_read[name] is False and not traced(x)}
+    check_spacing(series.labels, unread)
 
 
 def _result(ending: Ending, layout: Layout, times: np.ndarray) -> Filtered:
@@ -119,13 +137,13 @@ def particle_filter(
         particles: How many particles to run.
         data: A pytree of series, or a data frame. A row is skipped if every series that
             `log_likelihood` reads is NaN there. Columns of dates or text are left out.
-        times: The number of steps before each row, in rising order. By default row k is seen after
-            k + 1 steps.
+        times: The number of steps before each row, in rising order. Rows may share a time. By
+            default row k is seen after k + 1 steps, and any dates must then be evenly spaced.
         inputs: A pytree of series with a row for each step, as in `simulate`.
         params: Any pytree. Its numbers and arrays are traced, so new values compile nothing.
         observe: Gives from x what to find the mean of at each row. By default that is x itself.
-        reset: `reset(x)` gives the x to go on from after each row, even one that is skipped. It
-            clears counters, such as a week's cases.
+        reset: `reset(x)` gives the x to go on from after the rows of each time, even skipped ones.
+            It clears counters, such as a week's cases.
         method: How to resample: "systematic", "stratified", "residual" or "multinomial".
         threshold: Resample when the effective size is at most this share of the particles.
 
@@ -164,8 +182,9 @@ def particle_filter(
         rows = series._replace(types=types[len(driving.types) :])
         return trace_filter(functions, log_likelihood, reset, rows, Replicas(state).example())
 
-    numbers = driving.numbers() + series.numbers()
-    flat, types, found = first_that_traces(trace, next(readings), readings, numbers)
+    flat, types, found = first_that_traces(trace, next(readings), readings, [driving, series])
+    if times is None:
+        _check_spacing(series, found)
     arrays = jax.tree.leaves((found.model, found.score, found.reset, series.arrays))
     if control.in_shard_map():  # after a resampling, x varies between shards as any array does
         state = control.vary_like(state, arrays)
@@ -174,6 +193,7 @@ def particle_filter(
     size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(model.programs.step.example))
     check_memory(f"a filter of {count:,} particles", count * (size + _BYTES_FOR_WEIGHTS))
     warn_of_slips(model)
+    report_unread_arguments(model, flat, driving, found.score, found.reset)
     warn_of_copied_generators(found.layout)
     warn_of_changing_numbers([step, start, log_likelihood, observe, reset], found.programs)
 
@@ -181,12 +201,13 @@ def particle_filter(
         model.tables, count
     )
     last, unroll = int(steps[-1]), unroll_for(cost_of(model.programs.step))
-    course = Course(
-        model, None, segments_of(last, steps), last, Grid.of(last, steps), None, unroll, XLA
-    )
-    rows = _rows(series.arrays, are_missing(found.scored(series.arrays)), share, count)
+    # A row at the time of the one before takes no step, so the rows are then not a grid.
+    grid = Grid.of(last, steps) if np.diff(steps).all() else None
+    course = Course(model, None, segments_of(last, np.unique(steps)), last, grid, None, unroll, XLA)
+    scored = found.scored(series.arrays)
+    rows = _rows(series.arrays, are_missing(scored), steps, share, count)
     own = Filter(course, found.score, found.reset, source, rows, count, method)
     state, ending = run_filter(own)
     ending = ending if tracing() else jax.device_get(ending)
-    report_problems(ending.at_rows, count, model.causes, state.valid)
+    report_problems(ending.at_rows, count, model.causes, state.valid, lambda: are_partial(scored))
     return state, _result(ending, found.layout, steps)

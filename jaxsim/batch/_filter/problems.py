@@ -1,5 +1,6 @@
 """The findings of a filter, which name the rows at which it goes wrong."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,10 @@ from ..._programs.failures import Causes, causes_named
 from .rows import AtRow
 
 _BAD_STATE = "the state comes from a seed or an index that was out of range"
+_PARTLY_MISSING = (
+    "A part of that row is missing, and only you can tell which terms belong to it. Leave those "
+    "out of the sum, as in jnp.where(jnp.isnan(count), 0, term)"
+)
 _ADVICE = "Check those data and the params, allow for more noise, or use more particles"
 
 
@@ -24,7 +29,10 @@ def _rows_named(mask: np.ndarray) -> str:
     return f"row {rows[0]}" + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
 
 
-def report_problems(found: AtRow, particles: int, causes: Causes, is_valid: Any) -> None:
+def report_problems(
+    found: AtRow, particles: int, causes: Causes, is_valid: Any, are_partial: Callable[[], Any]
+) -> None:
+    """`are_partial()` says in which rows some of the values are missing, but not all."""
     xp: Any = jnp if traced((found, is_valid)) else np
     has_failed, row = xp.any(found.failed > 0), xp.argmax(found.failed > 0)
     by_draw = (xp.asarray(found.failures)[row] != 0) | ~xp.asarray(is_valid)
@@ -38,7 +46,8 @@ def report_problems(found: AtRow, particles: int, causes: Causes, is_valid: Any)
         return failure("a draw failed") + ". ".join(named)
 
     def bad_score() -> str:
-        return failure(Kind.BAD_SCORE.value) + "Give -inf for an impossible row"
+        advice = _PARTLY_MISSING if are_partial()[row] else "Give -inf for an impossible row"
+        return failure(Kind.BAD_SCORE.value) + advice
 
     report(Kind.FAILED_DRAW, failed_draw, has_failed & by_draw)
     report(Kind.BAD_SCORE, bad_score, has_failed & ~by_draw, row=row)

@@ -30,6 +30,10 @@ class Row(NamedTuple):
     is_missing: Any
     # It resamples if the effective size is at most this.
     least_size: Any
+    # The segment of steps that leads to it, which is the empty one if no time has passed.
+    segment: Any
+    # Whether it is the last row of its time, or None if all of them are.
+    ends_time: Any
 
 
 class AtRow(NamedTuple):
@@ -132,14 +136,15 @@ class Filter:
 
         return control.branch(is_wanted, resampled, lambda: (x, weights))
 
-    def at_row(self, old: _Carry, given: tuple[Array, Row]) -> tuple[_Carry, AtRow]:
-        (number, row), size = given, self.particles
-        particles = run_segment(self.course, number, old.particles)
+    def at_row(self, old: _Carry, row: Row) -> tuple[_Carry, AtRow]:
+        size = self.particles
+        particles = run_segment(self.course, row.segment, old.particles)
         weights, found = self._weighed(particles, old.weights, row)
         is_due = found.effective_size <= row.least_size
         x, weights = self._resampled(old.state, particles.x, weights, is_due)
         if self.reset is not None:
-            x = jax.vmap(self.reset, (0, None), axis_size=size)(x, self.course.model.params)
+            new = jax.vmap(self.reset, (0, None), axis_size=size)(x, self.course.model.params)
+            x = new if row.ends_time is None else control.where_rows(row.ends_time, new, x)
         failures = jax.tree.map(jnp.zeros_like, particles.failures)
         # Later rows get the same uniforms whether or not this one has used any.
         state = old.state.skip(jnp.uint32(size), size)
@@ -154,8 +159,7 @@ def run_filter(own: Filter) -> tuple[State, Ending]:
     first = _Carry(
         own.source.after(size), population.replicas, _Weights.equal(size), DoubleWord(zero, zero)
     )
-    numbers = jnp.arange(len(own.rows.is_missing), dtype=jnp.int32)
-    last, found = control.scan(own.at_row, first, (numbers, own.rows))
+    last, found = control.scan(own.at_row, first, own.rows)
     # Resampling leaves relatives side by side, so the first few would not be a fair sample.
     state, order = permutation(last.state, size)
     particles = control.gather(last.particles.x, order)

@@ -1,5 +1,6 @@
 """Tracing a filter's model, with the two functions that `simulate` does not have."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from jax import Array
 from ..._core import checks
 from ..._core.findings import Kind, report
 from ..._programs.dataflow import Labels, inputs_reaching
+from ..._programs.gaps import allowing_for_gaps
+from ..._programs.precision import without_cancellation
 from ..._programs.program import Program
 from ...generators._state import State
 from .._arguments import called_as, takes
@@ -20,6 +23,7 @@ from .._stepped.forms import Form, Layout
 from .._stepped.inputs import Inputs
 from .._stepped.model import Model, carried_types
 from .._stepped.tracing import Functions, checked_cast, model_and_layout
+from .data import may_have_partial_rows
 
 
 class TracedFilter(NamedTuple):
@@ -47,10 +51,14 @@ class TracedFilter(NamedTuple):
         row = numbered(len(params) + len(model.inputs), columns.stop - columns.start)
         return TracedModel(model).labels(through) + through(self.score, x + row + params)
 
+    @property
+    def are_read(self) -> list[bool]:
+        """For each series of the data, whether the score reads it."""
+        return inputs_reaching(self.score)[self._columns]
+
     def scored(self, data: list[Any]) -> list[Any]:
         """The series that the score reads, or all of them if it reads none."""
-        is_read = inputs_reaching(self.score)[self._columns]
-        return [x for x, read in zip(data, is_read, strict=True) if read] or data
+        return [x for x, read in zip(data, self.are_read, strict=True) if read] or data
 
 
 def _one_score(answer: Any) -> Array:
@@ -86,8 +94,19 @@ def trace_filter(
         called_as("log_likelihood", log_likelihood, "x", "row", *params.names),
     )
 
-    def score(x: list[Array], row: list[Array], *last: Any) -> Array:
-        return _one_score(scoring(layout.unflatten(x[:count]), *data.unflatten(row), *last))
+    def score(has_gaps: bool, x: list[Array], row: list[Array], *last: Any) -> Array:
+        def of_row(row: list[Array]) -> Array:
+            return _one_score(scoring(layout.unflatten(x[:count]), *data.unflatten(row), *last))
+
+        return without_cancellation(
+            lambda: allowing_for_gaps(of_row, row) if has_gaps else of_row(row)
+        )
+
+    def traced_with(has_gaps: bool) -> TracedFilter:
+        scored = params.trace(
+            "log_likelihood", functools.partial(score, has_gaps), types, data.types
+        )
+        return TracedFilter(model, layout, scored, resetting)
 
     def after_reset(x: list[Array], *last: Any) -> list[Array]:
         last = () if takes(reset, 1) else last
@@ -95,8 +114,8 @@ def trace_filter(
         return _in_layout(layout, own(layout.unflatten(x[:count]), *last)) + x[count:]
 
     resetting = None if reset is None else params.trace("reset", after_reset, types)
-    scored = params.trace("log_likelihood", score, types, data.types)
-    return TracedFilter(model, layout, scored, resetting)
+    found = traced_with(has_gaps=False)
+    return traced_with(True) if may_have_partial_rows(found.scored(data.arrays)) else found
 
 
 def warn_of_copied_generators(layout: Layout) -> None:

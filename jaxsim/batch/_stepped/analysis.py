@@ -13,7 +13,10 @@ from ..._programs.dataflow import NO_LABELS, Labels, passed_on, returns_unchange
 from ..._programs.draws import CONTINUOUS, SERIES, SET_BY_SERIES, draws_reaching, origins_of
 from ..._programs.program import Program
 from .._flow import STATE, Through, numbered, state_labels
+from .._params import Params
 from .._results.problems import report_outer_draws
+from .._unread import report_unread_inputs, report_unread_sweep
+from .inputs import Inputs
 from .model import Model, Programs
 
 
@@ -137,6 +140,17 @@ def warn_of_slips(model: Model) -> None:
             "to event t and not to time t. For rates that change with time, use jaxsim.Network "
             "with input_times, or look them up by the clock and cut each wait at the next change",
         )
+
+
+def report_unread_arguments(
+    model: Model, params: Params, inputs: Inputs, *others: Program | None
+) -> None:
+    """The `others` are further programs that take the params last."""
+    start, step, until, observe, clock = model.programs
+    takes_params = clock is not None and len(clock.jaxpr.invars) > len(model.dtypes)
+    programs = [start, step, until, observe, clock if takes_params else None, model.where, *others]
+    report_unread_sweep(params, programs)
+    report_unread_inputs(inputs, params, step, programs)
 
 
 def constant_results(model: Model, times: Any) -> list[Any]:

@@ -1,15 +1,17 @@
 """`inputs`: series with one row for each step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..._core import checks
+from ..._core.frames import is_table
 from .._arguments import as_array, first_axis, type_of
 from .._promotion import Number
-from .._tables import as_dict, is_listed_array, warn_if_rows
+from .._tables import is_listed_array, numbers_and_labels, refuse_labels, warn_if_rows
 
 
 class Inputs(NamedTuple):
@@ -22,6 +24,10 @@ class Inputs(NamedTuple):
     names: tuple[str, ...] = ()
     # What a message calls each series.
     paths: tuple[str, ...] = ()
+    # The argument that gave them, its columns that hold no numbers, and whether it was a table.
+    option: str = ""
+    labels: Mapping[Any, Any] = MappingProxyType({})
+    is_table: bool = False
 
     def numbers(self) -> list[Number]:
         return list(map(Number, self.paths, self.arrays, self.types))
@@ -39,10 +45,12 @@ class Inputs(NamedTuple):
 
 
 def series_from(name: str, tree: Any, row_name: str) -> Inputs:
-    """The series in the argument `name`, which is a pytree or a table."""
+    """The series in the argument `name`, which is a pytree or a table. Labels are set apart."""
     structure: Any
-    given, structure = jax.tree.flatten_with_path(as_dict(tree), is_listed_array)
+    columns, labels = numbers_and_labels(tree)
+    given, structure = jax.tree.flatten_with_path(columns, is_listed_array)
     if not given:
+        refuse_labels(name, labels)
         raise ValueError(f"{name} must hold at least one array")
     paths = tuple(name + jax.tree_util.keystr(at) for at, _ in given)
     arrays = [as_array(path, x) for path, (_, x) in zip(paths, given, strict=True)]
@@ -52,8 +60,9 @@ def series_from(name: str, tree: Any, row_name: str) -> Inputs:
         for path, x in zip(paths, arrays, strict=True)
     ]
     types = [type_of(x, array, 1) for (_, x), array in zip(given, padded, strict=True)]
-    warn_if_rows(name, tree)
-    return Inputs(arrays, types, lambda x: (structure.unflatten(x),), (row_name,), paths)
+    warn_if_rows(name, columns)
+    source = name, labels, is_table(tree)
+    return Inputs(arrays, types, lambda x: (structure.unflatten(x),), (row_name,), paths, *source)
 
 
 def inputs_and_steps(inputs: Any, steps: Any, most: int) -> tuple[Inputs, int]:

@@ -38,7 +38,14 @@ from .._running.pace import Pace
 from .._statistics.wanted import Wanted
 from .._study import Study, Subject
 from .._trials.checking import Knowledge
-from .analysis import TracedModel, constant_results, may_have_ticks, result_labels, warn_of_slips
+from .analysis import (
+    TracedModel,
+    constant_results,
+    may_have_ticks,
+    report_unread_arguments,
+    result_labels,
+    warn_of_slips,
+)
 from .clock import clock_times, on_the_clock
 from .course import Course
 from .inputs import inputs_and_steps
@@ -76,7 +83,7 @@ def _traced(functions: Functions, study: Study) -> tuple[Functions, Study, Model
         source, state = study.source, study.source.example()
         study, types, (model,) = study.tracing(
             lambda *given: TracedModel(trace_model(with_types(*given), state)),
-            functions.inputs.numbers(),
+            [functions.inputs],
         )
     functions = with_types(study.params, types)
     if control.in_shard_map():
@@ -355,6 +362,7 @@ def simulate(
     )
     functions, study, model, source = _traced(functions, study)
     warn_of_slips(model)
+    report_unread_arguments(model, study.params, series)
     warn_of_changing_numbers(
         [step, start, until, observe, clock, where], [*model.programs, model.where]
     )
