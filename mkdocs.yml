@@ -59,6 +59,7 @@ nav:
       - promises.md
       - speed.md
       - gpu.md
+      - changelog.md
   - API reference:
       - reference/models.md
       - reference/distributions.md
