@@ -213,10 +213,9 @@ class Study(NamedTuple):
     def run(self, subject: Subject) -> tuple[State, dict[str, Any]]:
         """The state to go on from, and the fields of the result."""
         sweep, example = self.params.sweep, subject.example
-        # A later call may extend a checkpoint, until it uses each row of a table twice.
+        # A later call may extend a checkpoint to any count.
         most = math.inf if self.options.checkpoint else self.replicas
-        shared = [length for length in subject.tables if 1 < length < most]
-        given = subject.flags, subject.causes, shared
+        given = subject.flags, subject.causes, subject.tables, most
         statistics = self.wanted.statistics(example, self.params, *given)
         is_random = any(STATE in labels for labels in subject.known.labels)
         if sweep and sweep.paired and is_random and not self.chose_common:

@@ -175,6 +175,8 @@ def assert_is_the_plain_loop(options, how, mesh, tmp_path):
     with jax.enable_x64(how["x64"]):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(unfinished|too few replicas|in no replica did)")
+            if "until" not in options:
+                warnings.filterwarnings("ignore", ".*never reads sweep..limit")
             result = simulated(options, how, mesh, tmp_path / "run.npz")
         sweep, expected = options.get("sweep", {"top": [4], "limit": [6]}), []
         for row in range(len(sweep["top"])):

@@ -95,6 +95,7 @@ def test_a_tail_of_few_replicas_is_covered():
         assert (found > 0.905).all() and (name == "count" or (found < 0.98).all()), name
 
 
+@pytest.mark.filterwarnings("ignore:a few replicas hold most")
 def test_a_stop_on_a_skewed_result_is_covered():
     def run(seed, scale):
         fn = lambda state, scale: js.lognormal(state, 0, scale)[1]  # noqa: E731

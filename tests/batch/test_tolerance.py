@@ -180,13 +180,14 @@ def test_a_least_count_holds_the_stop_back():
 
 
 def test_a_skewed_result_that_reaches_the_cap_says_so():
-    with pytest.warns(RuntimeWarning, match="cap of 10,000 .* too skewed"):
+    skewed = pytest.warns(RuntimeWarning, match="cap of 10,000 .* too skewed")
+    with pytest.warns(match="most of the variance"), skewed:
         run(lambda s: js.lognormal(s, 0, 2)[1], 10.0, 10_000)
 
 
 def test_the_skewness_is_scipys_however_the_replicas_are_cut():
     values = np.random.default_rng(0).lognormal(0, 1, (700, 2)).astype(np.float32) * [1e-20, 1e20]
-    statistic = skewness.Skewness((jax.ShapeDtypeStruct((2,), np.float32),))
+    statistic = skewness.Skewness((jax.ShapeDtypeStruct((2,), np.float32),), None)
     total = statistic.blank(0)
     for part in np.split(values.astype(np.float32), [1, 100]):
         padded, used = jnp.asarray(np.resize(part, (600, 2))), jnp.arange(600) < len(part)

@@ -25,6 +25,8 @@ def shape(jaxpr):
         if equation.primitive is deferring.deferred_p:
             function = functools.partial(deferring.traced_now, **equation.params)
             inner = shape(jax.make_jaxpr(function)(*(x.aval for x in equation.invars)).jaxpr)
+        if equation.params.get("name") == "jaxsim_unchecked_provoked_if":
+            inner = np.array([0, 1])  # the trial of a rare event runs only if nothing has varied
         if equation.primitive.name == "scan":
             turns = -(-equation.params["length"] // equation.params["unroll"])
             inner = inner * equation.params["length"] + [turns * (turns > 1), 0]
@@ -53,10 +55,10 @@ WORK = {
     "wealth": (lambda s: wealth(s, replicas=10**4, debt=False), 2700, 0),
     "walk": (lambda s: walk(s, walkers=10**6, steps=10**4), 20, 0),
     "integrate": (lambda s: integrate(s, jnp.exp, 0, 1, n=10**9), 32, 0),
-    "replicate": (lambda s: js.replicate(s, lambda s: js.normal(s)[1], 10**8), 4, 0),
-    "simulate": (stepped(), 250, 0),
-    "snapshots": (stepped(snapshots=[1, 10, 1000]), 1000, 0),
-    "until": (stepped(until=lambda x: x[1] > 9), 8, 2),
+    "replicate": (lambda s: js.replicate(s, lambda s: js.normal(s)[1], 10**8), 4, 1),
+    "simulate": (stepped(), 250, 1),
+    "snapshots": (stepped(snapshots=[1, 10, 1000]), 1000, 1),
+    "until": (stepped(until=lambda x: x[1] > 9), 8, 3),
 }
 
 

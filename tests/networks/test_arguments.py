@@ -107,7 +107,10 @@ def test_a_bad_rate_is_named(rate, message):
         ({"snapshots": 5}, "snapshots must be a list of times"),
         ({"inputs": {"u": [1, 2]}, "input_times": [1, 0]}, "input_times must be sorted"),
         ({"inputs": {"u": [1, 2]}, "input_times": [0]}, "a row for each of the 1 input_times"),
-        ({"inputs": {"u": [1]}, "input_times": [0.5]}, "'u' has no value before then"),
+        (
+            {"inputs": {"gamma": [1]}, "input_times": [0.5], "params": {"beta": 0.0}},
+            "'gamma' has no value before then",
+        ),
         ({"inputs": {"u": [1]}}, "inputs and input_times together"),
         ({"inputs": [1], "input_times": [0]}, "a dict of series"),
         ({"inputs": {"u": [1]}, "input_times": [0], "sweep": {"u": [2]}}, "'u' is in both"),

@@ -59,6 +59,8 @@ def checked(method, params):
 @each_fault
 @pytest.mark.parametrize("method", ["advance", "leap"])
 def test_one_call_raises_or_gives_invalid_counts(change, message, method):
+    if method == "leap" and change == {"function": 1e37}:  # a leap has no waits to lose
+        message = "'Z -> 2 Z' made a count overflow"
     with pytest.raises(ValueError, match=re.escape(message)):
         getattr(NETWORK, method)(S, FIRST, 2.0, SOUND | change)
     error, x = checked(method, SOUND | change)

@@ -134,7 +134,7 @@ def test_a_checkpoint_from_elsewhere_bears_rounding_but_not_another_rate(
 def test_new_counts_constants_and_params_compile_nothing():
     def run(k):
         network, params = js.Network({"-> A": k, "A ->": "k"}), {"k": k + 0.5}
-        options = {"inputs": {"u": [k, 1]}, "input_times": [0, k], "params": params}
+        options = {"inputs": {"k": [k, 1]}, "input_times": [0, k], "params": params}
         network.simulate(S, {"A": k}, 50, snapshots=[k], **options)
         network.advance(S, {"A": k}, k / 2, params)
         network.leap(S, {"A": k}, k / 2, params)

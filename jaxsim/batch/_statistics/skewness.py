@@ -20,6 +20,8 @@ from .widening import Widening
 
 # Waiting longer for a sample that looks less skewed would only pick those that lack the far tail.
 _ENOUGH = 2**18
+# Fewer values cannot have a skewness of 3, from which on an error is widened.
+FEWEST_SKEWED = 12
 
 
 class Shape(NamedTuple):

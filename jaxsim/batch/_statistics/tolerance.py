@@ -54,7 +54,7 @@ class StoppingRule:
 
     `precision` gives them from the totals and the count. `constant` says, for each leaf, where the
     result depends on no random draw. The rows of a sweep stop together, and not before they have
-    the `least` count. The job must have `Skewness` among its statistics.
+    the `least` count.
 
     `tables` has the lengths of the tables that replicas start from. Their rows may be sorted, so
     the checks come only after whole passes through them.
@@ -102,7 +102,8 @@ class StoppingRule:
         self, totals: Totals, done: int, margin: float, excuses_rows: bool
     ) -> Iterator[str]:
         found = self.job.report(totals, done, lambda x: x.sets_precision)
-        needs, count = map(replicas_needed, found["shapes"]), found["count"]
+        count, shapes = found["count"], found.get("shapes")
+        needs = map(replicas_needed, shapes) if shapes else map(np.zeros_like, found["mean"])
         leaves = zip(
             self.job.leaf_names, self.constant, self.precision(totals, done), needs, strict=True
         )

@@ -17,12 +17,12 @@ from .paired import Derivative, Difference, MeanOfDerived
 from .quantiles import quantile_levels, quantile_statistics
 from .selection import ConditionalErrors, Selected
 from .shared_starts import SharedQuantiles, SharedStarts, batches_for
-from .skewness import Skewness
+from .skewness import FEWEST_SKEWED, Skewness
 from .statistic import Shapes, Statistic
 
 
 def _widening(
-    shapes: Shapes, of: MeanOfDerived | None, rows: int, tables: Sequence[int]
+    shapes: Shapes, of: MeanOfDerived | None, rows: int, tables: Sequence[int], most: float
 ) -> list[Statistic]:
     """What may widen the error `of` a difference or a derivative, or else that of the mean."""
     shapes, ending = (shapes, "") if of is None else (of.value_shapes, f" of {of.name}")
@@ -31,7 +31,7 @@ def _widening(
         SharedStarts(shapes, of, x, batches_for(x, elements), name=f"starts {x}{ending}")
         for x in tables
     )
-    return [*shared, Skewness(shapes, of, name=f"skewness{ending}")]
+    return [*shared, *[Skewness(shapes, of, name=f"skewness{ending}")] * (most >= FEWEST_SKEWED)]
 
 
 class Wanted(NamedTuple):
@@ -69,12 +69,14 @@ class Wanted(NamedTuple):
         flags: Sequence[str],
         causes: Causes,
         tables: Sequence[int],
+        most: float,
     ) -> list[Statistic]:
         """For a runner that gives such an `example`, sets these `flags` and can fail by `causes`.
 
-        Replicas share the rows of `tables` of these lengths. Each statistic may read the reports of
-        those before it.
+        There will be at `most` so many replicas, which start from `tables` of these lengths. Each
+        statistic may read the reports of those before it.
         """
+        tables = [length for length in tables if 1 < length < most]
         shapes, sweep = shapes_of(example), params.sweep
         found: list[Statistic] = [MeanAndVariance(shapes)]
         found += self._for_errors(shapes, bool(sweep and sweep.paired))
@@ -86,7 +88,7 @@ class Wanted(NamedTuple):
             found.append(Derivative(shapes, self.method, *own, name=f"derivative {place}"))
         rows = sweep.rows if sweep else 1
         for of in [None, *(x for x in found if isinstance(x, MeanOfDerived))]:
-            found += _widening(shapes, of, rows, tables)
+            found += _widening(shapes, of, rows, tables, most)
         if edges := edges_by_leaf(self.histogram, example):
             found.append(Histogram.of(shapes, edges))
         if self.levels:

@@ -134,8 +134,10 @@ def _knowledge(
     def tilted() -> tuple[Stepping, Pace] | None:
         if not takes_any_draws(*model.programs):
             return None
+        extreme = Replicas.extreme(source.backend)
+        extreme = extreme.from_parent(control.vary_like(extreme.parent, source.parent))
         with study.options.as_on_devices():
-            own = trace_model(functions, (extreme := Replicas.extreme(source.backend)).example())
+            own = trace_model(functions, extreme.example())
         # With extreme draws, a replica may never end.
         least = 0 if times is None or model.programs.clock else int(times[-1])
         most = min(steps, max(_TILTED_STEPS, least)) if model.stops else steps
