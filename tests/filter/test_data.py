@@ -80,6 +80,12 @@ def dated(dates, name="date"):
         (dated(pd.date_range("2020", periods=4)[::-1]), "date"),
         (dated(np.array([1, 2, 9, 10], "m8[h]")), "date"),
         (dated([1, 2, 9, 10], "Day"), "Day"),
+        (dated([51, 52, 3, 4], "week"), "week"),
+        (dated([20200301, 20200302, 20200309, 20200310]), "date"),
+        *(
+            (dated([form.format(day) for day in (1, 2, 9, 10)]), "date")
+            for form in ("3/{}/2020", "{:02}.03.20", "{} March 2020", "Mar {}, 2020 9:30 AM")
+        ),
     ],
 )
 def test_rows_that_are_not_one_step_apart_need_times(data, name):
@@ -99,6 +105,11 @@ def test_rows_that_are_not_one_step_apart_need_times(data, name):
         pd.date_range("2020-03-29", periods=5, freq="h", tz="Europe/Paris"),
         ["2020-01-01"] * 5,
         ["north", "2020-01-01", "south", "east", "west"],
+        ["28/2/2020", "29/2/2020", "1/3/2020", "2/3/2020", "3/3/2020"],
+        ["Nov 2019", "Dec 2019", "Jan 2020", "Feb 2020", "Mar 2020"],
+        [20200228, 20200229, 20200301, 20200302, 20200303],
+        [201911, 201912, 202001, 202002, 202003],
+        [51, 52, 1, 2, 3],
         2020 + np.cumsum([31, 29, 31, 30, 31]) / 366,
     ],
 )

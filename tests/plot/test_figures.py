@@ -148,3 +148,14 @@ def test_a_filters_means_are_drawn_with_the_data_of_their_names():
         np.testing.assert_array_equal([line.get_ydata() for line in lines], expected[name])
     with pytest.raises(ValueError, match="data has 2 rows, but the filter had 3"):
         js.plot.filtered(fit, [1, 2])
+
+
+def test_a_long_title_stays_inside_its_figure():
+    step = lambda state, x, params: js.normal(state, x + params["drift"])  # noqa: E731
+    options = {"steps": 100, "snapshots": 4, "sweep": {"drift": [0, 0.1, 0.2]}}
+    result = js.simulate(js.seed(0), lambda state, _: (state, 0.0), step, 1000, **options)[1]
+    figure = js.plot.sweep(result)
+    figure.draw_without_rendering()
+    (title,) = figure.texts
+    box = title.get_window_extent()
+    assert "last snapshot" in title.get_text() and 0 <= box.x0 < box.x1 <= figure.bbox.x1

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +12,29 @@ import numpy as np
 from ..._core.frames import is_missing
 
 # A column of numbers is taken for the time only if it has such a name, and the score ignores it.
-_TIME_NAMES = frozenset("t time date day days week weeks month months year years".split())  # noqa: SIM905
+_UNITS = "hour", "day", "week", "month", "quarter", "year"
+_TIME_NAMES = {"t", "time", "date", *_UNITS, *(f"{unit}s" for unit in _UNITS)}
+# After one of these, a calendar's count of hours, days, weeks, months or quarters may start again.
+_CYCLE_ENDS = [4, 6, 7, 11, 12, 23, 24, 28, 29, 30, 31, 51, 52, 53, 365, 366]
+_PART = re.compile(r"\w+")
+# How people write dates, once each mark between the parts has become a space.
+_WRITTEN = [
+    f"{date}{time}"
+    for year in ("%Y", "%y")
+    for order in ("%d {} Y", "{} %d Y", "Y {} %d", "{} Y", "Y {}")
+    for date in (order.format(month).replace("Y", year) for month in ("%m", "%b", "%B"))
+    for time in ("", " %H %M", " %H %M %S", " %I %M %p", " %I %M %S %p")
+]
+
+
+def _parsed(texts: list[str], forms: list[str]) -> list[np.ndarray]:
+    """The dates by each of the `forms` that fits. "1/3/2020" is in January or in March."""
+    found = []
+    for form in forms:
+        with contextlib.suppress(ValueError):
+            dates = [datetime.datetime.strptime(" ".join(_PART.findall(x)), form) for x in texts]
+            found.append(np.array(dates, "M8[us]"))
+    return found
 
 
 def _as_dates(values: Any) -> list[np.ndarray]:
@@ -33,7 +56,17 @@ def _as_dates(values: Any) -> list[np.ndarray]:
     ):
         with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
             return [np.array(known, "M8[us]")]  # text that is a date as ISO 8601 writes it
-    return []
+    return _parsed(known, _WRITTEN) if all(isinstance(x, str) for x in known) else []
+
+
+def _as_times(numbers: np.ndarray) -> list[np.ndarray]:
+    """The ways to read numbers as times: as they are, on a calendar's cycle, or as in 20200301."""
+    starts_again = np.isin(numbers[:-1], _CYCLE_ENDS) & np.isin(numbers[1:], [0, 1])
+    unwound = np.cumsum(np.append(0, np.where(starts_again, 1, np.diff(numbers.astype(float)))))
+    are_dates = bool(((numbers % 1 == 0) & (numbers > 10**5)).all())
+    texts = [str(int(x)) for x in numbers] if are_dates else []
+    forms = {6: ["%Y%m"], 8: ["%Y%m%d"]}.get(len(texts[0]), []) if texts else []
+    return [numbers, unwound, *_parsed(texts, forms)]
 
 
 def _gaps(times: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -63,7 +96,7 @@ def check_spacing(labels: Mapping[Any, Any], unread: Mapping[Any, Any]) -> None:
     faults = []
     for name, column in {**labels, **timelike}.items():
         rows = np.flatnonzero([not is_missing(x) for x in column])
-        readings = [column[rows]] if name in timelike else _as_dates(column)
+        readings = _as_times(column[rows]) if name in timelike else _as_dates(column)
         if len(rows) < 2 or not readings or (readings[0] == readings[0][0]).all():
             continue
         if None in (places := [_first_uneven(x, rows) for x in readings]):
