@@ -28,13 +28,13 @@ class _Meetings:
         self.size, self.changed = size, threading.Condition()
         self.arrivals = collections.Counter[int]()
 
-    def attend(self, device: Any, _: Any) -> np.bool_:
+    def attend(self, device: Any, _: Any) -> np.int32:
         with self.changed:
             self.arrivals[int(device)] += 1
             number = self.arrivals[int(device)]
             self.changed.notify_all()
             self.changed.wait_for(lambda: all(self.arrivals[i] >= number for i in range(self.size)))
-        return np.True_
+        return np.int32(1)
 
 
 @functools.cache
@@ -43,10 +43,20 @@ def _meetings(mesh: Mesh) -> _Meetings:
 
 
 def _after_meeting(device: Array, *arrays: Array, mesh: Mesh) -> list[Array]:
-    """XLA orders work only by what it reads, so the callback lies between inputs and results."""
+    """XLA orders work only by what it reads, so the callback lies between inputs and results.
+
+    If one device waited here and another at some other collective, neither would go on. XLA does
+    keep the collectives in one order, and so also a loop that holds one, as this of one round does.
+    """
     firsts = jnp.concatenate([x.ravel()[:1].astype(np.float32) for x in arrays])
-    met = jax.pure_callback(_meetings(mesh).attend, jax.ShapeDtypeStruct((), bool), device, firsts)
-    return [jnp.where(met, x, jnp.zeros_like(x)) for x in arrays]
+
+    def meet(count: Array) -> Array:
+        one = jax.pure_callback(_meetings(mesh).attend, jax.typeof(count), device + count, firsts)
+        return lax.psum(one, mesh.axis_names)
+
+    count = lax.while_loop(lambda count: count == 0, meet, jnp.int32(0))
+    # With a constant in place of the count, XLA could see that an array of zeros need not wait.
+    return [jnp.where(count == mesh.size, x, count.astype(x.dtype)) for x in arrays]
 
 
 def _unchanged(context: Any, device: Any, *arrays: Any, **_: Any) -> Any:

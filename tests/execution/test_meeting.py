@@ -40,21 +40,48 @@ mesh, start = js.all_devices(), js.starting_from([0.0, 1.0])
 mean = lambda a: js.simulate(js.seed(0), start, step, 2, steps=1, params=a, mesh=mesh)[1].mean
 print(jax.jit(jax.grad(mean) if sys.argv[2] == "gradient" else mean)(1.0))
 """
+# The runs and the last sum do not read each other, so the devices may take them in any order.
+UNRELATED = """
+import jax, jax.numpy as jnp, jaxsim as js
+mesh = js.all_devices()
+
+def fn(state):
+    state, z = js.normal(state, shape=3)
+    return {"z": z, "w": js.exponential(state)[1]}
+
+@jax.jit
+def total(x):
+    runs = [js.replicate(js.seed(i), fn, 1000 + 20_000 * i, mesh=mesh)[1] for i in range(3)]
+    return sum(run.mean["z"].sum() + run.stderr["w"] for run in runs) + jnp.sin(x).sum()
+
+x = jax.device_put(jnp.ones(2**14), jax.NamedSharding(mesh, jax.P(mesh.axis_names)))
+print(len({float(total(x)) for _ in range(300)}))
+"""
+
+
+def run(script, devices, seconds, *arguments):
+    """In a process of its own, which XLA aborts after so many `seconds` at a collective."""
+    flags = f"--xla_cpu_collective_call_warn_stuck_timeout_seconds={seconds} "
+    flags += f"--xla_cpu_collective_call_terminate_timeout_seconds={seconds}"
+    settings = os.environ | {"XLA_FLAGS": flags, "JAX_NUM_CPU_DEVICES": str(devices)}
+    command = [sys.executable, "-c", script, *arguments]
+    return subprocess.run(command, env=settings, capture_output=True, text=True, timeout=600)
 
 
 @pytest.mark.parametrize("way", ["value", "gradient"])
 @pytest.mark.parametrize("meeting", ["with", "without"])
 @pytest.mark.usually("with-*", "without-value")
 def test_a_late_device_is_waited_for(way, meeting):
-    flags = "--xla_cpu_collective_call_warn_stuck_timeout_seconds=1 "
-    flags += "--xla_cpu_collective_call_terminate_timeout_seconds=1"
-    settings = os.environ | {"XLA_FLAGS": flags, "JAX_NUM_CPU_DEVICES": "2"}
-    command = [sys.executable, "-c", SCRIPT, meeting, way]
-    done = subprocess.run(command, env=settings, capture_output=True, text=True, timeout=600)
+    done = run(SCRIPT, 2, 1, meeting, way)
     if meeting == "with":
         assert done.stdout == "0.5\n", done.stderr
     elif "Termination timeout" not in done.stderr:
         pytest.fail("XLA no longer aborts, so the meeting may have become needless")
+
+
+def test_meetings_cannot_deadlock_with_other_collectives():
+    done = run(UNRELATED, 4, 20)
+    assert done.stdout == "1\n", done.stderr
 
 
 @pytest.mark.usefixtures("quick_compiler_once")
