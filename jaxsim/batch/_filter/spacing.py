@@ -78,7 +78,7 @@ def _first_uneven(times: np.ndarray, rows: np.ndarray) -> int | None:
     gaps = _gaps(times, rows)
     if times.dtype.kind == "M":
         months = times.astype("M8[M]")
-        days = (times - months, months + 1 - times.astype("M8[D]"))
+        days = (times - months, months + np.timedelta64(1, "M") - times.astype("M8[D]"))
         if any((x == x[0]).all() for x in days) and (by_month := _gaps(months, rows)).all():
             gaps = by_month
     # A fraction of a year is rounded, and some months are longer than others.
