@@ -146,9 +146,8 @@ def report_unread_arguments(
     model: Model, params: Params, inputs: Inputs, *others: Program | None
 ) -> None:
     """The `others` are further programs that take the params last."""
-    start, step, until, observe, clock = model.programs
-    takes_params = clock is not None and len(clock.jaxpr.invars) > len(model.dtypes)
-    programs = [start, step, until, observe, clock if takes_params else None, model.where, *others]
+    start, step, until, observe, _ = model.programs
+    programs = [start, step, until, observe, model.clock_with_params, model.where, *others]
     report_unread_sweep(params, programs)
     report_unread_inputs(inputs, params, step, programs)
 

@@ -87,6 +87,12 @@ class Model:
         return self.programs.until is not None or self.programs.clock is not None
 
     @property
+    def clock_with_params(self) -> Program | None:
+        """The clock if it takes the params after x, and else None."""
+        clock = self.programs.clock
+        return clock if clock is not None and len(clock.jaxpr.invars) > len(self.dtypes) else None
+
+    @property
     def has_float_clock(self) -> bool:
         return self.programs.clock is not None and is_float(self.programs.clock.example.dtype)
 

@@ -109,8 +109,7 @@ def _guarding_derivatives(model: Model, source: Replicas, study: Study) -> Repli
     if model.stops and any(map(may_be_differentiated, jax.tree.leaves(model))):
         start, step, until, _, clock = model.programs
         values = jax.tree.leaves((start, step, until, clock, model.inputs))
-        takes_params = clock is not None and len(clock.jaxpr.invars) > len(model.dtypes)
-        for program in filter(None, (start, step, until, clock if takes_params else None)):
+        for program in filter(None, (start, step, until, model.clock_with_params)):
             used = inputs_reaching(program)[::-1]
             values += [x for x, is_used in zip(model.params[::-1], used, strict=False) if is_used]
         rule = "clock" if until is None else "until"
