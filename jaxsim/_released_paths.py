@@ -8,6 +8,7 @@ from typing import Any
 
 # The public package that holds what each of them held.
 _MOVED = {
+    "jaxsim.batch._replicate": "jaxsim",
     "jaxsim.samplers": "jaxsim",
     "jaxsim.samplers._continuous": "jaxsim",
     "jaxsim.samplers._counts": "jaxsim",

@@ -136,4 +136,4 @@ def mesh():
 @pytest.fixture
 def agreed_already(monkeypatch):
     """Pallas does not compare a new model with the default, where a test does so itself."""
-    monkeypatch.setattr("jaxsim.batch._study.check_agreement", lambda *_: None)
+    monkeypatch.setattr("jaxsim.batch.methods.study.check_agreement", lambda *_: None)

@@ -41,6 +41,17 @@ def test_layers_import_downward_only():
         assert not list(breaches(path.read_text(), path.relative_to(ROOT).parts)), path
 
 
+def test_the_folders_of_batch_import_downward_only():
+    folders = "arguments statistics model stepping running checkpoints checks results methods"
+    order, batch = folders.split(), ROOT / "batch"
+    assert {x.parent.name for x in batch.rglob("*.py") if x != batch / "__init__.py"} == {*order}
+    for place, folder in enumerate(order):
+        for path in (batch / folder).glob("*.py"):
+            names = imports(path.read_text(), f"jaxsim.batch.{folder}")
+            used = {x.split(".")[2] for x in names if x.startswith("jaxsim.batch.")}
+            assert used <= {*order[: place + 1]}, path
+
+
 def test_one_file_uses_a_private_module_of_jax():
     assert [x.name for x in ROOT.rglob("*.py") if "jax._src" in x.read_text()] == ["reporting.py"]
 

@@ -5,38 +5,38 @@ To follow a run, start at `_replicate.py` or `_stepped/simulate.py`. Each gives 
 runs the job chunk by chunk and merges the totals, and `_results/assembly.py` makes the result.
 """
 
-from ._arguments import as_array, called_as, takes
-from ._checkpoints.identity import Identity
-from ._estimate import Estimate
-from ._fields import field_names, field_of, has_fields, with_field
-from ._filter.data import data_from
-from ._filter.particle_filter import particle_filter
-from ._filter.result import Filtered
-from ._grid import Grid, grid
-from ._job import PROBES, Job, Totals, sample_of, shapes_of
-from ._labels import Labels
-from ._params import params_from
-from ._replicas import whole_groups
-from ._replicate import replicate
-from ._results.axes import Axes, as_text, estimates_of, groups_of, name_of
-from ._results.problems import report_invalid
-from ._results.summary import Simulation, Summary
-from ._running.engine import run
-from ._running.options import FilePath, Options
-from ._running.pace import Pace, pace_for
-from ._statistics.counts import Failures
-from ._statistics.groups import GROUP_SIZES, group_statistics, with_rounding
-from ._statistics.moments import MeanAndVariance
-from ._statistics.skewness import Skewness
-from ._statistics.statistic import Outcome
-from ._statistics.tolerance import Precision, StoppingRule
-from ._stepped.clock import clock_times
-from ._stepped.observers import time_average, with_functions
-from ._stepped.simulate import simulate
-from ._stepped.snapshots import snapshot_times
-from ._stepped.starts import starting_from
-from ._tables import numbers_and_labels, refuse_labels
-from ._unread import report_unread
+from .arguments.clock import clock_times
+from .arguments.data import data_from
+from .arguments.fields import field_names, field_of, has_fields, with_field
+from .arguments.grid import Grid, grid
+from .arguments.labels import Labels
+from .arguments.options import FilePath, Options
+from .arguments.params import params_from
+from .arguments.snapshots import snapshot_times
+from .arguments.tables import numbers_and_labels, refuse_labels
+from .arguments.values import as_array, called_as, takes
+from .checkpoints.identity import Identity
+from .checkpoints.resuming import run
+from .checks.counts import report_invalid
+from .methods.particle_filter import particle_filter
+from .methods.replicate import replicate
+from .methods.simulate import simulate
+from .model.observers import time_average, with_functions
+from .model.starts import starting_from
+from .model.unread import report_unread
+from .results.axes import Axes, as_text, estimates_of, groups_of, name_of
+from .results.filtered import Filtered
+from .results.summary import Simulation, Summary
+from .running.job import PROBES, Job, Totals, sample_of
+from .running.tolerance import Precision, StoppingRule
+from .statistics.counts import Failures
+from .statistics.estimate import Estimate
+from .statistics.groups import GROUP_SIZES, group_statistics, with_rounding
+from .statistics.moments import MeanAndVariance
+from .statistics.skewness import Skewness
+from .statistics.statistic import Outcome, shapes_of
+from .stepping.pace import Pace, pace_for
+from .stepping.replicas import whole_groups
 
 __all__ = [
     "GROUP_SIZES",

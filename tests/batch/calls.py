@@ -11,7 +11,7 @@ import pytest
 
 import jaxsim as js
 from jaxsim._execution import plan
-from jaxsim.batch._running.accumulator import Accumulator
+from jaxsim.batch.running.accumulator import Accumulator
 from tests.batch.models import birth_or_death, extinct, founders
 from tests.batch.worker import run
 
@@ -146,5 +146,5 @@ def ctrl_c_after(replicas, method="add"):
 
 @contextlib.contextmanager
 def short_slices(budget=8):
-    with plan.using(SLICED), mock.patch("jaxsim.batch._running.slices.MAX_BUDGET", budget):
+    with plan.using(SLICED), mock.patch("jaxsim.batch.running.slices.MAX_BUDGET", budget):
         yield

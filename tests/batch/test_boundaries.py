@@ -15,7 +15,8 @@ from jax import lax
 import jaxsim as js
 from jaxsim._execution import plan
 from jaxsim._programs.program import Program
-from jaxsim.batch._stepped import loop, pace
+from jaxsim.batch.stepping import loop
+from jaxsim.batch.stepping import slots as pace
 from tests.marks import thorough
 
 S, CPU = js.seed(11), plan.CPU
@@ -197,7 +198,7 @@ def test_a_clock_around_a_burst_and_the_slots(counts, chunk):
 
 def test_slices_end_anywhere_in_a_block(monkeypatch):
     """A budget of 1, 8 and then 61 steps, with snapshots in between."""
-    monkeypatch.setattr("jaxsim.batch._running.slices.MAX_BUDGET", 61)
+    monkeypatch.setattr("jaxsim.batch.running.slices.MAX_BUDGET", 61)
     times, terms = [0, 61, 62, 300, 1000], np.arange(1000)
     with plan.using(CPU._replace(round_operations=2**18)):
         result = js.simulate(S, start, step, 3, inputs=terms, snapshots=times, keep=True)[1]

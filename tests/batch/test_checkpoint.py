@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxsim as js
-from jaxsim.batch._running.accumulator import Accumulator
+from jaxsim.batch.running.accumulator import Accumulator
 from tests.batch import worker
 from tests.batch.calls import (
     LONG,

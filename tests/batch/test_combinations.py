@@ -13,7 +13,7 @@ import pytest
 
 import jaxsim as js
 from jaxsim._execution import plan
-from jaxsim.batch._replicas import Replicas
+from jaxsim.batch.stepping.replicas import Replicas
 from tests.batch.calls import short_slices
 from tests.marks import thorough
 

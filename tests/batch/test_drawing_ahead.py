@@ -9,7 +9,8 @@ from jax import lax
 import jaxsim as js
 from jaxsim._core.reporting import internal
 from jaxsim._execution import plan
-from jaxsim.batch._stepped import ahead, pace
+from jaxsim.batch.stepping import ahead
+from jaxsim.batch.stepping import slots as pace
 from tests.batch.calls import short_slices
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")

@@ -213,7 +213,7 @@ def test_replicas_that_were_paused_at_different_steps_resume_side_by_side(tmp_pa
         return js.simulate(S, lambda s: (s, 1), step, 48, **options)[1].values
 
     sliced = plan.CPU._replace(lanes=16, round_operations=1)
-    monkeypatch.setattr("jaxsim.batch._running.slices.MAX_BUDGET", 7)
+    monkeypatch.setattr("jaxsim.batch.running.slices.MAX_BUDGET", 7)
     with (
         plan.using(sliced),
         watching("record_paused", stop_after(4)),

@@ -17,8 +17,8 @@ import pytest
 
 import jaxsim as js
 from jaxsim._core import signals
-from jaxsim.batch._checkpoints import checkpoint
-from jaxsim.batch._checkpoints.upgrade import name_of
+from jaxsim.batch.checkpoints import checkpoint
+from jaxsim.batch.checkpoints.upgrade import name_of
 from tests.batch.calls import (
     LONG,
     SHORT,
@@ -187,7 +187,7 @@ def test_a_function_that_calls_out_is_recognised_by_its_results(tmp_path):
 
 
 def test_resuming_takes_no_more_memory_than_running(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxsim.batch._checkpoints.archive._PIECE", 2**20)
+    monkeypatch.setattr("jaxsim.batch.checkpoints.archive._PIECE", 2**20)
 
     def wide(state):
         return js.uniform(state, shape=256, dtype="bfloat16")[1]

@@ -15,7 +15,7 @@ from jax.experimental import checkify
 import jaxsim as js
 from jaxsim._execution import compiling, mosaic, plan
 from jaxsim._programs.threads import call
-from jaxsim.batch import _agreement
+from jaxsim.batch.checks import agreement as _agreement
 from tests.batch import test_kernel
 from tests.batch.calls import (
     LONG,
@@ -214,7 +214,7 @@ def test_a_gpu_that_is_too_old_is_refused(monkeypatch):
 def checks_run(monkeypatch):
     """Turns the check of a new model on, and lists its runs."""
     runs, original = [], _agreement._results
-    monkeypatch.setattr("jaxsim.batch._study.check_agreement", _agreement.check_agreement)
+    monkeypatch.setattr("jaxsim.batch.methods.study.check_agreement", _agreement.check_agreement)
     monkeypatch.setattr(_agreement, "_results", lambda x: runs.append(x) or original(x))
     return runs
 

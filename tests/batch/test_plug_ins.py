@@ -12,9 +12,10 @@ import pytest
 import jaxsim as js
 from jaxsim._core.pytree import added, pytree, static
 from jaxsim._execution import control
-from jaxsim.batch import _replicate, _sweep
-from jaxsim.batch._statistics.statistic import OnDevice, OnHost, Results
-from jaxsim.batch._statistics.wanted import Wanted
+from jaxsim.batch.arguments import sweep as _sweep
+from jaxsim.batch.methods import replicate as _replicate
+from jaxsim.batch.statistics.statistic import OnDevice, OnHost, Results
+from jaxsim.batch.statistics.wanted import Wanted
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 S = js.seed(33)
@@ -121,7 +122,7 @@ def test_the_cases_of_a_large_parameter_are_made_a_few_at_a_time(step, monkeypat
     monkeypatch.setattr(_sweep, "_MOST_VALUES", 2**12)
     weights = np.linspace(1, 2, 301, dtype=np.float32)
     np.testing.assert_allclose(derivative(weights), 2 * weights * [[1], [2]], 1e-3)
-    monkeypatch.setattr("jaxsim.batch._study.checked", lambda *given: given[3])
+    monkeypatch.setattr("jaxsim.batch.methods.study.checked", lambda *given: given[3])
     compiled = jax.jit(derivative).lower(weights).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * 301**2
 

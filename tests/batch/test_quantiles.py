@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsim as js
-from jaxsim.batch._statistics import order, quantiles, windows
-from jaxsim.batch._statistics.statistic import Results
+from jaxsim.batch.statistics import order, quantiles, windows
+from jaxsim.batch.statistics.statistic import Results
 from tests.batch.calls import ctrl_c_after, watching
 from tests.marks import thorough
 

@@ -8,11 +8,11 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim.batch import Job
-from jaxsim.batch._params import params_from
-from jaxsim.batch._replicas import Replicas
-from jaxsim.batch._replicate import _Calls, _trace
-from jaxsim.batch._running.devices import Devices
-from jaxsim.batch._running.rounds import Round, pack_range, run_round
+from jaxsim.batch.arguments.params import params_from
+from jaxsim.batch.methods.replicate import _Calls, _trace
+from jaxsim.batch.running.devices import Devices
+from jaxsim.batch.running.rounds import Round, pack_range, run_round
+from jaxsim.batch.stepping.replicas import Replicas
 from tests.laws.cases import GENERATORS, kinds
 from tests.marks import thorough
 from tests.oracles import compilations, host_calls

@@ -124,7 +124,7 @@ def test_ruin_follows_theory_with_no_practical_limit_on_steps():
 
 
 def test_a_run_crosses_the_ends_of_short_legs(monkeypatch):
-    monkeypatch.setattr("jaxsim.batch._stepped.snapshots._LONGEST", 6)
+    monkeypatch.setattr("jaxsim.batch.arguments.snapshots._LONGEST", 6)
     with plan.using(NARROW), unfinished((paths(True)["size"][:, -1] > 0).sum()):
         result = run(js.seed(0), until=extinct, snapshots=4)
     jax.tree.map(same, result.values, at_times(paths(True), [10, 20, 30, 40]))

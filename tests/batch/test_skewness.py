@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim.batch._statistics.skewness import Shape, widened
+from jaxsim.batch.statistics.skewness import Shape, widened
 
 S = js.seed(0)
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim._core import limbs
-from jaxsim.batch._replicas import Replicas
+from jaxsim.batch.stepping.replicas import Replicas
 from tests.batch.calls import assert_alike, ctrl_c_after, rewrite, watching
 from tests.marks import thorough
 from tests.oracles import compilations

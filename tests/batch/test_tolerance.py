@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxsim as js
-from jaxsim.batch._statistics import skewness
-from jaxsim.batch._statistics.statistic import Chunk, Outcome
+from jaxsim.batch.statistics import skewness
+from jaxsim.batch.statistics.statistic import Chunk, Outcome
 from jaxsim.experiments import integrate
 from tests.batch.models import origin, wander
 from tests.marks import thorough

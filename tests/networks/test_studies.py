@@ -9,7 +9,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim._execution import plan
 from jaxsim._programs import kernel
-from jaxsim.batch._checkpoints import identity
+from jaxsim.batch.checkpoints import identity
 from tests.batch.calls import assert_alike, ctrl_c_after, short_slices
 from tests.networks.master import FIRST, NETWORK
 from tests.oracles import compilations

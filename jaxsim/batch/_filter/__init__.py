@@ -1,1 +1,0 @@
-"""The particle filter. Start at `particle_filter.py`."""

@@ -1,1 +1,0 @@
-"""What to estimate: a file for each kind of statistic, and the stopping rule."""

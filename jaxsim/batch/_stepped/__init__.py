@@ -1,1 +1,0 @@
-"""Models given as a start, a step and a reason to stop."""

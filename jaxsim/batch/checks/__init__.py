@@ -1,0 +1,1 @@
+"""Checking a finished run, by its counts and by trials that run a few replicas again."""

@@ -1,0 +1,1 @@
+"""Tracing the user's functions, and what their traces show before anything runs."""

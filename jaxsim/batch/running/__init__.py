@@ -1,0 +1,1 @@
+"""Running a job chunk by chunk, on threads or devices, and merging the totals in order."""

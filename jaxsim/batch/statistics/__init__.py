@@ -1,0 +1,1 @@
+"""What to estimate, with a file for each statistic. None of them knows the model."""

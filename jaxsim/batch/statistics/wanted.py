@@ -1,0 +1,99 @@
+"""From the user's options to the list of statistics. A new statistic is added here."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..._core import checks
+from ..._programs.failures import Causes
+from ..arguments.derivatives import may_be_differentiated
+from ..arguments.params import Params
+from .batches import Batches
+from .counts import Failures, Flagged
+from .groups import group_statistics
+from .histogram import Histogram, edges_by_leaf
+from .moments import MeanAndVariance
+from .paired import Derivative, Difference, MeanOfDerived
+from .quantiles import quantile_levels, quantile_statistics
+from .selection import ConditionalErrors, Selected
+from .shared_starts import SharedQuantiles, SharedStarts, batches_for
+from .skewness import FEWEST_SKEWED, Skewness
+from .statistic import Shapes, Statistic, shapes_of
+
+
+def _widening(
+    shapes: Shapes, of: MeanOfDerived | None, rows: int, tables: Sequence[int], most: float
+) -> list[Statistic]:
+    """What may widen the error `of` a difference or a derivative, or else that of the mean."""
+    shapes, ending = (shapes, "") if of is None else (of.value_shapes, f" of {of.name}")
+    elements = rows * sum(x.size for x in shapes)
+    shared = (
+        SharedStarts(shapes, of, x, batches_for(x, elements), name=f"starts {x}{ending}")
+        for x in tables
+    )
+    return [*shared, *[Skewness(shapes, of, name=f"skewness{ending}")] * (most >= FEWEST_SKEWED)]
+
+
+class Wanted(NamedTuple):
+    """The options that say what to estimate."""
+
+    method: str
+    levels: tuple[float, ...]
+    histogram: Any
+    joint: bool
+    has_where: bool
+
+    @classmethod
+    def of(cls, method: str, quantiles: Any, histogram: Any, joint: Any, where: Any) -> "Wanted":
+        joint = checks.flag("joint", joint)
+        return cls(method, quantile_levels(quantiles), histogram, joint, where is not None)
+
+    def _for_errors(self, shapes: Shapes, paired: bool) -> list[Statistic]:
+        method, joint = self.method, self.joint
+        if self.has_where:
+            needs_batches = joint or paired or method != "plain"
+            return [
+                Selected(shapes),
+                *[ConditionalErrors(shapes, method, joint, paired)] * needs_batches,
+            ]
+        return [
+            *(group_statistics(shapes, method) if method != "plain" else ()),
+            *[Difference(shapes, method)] * paired,
+            *[Batches(shapes, method, joint)] * joint,
+        ]
+
+    def statistics(
+        self,
+        example: Any,
+        params: Params,
+        flags: Sequence[str],
+        causes: Causes,
+        tables: Sequence[int],
+        most: float,
+    ) -> list[Statistic]:
+        """For a runner that gives such an `example`, sets these `flags` and can fail by `causes`.
+
+        There will be at `most` so many replicas, which start from `tables` of these lengths. Each
+        statistic may read the reports of those before it.
+        """
+        tables = [length for length in tables if 1 < length < most]
+        shapes, sweep = shapes_of(example), params.sweep
+        found: list[Statistic] = [MeanAndVariance(shapes)]
+        found += self._for_errors(shapes, bool(sweep and sweep.paired))
+        found += [Flagged(shapes, name=flag) for flag in flags]
+        found += [Failures(shapes, causes)] if causes else []
+        for parameter, (place, given) in params.differentiated.items():
+            for_gradient = bool(sweep and place in sweep.ends and may_be_differentiated(given))
+            own: Any = parameter, place, params.types[place].shape, for_gradient
+            found.append(Derivative(shapes, self.method, *own, name=f"derivative {place}"))
+        rows = sweep.rows if sweep else 1
+        for of in [None, *(x for x in found if isinstance(x, MeanOfDerived))]:
+            found += _widening(shapes, of, rows, tables, most)
+        if edges := edges_by_leaf(self.histogram, example):
+            found.append(Histogram.of(shapes, edges))
+        if self.levels:
+            found += quantile_statistics(shapes, self.levels, self.method, self.has_where)
+            for length in tables:
+                passes = SharedQuantiles.passes_for(length, rows * sum(x.size for x in shapes))
+                own = length, passes, self.levels
+                found.append(SharedQuantiles(shapes, *own, name=f"starts {length} of quantiles"))
+        return found

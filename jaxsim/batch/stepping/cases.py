@@ -1,0 +1,91 @@
+"""Running replicas in each case of a sweep, and sorting what they give by rows."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..arguments.sweep import Cases, Sweep
+from ..statistics.statistic import Outcome, Variants
+
+T = TypeVar("T")
+
+
+def run_cases(sweep: Sweep, runner: Callable[[Cases], Outcome]) -> Outcome:
+    """The outcome of all the cases, with the tangents of its values for `pathwise`."""
+    if sweep.case_count <= sweep.at_once:
+        return _with_tangents(sweep, runner, sweep.cases())
+    numbers = jnp.arange(sweep.case_count, dtype=jnp.int32)
+    return _in_blocks(
+        lambda x: _with_tangents(sweep, runner, sweep.cases(x)), numbers, sweep.at_once
+    )
+
+
+def _with_tangents(sweep: Sweep, runner: Callable[[Cases], Outcome], cases: Cases) -> Outcome:
+    def along(place: int, element: Array) -> tuple[Outcome, Any]:
+        def values(column: Array) -> tuple[Any, Outcome]:
+            outcome = runner(cases._replace(values=cases.values | {place: column}))
+            return outcome.values, outcome
+
+        column = cases.values[place]
+        direction = jnp.arange(sweep.elements(place), dtype=jnp.int32) == element
+        direction = direction.astype(column.dtype).reshape(column.shape[1:])
+        tangent = jnp.broadcast_to(direction, column.shape)
+        primal, tangents, outcome = jax.jvp(values, (column,), (tangent,), has_aux=True)
+        return outcome, jax.tree.map(_zero_for_integers, primal, tangents)
+
+    def tangent_of(place: int, element: Array) -> Any:
+        return along(place, element)[1]
+
+    outcome, tangents = None, {}
+    for place in sweep.pathwise:
+        elements = jnp.arange(sweep.elements(place), dtype=jnp.int32)
+        if len(elements) <= (most := max(sweep.at_once // cases.length, 1)):
+            outcome, found = jax.vmap(functools.partial(along, place), 0, (None, 0))(elements)
+        else:
+            outcome = runner(cases)
+            found = _in_blocks(jax.vmap(functools.partial(tangent_of, place)), elements, most)
+        tangents[place] = jax.tree.map(lambda x: x.swapaxes(0, 1), found)
+    return runner(cases) if outcome is None else outcome._replace(tangents=tangents)
+
+
+def by_rows(sweep: Sweep, outcome: Outcome) -> tuple[Outcome, dict[int, Variants], Outcome | None]:
+    """From the outcome of the cases: that of the rows, their variants, and that of row 0."""
+
+    def part(start: int, count: int) -> Outcome:
+        """`count` cases for each row, on a second axis."""
+        cut = slice(start * sweep.rows, (start + count) * sweep.rows)
+        return jax.tree.map(
+            lambda x: x[cut].reshape(count, sweep.rows, *x.shape[1:]).swapaxes(0, 1), plain
+        )
+
+    plain, variants, start = outcome._replace(tangents=None), {}, 1
+    for place, (upper, lower) in sorted(sweep.ends.items()):
+        count = sweep.elements(place)
+        width = (upper - lower).reshape(sweep.rows, count)
+        variants[place] = Variants(part(start, count), part(start + count, count), width)
+        start += 2 * count
+    baseline = jax.tree.map(lambda x: x[-1 if sweep.baseline else 0], plain)
+    own = jax.tree.map(lambda x: x[: sweep.rows], outcome)
+    return own, variants, baseline if sweep.paired else None
+
+
+def _in_blocks(function: Callable[[Array], T], numbers: Array, most: int) -> T:
+    """`function(numbers)`, for at `most` so many at a time. Its results have them as first axis."""
+    count = len(numbers)
+    blocks = -(-count // most)
+    padded = jnp.pad(numbers, (0, -count % blocks)).reshape(blocks, -1)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], jax.lax.map(function, padded))
+
+
+def _zero_for_integers(primal: Array, tangent: Array) -> Array:
+    return jnp.zeros(primal.shape, float) if tangent.dtype == jax.dtypes.float0 else tangent
+
+
+def for_cases(runner: Any, cases: Cases) -> Any:
+    """The runner of `replicate` or `simulate`, set to run its replicas in each of `cases`."""
+    return dataclasses.replace(runner, replicas=dataclasses.replace(runner.replicas, cases=cases))

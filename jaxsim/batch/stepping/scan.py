@@ -1,0 +1,147 @@
+"""Replicas of a fixed number of steps, in scans, so that they have a derivative."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._execution import control
+from ..._programs.cost import is_short
+from ..._programs.kernel import with_best_mapper
+from ..._programs.mapping import Mapper, Vmap
+from ...generators._state import State
+from ..arguments.sweep import Case
+from ..model.model import Replica, Seen
+from . import recorder
+from .ahead import Stepper
+from .course import Course
+from .slots import block_for
+
+Rows = list[Array]
+
+
+class _Carry(NamedTuple):
+    replica: Replica
+    history: recorder.History | None = None
+    # The number of the next snapshot, and the steps so far if they are needed to find it.
+    due: Array | None = None
+    time: Array | None = None
+
+
+def _fold(
+    body: Callable[..., _Carry], carry: _Carry, rows: tuple[Rows, ...], length: int, unroll: int
+) -> _Carry:
+    return control.scan(lambda old, row: (body(old, *row), None), carry, rows, length, unroll)[0]
+
+
+def _scan_in_blocks(
+    stepper: Stepper,
+    body: Callable[[_Carry, Rows, Rows], _Carry],
+    carry: _Carry,
+    inputs: Rows,
+    shape: tuple[int, ...],
+    unroll: int,
+) -> _Carry:
+    """Scan `body(carry, inputs, draws)` over the first axis of steps that have this `shape`."""
+    length, steps_in_row = shape[0], shape[1] if len(shape) > 1 else 1
+
+    def block(rows: int, carry: _Carry, inputs: Rows) -> _Carry:
+        draws = stepper.draws(carry.replica.state, rows * steps_in_row)
+        draws = [x.reshape(rows, *shape[1:], *x.shape[1:]) for x in draws]
+        new = _fold(body, carry, (inputs, draws), rows, unroll)
+        state = stepper.after(new.replica.state, jnp.uint32(rows * steps_in_row))
+        return new._replace(replica=new.replica._replace(state=state))
+
+    most = length if stepper.block is None else stepper.block // steps_in_row
+    if length <= most:
+        return block(length, carry, inputs)
+    # A shorter last block must be compiled too, so a number that divides the length is preferred.
+    rows = next((x for x in range(most, most // 2, -1) if not length % x), most)
+    blocks, rest = divmod(length, rows)
+    whole = [x[: blocks * rows].reshape(blocks, rows, *x.shape[1:]) for x in inputs]
+    carry = _fold(functools.partial(block, rows), carry, (whole,), blocks, 1)
+    return block(rest, carry, [x[blocks * rows :] for x in inputs]) if rest else carry
+
+
+def run_to_end(
+    replicas: int, course: Course, mapper: Mapper, state: State, case: Case
+) -> tuple[Seen, Array | None, Array | None]:
+    """For one of so many `replicas`: what is seen of it, its failures, and if it is selected."""
+    model, times, grid = course.model, course.times, course.grid
+    assert grid is not None
+    first = model.start(state, case)
+    block = block_for(model, mapper.width(replicas), course.steps, mapper.in_lanes)
+    stepper = Stepper.of(model, first, block, mapper.in_lanes)
+    # A step whose draws are made ahead is so cheap that it is unrolled further.
+    unroll = course.unroll if stepper.split is None else course.unroll**2
+    spans_snapshots = times is not None and 2 * grid.spacing <= (stepper.block or 0)
+
+    def step(old: _Carry, inputs: Rows, draws: Rows) -> _Carry:
+        return _Carry(stepper.step(old.replica, inputs, draws))
+
+    def record(old: _Carry) -> _Carry:
+        """A snapshot that is written too early is overwritten."""
+        replica, history, due, time = old
+        assert due is not None
+        is_due = None if time is None else time == control.gather(times, due)
+        new = recorder.snapshot(model, replica.x, case, is_due)
+        history = jax.tree.map(lambda all, x: control.update_index(all, x, due, 0), history, new)
+        return _Carry(
+            replica, history, due + (1 if is_due is None else is_due.astype(jnp.int32)), time
+        )
+
+    def to_next_multiple(old: _Carry, inputs: Rows, draws: Rows) -> _Carry:
+        start, spacing = _Carry(old.replica), grid.spacing
+        if spans_snapshots:
+            new = _fold(step, start, (inputs, draws), spacing, course.unroll)
+        else:
+            new = _scan_in_blocks(stepper, step, start, inputs, (spacing,), unroll)
+        return old._replace(
+            replica=new.replica, time=None if old.time is None else old.time + spacing
+        )
+
+    carry, shape = _Carry(first._replace(case={})), (grid.length, grid.spacing)
+    inputs = [x[: grid.length * grid.spacing].reshape(*shape, *x.shape[1:]) for x in model.inputs]
+    if times is None:
+        last = to_next_multiple(carry, [x[0] for x in inputs], []).replica
+        return model.observe(last.x, case), last.failures, model.is_selected(last.x, case)
+    time = None if grid.is_full else jnp.zeros((), times.dtype)
+    carry = _Carry(carry.replica, recorder.blank(model, times.shape), jnp.int32(0), time)
+    carry = record(carry) if grid.starts_at_zero else carry
+    outer = stepper if spans_snapshots else Stepper(model, case)
+    carry = _scan_in_blocks(outer, lambda *x: record(to_next_multiple(*x)), carry, inputs, shape, 1)
+    assert carry.history is not None
+    return carry.history.seen, carry.replica.failures, model.is_selected(carry.replica.x, case)
+
+
+def _segment(mapper: Mapper, given: tuple[Course, Array, Replica]) -> Replica:
+    course, number, replicas = given
+    model, segments, grid = course.model, course.segments, course.grid
+    length, end = control.gather((segments.length, segments.end), number)
+
+    def step(i: Array, old: Replica) -> Replica:
+        return model.step(old, model.inputs_at(end - length + i))
+
+    def all_steps(first: Replica) -> Replica:
+        if grid is None or not grid.is_full or grid.starts_at_zero:
+            return control.fori(length, step, first)
+        if grid.spacing == 1:
+            return step(jnp.int32(0), first)
+        numbers = jnp.arange(grid.spacing, dtype=jnp.int32)
+        return control.scan(lambda x, i: (step(i, x), None), first, numbers, None, course.unroll)[0]
+
+    return mapper.map(all_steps, replicas)
+
+
+def run_segment(course: Course, number: Array, replicas: Replica) -> Replica:
+    """Take all the `replicas` from the start of the segment of this `number` to its end.
+
+    They must be unable to stop. So they keep in step, and need none of the loop's slots.
+    """
+    given = course, number, replicas
+    if course.mean_segment <= 1 and is_short(course.model.programs.step):
+        return _segment(Vmap(), given)
+    return with_best_mapper(_segment, given, replicas, len(replicas.state.valid))
