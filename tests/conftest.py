@@ -1,6 +1,7 @@
 import fnmatch
 import gc
 import hashlib
+import os
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+os.environ["JAXSIM_NUM_THREADS"] = "1"  # the workers have a core each, and tests of threads set it
 gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # they cost a sixth of the compile time
@@ -73,9 +75,20 @@ def pytest_runtest_protocol(item):
 
 @pytest.fixture(autouse=True, scope="session")
 def cache_folder(tmp_path_factory):
-    """The command line keeps its programs here, and not in the home of whoever runs the tests."""
+    """A test run starts from an empty cache of its own, which its workers share."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_CACHE_HOME", str(folder))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def no_cache_of_patched_code(request, tmp_path_factory):
+    """A program's key cannot tell that a test has patched the code which made it."""
+    with pytest.MonkeyPatch.context() as patch:
+        if "monkeypatch" in request.fixturenames:
+            patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
 
 

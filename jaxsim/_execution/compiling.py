@@ -21,8 +21,6 @@ except ImportError:
     from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef]
 
 T = TypeVar("T")
-# A model takes one to four of these.
-KEPT_PROGRAMS = 64
 
 
 def _spec_like(model: Any, result: Any) -> PartitionSpec:
@@ -75,6 +73,10 @@ def as_sampler(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+def compiler_options(on_cpu: bool) -> dict[str, Any]:
+    return {"xla_cpu_prefer_vector_width": 512} if on_cpu else {}
+
+
 def compiled(
     *static: str, by_shard_map: bool = False, runs_user_code: bool = False, draws: bool = False
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -93,7 +95,7 @@ def compiled(
 
         @functools.cache
         def outer(on_cpu: bool) -> Callable[..., T]:
-            options = {"xla_cpu_prefer_vector_width": 512} if on_cpu else {}
+            options = compiler_options(on_cpu)
             return jax.jit(shardable, static_argnames=static, compiler_options=options)
 
         @functools.wraps(shardable)
@@ -101,38 +103,6 @@ def compiled(
             return (inner if tracing() else outer(plan.on_cpu()))(*args, **kwargs)
 
         vars(call)["outer"] = outer
-        return call
-
-    return decorate
-
-
-@functools.lru_cache(maxsize=KEPT_PROGRAMS)
-def _for_program(function: Callable[..., T], static: tuple[str, ...], key: Any) -> Callable[..., T]:
-    @functools.wraps(function)
-    def own(*args: Any) -> T:  # JAX keeps what it compiles for as long as this object lives
-        return function(*args)
-
-    return compiled(*static, by_shard_map=True, runs_user_code=True)(own)
-
-
-def compiled_per_program(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`compiled`, for a function whose first argument has a user's program in its structure.
-
-    Only the code for the calls that were made last is kept. JAX's own caches hold thousands
-    of programs, which would exhaust the memory maps of a process.
-    """
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        names = list(inspect.signature(function).parameters)
-
-        @functools.wraps(function)
-        def call(*args: Any) -> T:
-            given = dict(zip(names, args, strict=True))
-            fixed = tuple(given.pop(name) for name in static)
-            leaves, structure = jax.tree.flatten(given)
-            key = fixed, structure, tuple(getattr(x, "shape", ()) for x in leaves)
-            return _for_program(function, static, key)(*args)
-
         return call
 
     return decorate

@@ -8,11 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from .._core.resources import cores
 from .._core.warning import warn
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _chosen_count() -> int:
@@ -26,7 +23,7 @@ def ask_for_devices(wanted: int | None = None) -> None:
     """One for each core, unless the user has set a number. `wanted` may raise that."""
     if _chosen_count() < (wanted or 1):
         with contextlib.suppress(RuntimeError):  # too late if JAX has started already
-            jax.config.update("jax_num_cpu_devices", wanted or _cores())
+            jax.config.update("jax_num_cpu_devices", wanted or cores())
 
 
 def all_devices() -> Mesh:
@@ -50,9 +47,9 @@ def all_devices() -> Mesh:
     """
     ask_for_devices()
     devices = jax.devices()
-    if devices[0].platform == "cpu" and _chosen_count() < 1 < _cores():
+    if devices[0].platform == "cpu" and _chosen_count() < 1 < cores():
         warn(
-            f"JAX has already started with one device, so this mesh uses 1 of {_cores()} cores. "
+            f"JAX has already started with one device, so this mesh uses 1 of {cores()} cores. "
             "Call all_devices() before making any array or state, or set JAX_NUM_CPU_DEVICES"
         )
     return Mesh(np.array(devices), "devices")

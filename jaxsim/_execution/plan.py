@@ -152,6 +152,11 @@ def current() -> Plan:
     return CPU if device.device_kind == "cpu" else ACCELERATOR if usual is CPU else usual
 
 
+def chosen() -> Plan | None:
+    """The plan that `using` has chosen for this thread, if it has."""
+    return _chosen.value
+
+
 def on_cpu() -> bool:
     return current().on_cpu
 

@@ -76,7 +76,21 @@ def cost_of(*programs: Program | None, inputs: int = 1) -> Cost:
     return Cost(max(*widths, *ends), sum(operations) + sum(ends))
 
 
+def _has_loop(program: Program) -> bool:
+    return any(x.primitive.name in ("scan", "while") for x in users_equations(program.jaxpr))
+
+
+def drawing_cost(program: Program, others: int) -> int:
+    """The operations that follow from the state alone, which comes before so many `others`.
+
+    In a program with a loop, any of them may.
+    """
+    state, whole = len(program.jaxpr.invars) - others, cost_of(program)
+    shared = (True,) * state + program.code.shared[state:]
+    rest = 0 if _has_loop(program) else _cost_inside(program.jaxpr, shared).operations
+    return whole.operations - rest
+
+
 def is_short(program: Program) -> bool:
     """Whether vmap makes so few kernels of one call that a single kernel would gain nothing."""
-    has_loop = any(x.primitive.name in ("scan", "while") for x in users_equations(program.jaxpr))
-    return not has_loop and cost_of(program).operations <= _FEW_DRAWS
+    return not _has_loop(program) and cost_of(program).operations <= _FEW_DRAWS

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from .._execution.fingerprint import Unidentified, fingerprint
 from .._execution.structure import calls_outside_code, equations
 from .equality import content
 from .program import Program
@@ -84,6 +85,18 @@ def digest_of(*programs: Program | None) -> Digest:
     meshes = sorted({x for text in texts for x in re.findall(r"sdy\.mesh @\S+ = (<.*?>)", text)})
     parts = [*map(_hash_of_module, texts), *constants]
     return Digest(_hash(" ".join(parts)), calls_out, "".join(meshes))
+
+
+def quick_digest_of(*programs: Program | None) -> Digest:
+    """From the programs' fingerprints, which need no lowering, if they have any."""
+    given = [program for program in programs if program is not None]
+    constants = [content(x) for one in given for x in one.constants]
+    try:
+        text = fingerprint(([one.code.computation() for one in given], constants))
+    except Unidentified:
+        return digest_of(*programs)
+    mesh = jax.sharding.get_abstract_mesh()
+    return Digest(text, False, "" if mesh.empty else repr(mesh))
 
 
 def digest_of_derivatives(programs: Sequence[Program], moving: Sequence[Sequence[bool]]) -> str:

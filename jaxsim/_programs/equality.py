@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from .._core.reporting import is_internal
+from .._execution.fingerprint import fingerprint
 from .._execution.structure import has_our_vmap_rule
 
 # These parameters hold Python rules for derivatives, which are new objects in every trace.
@@ -38,6 +40,9 @@ class Identical:
 
 class _Key:
     """There is one for each description in use, so that keys compare and hash by identity."""
+
+    def __init__(self, parts: Hashable) -> None:
+        self.fingerprint = functools.cache(lambda: fingerprint(parts))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,6 +108,8 @@ class _Describer:
             params[rule] = object() if self.differentiable else None
         if name == "custom_vmap_call":
             params["rule"] = None if has_our_vmap_rule(equation) else object()
+        if name == "jit" and not is_internal(equation):
+            params["name"] = None
         if name == "reduce":
             params.pop("computation", None)  # its trace is another parameter
         return tuple((label, self.parameter(value)) for label, value in sorted(params.items()))
@@ -133,7 +140,8 @@ def _describe(jaxpr: Any, differentiable: bool) -> _Description:
     known = _known.setdefault(jaxpr, {})
     if differentiable not in known:
         describer = _Describer(differentiable)
-        key = _keys.setdefault(describer.jaxpr(jaxpr), _Key())
+        parts = describer.jaxpr(jaxpr)
+        key = _keys.setdefault(parts, _Key(parts))
         known[differentiable] = _Description(key, describer.arrays, describer.inner)
     return known[differentiable]
 

@@ -113,8 +113,9 @@ def _is_known(equation: Any) -> bool:
 
 
 @once_per_jaxpr
-def _has_known_operations(jaxpr: Jaxpr) -> bool:
-    return not jaxpr.effects and all(map(_is_known, equations(jaxpr)))
+def _unknown_operation(jaxpr: Jaxpr) -> str | None:
+    unknown = (x for x in equations(jaxpr) if x.effects or not _is_known(x))
+    return next((x.primitive.name for x in unknown), None)
 
 
 def are_plain(arrays: Sequence[Any]) -> bool:
@@ -122,16 +123,19 @@ def are_plain(arrays: Sequence[Any]) -> bool:
     return not (any(map(control.varies, arrays)) or explicitly_sharded(map(jax.typeof, arrays)))
 
 
-def may_run_in_lanes(programs: Sequence[Program], replicas: int) -> bool:
-    """Whether it is worth a try."""
-    return (
-        plan.current().lanes > 0
-        # The passes over an enclosing program cannot see the checks and draws inside a kernel.
-        and not inside_program.value
-        and all(_has_known_operations(x.jaxpr) and not any(x.code.embedded) for x in programs)
-        and (replicas >= _FEW or cost_of(*programs).width <= _SHORT)
-        and check_as(kernel_p, _under_vmap, operand_count)
-    )
+def obstacle_to_lanes(programs: Sequence[Program], replicas: int) -> str | None:
+    """Why a kernel is not worth a try for so many `replicas` side by side, if it is not."""
+    if not plan.current().lanes or not check_as(kernel_p, _under_vmap, operand_count):
+        return "this device has no such kernels"
+    if inside_program.value:
+        return "it is inside another run, whose checks could not see into a kernel"
+    if name := next(filter(None, (_unknown_operation(x.jaxpr) for x in programs)), None):
+        return f"a kernel cannot hold the operation {name}"
+    if any(any(x.code.embedded) for x in programs):
+        return "it closes over a jax.Ref, or an array that is tied to a device"
+    if replicas < _FEW and (largest := cost_of(*programs).width) > _SHORT:
+        return f"its arrays of {largest:,} elements fill the vectors better than its few replicas"
+    return None
 
 
 def programs_in(tree: Any) -> list[Program]:
@@ -161,6 +165,6 @@ def with_best_mapper(
 
     It maps the programs in the pytree `given` over so many `replicas` at a time.
     """
-    if may_run_in_lanes(programs_in(given), replicas) and are_plain(jax.tree.leaves(given)):
+    if not obstacle_to_lanes(programs_in(given), replicas) and are_plain(jax.tree.leaves(given)):
         return call_later(kernel_p, function, given, example)
     return function(Vmap(), given)

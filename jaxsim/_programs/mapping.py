@@ -58,6 +58,10 @@ class Mapper(abc.ABC):
         """
 
     @abc.abstractmethod
+    def columns(self, function: Callable[[Any], T], arrays: Any) -> T:
+        """`jax.vmap(function, 1, 1)(arrays)`, for as many columns as run side by side."""
+
+    @abc.abstractmethod
     def each(self, function: Callable[[Any], T], rows: Any) -> T:
         """`map`, for a function that itself uses this mapper."""
 
@@ -78,8 +82,8 @@ class Mapper(abc.ABC):
         """`function(values, *shared)` in each slot. It may close over nothing inside `kernel`."""
 
     @abc.abstractmethod
-    def write(self, arrays: T, places: Array, columns: Array, values: Any) -> T:
-        """Set `arrays[place, column]` to each slot's values, unless there is no such element."""
+    def write(self, arrays: T, index: Array, values: Any) -> T:
+        """Set `arrays[index]` to each slot's values, unless the index is past the end."""
 
     @abc.abstractmethod
     def exchange(self, rows: T, slots: Slots, chosen: Array, queue: Array) -> tuple[T, Slots]:
@@ -100,6 +104,9 @@ class Vmap(Mapper):
     def cross(self, function: Callable[[Any, Any], T], rows: Any, cases: Any) -> T:
         return self.each(lambda case: self.apply(function, rows, case), cases)
 
+    def columns(self, function: Callable[[Any], T], arrays: Any) -> T:
+        return jax.vmap(storing(function), 1, 1)(arrays)
+
     def each(self, function: Callable[[Any], T], rows: Any) -> T:
         return jax.vmap(function)(rows)
 
@@ -119,10 +126,9 @@ class Vmap(Mapper):
     def apply(self, function: Callable[..., T], values: Any, *shared: Any) -> T:
         return jax.vmap(storing(lambda own: function(own, *shared)))(values)
 
-    def write(self, arrays: T, places: Array, columns: Array, values: Any) -> T:
+    def write(self, arrays: T, index: Array, values: Any) -> T:
         # Fused with the scatters, none of this would vectorise.
-        values, columns = layout.materialize(lambda: (values, columns))
-        index = lax.broadcast_in_dim(places, columns.shape, [0]), columns
+        values, index = layout.materialize(lambda: (values, index))
         return jax.tree.map(lambda x, new: control.scatter(x, index, new, "drop"), arrays, values)
 
     def exchange(self, rows: T, slots: Slots, chosen: Array, queue: Array) -> tuple[T, Slots]:
@@ -204,6 +210,11 @@ class Kernel(Mapper):
         found = lax.map(group, _in_groups(cases, -(-count // groups)))
         return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], found)
 
+    def columns(self, function: Callable[[Any], T], arrays: Any) -> T:
+        lanes = jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1), arrays)
+        found = self.kernel(functools.partial(self.apply, function), lanes)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1), found)
+
     def each(self, function: Callable[[Any], T], rows: Any) -> T:
         return lax.map(function, rows)
 
@@ -248,18 +259,14 @@ class Kernel(Mapper):
 
         return lax.scan(in_word, carry, (words, _WORD * jnp.arange(len(words), dtype=jnp.int32)))[0]
 
-    def write(self, arrays: T, places: Array, columns: Array, values: Any) -> T:
+    def write(self, arrays: T, index: Array, values: Any) -> T:
         def write_lane(lane: Array, arrays: T) -> T:
-            def written(x: Array, new: Array) -> Array:
-                at = [element(places, lane, 0), element(columns, lane, 0)]
-                at += [jnp.int32(0)] * (x.ndim - 2)
-                new = element(new, lane, -1)[None, None]
-                return lax.dynamic_update_slice(x, new, at, allow_negative_indices=False)
+            at = element(index, lane, 0)
+            return jax.tree.map(
+                lambda x, new: with_element(x, element(new, lane, -1), at, 0), arrays, values
+            )
 
-            return jax.tree.map(written, arrays, values)
-
-        size, count = jax.tree.leaves(arrays)[0].shape[:2]
-        return self._for_each((places < size) & (columns < count), write_lane, arrays)
+        return self._for_each(index < length(arrays), write_lane, arrays)
 
     def exchange(self, rows: T, slots: Slots, chosen: Array, queue: Array) -> tuple[T, Slots]:
         def put_back(lane: Array, rows: T) -> T:

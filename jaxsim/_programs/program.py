@@ -13,7 +13,8 @@ from .._core import checks
 from .._core.pytree import pytree, static
 from .._core.reporting import is_internal
 from .._core.tracing import inside_program, tracing
-from .._execution.structure import closed_jaxprs_in
+from .._execution.fingerprint import Unidentified, fingerprint, outline
+from .._execution.structure import calls_outside_code, closed_jaxprs_in, opened, users_equations
 from .equality import Identical, key_of
 from .overlaps import reading_first
 
@@ -35,7 +36,7 @@ class Code:
     def structure(self) -> Any:
         return jax.tree.structure(self.example)
 
-    def key(self) -> Hashable:
+    def key(self) -> tuple[Hashable, ...]:
         return (
             key_of(self.jaxpr, self.differentiable),
             self.structure,
@@ -43,6 +44,26 @@ class Code:
             self.differentiable,
             self.shared,
         )
+
+    def computation(self) -> str:
+        """A fingerprint of what it computes, or `Unidentified` if another process cannot tell."""
+        if _holds_users_array(self.jaxpr) or calls_outside_code(self.jaxpr):
+            raise Unidentified("a callback, or an array that a jitted function closes over")
+        return fingerprint((self.key()[0], self.embedded))
+
+    def fingerprint(self) -> str:
+        rest = outline(self.structure), self.differentiable, self.shared
+        return fingerprint((self.computation(), rest))
+
+
+def _holds_users_array(jaxpr: Any) -> bool:
+    """Such an array would be compiled into the program, and so end up on disk."""
+    own = [x for x in users_equations(jaxpr) if not is_internal(x)]
+    inner = [opened(x) for equation in own for x in closed_jaxprs_in(equation)]
+    atoms = [x for equation in users_equations(jaxpr) for x in equation.invars]
+    atoms += [x for body in (jaxpr, *(x for x, _ in inner)) for x in body.outvars]
+    literals = [x.val for x in atoms if isinstance(x, Literal)]
+    return any(np.size(x) > 1 for x in (*literals, *(x for _, xs in inner for x in xs)))
 
 
 # An entry lasts as long as a cache of JAX's holds its code.

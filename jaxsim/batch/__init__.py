@@ -29,12 +29,13 @@ from .results.filtered import Filtered
 from .results.summary import Simulation, Summary
 from .running.job import PROBES, Job, Totals, sample_of
 from .running.tolerance import Precision, StoppingRule
+from .statistics.chunk import Outcome
 from .statistics.counts import Failures
 from .statistics.estimate import Estimate
 from .statistics.groups import GROUP_SIZES, group_statistics, with_rounding
 from .statistics.moments import MeanAndVariance
 from .statistics.skewness import Skewness
-from .statistics.statistic import Outcome, shapes_of
+from .statistics.statistic import shapes_of
 from .stepping.pace import Pace, pace_for
 from .stepping.replicas import whole_groups
 

@@ -141,7 +141,7 @@ def _identity(f: Callable[[Array], Any], runner: _Evaluations) -> batch.Identity
         state,
         settings | {"method": method, "results": [f"{result.dtype}{shape}"]},
         programs=lambda: [_trace(f, box, state)],
-        probe=lambda _: _probe(dataclasses.replace(runner, f=_trace(f, box, state))),
+        probe=lambda *_: _probe(dataclasses.replace(runner, f=_trace(f, box, state))),
     )
 
 

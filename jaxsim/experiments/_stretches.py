@@ -87,7 +87,7 @@ class Stretches:
     def remaining(self, rows: Any) -> Array:
         return jnp.maximum(self.runs.steps - rows.time, 0).astype(jnp.float32) / self.runs.steps
 
-    def finish(self, rows: Any) -> batch.Outcome:
+    def finish(self, rows: Any, first: Limbs, count: Array) -> batch.Outcome:
         return self._outcome(self.runs.finish(rows, *self.arguments))
 
 

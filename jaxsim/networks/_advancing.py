@@ -11,7 +11,7 @@ from jax import Array
 from .._core.double_word import DoubleWord
 from .._core.tracing import inside_program
 from .._execution import control
-from .._execution.compiling import compiled_per_program
+from .._execution.executables import compiled_per_program
 from .._programs.kernel import with_best_mapper
 from .._programs.mapping import Mapper
 from ..generators._keys import draw_key

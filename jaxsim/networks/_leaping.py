@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from .._core import checks
-from .._execution.compiling import compiled, compiled_per_program
+from .._execution.compiling import compiled
+from .._execution.executables import compiled_per_program
 from .._special import count_quantiles
 from ..generators._state import State
 from ._rates import Rates

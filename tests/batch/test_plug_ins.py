@@ -14,7 +14,7 @@ from jaxsim._core.pytree import added, pytree, static
 from jaxsim._execution import control
 from jaxsim.batch.arguments import sweep as _sweep
 from jaxsim.batch.methods import replicate as _replicate
-from jaxsim.batch.statistics.statistic import OnDevice, OnHost, Results
+from jaxsim.batch.statistics.statistic import Mergeable, OnHost, Results
 from jaxsim.batch.statistics.wanted import Wanted
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -22,7 +22,7 @@ S = js.seed(33)
 
 
 @pytree
-class Greatest(OnDevice):
+class Greatest(Mergeable):
     name: str = static(default="greatest", kw_only=True)
 
     def empty(self, real, integer):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxsim as js
 from jaxsim.batch.statistics import skewness
-from jaxsim.batch.statistics.statistic import Chunk, Outcome
+from jaxsim.batch.statistics.chunk import Chunk, Outcome
 from jaxsim.experiments import integrate
 from tests.batch.models import origin, wander
 from tests.marks import thorough

@@ -3,6 +3,7 @@
 import reprlib
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,8 @@ from ..._core.tracing import traced
 
 Table = np.ndarray | Array
 _LONGEST = 2**30
+# The least length to which a table of times is padded, so that other times compile nothing.
+TABLE = 2**10
 
 
 def snapshot_times(snapshots: Any, steps: int) -> np.ndarray | None:
@@ -77,3 +80,13 @@ def segments_of(steps: int, times: np.ndarray | None) -> Segments:
         np.append(steps - ends, 0).astype(np.float32),
         np.append(ends, steps).clip(max=2**31 - 1).astype(np.int32),
     )
+
+
+def size_class(needed: int, least: int) -> int:
+    """One of a few sizes that is enough, so that most needs share a compiled program."""
+    return least << 2 * -(-(-(-needed // least) - 1).bit_length() // 2)
+
+
+def padded(tree: Any, length: int) -> Any:
+    """Each NumPy array of `tree`, with its last row repeated up to this `length`."""
+    return jax.tree.map(lambda x: np.concatenate([x, x[-1:].repeat(length - len(x), 0)]), tree)

@@ -71,6 +71,11 @@ class Sweep:
         """The cost of a row, in runs of the model."""
         return self.cases_per_row * (1 + sum(map(self.elements, self.pathwise)))
 
+    @property
+    def is_on_host(self) -> bool:
+        """Whether its arrays are NumPy's, as they are unless they are traced or hold keys."""
+        return all(isinstance(x, np.ndarray) for x in jax.tree.leaves(self))
+
     def differing(self) -> dict[int, Any]:
         """For each column, the rows in which it is not the same as in row 0."""
         masks = {place: x != x[:1] for place, x in self.columns.items()}
@@ -107,22 +112,29 @@ class Sweep:
 
         With `numbers`, it gives only those.
         """
+        is_known = self.is_on_host and not isinstance(numbers, Array)
+        xp: Any = np if is_known else jnp
         if numbers is None and not self.ends:
             values = self.columns
             if self.baseline:
-                values = jax.tree.map(lambda *x: jnp.concatenate(x), values, self.baseline)
-            return Cases(*jax.tree.map(jnp.asarray, (values, self.streams)))
-        numbers = jnp.arange(self.case_count, dtype=jnp.int32) if numbers is None else numbers
-        variants, rows = jnp.divmod(numbers, np.int32(self.rows))
-        (values, streams), start = control.gather((self.columns, self.streams), rows), 1
+                values = jax.tree.map(lambda *x: xp.concatenate(x), values, self.baseline)
+            return Cases(*jax.tree.map(xp.asarray, (values, self.streams)))
+        numbers = xp.arange(self.case_count, dtype=np.int32) if numbers is None else numbers
+        variants, rows = xp.divmod(numbers, np.int32(self.rows))
+
+        def of_rows(tree: Any) -> Any:
+            return jax.tree.map(lambda x: x[rows], tree) if is_known else control.gather(tree, rows)
+
+        (values, streams), start = of_rows((self.columns, self.streams)), 1
         for place, ends in sorted(self.ends.items()):
             count, shape = self.elements(place), self.columns[place].shape[1:]
-            for end in control.gather(ends, rows):
-                moves = variants[:, None] - start == jnp.arange(count, dtype=jnp.int32)[None]
-                values[place] = jnp.where(moves.reshape(len(rows), *shape), end, values[place])
+            for end in of_rows(ends):
+                moves = variants[:, None] - start == xp.arange(count, dtype=np.int32)[None]
+                values[place] = xp.where(moves.reshape(len(rows), *shape), end, values[place])
                 start += count
-        if self.baseline:
-            values = control.where_rows(variants == self.cases_per_row, self.baseline, values)
+        for place, first in (self.baseline or {}).items():
+            is_baseline = (variants == self.cases_per_row).reshape(-1, *(1,) * (first.ndim - 1))
+            values[place] = xp.where(is_baseline, first, values[place])
         return Cases(values, streams)
 
 

@@ -15,9 +15,9 @@ from ..._core.files import check_writable, keep_copy, replacing, sole_writer, un
 from ..._core.warning import warn
 from ..running.accumulator import Accumulator, PausedChunk, Progress, joined
 from ..running.devices import device_count, spans_hosts
-from ..running.job import PROBE_STEPS, PROBES, Job
+from ..running.job import PROBE_STEPS, PROBES
+from ..running.run import Run
 from ..running.slices import paused_shapes
-from ..running.tiling import Tiling
 from ..stepping.starting_rows import in_whole_passes
 from .archive import Archive, fill_from_first_host, from_first_host
 from .identity import Identity, header_of, judge
@@ -80,11 +80,10 @@ def _check_extent(extent: list[Any]) -> None:
 
 
 class Checkpoint:
-    """For a run of up to `count` replicas. If the devices span hosts, process 0 has the file."""
+    """The file of a `run`. If the devices span hosts, process 0 has the file."""
 
-    def __init__(
-        self, path: Path, job: Job, count: int, identity: Identity, tiling: Tiling
-    ) -> None:
+    def __init__(self, path: Path, run: Run, identity: Identity) -> None:
+        job, count, tiling = run.job, run.most, run.tiling
         self.path, self.job, self.count, self.identity = path, job, count, identity
         self.tiling, self.shared = tiling, spans_hosts(tiling.devices.mesh)
         self.form = BlockForm(
@@ -164,7 +163,7 @@ class Checkpoint:
             with contextlib.ExitStack() as reading:
                 self._load(accumulator, reading)
         elif self.identity.probe is not None and not self.identity.samples:
-            accumulator.sample = self.identity.probe(PROBES)
+            accumulator.sample = self.identity.probe(PROBES, False)
 
     def _load(self, accumulator: Accumulator, held: contextlib.ExitStack) -> None:
         with self._reading():
@@ -183,7 +182,7 @@ class Checkpoint:
             was = {name: was[name] for name in _NEEDED}
             probe, extent = archive.numbered("probe"), was["parts"]
             _check_extent(extent)
-        refusal, doubt = judge(self.identity, self.header, was, probe)
+        refusal, doubt = judge(self.identity, self.header, was, probe, is_older)
         if refusal is not None:
             raise self._refuse(refusal)
         if (done := max(done for _, done, _ in extent)) > self.count:
@@ -222,6 +221,8 @@ class Checkpoint:
             parts = [block for part in parts for block in retiled(part, sweep, form, self.form)]
         accumulator.restore(parts)
         accumulator.sample = probe
+        if is_older and self.identity.probe is not None:
+            accumulator.sample = self.identity.probe(len(probe[0]), False)
 
     def _warn_of(self, doubts: list[str], notes: list[str]) -> None:
         """The `notes` are doubts from before the file was last written."""

@@ -1,12 +1,9 @@
 """What tells one run from another, so that a checkpoint is resumed only by its own."""
 
-import dataclasses
-import functools
 import hashlib
-import importlib.resources
 import json
 import reprlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +11,13 @@ import numpy as np
 
 from ..._core import checks
 from ..._execution import plan
-from ..._programs.digest import digest_of
+from ..._execution.executables import compiled_per_program
+from ..._execution.fingerprint import OUR_SOURCE, fingerprint
+from ..._programs.digest import digest_of, quick_digest_of
 from ..._programs.equality import content
 from ..._programs.program import Program
 from ...generators._state import State
-from ..running.devices import Devices
 from ..running.job import Job
-from ..running.rounds import Round, pack_range, run_round
 
 _NUMPY_DEFAULTS: dict[str, Any] = {"precision": 8, "floatmode": "maxprec", "suppress": False}
 _NUMPY_DEFAULTS |= {"sign": "-", "legacy": False, "threshold": 1000}
@@ -30,15 +27,15 @@ class Identity(NamedTuple):
     """A run is known by its state, its settings, those of its statistics, and its programs.
 
     A setting that is costly to work out may be a function. `programs()` traces the user's functions
-    as for plain replicas. Their lowering may differ between releases, and then a sample of results
-    decides, which `probe(count)` gives for the first `count` replicas. If the run `samples` those
-    itself, a new file needs no probe.
+    as for plain replicas. Those may differ between releases, and then a sample of results decides.
+    `probe(count, is_older)` gives it for the first `count` replicas, in the form of formats 1 to 4
+    if the file `is_older`. If the run `samples` those itself, a new file needs no probe.
     """
 
     state: State
     settings: dict[str, Any]
     programs: Callable[[], Sequence[Program | None]] | None = None
-    probe: Callable[[int], Any] | None = None
+    probe: Callable[[int, bool], Any] | None = None
     samples: bool = False
     # Gives a hash of the programs' derivatives, if the run has a pathwise one.
     derivative: Callable[[], str] | None = None
@@ -80,24 +77,19 @@ def contents(name: str, tree: Any) -> Callable[[], dict[str, str]]:
     return setting
 
 
-@functools.cache
 def _build(chosen: plan.Plan) -> str:
     """Identifies what turns a function into a program: JAX's release, our source and the plan."""
+    return f"{jax.__version__} {fingerprint((OUR_SOURCE, chosen))}"
 
-    def sources(folder: Any) -> Iterator[bytes]:
-        for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
-            if entry.is_dir():
-                yield from sources(entry)
-            elif entry.name.endswith(".py"):
-                yield entry.read_bytes()
 
-    parts = [repr(chosen).encode(), *sources(importlib.resources.files("jaxsim"))]
-    return f"{jax.__version__} {hashlib.sha256(b''.join(parts)).hexdigest()}"
+@compiled_per_program()
+def _first_words(state: State) -> Any:
+    """A state is known by what it gives, which stays the same from release to release."""
+    return state.draw((4,))[1].words
 
 
 def header_of(identity: Identity, job: Job) -> dict[str, Any]:
-    # A state is known by what it gives, which stays the same from release to release.
-    words = jax.jit(lambda state: state.draw((4,))[1].words)(identity.state)
+    words = _first_words(identity.state)
     settings = {
         "state": np.asarray(words).tolist(),
         **{
@@ -112,7 +104,7 @@ def header_of(identity: Identity, job: Job) -> dict[str, Any]:
     }
     for statistic in job.statistics:
         settings |= statistic.settings()
-    digest = digest_of(*identity.programs()) if identity.programs else None
+    digest = quick_digest_of(*identity.programs()) if identity.programs else None
     return {
         "settings": json.loads(json.dumps(settings)),
         "build": _build(plan.current()) + (digest.meshes if digest else ""),
@@ -120,14 +112,6 @@ def header_of(identity: Identity, job: Job) -> dict[str, Any]:
         "calls_out": bool(digest and digest.outside_code),
         "derivative": identity.derivative and identity.derivative(),
     }
-
-
-def first_results(replicas: Job, count: int) -> Any:
-    """A sample of the first `count` results of a job whose programs were traced without a mesh."""
-    size = replicas.in_groups(count)
-    job = dataclasses.replace(replicas, on_device=(), on_host=(), keep=False, samples=True)
-    sample = run_round(job, pack_range(0, size, size), Round(size, 1, Devices(None))).sample
-    return jax.tree.map(lambda rows: np.asarray(rows)[0], sample)
 
 
 def _agree(old: np.ndarray, new: Any) -> bool:
@@ -164,24 +148,31 @@ def _other_settings(now: dict[str, Any], was: dict[str, Any]) -> str | None:
 
 
 def judge(
-    identity: Identity, now: dict[str, Any], was: dict[str, Any], probe: list[np.ndarray]
+    identity: Identity,
+    now: dict[str, Any],
+    was: dict[str, Any],
+    probe: list[np.ndarray],
+    is_older: bool,
 ) -> Verdict:
     """Whether a file with the header `was` and this `probe` is of the run with the header `now`."""
     if refusal := _other_settings(now["settings"], was["settings"]):
         return Verdict(refusal)
     if not identity.probe:
         return Verdict()
+    if is_older and identity.programs:
+        now = now | {"program": digest_of(*identity.programs()).text}
     if was["program"] == now["program"] and was["derivative"] == now["derivative"]:
-        if not now["calls_out"]:
+        doubt = "the function calls code outside JAX" if now["calls_out"] else None
+        # A fingerprint names the samplers, and leaves out some of their code.
+        if doubt is None and (is_older or was["build"] == now["build"]):
             return Verdict()
-        doubt = "the function calls code outside JAX"
     elif was["program"] == now["program"] and was["build"] == now["build"]:
         return Verdict("comes from another function: its pathwise derivative has changed")
     elif was["build"] == now["build"]:
         return Verdict("comes from another function, or one with other constants")
     else:
         doubt = "it comes from another release of jaxsim or JAX, or from other devices"
-    leaves = jax.tree.leaves(identity.probe(len(probe[0])))
+    leaves = jax.tree.leaves(identity.probe(len(probe[0]), is_older))
     if len(leaves) != len(probe) or not all(map(_agree, probe, leaves)):
         return Verdict("comes from another function: the first replicas now give other results")
     return Verdict(doubt=doubt)

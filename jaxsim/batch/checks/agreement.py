@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core import checks, limbs
-from ..._execution.compiling import compiled_per_program
+from ..._execution.executables import compiled_per_program
 from ..._programs.backends import PALLAS, XLA
 from ..._programs.kernel import programs_in
 from ..._programs.nudging import nudged

@@ -16,7 +16,7 @@ from ..._core.findings import Kind
 from ..._core.reporting import unchecked
 from ..._core.tracing import inside_program, traced
 from ..._execution import control
-from ..._execution.compiling import compiled_per_program
+from ..._execution.executables import compiled_per_program
 from ..._programs.dataflow import Labels
 from ..arguments.derivatives import without_gradient
 from ..model.flow import STATE

@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._core import checks
 from ..._core.findings import Kind, report
 from ..._core.limbs import Limbs
 from ..._core.pytree import pytree, static
 from ..._core.tracing import traced, tracing
-from ..._execution import control
 from ..arguments.derivatives import without_gradient
 from ..arguments.options import Options
 from ..arguments.sweep import Case, Sweep
 from ..checkpoints.resuming import run
 from ..running.job import Job, Totals
-from ..statistics.statistic import Outcome, Report, by_row
+from ..statistics.chunk import Outcome, by_row
+from ..statistics.moments import nan_if_marked
+from ..statistics.statistic import Report
 from ..stepping.pace import Pace, power_of_two
 
 # A trial holds at most about this many numbers, and is left out if too few replicas would fit.
@@ -44,7 +44,7 @@ def _kept_as(dtype: np.dtype) -> np.dtype:
     return checks.float_dtype() if checks.is_float(dtype) else checks.int_dtype()
 
 
-def _samples(outcome: Outcome, axes: int) -> list[Sample]:
+def _samples(outcome: Outcome, axes: int, xp: Any) -> list[Sample]:
     """Of an outcome whose replicas, and any cases, are the first `axes`."""
     given = [*map((outcome.flags or {}).get, ("unfinished", "bad clock")), outcome.failures]
     flags = [x.astype(bool) for x in given if x is not None]
@@ -53,12 +53,11 @@ def _samples(outcome: Outcome, axes: int) -> list[Sample]:
     tangents = jax.tree.leaves(outcome.tangents) or [None] * len(leaves)
     for leaf, tangent in zip(leaves, tangents, strict=True):
         leaf = leaf.reshape(shape := (*leaf.shape[:axes], math.prod(leaf.shape[axes:])))
-        is_float = checks.is_float(leaf.dtype)
-        usable = jnp.isfinite(leaf) if is_float else ~checks.is_marked_integer(leaf)
+        usable = xp.isfinite(nan_if_marked(leaf.astype(checks.float_dtype()), leaf, xp))
         for flag in flags:
-            usable = control.where_rows(flag, jnp.zeros_like(usable), usable)
+            usable &= ~flag[..., None]
         if tangent is not None:
-            tangent = jnp.moveaxis(tangent, 1, -1).reshape(*shape, tangent.shape[1])
+            tangent = xp.moveaxis(tangent, 1, -1).reshape(*shape, tangent.shape[1])
             tangent = tangent.astype(checks.float_dtype())
         samples.append(Sample(leaf.astype(_kept_as(leaf.dtype)), usable, tangent))
     return samples
@@ -66,9 +65,9 @@ def _samples(outcome: Outcome, axes: int) -> list[Sample]:
 
 @pytree
 class _Trial(Job):
-    def measure(self, outcome: Outcome, first: Limbs, count: Array) -> Totals:
+    def measure(self, outcome: Outcome, first: Limbs, count: Any, xp: Any = jnp) -> Totals:
         axis = len(self.row_axis)
-        samples = _samples(outcome, axis + 1)
+        samples = _samples(outcome, axis + 1, xp)
         return Totals({}, jax.tree.map(lambda x: x.swapaxes(0, axis), samples))
 
 

@@ -11,7 +11,7 @@ from ..._core import checks, limbs
 from ..._core.double_word import DoubleWord
 from ..._core.pytree import pytree, static
 from ..._execution import control
-from ..._execution.compiling import compiled_per_program
+from ..._execution.executables import compiled_per_program
 from ..._programs.program import Program
 from ...choosing._choice import permutation
 from ...choosing._resample import resample

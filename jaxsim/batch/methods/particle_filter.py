@@ -26,7 +26,6 @@ from ..arguments.snapshots import Grid, segments_of
 from ..arguments.spacing import check_spacing
 from ..model.analysis import report_unread_arguments, warn_of_slips
 from ..model.filter import TracedFilter, trace_filter, warn_of_copied_generators
-from ..model.forms import Layout
 from ..model.guards import refusing_derivatives
 from ..model.readings import first_that_traces
 from ..model.tracing import Functions
@@ -78,9 +77,10 @@ def _check_spacing(series: Inputs, found: TracedFilter) -> None:
     check_spacing(series.labels, unread)
 
 
-def _result(ending: Ending, layout: Layout, times: np.ndarray) -> Filtered:
+def _result(ending: Ending, traced_filter: TracedFilter, times: np.ndarray) -> Filtered:
     """What follows a failure is invalid, and there is no mean at a row that nothing explains."""
-    total, found, particles = ending
+    (total, found, particles), layout = ending, traced_filter.layout
+    mean = traced_filter.model.programs.observe.code.structure.unflatten(found.mean)
     xp: Any = jnp if traced(total) else np
     is_sound = xp.cumsum(found.failed > 0) == 0
 
@@ -94,7 +94,7 @@ def _result(ending: Ending, layout: Layout, times: np.ndarray) -> Filtered:
         only(is_sound[-1], total)[()],
         only(is_sound, found.term),
         only(is_sound, found.effective_size),
-        jax.tree.map(lambda x: only(is_sound & (found.effective_size > 0), x), found.mean),
+        jax.tree.map(lambda x: only(is_sound & (found.effective_size > 0), x), mean),
         found.failed[xp.argmax(found.failed > 0)],
         layout.structure.unflatten(
             x if form.key_impl is None else form.from_plain(x)
@@ -203,11 +203,12 @@ def particle_filter(
     last, unroll = int(steps[-1]), unroll_for(cost_of(model.programs.step))
     # A row at the time of the one before takes no step, so the rows are then not a grid.
     grid = Grid.of(last, steps) if np.diff(steps).all() else None
-    course = Course(model, None, segments_of(last, np.unique(steps)), last, grid, None, unroll, XLA)
+    mean = last // len(np.unique(steps))
+    course = Course(model, None, segments_of(last, np.unique(steps)), grid, mean, None, unroll, XLA)
     scored = found.scored(series.arrays)
     rows = _rows(series.arrays, are_missing(scored), steps, share, count)
     own = Filter(course, found.score, found.reset, source, rows, count, method)
     state, ending = run_filter(own)
     ending = ending if tracing() else jax.device_get(ending)
     report_problems(ending.at_rows, count, model.causes, state.valid, lambda: are_partial(scored))
-    return state, _result(ending, found.layout, steps)
+    return state, _result(ending, found, steps)

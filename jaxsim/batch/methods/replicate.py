@@ -15,7 +15,7 @@ from ..._core.limbs import Limbs
 from ..._core.pytree import pytree, static
 from ..._execution import plan
 from ..._programs.backends import XLA
-from ..._programs.cost import cost_of, is_short
+from ..._programs.cost import cost_of, drawing_cost, is_short
 from ..._programs.dataflow import inputs_reaching, passed_on
 from ..._programs.differentiability import is_held_on_purpose
 from ..._programs.draws import origins_of, takes_any_draws
@@ -23,21 +23,24 @@ from ..._programs.failures import BITS, Causes, possible_causes, run_noting_fail
 from ..._programs.mapping import Mapper, Vmap
 from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers
+from ...generators._operations import stream
 from ...generators._state import State
 from ..arguments.options import FilePath, Options
 from ..arguments.params import Params, noting_default_common
 from ..arguments.sweep import Case, with_case
 from ..arguments.values import called_as, checked_result, one_boolean
-from ..checkpoints.identity import Identity, first_results
+from ..checkpoints.identity import Identity
 from ..checks.checking import Knowledge
 from ..model.analysis import report_outer_draws
 from ..model.flow import STATE, Function
 from ..model.unread import report_unread_sweep
 from ..results.summary import Summary
-from ..running.job import Job
-from ..statistics.statistic import Outcome
+from ..running.general import first_outcome
+from ..running.job import Job, sample_of
+from ..statistics.chunk import Outcome
 from ..statistics.wanted import Wanted
 from ..stepping.pace import Pace, pace_for
+from ..stepping.places import Buffers
 from ..stepping.replicas import Replicas
 from .study import Study, Subject
 
@@ -46,7 +49,7 @@ def _one_call(calls: "_Calls", _: Mapper, state: State, case: Case) -> Outcome:
     params = with_case(calls.params, case)
     values, failures = run_noting_failures(calls.fn, calls.causes, state, params)
     selected = None if calls.where is None else calls.where(values, params)
-    return Outcome(values, failures=failures, selected=selected)
+    return Outcome(jax.tree.leaves(values), failures=failures, selected=selected)
 
 
 @pytree
@@ -66,15 +69,22 @@ class _Calls:
 
     def __call__(self, first: Limbs, size: int, count: Array) -> Outcome:
         one = Partial(_one_call, dataclasses.replace(self, replicas=None))  # type: ignore[arg-type]
-        if is_short(self.fn) and self.replicas.backend == XLA:
+        if is_short(self.fn) and self.replicas.backend == XLA and type(self.replicas) is Replicas:
             return self.replicas.map(functools.partial(one, Vmap()), first, size, count)
         bits = BITS if self.causes else None
         selected = None if self.where is None else self.where.example
-        example = Outcome(self.fn.example, failures=bits, selected=selected)
+        example = Outcome(jax.tree.leaves(self.fn.example), failures=bits, selected=selected)
         return self.replicas.run(one, example, first, size, count)
 
     def flat(self, first: Limbs, size: int, count: Array) -> Outcome:
         return self.replicas.flat(self(first, size, count))
+
+    @property
+    def results(self) -> tuple[int, None]:
+        return sum(x.size for x in jax.tree.leaves(self.fn.example)), None
+
+    def general(self, buffers: Buffers, pauses: bool) -> "_Calls":
+        return self
 
 
 def _trace(fn: Any, where: Any, params: Params, replicas: Replicas) -> Function:
@@ -86,10 +96,15 @@ def _trace(fn: Any, where: Any, params: Params, replicas: Replicas) -> Function:
     return Function(program, len(params.arrays), where)
 
 
-def _probe(fn: Callable[..., Any], params: Params, replicas: Replicas, count: int) -> Any:
-    replicas = dataclasses.replace(replicas, own_streams=None, backend=XLA)
+def _probe(
+    fn: Callable[..., Any], params: Params, source: Replicas, pace: Pace, count: int, is_older: bool
+) -> Any:
+    """The first results of row 0. Formats 1 to 4 did not give that row its own stream."""
+    parent = source.parent if is_older or not source.own_streams else stream(source.parent, 0)
+    replicas = Replicas(parent, source.method, source.digits)
     runner = _Calls.of(_trace(fn, None, params, replicas), params, replicas)
-    return first_results(Job.giving(runner.fn.example, runner, (), method=replicas.method), count)
+    job = Job.giving(runner.fn.example, runner, (), method=replicas.method)
+    return list(map(sample_of, first_outcome(job, count, count, pace).values))
 
 
 @plan.follows_mesh
@@ -191,6 +206,7 @@ def replicate(
     arrays = jax.tree.leaves(traced.programs)
     source = study.guarding_derivatives(study.source, lambda: program, arrays, [], False)
     pace = pace_for(cost_of(program, inputs=study.swept_elements))
+    pace = pace._replace(drawing=drawing_cost(program, len(flat.arrays)))
     runner = _Calls.of(traced, flat, source)
 
     def plain() -> Function:
@@ -223,8 +239,8 @@ def replicate(
             {"run": "replicate"},
             programs=lambda: plain().programs,
             derivative=study.derivative_digest(plain),
-            probe=functools.partial(_probe, fn, flat, source),
-            samples=flat.sweep is None,
+            probe=functools.partial(_probe, fn, flat, source, pace),
+            samples=True,
         ),
         known=Knowledge(
             labels, False, lambda i: is_held_on_purpose(program, i - len(flat.arrays)), tilted

@@ -15,9 +15,9 @@ from ..._core.double_word import DoubleWord, low_words
 from ..._core.findings import Kind, holding_findings, report
 from ..._core.tracing import traced, tracing
 from ..._execution import control, plan
-from ..._execution.compiling import compiled_per_program
+from ..._execution.executables import compiled_per_program
 from ..._programs.backends import PALLAS, XLA
-from ..._programs.cost import cost_of
+from ..._programs.cost import Cost, cost_of, drawing_cost
 from ..._programs.dataflow import inputs_reaching
 from ..._programs.differentiability import is_held_on_purpose
 from ..._programs.draws import takes_any_draws
@@ -47,17 +47,20 @@ from ..model.guards import refusing_through_stops
 from ..model.model import Model
 from ..model.tracing import Functions, trace_model
 from ..results.summary import Simulation
-from ..running.job import PROBE_STEPS, PROBES, sample_of
+from ..running.general import first_outcome
+from ..running.job import PROBE_STEPS, PROBES, Job, sample_of
 from ..statistics.wanted import Wanted
 from ..stepping.course import Course
 from ..stepping.pace import Pace
-from ..stepping.replicas import Replicas
+from ..stepping.replicas import MAX_REPLICAS, Replicas
 from ..stepping.runner import Stepping
 from ..stepping.slots import even_pace, slots_for, uneven_pace, unroll_for
 from ..stepping.ticks import allowing_for_ticks
 from .study import Study, Subject
 
 _MAX_STEPS, _TILTED_STEPS = 2**48, 4096
+# A guess at the steps of a replica that may stop early.
+_SHORT_LIFE = 16
 _STALLED = ". A float clock also stands still if its waits are too small for its dtype to add"
 
 
@@ -149,7 +152,7 @@ def _knowledge(
 
 
 @compiled_per_program("steps")
-def _probe(model: Model, source: Replicas, steps: int) -> Any:
+def _older_probe(model: Model, source: Replicas, steps: int) -> Any:
     found = source.map(lambda s, _: model.plain_loop(s, steps), limbs.constant(0), PROBES, PROBES)
     # A low word holds only rounding errors, which change with the compiler and the device.
     seen, ended, time = (low_words(jax.tree.structure(found[i])) for i in (0, 1, 3))
@@ -158,8 +161,30 @@ def _probe(model: Model, source: Replicas, steps: int) -> Any:
     return [x[:, :0] if is_low else x for x, is_low in pairs]
 
 
-def _identity(functions: Functions, model: Model, study: Study, steps: int, times: Any) -> Identity:
-    state = study.state
+def _probe(functions: Functions, study: Study, steps: int, times: Any, pace: Pace) -> Any:
+    """The x and the results of row 0's first replicas after a few `steps`, by the run's program."""
+    source, sweep = dataclasses.replace(study.source, backend=XLA), study.params.sweep
+    model = trace_model(functions, source.example())
+    times = times if times is None or functions.clock else np.array([steps], times.dtype)
+    runner = _runner_and_pace(model, source, steps, times, study)[0]
+    runner = Stepping(runner.course, source.reading(model.tables, MAX_REPLICAS))
+    sweep = sweep if sweep and sweep.is_on_host else None
+    job = Job(runner, (), (), (), None, source.method, sweep=sweep)
+    found = first_outcome(job, PROBES, study.replicas, pace)
+    are_low = model.low_words + low_words(model.programs.observe.code.structure)
+    pairs = zip(map(sample_of, found.x + found.values), are_low, strict=True)
+    return [x[:, :0] if is_low else x for x, is_low in pairs]
+
+
+def _identity(
+    functions: Functions, model: Model, study: Study, steps: int, times: Any, pace: Pace
+) -> Identity:
+    state, few = study.state, min(steps, PROBE_STEPS)
+
+    def probe(_: int, is_older: bool) -> Any:
+        if is_older:
+            return _older_probe(plain_model(), Replicas(state), few)
+        return _probe(functions, study, few, times, pace)
 
     def plain_model() -> Model:
         return trace_model(functions, Replicas(state).example())
@@ -183,7 +208,7 @@ def _identity(functions: Functions, model: Model, study: Study, steps: int, time
         state,
         settings,
         programs=programs,
-        probe=lambda _: _probe(plain_model(), Replicas(state), min(steps, PROBE_STEPS)),
+        probe=probe,
         derivative=study.derivative_digest(lambda: TracedModel(plain_model())),
         tables=model.tables,
     )
@@ -214,7 +239,18 @@ def _runner_and_pace(
     if sweep and not sweep.can_pause:
         pace = pace._replace(chunks=1, first_slice=None)
     times = on_the_clock(times, clock.example) if clock else times
-    course = Course(model, times, segments, steps, grid, slots, unroll_for(step), source.backend)
+    mean_segment = steps // (len(segments.length) - 1)
+    course = Course(
+        model, times, segments, grid, mean_segment, slots, unroll_for(step), source.backend
+    )
+    whole, life = cost_of(*model.programs), min(steps, _SHORT_LIFE) if model.stops else steps
+    others = len(model.dtypes) + len(model.inputs) + len(model.params)
+    pace = pace._replace(
+        replica=Cost(max(whole.width, step.width), whole.operations + step.operations * life),
+        longest=step.operations * steps,
+        drawing=drawing_cost(step_program, others) * life
+        + cost_of(model.programs.start).operations,
+    )
     return Stepping(course, source.reading(model.tables, study.replicas)), pace
 
 
@@ -370,9 +406,9 @@ def simulate(
     )
     source = _guarding_derivatives(model, source, study)
     runner, pace = _runner_and_pace(model, source, steps, times, study)
-    identity = _identity(functions, model, study, steps, times)
+    identity = _identity(functions, model, study, steps, times, pace)
     if may_have_ticks(model):
-        exact, runner = runner, allowing_for_ticks(runner, functions, study.options)
+        exact, runner = runner, allowing_for_ticks(runner, steps, functions, study.options)
         if study.options.checkpoint:
             identity = identity._replace(
                 has_ticks=bool(np.any(runner.course.times != exact.course.times))

@@ -16,7 +16,7 @@ from ..._programs.program import Program
 from ...generators._state import State
 from ..arguments.sweep import Case, row_key, with_case
 
-# What `observe` gives, and the failures of any draws that it makes.
+# The leaves of what `observe` gives, and the failures of any draws that it makes.
 Seen = tuple[Any, Array | None]
 
 
@@ -97,9 +97,14 @@ class Model:
         return self.programs.clock is not None and is_float(self.programs.clock.example.dtype)
 
     @property
+    def x_types(self) -> list[Any]:
+        pairs = zip(self.programs.start.example[1], self.dtypes, strict=True)
+        return [jax.ShapeDtypeStruct(leaf.shape, dtype) for leaf, dtype in pairs]
+
+    @property
     def seen_types(self) -> Seen:
         observe = self.programs.observe
-        return observe.example, BITS if possible_causes(observe) else None
+        return jax.tree.leaves(observe.example), BITS if possible_causes(observe) else None
 
     def _after(self, program: Program, failures: Array | None, case: Case, *given: Any) -> Replica:
         params = with_case(self.params, case)
@@ -144,10 +149,11 @@ class Model:
 
     def observe(self, x: list[Array], case: Case) -> Seen:
         params = with_case(self.params, case)
-        return run_noting_failures(self.programs.observe, self.causes, x, params)
+        values, failures = run_noting_failures(self.programs.observe, self.causes, x, params)
+        return jax.tree.leaves(values), failures
 
     def observe_again(self, x: list[Array], case: Case) -> Any:
-        return self.repeat and self.repeat(x, with_case(self.params, case))
+        return self.repeat and jax.tree.leaves(self.repeat(x, with_case(self.params, case)))
 
     def plain_loop(self, state: State, steps: int) -> tuple[Any, ...]:
         """After some steps: what `observe` and `until` give, x, and any clock. It is not fast."""
@@ -161,4 +167,4 @@ class Model:
         replica = self.start(state, {})
         x = (control.scan(step, replica, jnp.arange(steps))[0] if steps else replica).x
         time = self.programs.clock and self.clock(x, {})
-        return self.observe(x, {})[0], self.until(x, {}), x, time
+        return self.programs.observe(x, self.params), self.until(x, {}), x, time

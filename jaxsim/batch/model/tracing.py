@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from ..._core import checks
 from ..._core.double_word import DoubleWord, low_words
+from ..._core.tracing import tracing
+from ..._execution import plan
 from ..._programs.dataflow import inputs_reaching, returns_unchanged
 from ..._programs.draws import repositions_a_state
 from ..._programs.failures import possible_causes
@@ -19,6 +21,7 @@ from ...generators._state import State
 from ..arguments.clock import on_the_clock
 from ..arguments.params import Params
 from ..arguments.series import Inputs
+from ..arguments.snapshots import TABLE, padded, size_class
 from ..arguments.values import called_as, checked_result, one_boolean, takes
 from .averaging import Windows, with_averages
 from .forms import Form, Layout
@@ -174,7 +177,10 @@ def _windows(functions: Functions, clock: Program | None) -> Windows | None:
     times, limits = DoubleWord.of(functions.times), functions.limits
     if limits is None:
         limits = times if clock is None else on_the_clock(functions.times, clock.example)
-    return Windows(times, limits)
+    windows = Windows(times, limits)
+    if tracing() or not plan.on_cpu():
+        return windows
+    return padded(windows, size_class(len(times), TABLE))
 
 
 def trace_model(functions: Functions, state: State) -> Model:

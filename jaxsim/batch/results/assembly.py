@@ -13,9 +13,10 @@ from ..arguments.derivatives import may_be_differentiated
 from ..arguments.params import Params
 from ..checks import counts as problems
 from ..running.job import Job
+from ..statistics.chunk import by_row
 from ..statistics.estimate import Estimate
 from ..statistics.groups import with_rounding
-from ..statistics.statistic import Report, by_row
+from ..statistics.statistic import Report
 from .gradients import with_gradients
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,6 @@ import numpy as np
 
 from ..._core import checks
 from ..._core.resources import check_memory
-from .devices import Devices
 from .job import Job, Totals
 
 
@@ -23,6 +23,10 @@ class PausedChunk(NamedTuple):
 
     def arrays(self) -> list[np.ndarray]:
         return [np.asarray(leaf)[self.at] for leaf in self.leaves]
+
+    def part(self, start: int, count: int) -> "PausedChunk":
+        at = self.at[start : start + count]
+        return PausedChunk(self.leaves, at, self.work_done * len(at) / len(self.at))
 
 
 class Progress(NamedTuple):
@@ -46,8 +50,18 @@ def _without_first(paused: tuple[PausedChunk, ...], count: int) -> tuple[PausedC
         count, paused = count - len(paused[0].at), paused[1:]
     if not (paused and count):
         return paused
-    leaves, at, work_done = paused[0]
-    return PausedChunk(leaves, at[count:], work_done * (1 - count / len(at))), *paused[1:]
+    return paused[0].part(count, len(paused[0].at)), *paused[1:]
+
+
+def in_stretches(
+    progress: Progress, start: int, stop: int
+) -> Iterator[tuple[int, int, PausedChunk | None]]:
+    """The replicas from `start` to `stop`, cut into those of each paused chunk and the rest."""
+    for chunk in _without_first(progress.paused, start - progress.done):
+        if count := min(len(chunk.at), stop - start):
+            yield start, (start := start + count), chunk.part(0, count)
+    if start < stop:
+        yield start, stop, None
 
 
 def _widened(x: np.ndarray) -> np.ndarray:
@@ -141,7 +155,7 @@ class Accumulator:
         stores = jax.tree.leaves(self.kept(rows, start, done))
         for store, x in zip(stores, new.results.leaves, strict=False):
             store[...] = x.swapaxes(0, len(self.job.row_axis))
-        if not start and new.sample is not None:
+        if not (start or rows.start) and new.sample is not None:
             self.sample = jax.tree.map(lambda x: x[:count], new.sample)
         with np.errstate(all="ignore"):
             totals = Totals(jax.tree.map(_widened, statistics))
@@ -150,14 +164,7 @@ class Accumulator:
                 totals.statistics[x.name] = x.absorb(old.statistics[x.name], start, new.results)
         self._replace(Progress(totals, done, _without_first(paused, count), rows))
 
-    def add_devices(self, stacked: Totals, devices: Devices, count: int, per_share: int) -> None:
-        """Take in `count` replicas, of which each share in turn has up to `per_share`."""
-        arrays = devices.by_share(jax.tree.map(np.asarray, stacked))
-        for share, begin in enumerate(range(0, count, per_share)):
-            own = jax.tree.map(operator.itemgetter(share), arrays)
-            self.add(own, min(per_share, count - begin))
-
-    def record_paused(self, chunk: PausedChunk) -> None:
+    def record_paused(self, chunks: tuple[PausedChunk, ...]) -> None:
         """Record the latest state of the replicas that come next."""
-        later = _without_first(self.progress.paused, len(chunk.at))
-        self._replace(self.progress._replace(paused=(chunk, *later)))
+        later = _without_first(self.progress.paused, sum(len(x.at) for x in chunks))
+        self._replace(self.progress._replace(paused=chunks + later))

@@ -86,4 +86,7 @@ def with_rows_joined(stacked: Totals) -> Totals:
         return x.reshape(*x.shape[:axis], x.shape[axis] * x.shape[axis + 1], *x.shape[axis + 2 :])
 
     statistics = jax.tree.map(lambda x: joined(x, 0), stacked.statistics)
-    return stacked.with_replicas(lambda x: joined(x, 1))._replace(statistics=statistics)
+    sample = jax.tree.map(lambda x: x[0], stacked.sample)
+    return stacked.with_replicas(lambda x: joined(x, 1))._replace(
+        statistics=statistics, sample=sample
+    )

@@ -13,20 +13,19 @@ from ..._core import checks
 from ..._core.limbs import Limbs
 from ..._core.pytree import pytree, static
 from ..._core.tracing import tracing
-from ..._execution import control, layout
-from ..._execution.compiling import compiled
+from ..._execution import layout
 from ..arguments.sweep import Sweep
+from ..statistics.chunk import Chunk, Outcome
 from ..statistics.groups import GROUP_SIZES
 from ..statistics.selection import SELECTED
 from ..statistics.statistic import (
-    Chunk,
-    OnDevice,
+    Mergeable,
     OnHost,
-    Outcome,
     Report,
     Results,
     Shapes,
     Statistic,
+    analysed,
     shapes_of,
 )
 from ..stepping.cases import by_rows, for_cases, run_cases
@@ -63,12 +62,14 @@ def sample_of(values: Array) -> Array:
     return rows[:, :: max(rows.shape[1] // _PROBE_WIDTH, 1)]
 
 
-@compiled()
-def _measure(statistics: tuple[OnDevice, ...], chunk: Chunk) -> dict[str, Any]:
-    chunk = chunk._replace(ran=chunk.used)
-    if chunk.outcome.selected is not None:
-        used = chunk.used & chunk.outcome.selected
-        chunk = chunk._replace(used=used, used_count=control.count_true(used, np.dtype(np.int32)))
+def _measure(given: tuple[Any, ...], axis: int, xp: Any) -> dict[str, Any]:
+    statistics, outcome, first, count, baseline, variants = given
+    shape = outcome.values[0].shape[: axis + 1]
+    used = ran = xp.broadcast_to(xp.arange(shape[-1], dtype=np.int32) < count, shape)
+    count = xp.broadcast_to(count, shape[:-1])
+    if outcome.selected is not None:
+        count = (used := ran & outcome.selected).sum(-1, dtype=np.int32)
+    chunk = Chunk(outcome, used, count, first, ran, baseline, variants)
     return {statistic.name: statistic.measure(chunk) for statistic in statistics}
 
 
@@ -81,8 +82,8 @@ class Job:
     With a `sweep`, each replica runs once in each of its cases.
     """
 
-    runner: Callable[[Limbs, int, Array], Outcome]
-    on_device: tuple[OnDevice, ...]
+    runner: Any
+    mergeable: tuple[Mergeable, ...]
     on_host: tuple[OnHost, ...]
     shapes: Shapes = static()
     structure: Any = static()
@@ -94,14 +95,14 @@ class Job:
     @classmethod
     def giving(cls, example: Any, runner: Any, statistics: Any, **options: Any) -> "Job":
         assert len({x.name for x in statistics}) == len(statistics), "names must differ"
-        on_device = tuple(x for x in statistics if isinstance(x, OnDevice))
+        mergeable = tuple(x for x in statistics if isinstance(x, Mergeable))
         on_host = tuple(x for x in statistics if isinstance(x, OnHost))
         structure = jax.tree.structure(example)
-        return cls(runner, on_device, on_host, shapes_of(example), structure, **options)
+        return cls(runner, mergeable, on_host, shapes_of(example), structure, **options)
 
     @property
     def statistics(self) -> tuple[Statistic, ...]:
-        return *self.on_device, *self.on_host
+        return *self.mergeable, *self.on_host
 
     @property
     def example(self) -> Any:
@@ -149,43 +150,35 @@ class Job:
         return Totals(jax.tree.map(lambda x: np.broadcast_to(x, shape + x.shape), totals))
 
     def empty(self, real: np.dtype, integer: np.dtype) -> Totals:
-        return self._for_each_row({x.name: x.empty(real, integer) for x in self.on_device})
+        return self._for_each_row({x.name: x.empty(real, integer) for x in self.mergeable})
 
     def blank(self, count: int) -> Totals:
         """Read-only arrays with the shapes of the host's totals after `count` replicas."""
         return self._for_each_row({x.name: x.blank(count) for x in self.statistics})
 
-    def _starting_rows(self, first: Limbs, size: int, count: Array, stream: Array | None) -> Any:
-        """Those of a row of the sweep, which may have a `stream` of its own."""
-        source = getattr(self.runner, "replicas", None)
-        return source and source.starting_rows(first, size, count, stream)
-
-    def measure(self, outcome: Outcome, first: Limbs, count: Array) -> Totals:
+    def measure(self, outcome: Outcome, first: Limbs, count: Any, xp: Any = jnp) -> Totals:
         """The totals of the `count` replicas from `first` on, which `outcome` begins with."""
-        gives_values = self.keep or bool(self.on_host)
-        if sum(x.reads_all for x in self.on_device) > 1 or self.sweep or gives_values:
+        gives_values, variants, baseline = self.keep or bool(self.on_host), None, None
+        if xp is jnp and (
+            sum(x.reads_all for x in self.mergeable) > 1 or self.sweep or gives_values
+        ):
             # XLA would otherwise repeat the runner's last steps for each statistic.
             outcome = layout.materialize(lambda: outcome)
-        size = jax.tree.leaves(outcome.values)[0].shape[len(self.row_axis)]
-        used = jnp.arange(size, dtype=jnp.int32) < count
-        chunk = Chunk(outcome, used, count, first)
-        if self.sweep is None:
-            chunk = chunk._replace(starting_rows=self._starting_rows(first, size, count, None))
-            found = _measure(self.on_device, chunk)
-            sample = jax.tree.map(sample_of, outcome.values) if self.samples else None
-            values, selected = (outcome.values, outcome.selected) if gives_values else (None, None)
-            return Totals(found, values, sample, selected)
-
-        def of_row(own: Outcome, variants: Any, stream: Array | None) -> Any:
-            starts = self._starting_rows(first, size, count, stream)
-            row = chunk._replace(outcome=own, baseline=baseline, variants=variants)
-            return _measure(self.on_device, row._replace(starting_rows=starts))
-
-        rows, variants, baseline = by_rows(self.sweep, outcome)
-        totals = Totals(jax.vmap(of_row)(rows, variants, self.sweep.streams))
+        outcome = outcome._replace(values=jax.tree.leaves(outcome.values))
+        if self.sweep is not None:
+            outcome, variants, baseline = by_rows(self.sweep, outcome)
+        given = self.mergeable, outcome, first, count, baseline, variants
+        totals = Totals(analysed(xp, _measure, given, len(self.row_axis)))
+        if self.samples:
+            row = (0,) * len(self.row_axis)
+            totals = totals._replace(sample=[sample_of(x[row]) for x in outcome.values])
         if gives_values:
-            totals = totals._replace(values=rows.values, selected=rows.selected)
-        return totals.with_replicas(lambda x: x.swapaxes(0, 1))
+            totals = totals._replace(values=outcome.values, selected=outcome.selected)
+        return totals.with_replicas(lambda x: x.swapaxes(0, len(self.row_axis)))
+
+    def without_statistics(self) -> "Job":
+        """All that the model's own programs depend on."""
+        return Job(self.runner, (), (), (), None, self.method, sweep=self.sweep)
 
     def merge(self, old: Totals, new: Totals, share: Any, xp: Any) -> Totals:
         """The device's statistics of two sets of replicas, of which `new` has this share."""
@@ -193,7 +186,7 @@ class Job:
         if SELECTED in a:
             real = np.float64 if xp is np else checks.float_dtype()
             share = b[SELECTED].astype(real) / xp.maximum(a[SELECTED] + b[SELECTED], 1).astype(real)
-        return Totals({x.name: x.merge(a[x.name], b[x.name], share, xp) for x in self.on_device})
+        return Totals({x.name: x.merge(a[x.name], b[x.name], share, xp) for x in self.mergeable})
 
     def report(
         self, totals: Totals, replicas: int, wanted: Callable[[Statistic], bool] = lambda _: True

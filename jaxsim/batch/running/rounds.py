@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +11,8 @@ from jax import Array
 
 from ..._core import checks, limbs
 from ..._core.limbs import Limbs
-from ..._execution import control
-from ..._execution.compiling import compiled_per_program
-from .accumulator import Accumulator
+from ..._execution import control, plan
+from ..._execution.executables import compiled_per_program
 from .devices import Devices, with_rows_joined
 from .job import Job, Totals
 from .tiling import Tiling
@@ -35,6 +33,24 @@ class Round(NamedTuple):
     @property
     def width(self) -> int:
         return self.per_share * self.devices.shares
+
+
+def even_round(job: Job, count: int, tiling: Tiling) -> Round:
+    """Equal rounds of equal chunks for `count` replicas, so that little of the last is padding."""
+    _, devices, given, pace = tiling
+    per_share = -(-count // devices.shares)
+    if given is not None:
+        return Round(job.in_groups(min(given, per_share)), 1, devices)
+    if job.sweep and per_share <= pace.chunk:
+        # A long axis of replicas is padded to whole vectors, since XLA does the rest one by one.
+        return Round(job.in_groups(per_share + -per_share % 8 * (per_share > 64)), 1, devices)
+    all_chunks = -(-per_share // pace.chunk)
+    rounds = -(-all_chunks // pace.chunks)
+    chunks = -(-all_chunks // rounds)
+    size = -(-per_share // (rounds * chunks))
+    # Four significant bits, so that similar counts share a compiled program.
+    step = 1 << max(size.bit_length() - 4, 0)
+    return Round(job.in_groups(-(-size // step) * step), chunks, devices)
 
 
 def pack_range(first: int, count: int, per_chunk: int) -> np.ndarray:
@@ -74,7 +90,15 @@ def _on_device(job: Job, packed: Array, shape: Round) -> Totals:
     if shape.chunks == 1:
         return run_chunk(jnp.uint32(0))[0]
     start = (jnp.uint32(0), jax.tree.map(jnp.asarray, job.empty(real, checks.int_dtype())))
-    (_, totals), each = control.scan(lambda carry, _: add_chunk(carry), start, length=shape.chunks)
+
+    def unless_empty(carry: tuple[Array, Totals], _: None) -> Any:
+        if shape.traced or shape.devices.mesh is not None or not plan.on_cpu():
+            return add_chunk(carry)
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(add_chunk, carry)[1])
+        has_any = chunk_of(packed, carry[0])[1] > 0
+        return control.branch(has_any, lambda: add_chunk(carry), lambda: (carry, nothing))
+
+    (_, totals), each = control.scan(unless_empty, start, length=shape.chunks)
     return each.with_replicas(lambda x: jax.lax.collapse(x, 0, 2))._replace(
         statistics=totals.statistics, sample=jax.tree.map(operator.itemgetter(0), each.sample)
     )
@@ -88,21 +112,6 @@ def run_round(job: Job, packed: Array, shape: Round) -> Totals:
         return None, _on_device(job, packed, shape)
 
     return shape.devices.run(run, shape.traced)(job, packed, None)[1]
-
-
-def run_in_rounds(job: Job, accumulator: Accumulator, end: int, shape: Round) -> Iterator[None]:
-    """Run up to replica `end`, and yield after each round. The devices work one round ahead."""
-
-    def launch(start: int) -> Any:
-        count = min(shape.width, end - start)
-        return run_round(job, pack_range(start, count, shape.size), shape) if count > 0 else None
-
-    ahead = launch(accumulator.done)
-    for start in range(accumulator.done, end, shape.width):
-        current, ahead = ahead, launch(start + shape.width)
-        count = min(shape.width, end - start)
-        accumulator.add_devices(current, shape.devices, count, shape.per_share)
-        yield
 
 
 def _whole_block(job: Job, count: int, shape: Round) -> Totals:
@@ -129,9 +138,10 @@ def _all_blocks(job: Job, count: int, shape: Round, rows: int) -> Totals:
     return totals.with_replicas(lambda x: x[:, : job.rows])._replace(statistics=statistics)
 
 
-def run_traced(job: Job, count: int, size: int, tiling: Tiling) -> Totals:
+def run_traced(job: Job, count: int, tiling: Tiling) -> Totals:
     """All the replicas of each block as one long round, inside the caller's transformation."""
-    for statistic in job.on_device:
+    size = even_round(job, count, tiling).size
+    for statistic in job.mergeable:
         statistic.check_countable(count)
     checks.integer("the number of chunks under jit", -(-count // size), 1, 2**31 - 1)
     shape = Round(size, -(-count // (size * tiling.devices.shares)), tiling.devices, traced=True)
@@ -141,4 +151,6 @@ def run_traced(job: Job, count: int, size: int, tiling: Tiling) -> Totals:
         totals = _all_blocks(job, count, shape, tiling.rows)
     statistics = totals.statistics | {x.name: totals.results for x in job.on_host}
     values = jax.tree.map(lambda x: x.swapaxes(0, len(job.row_axis)), totals.values)
-    return Totals(statistics, values)
+    return Totals(
+        statistics, job.structure.unflatten(jax.tree.leaves(values)) if job.keep else None
+    )

@@ -34,8 +34,11 @@ def _ceiling(a: int, b: int) -> int:
     return -(-a // b)
 
 
-def tiling_for(job: Job, count: int, options: Options, pace: Pace) -> Tiling:
-    """For `count` replicas of each row. `options` and `pace` count those of all rows together."""
+def tiling_for(job: Job, count: int, options: Options, pace: Pace, given: int = 0) -> Tiling:
+    """For `count` replicas of each row. `options` and `pace` count those of all rows together.
+
+    The rows of a block may be `given`.
+    """
     if (sweep := job.sweep) is None:
         return Tiling(1, Devices(options.mesh), options.chunk, pace)
     total, groups = device_count(options.mesh), count // job.group
@@ -52,7 +55,7 @@ def tiling_for(job: Job, count: int, options: Options, pace: Pace) -> Tiling:
     rows = max(
         limit // replicas, min(least, max(limit // job.group, 1) if options.chunk else least)
     )
-    rows = _ceiling(own_rows, _ceiling(own_rows, rows))
+    rows = given * devices.shares // total or _ceiling(own_rows, _ceiling(own_rows, rows))
 
     chunk = max(limit // rows, 1)
     usual = max(power_of_two(chunk), replicas if replicas <= chunk else 1)

@@ -10,9 +10,9 @@ from ..._core.findings import Kind, report
 from ..._core.parameters import numeric
 from ..._core.pytree import for_each_leaf
 from ..._core.tracing import tracing
+from ..statistics.chunk import by_row
 from ..statistics.groups import GROUP_SIZES
 from ..statistics.skewness import replicas_needed
-from ..statistics.statistic import by_row
 from ..stepping.pace import FIRST_CHECK
 from .job import Job, Totals
 

@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from ..._core import checks
 from ..._core.pytree import pytree, static
-from ..._execution import control
+from .chunk import Chunk, by_row, fixed
 from .groups import GROUP_SIZES
 from .moments import as_two_floats, root
-from .statistic import Chunk, OnDevice, Report, by_row
+from .statistic import Mergeable, Report
 
 # For each method: how many batches there are, and how many consecutive replicas share one.
 _BATCHES = {"plain": (64, 1), "antithetic": (64, 2), "sobol": (GROUP_SIZES["sobol"], 1)}
@@ -58,19 +56,21 @@ def fixed_signs(shape: tuple[int, ...], leaf: int, xp: Any) -> Any:
     return xp.where(hashed(words).reshape(shape) >> 31 == 0, 1.0, -1.0)
 
 
-def measure_batches(chunk: Chunk, by_batch: Callable[[Array], Array]) -> Total:
+def measure_batches(chunk: Chunk, by_batch: Callable[[Any], Any]) -> Total:
     """`by_batch` sums an array of replicas within each batch."""
+    xp, axis = chunk.xp, chunk.axis
+    first = None if chunk.outcome.selected is None else chunk.used.argmax(-1, keepdims=True)
 
-    def sums(leaf: Array) -> _Sums:
+    def sums(leaf: Any) -> _Sums:
         # From a common centre, the sums keep their precision beside a large mean.
-        centre = lax.stop_gradient(control.gather(leaf, first).astype(checks.float_dtype()))
-        centre = jnp.where(chunk.used_count > 0, centre, 0)
-        high, low = as_two_floats(leaf)
-        gaps = high - centre[None] if low is None else high - centre[None] + low
-        return _Sums(centre, by_batch(control.where_rows(chunk.used, gaps, 0)))
+        one = chunk.cut(leaf, slice(1))
+        one = one if first is None else xp.take_along_axis(leaf, by_row(first, leaf), axis)
+        centre = xp.where(by_row(chunk.count, one) > 0, fixed(one, xp).astype(chunk.real), 0)
+        high, low = as_two_floats(leaf, chunk)
+        gaps = high - centre if low is None else high - centre + low
+        return _Sums(centre.squeeze(axis), by_batch(chunk.only_used(gaps)))
 
-    first = jnp.int32(0) if chunk.outcome.selected is None else jnp.argmax(chunk.used)
-    return by_batch(chunk.used.astype(checks.int_dtype())), list(map(sums, chunk.leaves))
+    return by_batch(chunk.used.astype(chunk.integer)), list(map(sums, chunk.leaves))
 
 
 def batch_errors(total: Total, filled: int, xp: Any, widening: float = 1) -> list[Any]:
@@ -90,7 +90,7 @@ def batch_errors(total: Total, filled: int, xp: Any, widening: float = 1) -> lis
     return list(map(errors, leaves))
 
 
-class BatchSums(OnDevice):
+class BatchSums(Mergeable):
     """The total of a statistic that sums its replicas in batches."""
 
     @property
@@ -136,12 +136,15 @@ class Batches(BatchSums):
 
     def measure(self, chunk: Chunk) -> Total:
         batches, run = _BATCHES[self.method]
-        turn = (jnp.asarray(chunk.first[0]) // run % batches).astype(jnp.int32)
+        xp, axis = chunk.xp, chunk.axis
+        turn = (xp.asarray(chunk.first[0]) // run % batches).astype(np.int32)
 
-        def by_batch(x: Array) -> Array:
-            x = jnp.pad(x, [(0, -len(x) % (batches * run))] + [(0, 0)] * (x.ndim - 1))
-            x = x.reshape(len(x) // (batches * run), batches, run, *x.shape[1:])
-            return jnp.roll(x.sum(0, dtype=x.dtype).sum(1, dtype=x.dtype), turn, 0)
+        def by_batch(x: Any) -> Any:
+            more = -x.shape[axis] % (batches * run)
+            x = xp.pad(x, [(0, more * (i == axis)) for i in range(x.ndim)]) if more else x
+            turns = x.shape[axis] // (batches * run)
+            x = x.reshape(*x.shape[:axis], turns, batches, run, *x.shape[axis + 1 :])
+            return xp.roll(x.sum(axis, dtype=x.dtype).sum(axis + 1, dtype=x.dtype), turn, axis)
 
         return measure_batches(chunk, by_batch)
 

@@ -2,27 +2,25 @@
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from ..._core import checks
 from ..._core.pytree import pytree, static
-from ..._execution import control
 from ..._programs.failures import Causes, causes_named
-from .statistic import Chunk, OnDevice, Report
+from .chunk import Chunk
+from .statistic import Mergeable, Report
 
 
 @pytree
-class Flagged(OnDevice):
+class Flagged(Mergeable):
     """The replicas for which the runner sets the flag of this `name`."""
 
     def empty(self, real: np.dtype, integer: np.dtype) -> np.ndarray:
         return np.zeros((), integer)
 
-    def measure(self, chunk: Chunk) -> Array:
+    def measure(self, chunk: Chunk) -> Any:
         flagged = chunk.ran & (chunk.outcome.flags or {})[self.name]
-        return control.count_true(flagged, checks.int_dtype())
+        return flagged.sum(-1, dtype=chunk.integer)
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
         return old + new
@@ -38,7 +36,7 @@ class Flagged(OnDevice):
 
 
 @pytree
-class Failures(OnDevice):
+class Failures(Mergeable):
     """The replicas in which a draw failed, and the bits of the `causes` that occurred."""
 
     name: str = static(default="failures", kw_only=True)
@@ -50,10 +48,8 @@ class Failures(OnDevice):
         return np.zeros((), integer), np.zeros((), np.uint32)
 
     def measure(self, chunk: Chunk) -> tuple[Any, Any]:
-        bits = jnp.where(chunk.ran, jnp.asarray(chunk.outcome.failures), 0)
-        given = (bits != 0).astype(checks.int_dtype()), bits
-        none = tuple(np.zeros((), x.dtype) for x in given)
-        return lax.reduce(given, none, lambda a, b: (a[0] + b[0], a[1] | b[1]), [0])
+        bits = chunk.xp.where(chunk.ran, chunk.outcome.failures, np.uint32(0))
+        return (bits != 0).sum(-1, dtype=chunk.integer), chunk.xp.bitwise_or.reduce(bits, -1)
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> tuple[Any, Any]:
         # The count stops at the largest integer, since a run under jit may have more replicas.

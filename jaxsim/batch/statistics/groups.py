@@ -8,15 +8,16 @@ from ..._core import checks
 from ..._core.pytree import pytree, static
 from ...generators._sobol import SCRAMBLES
 from . import moments
+from .chunk import Chunk, Outcome
 from .jumps import Jumps
 from .moments import MeanAndVariance, Moments
-from .statistic import Chunk, OnDevice, Report, Shapes
+from .statistic import Mergeable, Report, Shapes
 
 # Consecutive replicas make a group: a mirrored pair, or one point of each scramble.
 GROUP_SIZES = {"plain": 1, "antithetic": 2, "sobol": SCRAMBLES}
 
 
-def group_statistics(shapes: Shapes, method: str) -> tuple[OnDevice, ...]:
+def group_statistics(shapes: Shapes, method: str) -> tuple[Mergeable, ...]:
     """What a job needs for the standard error of a `method` other than "plain"."""
     return Jumps(shapes), GroupMeans(shapes, method)
 
@@ -50,14 +51,15 @@ class GroupMeans(MeanAndVariance):
         return [moments.no_moments(scrambles + leaf.shape, real, integer) for leaf in self.shapes]
 
     def measure(self, chunk: Chunk) -> list[Moments]:
-        size, pairs = GROUP_SIZES[self.method], self.method == "antithetic"
-        marked = (
-            moments.with_failures_marked(leaf, chunk.outcome.failures) for leaf in chunk.leaves
-        )
-        grouped = (leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]) for leaf in marked)
-        return [
-            moments.measure(x, chunk.used[::size], chunk.used_count // size, pairs) for x in grouped
-        ]
+        size, axis, xp = GROUP_SIZES[self.method], chunk.axis, chunk.xp
+        groups = Chunk(Outcome([]), chunk.used[..., ::size], chunk.count // size, chunk.first)
+
+        def of_leaf(leaf: Any) -> Moments:
+            x = moments.with_failures_marked(leaf, chunk.outcome.failures, xp)
+            x = x.reshape(*groups.used.shape, size, *x.shape[axis + 1 :])
+            return moments.moments_of(moments.centred(x, groups, self.method == "antithetic"), xp)
+
+        return list(map(of_leaf, chunk.leaves))
 
     def _estimates(self, total: Moments, axes: int, count: int, xp: Any) -> tuple[Any, ...]:
         """The mean, the variance of a pair's mean or within a scramble, the error and the NaNs."""

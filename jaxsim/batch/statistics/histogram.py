@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._core import checks
 from ..._core.parameters import numeric
 from ..._core.pytree import for_each_leaf, pytree, static
 from ..._core.tracing import traced
 from ..._execution import layout, plan
-from .statistic import Chunk, OnDevice, Report
+from .chunk import Chunk
+from .statistic import Mergeable, Report
 
 
 class _Bins(NamedTuple):
@@ -93,19 +93,16 @@ def _bins(edges: Any, dtype: np.dtype) -> _Bins:
         return convert(edges, _compared_as(dtype), jnp if traced(edges) else np)
 
 
-def _counts(values: Array, used: Array, bins: _Bins) -> Array:
+def _counts(values: Any, chunk: Chunk, bins: _Bins) -> Any:
     """Counts on a last axis. The last bin includes its upper edge."""
-    x, count = values.reshape(len(values), -1).astype(bins.starts.dtype), len(bins.starts)
+    xp, x, count = chunk.xp, values.astype(bins.starts.dtype), len(bins.starts)
+    inside = chunk.only_used((x >= bins.starts[0]) & (x <= bins.top) & (bins.reachable > 0))
     method = "compare_all" if count <= plan.current().few_bins else "scan"
-    passed = jnp.searchsorted(bins.starts[1:], x, side="right", method=method)
-    inside = used[:, None] & (x >= bins.starts[0]) & (x <= bins.top) & (bins.reachable > 0)
-    # Fused with the scatter's indices, this would not vectorise.
-    place = layout.materialize(
-        lambda: jnp.where(inside, jnp.minimum(passed, bins.reachable - 1), count)
-    )
-    counts = jnp.zeros((x.shape[1], count), checks.int_dtype())
-    counts = counts.at[jnp.arange(x.shape[1], dtype=jnp.int32)[None], place].add(1, mode="drop")
-    return counts.reshape(*values.shape[1:], count)
+    passed = xp.searchsorted(bins.starts[1:], x, "right", **{"method": method} if xp is jnp else {})
+    place = xp.where(inside, xp.minimum(passed, bins.reachable - 1), count)
+    if xp is jnp:  # fused with the scatter's indices, this would not vectorise
+        place = layout.materialize(lambda: place)
+    return xp.moveaxis(chunk.sums_by(place, xp.ones(x.shape, chunk.integer), count), chunk.axis, -1)
 
 
 def edges_by_leaf(histogram: Any, example: Any) -> list[Any]:
@@ -125,7 +122,7 @@ class _Edges:
 
 
 @pytree
-class Histogram(OnDevice):
+class Histogram(Mergeable):
     """`bins` has None for a leaf without a histogram."""
 
     name: str = static(default="histogram", kw_only=True)
@@ -151,7 +148,7 @@ class Histogram(OnDevice):
 
     def measure(self, chunk: Chunk) -> list[Any]:
         pairs = zip(chunk.leaves, self.bins, strict=True)
-        return [bins and _counts(leaf, chunk.used, bins) for leaf, bins in pairs]
+        return [bins and _counts(leaf, chunk, bins) for leaf, bins in pairs]
 
     def merge(self, old: list[Any], new: list[Any], share: Any, xp: Any) -> list[Any]:
         return jax.tree.map(xp.add, old, new)

@@ -7,18 +7,16 @@ say which of those were infinite.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._core import checks
 from ..._core.pytree import pytree, static
-from ..._execution import control
-from .statistic import Chunk, OnDevice, Report
+from .chunk import Chunk, shortcut
+from .statistic import Mergeable, Report
 
 
 @pytree
-class Infinities(OnDevice):
+class Infinities(Mergeable):
     """For each element of a float leaf, how many results were -inf, and how many were +inf."""
 
     name: str = static(default="infinities", kw_only=True)
@@ -30,12 +28,15 @@ class Infinities(OnDevice):
         ]
 
     def measure(self, chunk: Chunk) -> list[Any]:
-        def counts(leaf: Array) -> tuple[Array, ...]:
-            x, integer = control.where_rows(chunk.used, leaf, 0), checks.int_dtype()
-            return control.shortcut(
-                jnp.isinf(x),
-                lambda: tuple((x == end).sum(0, dtype=integer) for end in (-np.inf, np.inf)),
-                lambda: (jnp.zeros(x.shape[1:], integer),) * 2,
+        xp, axis, integer = chunk.xp, chunk.axis, chunk.integer
+
+        def counts(leaf: Any) -> tuple[Any, ...]:
+            x = chunk.only_used(leaf)
+            return shortcut(
+                xp.isinf(x),
+                lambda: tuple((x == end).sum(axis, dtype=integer) for end in (-np.inf, np.inf)),
+                lambda: (xp.zeros(x.shape[:axis] + x.shape[axis + 1 :], integer),) * 2,
+                xp,
             )
 
         return [counts(leaf) if checks.is_float(leaf.dtype) else None for leaf in chunk.leaves]

@@ -3,14 +3,12 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from ..._core import checks
 from ..._core.pytree import pytree, static
-from ..._execution import control
-from .statistic import Chunk, OnDevice, Report
+from .chunk import Chunk, fixed, shortcut
+from .statistic import Mergeable, Report
 
 # A mirrored pair can share a value in a continuous result, but three replicas cannot.
 _ATOM = 3
@@ -30,12 +28,12 @@ def _beyond_all() -> float:
     return float(np.finfo(checks.float_dtype()).max)
 
 
-def _measure(x: Array, used: Array) -> _Least:
-    x = control.where_rows(used, x, _beyond_all())
-    value = x.min(0)
-    at_least = x == value[None]
-    ties = jnp.minimum(at_least.sum(0, dtype=checks.int_dtype()), _ATOM)
-    return _Least(value, ties, jnp.where(at_least, _beyond_all(), x).min(0))
+def _measure(x: Any, chunk: Chunk) -> _Least:
+    xp, axis, x = chunk.xp, chunk.axis, chunk.only_used(x, _beyond_all())
+    value = x.min(axis, keepdims=True)
+    at_least = x == value
+    ties = xp.minimum(at_least.sum(axis, dtype=chunk.integer), _ATOM)
+    return _Least(value.squeeze(axis), ties, xp.where(at_least, _beyond_all(), x).min(axis))
 
 
 def _merge(a: _Least, b: _Least, xp: Any) -> _Least:
@@ -46,7 +44,7 @@ def _merge(a: _Least, b: _Least, xp: Any) -> _Least:
 
 
 @pytree
-class Jumps(OnDevice):
+class Jumps(Mergeable):
     """Judged by the gaps beside the least and the greatest value.
 
     For integers it is the smaller gap. For floats a gap counts only if several replicas gave
@@ -63,15 +61,20 @@ class Jumps(OnDevice):
         return [_Least(x, np.zeros(x.shape, integer), x) for x in beyond for _ in range(2)]
 
     def measure(self, chunk: Chunk) -> list[_Least]:
-        low, high = chunk.first
-        numbers = jnp.minimum(low, _SAMPLE) + jnp.arange(_SAMPLE, dtype=jnp.uint32)
-        used = chunk.used[:_SAMPLE] & (high == 0) & (numbers[: len(chunk.used)] < _SAMPLE)
-        real, integer = checks.float_dtype(), checks.int_dtype()
-        leaves = [lax.stop_gradient(x[:_SAMPLE]).astype(real) for x in chunk.leaves]
-        return control.shortcut(
-            used[0],
-            lambda: [_measure(side, used) for x in leaves for side in (x, -x)],
-            lambda: jax.tree.map(jnp.asarray, self.empty(real, integer)),
+        (low, high), xp, used = chunk.first, chunk.xp, chunk.used[..., :_SAMPLE]
+        numbers = xp.minimum(low, _SAMPLE) + xp.arange(used.shape[-1], dtype=np.uint32)
+        used = used & xp.broadcast_to((high == 0) & (numbers < _SAMPLE), used.shape)
+        sample = Chunk(chunk.outcome, used, None, chunk.first)
+        leaves = [fixed(chunk.cut(x, slice(_SAMPLE)), xp).astype(chunk.real) for x in chunk.leaves]
+
+        def nothing(x: Any) -> Any:
+            return xp.broadcast_to(x, used.shape[:-1] + x.shape)
+
+        return shortcut(
+            used[..., 0],
+            lambda: [_measure(side, sample) for x in leaves for side in (x, -x)],
+            lambda: jax.tree.map(nothing, self.empty(chunk.real, chunk.integer)),
+            xp,
         )
 
     def merge(self, old: list[_Least], new: list[_Least], share: Any, xp: Any) -> list[_Least]:

@@ -1,19 +1,17 @@
 """Means and variances that neither drift nor overflow, however many values go into them."""
 
 import collections
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from ..._core import checks
 from ..._core.pytree import pytree, static
-from ..._execution import control
-from .statistic import Chunk, OnDevice, Report, by_row
+from .chunk import Chunk, by_row, fixed, shortcut
+from .statistic import Mergeable, Report
 
 T = TypeVar("T")
 
@@ -38,90 +36,114 @@ def no_moments(shape: tuple[int, ...], real: np.dtype, integer: np.dtype) -> Mom
     return Moments(zero, zero, zero, zero, least, np.zeros(shape, integer))
 
 
-def with_failures_marked(values: Array, failures: Array | None) -> Array:
+def with_failures_marked(values: Any, failures: Any, xp: Any) -> Any:
     """In int8 and int16 the marker is an ordinary value, unless a draw of that replica failed."""
     if failures is None or values.dtype.kind != "i" or values.dtype.itemsize >= 4:
         return values
-    marked = control.where_rows(failures != 0, values == checks.invalid(values.dtype), False)
-    return checks.mark(values.astype(np.int32), ~marked)
+    marked = by_row(failures != 0, values) & (values == checks.invalid(values.dtype))
+    return xp.where(marked, checks.invalid(np.dtype(np.int32)), values.astype(np.int32))
 
 
-def as_two_floats(values: Array) -> tuple[Array, Array | None]:
+def nan_if_marked(floats: Any, source: Any, xp: Any) -> Any:
+    """The `floats`, with NaN where their `source` is the marker of a failed integer draw."""
+    if source.dtype.kind != "i" or source.dtype.itemsize < 4:
+        return floats
+    marked = source == checks.invalid(source.dtype)
+    return floats if xp is np and not marked.any() else xp.where(marked, np.nan, floats)
+
+
+def as_two_floats(values: Any, chunk: Chunk) -> tuple[Any, Any]:
     """Floats whose sum is `values`. The second has the low bits of wide integers, or is None."""
-    dtype = checks.float_dtype()
-    if not (jnp.issubdtype(values.dtype, jnp.integer) and values.dtype.itemsize >= 4):
-        return values.astype(dtype), None
-    low = lax.rem(values, np.array(2048, values.dtype))
-    high = jnp.where(checks.is_marked_integer(values), np.nan, (values - low).astype(dtype))
-    return high, low.astype(dtype)
+    xp, real = chunk.xp, chunk.real
+    if values.dtype.kind not in "iu" or values.dtype.itemsize < real.itemsize:
+        return nan_if_marked(values.astype(real), values, xp), None
+    low = (np.fmod if xp is np else lax.rem)(values, np.array(2048, values.dtype))
+    return nan_if_marked((values - low).astype(real), values, xp), low.astype(real)
 
 
 class Centred(NamedTuple):
     """Values less their mean, which is `rough` + `error`. All three are in units of `scale`."""
 
-    deviations: Array
-    rough: Array
-    error: Array
-    scale: Array
-    # One over the number of the values, and for each element how many of them are invalid.
-    share: Array
-    invalid: Array
+    deviations: Any
+    squares: Any
+    rough: Any
+    error: Any
+    scale: Any
+    # How many values there are, but at least one, and for each element how many are invalid.
+    count: Any
+    invalid: Any
+    # The axis of the replicas.
+    axis: int
+
+    def mean_of(self, x: Any) -> Any:
+        return x.sum(self.axis) / self.count
 
 
-def centred(values: Array, used: Array, count: Array, pairs: bool = False) -> Centred:
-    """Of the `count` rows of `values` where `used` holds. The other rows become 0.
+def centred(values: Any, chunk: Chunk, pairs: bool = False) -> Centred:
+    """Of the `values` of the chunk's replicas. Those that are not used get the deviation 0.
 
-    With `pairs`, each row stands for the mean of its two halves.
+    With `pairs`, each replica stands for the mean of two values on the next axis.
     """
-    dtype = checks.float_dtype()
-    used = used.reshape(used.shape + (1,) * (values.ndim - 1))
-    x, low = as_two_floats(jnp.where(used, values, jnp.zeros_like(values)))
+    xp, axis, real = chunk.xp, chunk.axis, chunk.real
+    x, low = as_two_floats(chunk.only_used(values), chunk)
     if pairs:
-        x, low = jax.tree.map(lambda part: part[:, 0] / 2 + part[:, 1] / 2, (x, low))
-        used = used[:, 0]
-
+        x, low = jax.tree.map(lambda both: sum(xp.unstack(both / 2, axis=axis + 1)), (x, low))
     # Values are divided by a power of two, so that their squares neither overflow nor vanish.
-    info, fixed = np.finfo(dtype), lax.stop_gradient(x if low is None else x + low)
-    integer = np.dtype(f"int{8 * dtype.itemsize}")
-    largest = jnp.clip(abs(fixed).max(0), info.tiny, 1 / info.tiny)
-    power = lax.bitcast_convert_type(largest, integer) >> info.nmant << info.nmant
-    scale = lax.bitcast_convert_type(power, dtype)
-    unit, share = (1 / scale)[None], 1 / jnp.maximum(count, 1).astype(dtype)
-
+    info, whole = np.finfo(real), fixed(x if low is None else x + low, xp)
+    largest = xp.clip(abs(whole).max(axis, keepdims=True), info.tiny, 1 / info.tiny)
+    scale = (largest.view(f"int{8 * real.itemsize}") >> info.nmant << info.nmant).view(real)
+    unit, count = 1 / scale, by_row(xp.maximum(chunk.count, 1).astype(real), x)
     # A rough mean comes first. The deviations from it then give its error.
-    total = fixed.sum(0)
-    rough = jnp.where(jnp.isfinite(total), total * share / scale, 0)
-    deviation = x * unit - rough[None]
-    deviation = jnp.where(used, deviation if low is None else deviation + low * unit, 0)
-    error = deviation.sum(0) * share
-    invalid = control.shortcut(
-        ~jnp.isfinite(total),
-        lambda: (~jnp.isfinite(fixed)).sum(0, dtype=checks.int_dtype()),
-        lambda: jnp.zeros(rough.shape, checks.int_dtype()),
+    total = whole.sum(axis, keepdims=True)
+    rough = xp.where(xp.isfinite(total), total / count * unit, 0)
+    invalid = shortcut(
+        ~xp.isfinite(total),
+        lambda: (~xp.isfinite(whole)).sum(axis, dtype=chunk.integer, keepdims=True),
+        lambda: xp.zeros(total.shape, chunk.integer),
+        xp,
     )
-    return Centred(jnp.where(used, deviation - error[None], 0), rough, error, scale, share, invalid)
+    # NumPy does this in place, on the copy that `as_two_floats` has made.
+    x *= unit
+    x -= rough
+    x = chunk.only_used(x if low is None else x + low * unit)
+    error = x.sum(axis, keepdims=True) / count
+    x -= error
+    x = chunk.only_used(x)
+    found = (own.squeeze(axis) for own in (rough, error, scale, count, invalid))
+    return Centred(x, x * x, *found, axis=axis)  # type: ignore[call-arg, misc]
 
 
-def measure(values: Array, used: Array, count: Array, pairs: bool = False) -> Moments:
-    """The moments of the values that `centred` takes."""
-    deviations, rough, error, scale, share, invalid = centred(values, used, count, pairs)
-    spread, scale = (deviations**2).sum(0) * share, jnp.where(invalid > 0, 1, scale)
-    return Moments(rough * scale, error * scale, spread, jnp.zeros_like(spread), scale, invalid)
+def moments_of(own: Centred, xp: Any) -> Moments:
+    spread, scale = own.mean_of(own.squares), xp.where(own.invalid > 0, 1, own.scale)
+    mean, error = own.rough * scale, own.error * scale
+    return Moments(mean, error, spread, xp.zeros_like(spread), scale, own.invalid)
 
 
-def by_dtype(function: Callable[[Array], T], chunk: Chunk) -> list[T]:
-    """`function` of each leaf. A call compiles a dozen kernels, so scalars of a dtype share one."""
-    leaves = [with_failures_marked(leaf, chunk.outcome.failures) for leaf in chunk.leaves]
+def _centred_leaves(chunk: Chunk) -> list[tuple[list[int], Centred]]:
+    """Each call of `centred` has a fixed cost, so the scalars of one dtype are stacked."""
+    xp, axis = chunk.xp, chunk.axis
+    leaves = [with_failures_marked(leaf, chunk.outcome.failures, xp) for leaf in chunk.leaves]
     groups: dict[Any, list[int]] = collections.defaultdict(list)
     for i, leaf in enumerate(leaves):
-        groups[leaf.dtype if leaf.ndim == 1 else i].append(i)
-    found = {
-        places[0]: function(leaves[places[0]]) for places in groups.values() if len(places) == 1
-    }
-    for places in (x for x in groups.values() if len(x) > 1):
-        stacked: Any = jax.vmap(function)(jnp.stack([leaves[i] for i in places]))
-        found |= zip(places, map(type(stacked), *stacked), strict=True)
-    return [found[i] for i in range(len(leaves))]
+        groups[leaf.dtype if leaf.ndim == axis + 1 else i].append(i)
+
+    def of_group(places: list[int]) -> Centred:
+        if len(places) == 1:
+            return centred(leaves[places[0]], chunk)
+        return centred(xp.stack([leaves[i] for i in places], axis), chunk.widened(len(places)))
+
+    return [(places, of_group(places)) for places in groups.values()]
+
+
+def of_each_leaf(function: Callable[[Centred, Any], T], chunk: Chunk) -> list[T]:
+    """`function(centred(leaf), xp)`, which gives a named tuple of arrays."""
+    found: dict[int, T] = {}
+    for places, own in chunk.once("centred", lambda: _centred_leaves(chunk)):
+        whole: Any = function(own, chunk.xp)
+        for i, place in enumerate(places):
+            parts = (x[..., i] for x in whole)
+            found[place] = whole if len(places) == 1 else type(whole)(*parts)
+    return [found[i] for i in range(len(found))]
 
 
 def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
@@ -168,7 +190,7 @@ def estimates(moments: Moments, count: Any, xp: Any) -> tuple[Any, Any, Any]:
 
 
 @pytree
-class MeanAndVariance(OnDevice):
+class MeanAndVariance(Mergeable):
     """The mean, variance, standard error and invalid count of independent replicas."""
 
     name: str = static(default="moments", kw_only=True)
@@ -178,7 +200,7 @@ class MeanAndVariance(OnDevice):
         return [no_moments(leaf.shape, real, integer) for leaf in self.shapes]
 
     def measure(self, chunk: Chunk) -> list[Moments]:
-        return by_dtype(functools.partial(measure, used=chunk.used, count=chunk.used_count), chunk)
+        return of_each_leaf(moments_of, chunk)
 
     def merge(self, old: list[Moments], new: list[Moments], share: Any, xp: Any) -> list[Moments]:
         return [merge(a, b, share, xp) for a, b in zip(old, new, strict=True)]

@@ -1,47 +1,45 @@
 """Means of differences between runs of the same replica: between rows, and for derivatives."""
 
 import abc
+import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._core import checks
 from ..._core.pytree import pytree, static
+from .chunk import Chunk, Outcome, by_row
 from .estimate import Estimate
 from .groups import group_statistics, with_rounding
-from .moments import MeanAndVariance, with_failures_marked
-from .statistic import Chunk, OnDevice, Outcome, Report, Shapes
+from .moments import MeanAndVariance, nan_if_marked, with_failures_marked
+from .statistic import Mergeable, Report, Shapes
 
 # With a heavy tail, the means of Sobol's 32 scrambles are skewed, and 1.96 of their standard errors
 # cover the truth only 88% of the time. This factor makes that 93%, and 98% for normal means.
 _SOBOL_WIDENING = 1.25
 
 
-def _difference(a: Array, b: Array) -> Array:
+def _difference(a: Any, b: Any, chunk: Chunk) -> Any:
     """a - b as a float. Integers are subtracted first, so that large ones keep their difference."""
-    dtype = checks.float_dtype()
-    if not jnp.issubdtype(a.dtype, jnp.integer):
-        return a.astype(dtype) - b.astype(dtype)
-    size = (
-        (jnp.maximum(a, b) - jnp.minimum(a, b)).astype(f"uint{8 * a.dtype.itemsize}").astype(dtype)
-    )
-    invalid = checks.is_marked_integer(a) | checks.is_marked_integer(b)
-    return jnp.where(invalid, np.nan, jnp.where(a < b, -size, size))
+    xp, real = chunk.xp, chunk.real
+    if a.dtype.kind in "iu" and a.dtype.itemsize >= real.itemsize:
+        size = (xp.maximum(a, b) - xp.minimum(a, b)).astype(f"u{a.dtype.itemsize}").astype(real)
+        gap = xp.where(a < b, -size, size)
+    else:
+        gap = a.astype(real) - b.astype(real)
+    return nan_if_marked(nan_if_marked(gap, a, xp), b, xp)
 
 
-def _differences(a: Outcome, b: Outcome) -> list[Array]:
-    pairs = zip(
-        *(
-            [with_failures_marked(x, side.failures) for x in jax.tree.leaves(side.values)]
-            for side in (a, b)
-        ),
-        strict=True,
+def _differences(a: Outcome, b: Outcome, chunk: Chunk) -> list[Any]:
+    first, second = (
+        [with_failures_marked(x, side.failures, chunk.xp) for x in jax.tree.leaves(side.values)]
+        for side in (a, b)
     )
-    return [_difference(*pair) for pair in pairs]
+    return [_difference(x, y, chunk) for x, y in zip(first, second, strict=True)]
 
 
 def estimate_in(found: Report) -> Estimate:
@@ -49,7 +47,7 @@ def estimate_in(found: Report) -> Estimate:
 
 
 @pytree
-class MeanOfDerived(OnDevice):
+class MeanOfDerived(Mergeable):
     """The mean and standard error of floats that are derived from each replica, by the `method`."""
 
     method: str = static()
@@ -61,17 +59,19 @@ class MeanOfDerived(OnDevice):
 
     @abc.abstractmethod
     def values(self, chunk: Chunk) -> list[Array]:
-        """The floats of each replica. After that first axis, they are shaped as in the report."""
+        """The floats of each replica. After the chunk's axes, they are shaped as in the report."""
 
-    def _inner(self) -> tuple[OnDevice, ...]:
+    def _inner(self) -> tuple[Mergeable, ...]:
         shapes: Shapes = tuple(
             jax.ShapeDtypeStruct(x.shape, checks.float_dtype()) for x in self.shapes
         )
         groups = () if self.method == "plain" else group_statistics(shapes, self.method)
         return MeanAndVariance(shapes), *groups
 
-    def _measure(self, chunk: Chunk, leaves: list[Array]) -> Any:
-        derived = Chunk(Outcome(leaves), chunk.used, chunk.used_count, chunk.first)
+    def derived(self, chunk: Chunk) -> Chunk:
+        return chunk.once(self.name, lambda: chunk.of(self.values(chunk)))
+
+    def _measure(self, derived: Chunk) -> Any:
         return [statistic.measure(derived) for statistic in self._inner()]
 
     def empty(self, real: np.dtype, integer: np.dtype) -> Any:
@@ -102,10 +102,10 @@ class Difference(MeanOfDerived):
 
     def values(self, chunk: Chunk) -> list[Array]:
         assert chunk.baseline is not None
-        return _differences(chunk.outcome, chunk.baseline)
+        return _differences(chunk.outcome, chunk.baseline, chunk)
 
     def measure(self, chunk: Chunk) -> Any:
-        return self._measure(chunk, self.values(chunk))
+        return self._measure(self.derived(chunk))
 
     def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
         return {self.name: self._report(total, count, xp)}
@@ -135,18 +135,16 @@ class Derivative(MeanOfDerived):
         one = super().empty(real, integer), self._ends().empty(real, integer), problems
         return jax.tree.map(lambda x: np.broadcast_to(x, (math.prod(self.shape), *x.shape)), one)
 
-    def _problems(self, used: Array, *sides: Outcome) -> tuple[Array, ...]:
+    def _problems(self, each: Chunk, sides: tuple[Outcome, ...]) -> tuple[Any, ...]:
         """The bits of any failed draws, and whether any replica has each of the flags."""
-        bits = jnp.uint32(0)
-        for side in sides:
-            if side.failures is not None:
-                bits |= jnp.bitwise_or.reduce(jnp.where(used, side.failures, 0))
-        return bits, *(
-            jnp.array(
-                [(used & (side.flags or {}).get(flag, False)).any() for side in sides], bool
-            ).any()
-            for flag in ("unfinished", "bad clock")
-        )
+        xp = each.xp
+
+        def union(arrays: Iterable[Any], dtype: Any) -> Any:
+            found = (xp.bitwise_or.reduce(each.only_used(x), -1) for x in arrays if x is not None)
+            return functools.reduce(xp.bitwise_or, found, xp.zeros(each.count.shape, dtype))
+
+        flags = ([(x.flags or {}).get(y) for x in sides] for y in ("unfinished", "bad clock"))
+        return union((x.failures for x in sides), np.uint32), *(union(x, bool) for x in flags)
 
     @property
     def value_shapes(self) -> Shapes:
@@ -154,28 +152,22 @@ class Derivative(MeanOfDerived):
             x.update(shape=(*x.shape, math.prod(self.shape))) for x in super().value_shapes
         )
 
-    def _slopes(self, chunk: Chunk) -> list[Array]:
-        """With the axes [the parameter's elements, replicas, ...]."""
+    def _slopes(self, chunk: Chunk) -> list[Any]:
+        """With the axes [rows, the parameter's elements, replicas, ...]."""
+        if self.place not in (variants := chunk.variants or {}):
+            tangents = jax.tree.leaves((chunk.outcome.tangents or {})[self.place])
+            return [x.astype(chunk.real) for x in tangents]
+        upper, lower, width = variants[self.place]
+        return [x / by_row(width, x).astype(x.dtype) for x in _differences(upper, lower, chunk)]
 
-        def by_differences(upper: Outcome, lower: Outcome, width: Array) -> list[Array]:
-            return [x / width.astype(x.dtype) for x in _differences(upper, lower)]
-
-        if self.place in (variants := chunk.variants or {}):
-            return jax.vmap(by_differences)(*variants[self.place])
-        tangents = jax.tree.leaves((chunk.outcome.tangents or {})[self.place])
-        return [x.astype(checks.float_dtype()) for x in tangents]
-
-    def values(self, chunk: Chunk) -> list[Array]:
-        return [jnp.moveaxis(x, 0, -1) for x in self._slopes(chunk)]
+    def values(self, chunk: Chunk) -> list[Any]:
+        return [chunk.xp.moveaxis(x, chunk.axis, -1) for x in self._slopes(chunk)]
 
     def measure(self, chunk: Chunk) -> Any:
-        def of_element(slopes: list[Array], sides: tuple[Outcome, ...]) -> Any:
-            both = Outcome([side.values for side in sides] if self.of_variance else [])
-            ends = self._ends().measure(chunk._replace(outcome=both))
-            return self._measure(chunk, slopes), ends, self._problems(chunk.used, *sides)
-
+        each = chunk.widened(math.prod(self.shape))
         sides = (chunk.variants or {}).get(self.place, ())[:2]
-        return jax.vmap(of_element)(self._slopes(chunk), sides)
+        ends = self._ends().measure(each.of([x.values for x in sides] if self.of_variance else []))
+        return self._measure(each.of(self._slopes(chunk))), ends, self._problems(each, sides)
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
         problems = tuple(a | b for a, b in zip(old[2], new[2], strict=True))

@@ -20,10 +20,11 @@ from ..._core.parameters import as_written, numeric
 from ..._core.pytree import pytree, static
 from ..._core.tracing import traced
 from . import order, windows
+from .chunk import by_row
 from .estimate import Estimate
 from .infinities import Infinities, clipped, restored, with_infinite_tail
 from .order import Found
-from .statistic import OnHost, Report, Results, Shapes, Statistic, by_row
+from .statistic import OnHost, Report, Results, Shapes, Statistic
 from .windows import Window, rank_of
 
 # A window keeps this many standard deviations of the quantile's rank on each side.

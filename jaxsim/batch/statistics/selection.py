@@ -7,22 +7,22 @@ differences gives its error. The batches do.
 from typing import Any, ClassVar
 
 import numpy as np
-from jax import Array
 
 from ..._core import checks, findings
 from ..._core.findings import Kind
 from ..._core.pytree import pytree, static
 from .batches import Batches, size_of_errors
+from .chunk import Chunk, by_row
 from .groups import with_floor, with_rounding
 from .moments import root
 from .paired import estimate_in
-from .statistic import Chunk, OnDevice, Report, by_row
+from .statistic import Mergeable, Report
 
 SELECTED = "selected"
 
 
 @pytree
-class Selected(OnDevice):
+class Selected(Mergeable):
     """The job gives this count to the other statistics, in place of the number of replicas."""
 
     name: str = static(default=SELECTED, kw_only=True)
@@ -33,8 +33,8 @@ class Selected(OnDevice):
     def empty(self, real: np.dtype, integer: np.dtype) -> np.ndarray:
         return np.zeros((), integer)
 
-    def measure(self, chunk: Chunk) -> Array:
-        return chunk.used_count.astype(checks.int_dtype())
+    def measure(self, chunk: Chunk) -> Any:
+        return chunk.count.astype(chunk.integer)
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> Any:
         return old + new

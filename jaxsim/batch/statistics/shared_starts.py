@@ -8,17 +8,15 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._core import checks
 from ..._core.pytree import pytree, static
-from ..._execution import control
 from .batches import BatchSums, batch_errors, hashed, measure_batches, size_of_errors
+from .chunk import Chunk, by_row, fixed
 from .estimate import Estimate
 from .moments import root
-from .statistic import Chunk, OnHost, Report, Results, analysed, by_row
+from .statistic import OnHost, Report, Results, analysed
 from .widening import Widening
 
 # Neither statistic holds many more numbers than this.
@@ -63,15 +61,10 @@ class SharedStarts(BatchSums, Widening):
         return self.batches
 
     def measure_values(self, chunk: Chunk) -> Any:
-        batch = chunk.starting_rows[self.length]
+        batch = (chunk.outcome.starting_rows or {})[self.length]
         if self.length > self.batches:  # the table may be sorted, or repeat itself
             batch = (hashed(batch.astype(np.uint32)) >> 8).astype(np.int32) % self.batches
-
-        def by_batch(x: Array) -> Array:
-            sums = jnp.zeros((self.batches, *x.shape[1:]), x.dtype)
-            return control.scatter(sums, batch, x, "promise_in_bounds", add=True)
-
-        return measure_batches(chunk, by_batch)
+        return measure_batches(chunk, lambda x: chunk.sums_by(batch, x, self.batches))
 
     def widen(self, total: Any, estimate: Report, earlier: Report, xp: Any) -> Report:
         if earlier["replicas"] <= self.length:
@@ -192,7 +185,7 @@ class SharedQuantiles(OnHost):
             return list(xp.sqrt(1 + others * xp.stack(found, -1)))
 
         given = total.leaves, earlier["quantiles"].value
-        by_leaf = list(map(factors, *(given if xp is np else jax.lax.stop_gradient(given))))
+        by_leaf = list(map(factors, *fixed(given, xp)))
         return {
             name: Estimate(
                 old.value, [x * own[i] for x, own in zip(old.stderr, by_leaf, strict=True)]

@@ -5,17 +5,15 @@ sign of that. The numbers here were chosen by simulating lognormal, Pareto and r
 `tests/batch/test_skewness.py` repeats those simulations.
 """
 
-import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from ..._core.findings import Kind, report
 from ..._core.pytree import pytree, static
-from .moments import by_dtype, centred, root
-from .statistic import Chunk, Report, analysed
+from .chunk import Chunk, by_row, fixed
+from .moments import Centred, of_each_leaf, root
+from .statistic import Report, analysed
 from .widening import Widening
 
 # Waiting longer for a sample that looks less skewed would only pick those that lack the far tail.
@@ -45,12 +43,10 @@ class Shape(NamedTuple):
         return xp.where(varies, ratios[0], 0), xp.where(varies, ratios[1], 0)
 
 
-def _measure(values: Array, used: Array, count: Array) -> Shape:
-    """XLA shares all but the last two sums with `moments.measure`."""
-    own = centred(lax.stop_gradient(values), used, count)
-    powers = ((own.deviations**power).sum(0) * own.share for power in (2, 3, 4))
-    counts = jnp.broadcast_to(count.astype(own.scale.dtype), own.scale.shape)
-    return Shape(counts, own.scale, own.rough + own.error, *powers)
+def _shape_of(own: Centred, xp: Any) -> Shape:
+    powers = own.squares, own.squares * own.deviations, own.squares * own.squares
+    count = xp.broadcast_to(own.count, own.scale.shape)
+    return fixed(Shape(count, own.scale, own.rough + own.error, *map(own.mean_of, powers)), xp)
 
 
 def _merge(old: Shape, new: Shape, xp: Any) -> Shape:
@@ -101,7 +97,7 @@ def widened(given: tuple[Shape, Any, Any, Any], xp: Any) -> tuple[Any, Any]:
     top = kurtosis * noise**2
     is_ruled = (top > 0.5) | ((top > 0.2) & (stderr > 0.2 * abs(mean)))
     is_ruled &= (kurtosis > 60) & (length > kurtosis / 1000)
-    return stderr * (1 + (more if xp is np else lax.stop_gradient(more))), is_ruled
+    return stderr * (1 + fixed(more, xp)), is_ruled
 
 
 def _rows_in_doubt(given: tuple[Any, Any], axes: int, xp: Any) -> Any:
@@ -127,7 +123,10 @@ class Skewness(Widening):
         return [Shape(x, np.full_like(x, np.finfo(real).tiny), x, x, x, x) for x in zeros]
 
     def measure_values(self, chunk: Chunk) -> list[Shape]:
-        return by_dtype(functools.partial(_measure, used=chunk.used, count=chunk.used_count), chunk)
+        return [
+            x._replace(count=chunk.xp.where(by_row(chunk.count, x.count) > 0, x.count, 0))
+            for x in of_each_leaf(_shape_of, chunk)
+        ]
 
     def merge(self, old: list[Shape], new: list[Shape], share: Any, xp: Any) -> list[Shape]:
         return [_merge(a, b, xp) for a, b in zip(old, new, strict=True)]

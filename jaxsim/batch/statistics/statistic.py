@@ -7,65 +7,15 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..._core.limbs import Limbs
 from ..._core.pytree import pytree, static
 from ..._execution.compiling import compiled
+from .chunk import Chunk
 
 T = TypeVar("T")
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 # Named results. One that describes each leaf of a replica's result is a list.
 Report = dict[str, Any]
-
-
-class Outcome(NamedTuple):
-    """What a runner gives for some replicas, which lie on the first axis of each array.
-
-    In a sweep, an axis of cases comes before that one.
-    """
-
-    values: Any
-    # By name, the replicas that are "unfinished" or have a "bad clock", if that can happen.
-    flags: dict[str, Array] | None = None
-    # The bits of `_programs.failures`, if a draw can fail.
-    failures: Array | None = None
-    # By a parameter's place, the derivatives of `values`, with a first axis for its elements.
-    tangents: dict[int, Any] | None = None
-    # The replicas for which the user's `where` holds, if there is one.
-    selected: Array | None = None
-
-
-class Variants(NamedTuple):
-    """The same replicas with one element of a parameter moved. The elements are the first axis."""
-
-    upper: Outcome
-    lower: Outcome
-    width: Array
-
-
-class Chunk(NamedTuple):
-    """Replicas of one row, from number `first` on.
-
-    Estimates are of those that are `used`, which leaves out any padding and any that were not
-    selected.
-    """
-
-    outcome: Outcome
-    used: Array
-    used_count: Array
-    first: Limbs
-    # The same replicas in row 0, and with each parameter moved, by its place.
-    baseline: Outcome | None = None
-    variants: dict[int, Variants] | None = None
-    # All but the padding, selected or not.
-    ran: Any = None
-    # By the length of each table of `starting_from`, the row that each replica has started from.
-    starting_rows: Any = None
-
-    @property
-    def leaves(self) -> list[Array]:
-        return jax.tree.leaves(self.outcome.values)
 
 
 class Results(NamedTuple):
@@ -76,11 +26,6 @@ class Results(NamedTuple):
 
     leaves: list[Any]
     selected: Any
-
-
-def by_row(x: Any, like: Any) -> Any:
-    """`x`, which is a number or has one for each row, in a shape that broadcasts against `like`."""
-    return x if isinstance(x, int | float) else x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
 
 
 @compiled("function", "settings")
@@ -98,7 +43,7 @@ class Statistic(abc.ABC):
     """Works with a *total*: a pytree of arrays that grows far more slowly than the replicas.
 
     `shapes` describes the leaves of one replica's result. Checkpoints save the total under `name`.
-    In a sweep, totals have a first axis of rows, except in `measure`, `empty` and `blank`.
+    In a sweep, totals have a first axis of rows, except in `empty` and `blank`.
 
     With `where`, a `count` or a `share` is of the selected replicas. It is then an array, with an
     element for each row: see `by_row`.
@@ -135,8 +80,8 @@ class Statistic(abc.ABC):
 
 
 @pytree
-class OnDevice(Statistic):
-    """A statistic whose total is measured for each chunk on the device, and then merged."""
+class Mergeable(Statistic):
+    """A statistic whose total is measured for each chunk, and then merged."""
 
     # Whether it reads every result in every chunk.
     reads_all: ClassVar[bool] = True
@@ -163,7 +108,7 @@ class OnDevice(Statistic):
 
 @pytree
 class OnHost(Statistic):
-    """A statistic that must see every result, in order. It reports after those on the device.
+    """A statistic that must see every result, in order. It reports after the mergeable ones.
 
     Under jit there is no host, and `report` gets all the `Results` in place of a total.
     """

@@ -4,12 +4,13 @@ import abc
 from typing import Any
 
 from ..._core.pytree import pytree
+from .chunk import Chunk
 from .paired import MeanOfDerived
-from .statistic import Chunk, OnDevice, Outcome, Report
+from .statistic import Mergeable, Report
 
 
 @pytree
-class Widening(OnDevice):
+class Widening(Mergeable):
     """It is `of` a difference or a derivative, or else of the mean, and reports after that one."""
 
     of: MeanOfDerived | None
@@ -23,9 +24,7 @@ class Widening(OnDevice):
         """What changes in the `estimate`, which has a "mean", a "variance" and a "stderr"."""
 
     def measure(self, chunk: Chunk) -> Any:
-        if self.of is not None:
-            chunk = chunk._replace(outcome=Outcome(self.of.values(chunk)))
-        return self.measure_values(chunk)
+        return self.measure_values(chunk if self.of is None else self.of.derived(chunk))
 
     def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
         if self.of is None:

@@ -163,7 +163,7 @@ def _snapshot(
     course: Course, burst: Burst, slot: Slot, busy: Array, before: list[Array] | None
 ) -> tuple[Array, recorder.History, Array | None]:
     """The number of the snapshot to write, its values, and with a clock the next one's number."""
-    (replica, position), model, none = slot, course.model, len(course.snapshots)
+    (replica, position), model, none = slot, course.model, course.snapshot_count
     if before is None:
         # A segment may end before its snapshot, which is then written again.
         number = control.gather(course.segments.snapshot, position.segment)
@@ -174,6 +174,7 @@ def _snapshot(
             each = jax.vmap(model.clock, (0, None), axis_size=burst.fixed)(before, replica.case)
             later = jax.tree.map(lambda x, last: jnp.append(x[1:], last), each, later)
         x, (number, due) = before, clock.passed(course.snapshots, position.due, later)
+        due = jnp.minimum(due, none)
     is_due, case = busy & (number < none), replica.case
     if _must_borrow(model, burst):
         model, x, case = _borrowed(is_due.any(), (model, x, case))

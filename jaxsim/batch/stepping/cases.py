@@ -10,29 +10,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arguments.sweep import Cases, Sweep
-from ..statistics.statistic import Outcome, Variants
+from ..statistics.chunk import Outcome, Variants
 
 T = TypeVar("T")
 
 
 def run_cases(sweep: Sweep, runner: Callable[[Cases], Outcome]) -> Outcome:
     """The outcome of all the cases, with the tangents of its values for `pathwise`."""
+
+    def run(cases: Cases) -> Outcome:
+        return with_tangents(runner, cases, sweep.pathwise, max(sweep.at_once // cases.length, 1))
+
     if sweep.case_count <= sweep.at_once:
-        return _with_tangents(sweep, runner, sweep.cases())
+        return run(sweep.cases())
     numbers = jnp.arange(sweep.case_count, dtype=jnp.int32)
-    return _in_blocks(
-        lambda x: _with_tangents(sweep, runner, sweep.cases(x)), numbers, sweep.at_once
-    )
+    return _in_blocks(lambda x: run(sweep.cases(x)), numbers, sweep.at_once)
 
 
-def _with_tangents(sweep: Sweep, runner: Callable[[Cases], Outcome], cases: Cases) -> Outcome:
+def with_tangents(
+    runner: Callable[[Cases], Outcome], cases: Cases, places: tuple[int, ...], most: int
+) -> Outcome:
+    """With derivatives in the parameters at these `places`, for at `most` so many at a time."""
+
     def along(place: int, element: Array) -> tuple[Outcome, Any]:
         def values(column: Array) -> tuple[Any, Outcome]:
             outcome = runner(cases._replace(values=cases.values | {place: column}))
             return outcome.values, outcome
 
         column = cases.values[place]
-        direction = jnp.arange(sweep.elements(place), dtype=jnp.int32) == element
+        direction = jnp.arange(column[0].size, dtype=jnp.int32) == element
         direction = direction.astype(column.dtype).reshape(column.shape[1:])
         tangent = jnp.broadcast_to(direction, column.shape)
         primal, tangents, outcome = jax.jvp(values, (column,), (tangent,), has_aux=True)
@@ -42,9 +48,9 @@ def _with_tangents(sweep: Sweep, runner: Callable[[Cases], Outcome], cases: Case
         return along(place, element)[1]
 
     outcome, tangents = None, {}
-    for place in sweep.pathwise:
-        elements = jnp.arange(sweep.elements(place), dtype=jnp.int32)
-        if len(elements) <= (most := max(sweep.at_once // cases.length, 1)):
+    for place in places:
+        elements = jnp.arange(cases.values[place][0].size, dtype=jnp.int32)
+        if len(elements) <= most:
             outcome, found = jax.vmap(functools.partial(along, place), 0, (None, 0))(elements)
         else:
             outcome = runner(cases)
@@ -63,13 +69,13 @@ def by_rows(sweep: Sweep, outcome: Outcome) -> tuple[Outcome, dict[int, Variants
             lambda x: x[cut].reshape(count, sweep.rows, *x.shape[1:]).swapaxes(0, 1), plain
         )
 
-    plain, variants, start = outcome._replace(tangents=None), {}, 1
+    plain, variants, start = Outcome(*outcome[:3]), {}, 1
     for place, (upper, lower) in sorted(sweep.ends.items()):
         count = sweep.elements(place)
         width = (upper - lower).reshape(sweep.rows, count)
         variants[place] = Variants(part(start, count), part(start + count, count), width)
         start += 2 * count
-    baseline = jax.tree.map(lambda x: x[-1 if sweep.baseline else 0], plain)
+    baseline = jax.tree.map(lambda x: x[-1:] if sweep.baseline else x[:1], plain)
     own = jax.tree.map(lambda x: x[: sweep.rows], outcome)
     return own, variants, baseline if sweep.paired else None
 

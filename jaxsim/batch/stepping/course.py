@@ -1,17 +1,21 @@
 """What all the replicas of a run have in common, and how far each has come."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from ..._core.pytree import pytree, static
-from ..arguments.snapshots import Grid, Segments
+from ..arguments.snapshots import TABLE, Grid, Segments, padded, size_class
 from ..model.model import Model
+from .pace import power_of_two
 
 # A replica has ended if `until` holds, or if its clock has passed the last snapshot. A bad clock
 # has gone backwards or become NaN.
 RUNNING, ENDED, BAD_CLOCK = np.arange(3, dtype=np.int32)
+
+_BLOCKS = 16, 256
 
 
 class Position(NamedTuple):
@@ -35,13 +39,16 @@ class Course:
     model: Model
     times: Any
     segments: Segments
-    steps: int = static()
     # With a grid the steps are taken in scans, which is only for a model that cannot stop early.
     grid: Grid | None = static()
-    # How many replicas step side by side under vmap, or None for all of them.
+    # About how many steps lie between two snapshots, or 0 if that must not matter to the program.
+    mean_segment: int = static()
+    # How many replicas step side by side, or None for as many as the mapper likes.
     slots: int | None = static()
     unroll: int = static()
     backend: str = static()
+    # For a general program the tables are padded, and these are their own lengths.
+    lengths: tuple[Any, ...] | None = None
 
     @property
     def snapshots(self) -> Any:
@@ -50,13 +57,29 @@ class Course:
         return self.times
 
     @property
-    def last_segment(self) -> int:
-        """The number of the empty segment that follows all the steps."""
-        return len(self.segments.length) - 1
+    def snapshot_count(self) -> Any:
+        return len(self.snapshots) if self.lengths is None else self.lengths[0]
 
     @property
-    def mean_segment(self) -> int:
-        return self.steps // self.last_segment
+    def last_segment(self) -> Any:
+        """The number of the empty segment that follows all the steps."""
+        return (len(self.segments.length) if self.lengths is None else self.lengths[1]) - 1
 
     def goes_on(self, position: Position) -> Array:
         return (position.status == RUNNING) & (position.segment < self.last_segment)
+
+    def general(self, slots: int, draws_ahead: bool) -> "Course":
+        """The same course, in a form that is the same for most counts of steps and snapshots."""
+        lengths = 0 if self.times is None else len(self.times), len(self.segments.length)
+        inputs = [
+            padded(x, size_class(len(x), 2**14 // power_of_two(x[0].size) or 1))
+            for x in self.model.inputs
+        ]
+        # A block of steps that is drawn ahead ends at a snapshot.
+        block = max((x for x in _BLOCKS if x <= self.mean_segment and draws_ahead), default=0)
+        times, segments = padded((self.times, self.segments), size_class(max(lengths), TABLE))
+        model, counts = (
+            dataclasses.replace(self.model, inputs=inputs),
+            tuple(map(np.int32, lengths)),
+        )
+        return Course(model, times, segments, None, block, slots, self.unroll, self.backend, counts)

@@ -28,11 +28,13 @@ _OVERHEAD = 2
 _MEMORY, _FIRST_GUESS = 0.875, 16
 # A costly refill waits until one slot in so many is idle.
 _IDLE = 16
+_NOWHERE = np.int32(2**31 - 1)
 
 
 class _Loop(NamedTuple):
     # All the replicas, or None if each has a slot of its own.
     rows: Slot | None
+    # The snapshots of the first replica, then those of the second, and so on.
     history: History | None
     slots: Slots
     # The steps and the stops of the last few bursts.
@@ -87,7 +89,10 @@ def _one_burst(mapper: Mapper, course: Course, burst: Burst, size: int, loop: _L
         functools.partial(run_burst, course, burst), (slots.values, busy), count, time
     )
     if after.snapshot is not None:
-        history = mapper.write(history, slots.places, *after.snapshot)
+        (number, values), each = after.snapshot, course.snapshot_count
+        places = jnp.expand_dims(slots.places, range(1, number.ndim))
+        is_due = (places < size) & (number < each)
+        history = mapper.write(history, jnp.where(is_due, places * each + number, _NOWHERE), values)
     new = control.sums(after.steps.astype(jnp.float32), after.stopped.astype(jnp.float32))
     steps, stops = _MEMORY * steps + new[0], _MEMORY * stops + new[1]
     budget = None if budget is None else budget - count

@@ -17,6 +17,12 @@ class Pace(NamedTuple):
     small_chunk: int | None = None
     # The budget of the first slice, if the replicas run in slices.
     first_slice: int | None = None
+    # The elements of one replica's largest array, and its operations.
+    replica: Cost = Cost(1, 1)
+    # The most operations that a replica may come to, if it can stop early.
+    longest: int = 0
+    # Those of its operations that the rows of a sweep could share, since they only make draws.
+    drawing: int = 0
 
 
 def power_of_two(count: int) -> int:
@@ -41,7 +47,8 @@ def in_slices(chunk: int, small_chunk: int, operations: int) -> Pace:
 
 def pace_for(replica: Cost) -> Pace:
     """For replicas that cannot pause."""
-    return in_rounds(plan.current().chunk_elements // replica.width, replica.operations)
+    pace = in_rounds(plan.current().chunk_elements // replica.width, replica.operations)
+    return pace._replace(replica=replica)
 
 
 # A run with a tolerance first looks at its errors after so many replicas.

@@ -1,11 +1,12 @@
-"""Replicas under way, and the four things that can be done with them."""
+"""Replicas under way, which can be started, advanced, resampled and read."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from ..._core import checks
@@ -13,26 +14,46 @@ from ..._core.limbs import Limbs
 from ..._core.pytree import pytree
 from ..._execution import control
 from ..._programs.backends import BACKENDS
-from ..._programs.failures import BITS, either
+from ..._programs.draws import takes_any_draws
+from ..._programs.failures import BITS
 from ..._programs.mapping import Mapper
 from ...generators._state import State
 from ..arguments.derivatives import without_gradient
 from ..arguments.sweep import Case
 from ..model.model import Replica, Seen
-from ..statistics.statistic import Outcome
+from ..statistics.chunk import Outcome
 from . import loop, recorder
 from .course import BAD_CLOCK, ENDED, RUNNING, Course, Position
+from .places import Places
 from .replicas import Replicas
+from .scan import run_segment
 
 
-def outcome(
-    course: Course, seen: Seen, failures: Any, selected: Any, flags: dict[str, Array] | None = None
-) -> Outcome:
+class Ending(NamedTuple):
+    """What some replicas show as they stand, apart from their earlier snapshots."""
+
+    # Its values are those of the last x.
+    outcome: Outcome
+    # The failures of observing that x, what it shows when it repeats, and the next snapshot.
+    in_observe: Any = None
+    again: Any = None
+    due: Any = None
+
+    def with_history(self, history: recorder.History | None, xp: Any) -> Outcome:
+        """The snapshots that are still to come show the last x."""
+        outcome, seen = self.outcome, (self.outcome.values, self.in_observe)
+        if history is not None:
+            seen = recorder.read(history, self.due, seen, self.again, xp)
+        return with_seen(outcome, seen, history is not None, xp)
+
+
+def with_seen(outcome: Outcome, seen: Seen, at_snapshots: bool, xp: Any) -> Outcome:
     """With the failures of `observe`, at any snapshot, among those of the steps."""
-    values, in_observe = seen
-    if in_observe is not None and course.times is not None:
-        in_observe = jnp.bitwise_or.reduce(in_observe, axis=-1)
-    return Outcome(values, flags, either(failures, in_observe), selected=selected)
+    values, failures = seen
+    if failures is None:
+        return outcome._replace(values=values)
+    failures = xp.bitwise_or.reduce(failures, axis=-1) if at_snapshots else failures
+    return outcome._replace(values=values, failures=outcome.failures | failures)
 
 
 def _started(course: Course, _: Mapper, state: State, case: Case) -> tuple[Replica, Array]:
@@ -47,7 +68,10 @@ def _started(course: Course, _: Mapper, state: State, case: Case) -> tuple[Repli
 
 @pytree
 class Population:
-    """All but the `course` have the replicas on the first axis."""
+    """The `replicas` and their `positions` are on a first axis.
+
+    The `history` has the snapshots of the first replica, then those of the second, and so on.
+    """
 
     course: Course
     replicas: Replica
@@ -59,69 +83,94 @@ class Population:
         cls, course: Course, source: Replicas, first: Limbs, size: int, count: Array
     ) -> "Population":
         """`count` replicas from `first` on, padded to `size`. In a sweep each has its cases."""
-        model, times = course.model, course.times
-        state, x = model.programs.start.example
-        x = [leaf.update(dtype=dtype) for leaf, dtype in zip(x, model.dtypes, strict=True)]
-        example: tuple[Replica, Any] = (
-            Replica(state, x, BITS if model.causes else None, {}),
-            jax.ShapeDtypeStruct((), np.int32),
-        )
-        replicas, status = source.flat(
-            source.run(Partial(_started, course), example, first, size, count)
-        )
-        zeros = jnp.zeros_like(status)
-        due = None if model.programs.clock is None else zeros
-        left, coarseness = (
-            zeros + course.segments.length[0],
+        model = course.model
+        bits, status = BITS if model.causes else None, jax.ShapeDtypeStruct((), np.int32)
+        example: Any = Replica(model.programs.start.example[0], model.x_types, bits, {}), status
+        started = source.run(Partial(_started, course), example, first, size, count)
+        replicas, status = source.flat(started)
+        zeros, history = jnp.zeros_like(status), None
+        due, coarseness = (
+            zeros if model.programs.clock else None,
             zeros if model.has_float_clock else None,
         )
-        history = None if times is None else recorder.blank(model, (len(status), len(times)))
-        replicas = replicas._replace(case=source.flat_cases(size))
-        return cls(course, replicas, Position(status, zeros, left, due, coarseness), history)
+        if course.times is not None:
+            room = source.buffers.room if isinstance(source, Places) else None
+            history = recorder.blank(model, (room or len(status) * len(course.times),))
+        if isinstance(source, Places) and not takes_any_draws(
+            model.programs.until, model.programs.clock
+        ):
+            # The loop tests even the places that are not in use, and might never end on zeros.
+            is_used, x = jnp.arange(size, dtype=jnp.int32) < count, replicas.x
+            replicas = replicas._replace(x=control.where_rows(is_used, x, [y[:1] for y in x]))
+        position = Position(status, zeros, zeros + course.segments.length[0], due, coarseness)
+        return cls(course, replicas._replace(case=source.flat_cases(size)), position, history)
 
     def advance(self, wanted: Array, budget: Array | None = None) -> "Population":
         """Step the `wanted` replicas to their end, or until the loop has taken a `budget` of steps.
 
         The loop has no derivative in reverse mode.
         """
-        rows = self.replicas, self.positions
-        given = self.course, rows, self.history, wanted, budget
-        if (
-            self.course.model.stops and self.course.times is None
-        ):  # only `observe` can have one then
+        course, rows = self.course, (self.replicas, self.positions)
+        given = course, rows, self.history, wanted, budget
+        if course.model.stops and course.times is None:  # only `observe` can have one then
             given = jax.tree.map(without_gradient, given)
-        (replicas, positions), history = BACKENDS[self.course.backend](
-            loop.advance, given, (rows, self.history), len(wanted)
+        side_by_side = len(wanted) if course.lengths is None else course.slots
+        (replicas, positions), history = BACKENDS[course.backend](
+            loop.advance, given, (rows, self.history), side_by_side
         )
-        return Population(
-            self.course, replicas._replace(case=self.replicas.case), positions, history
-        )
+        return Population(course, replicas._replace(case=self.replicas.case), positions, history)
 
-    def read(self) -> Outcome:
-        """Each replica's result as it stands. The snapshots that are still to come show its x."""
-        course, (_, x, failures, cases), (status, segment, _, due, coarseness) = (
+    def through(self, segment: Array) -> "Population":
+        """Take all the replicas through the steps of this `segment`, at whose start they are.
+
+        They must be unable to stop, and have no snapshots.
+        """
+        return dataclasses.replace(self, replicas=run_segment(self.course, segment, self.replicas))
+
+    def with_x(self, x: list[Array]) -> "Population":
+        return dataclasses.replace(self, replicas=self.replicas._replace(x=x))
+
+    def resample(self, parents: Array) -> "Population":
+        """Each place takes the x, position and snapshots of its parent.
+
+        It keeps its own stream, so copies have independent futures.
+        """
+        old, size = self.replicas, len(parents)
+        x, failures, positions, history = control.gather(
+            (old.x, old.failures, self.positions, self.by_replica(size)), parents
+        )
+        history = jax.tree.map(lambda x: lax.collapse(x, 0, 2), history)
+        return Population(self.course, old._replace(x=x, failures=failures), positions, history)
+
+    def by_replica(self, size: int) -> recorder.History | None:
+        """The history of so many replicas, with an axis for them and one for their snapshots."""
+        return jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), self.history)
+
+    def ending(self, source: Replicas, count: Any) -> Ending:
+        """Of `count` replicas from this `source`."""
+        course, model, (status, segment, _, due, coarseness) = (
             self.course,
-            self.replicas,
+            self.course.model,
             self.positions,
         )
-        seen = jax.vmap(course.model.observe, axis_size=len(status))(x, cases)
-        again = jax.vmap(course.model.observe_again, axis_size=len(status))(x, cases)
-        flags = {"unfinished": status == RUNNING} if course.model.has_cap else {}
+
+        def of_one(own: tuple[list[Array], Case]) -> tuple[Seen, Any, Any]:
+            return model.observe(*own), model.observe_again(*own), model.is_selected(*own)
+
+        rows = self.replicas.x, self.replicas.case
+        (values, in_observe), again, selected = source.for_rows(of_one, rows, len(status), count)
+        flags = {"unfinished": status == RUNNING} if model.has_cap else {}
         if coarseness is not None:
             flags["coarse clock"] = coarseness > 0
         if due is not None:
-            flags["bad clock"] = status == BAD_CLOCK
-            is_good = status != BAD_CLOCK
-            values, again = jax.tree.map(lambda x: checks.mark(x, is_good), (seen[0], again))
-            seen = values, seen[1]
-        if self.history is not None:
-            due = control.gather(course.segments.snapshot, segment) if due is None else due
-            seen = recorder.read(self.history, due, seen, again)
-        selected = jax.vmap(course.model.is_selected, axis_size=len(status))(x, cases)
-        return outcome(course, seen, failures, selected, flags)
+            flags["bad clock"] = is_bad = status == BAD_CLOCK
+            values, again = jax.tree.map(lambda x: checks.mark(x, ~is_bad), (values, again))
+        elif self.history is not None:
+            due = control.gather(course.segments.snapshot, segment)
+        outcome = Outcome(values, flags, self.replicas.failures, selected=selected)
+        return Ending(outcome, in_observe, again, due)
 
-    def reorder(self, places: Array) -> "Population":
-        """The replicas at these `places`, which may repeat. Copies have the same future."""
-        return Population(
-            self.course, *control.gather((self.replicas, self.positions, self.history), places)
-        )
+    def read(self, source: Replicas) -> Outcome:
+        """Each replica's result as it stands."""
+        size = len(self.positions.status)
+        return self.ending(source, size).with_history(self.by_replica(size), jnp)

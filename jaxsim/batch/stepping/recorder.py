@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._execution import control, layout
-from ..._execution.control import where_rows
 from ..arguments.sweep import Case
 from ..model.model import Model, Seen
+from ..statistics.chunk import by_row
 
 
 class History(NamedTuple):
@@ -23,7 +24,7 @@ class History(NamedTuple):
 
 
 def _zeros(model: Model, axes: tuple[int, ...]) -> tuple[Seen, Any]:
-    again = model.programs.clock and model.repeat and model.repeat.example
+    again = model.programs.clock and model.repeat and jax.tree.leaves(model.repeat.example)
     return jax.tree.map(lambda x: jnp.zeros(axes + x.shape, x.dtype), (model.seen_types, again))
 
 
@@ -54,15 +55,26 @@ def snapshot(model: Model, x: list[Array], case: Case, is_due: Array | None = No
     return History(seen, None if model.programs.clock is None else jnp.ones(axes, bool), again)
 
 
-def read(history: History, due: Array, last: Seen, last_again: Any) -> Seen:
+def _filled_forwards(tree: Any, given: Any, xp: Any) -> Any:
+    if xp is jnp:
+        return layout.filled_forwards(tree, given)
+    places = np.maximum.accumulate(np.arange(given.size) * given.ravel()).reshape(given.shape)
+    return jax.tree.map(lambda x: x.reshape(given.size, *x.shape[2:]).take(places, 0), tree)
+
+
+def read(history: History, due: Any, last: Seen, last_again: Any, xp: Any) -> Seen:
     """Every snapshot of some replicas. One that has ended holds its `last` value from `due` on."""
+
+    def chosen(mask: Any, new: Any, old: Any) -> Any:
+        return jax.tree.map(lambda a, b: xp.where(by_row(mask, b), a, b), new, old)
+
     seen, written, again = history
     if written is not None:
-        seen, again = layout.filled_forwards((seen, again), written)
-        seen = seen if again is None else (where_rows(written, seen[0], again), seen[1])
-    numbers = jnp.arange(jax.tree.leaves(seen)[0].shape[1], dtype=jnp.int32)[None]
+        seen, again = _filled_forwards((seen, again), written, xp)
+        seen = seen if again is None else (chosen(written, seen[0], again), seen[1])
+    numbers = xp.arange(jax.tree.leaves(seen)[0].shape[1], dtype=np.int32)[None]
     last, last_again = jax.tree.map(lambda x: x[:, None], (last, last_again))
-    values, failures = where_rows(numbers >= due[:, None], last, seen)
+    values, failures = chosen(numbers >= due[:, None], last, seen)
     if last_again is not None:
-        values = where_rows(numbers > due[:, None], last_again, values)
+        values = chosen(numbers > due[:, None], last_again, values)
     return values, failures

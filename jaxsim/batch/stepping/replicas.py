@@ -31,6 +31,7 @@ T = TypeVar("T")
 # What one replica does, from the mapper, its state and its case. It must be a pytree.
 OneReplica = Callable[[Mapper, State, Case], T]
 MAX_REPLICAS = 2**62
+_LEAST_DIGITS = 12
 
 
 def whole_groups(name: str, count: Any, method: Any, is_cap: bool) -> int:
@@ -71,7 +72,8 @@ class Replicas:
         backend: str = XLA,
     ) -> "Replicas":
         # In fours, so that similar counts share a compiled program.
-        digits = 4 * -(-(count // SCRAMBLES - 1).bit_length() // 4) if method == "sobol" else 0
+        digits = max(4 * -(-(count // SCRAMBLES - 1).bit_length() // 4), _LEAST_DIGITS)
+        digits *= method == "sobol"
         replicas = cls(parent, method, digits, own_streams, backend=backend)
         if own_streams:
             check_streams(parent, "the number of rows", own_streams)
@@ -110,27 +112,25 @@ class Replicas:
         in_group = offsets & GROUP_SIZES[self.method] - 1
         return jnp.where(offsets.astype(jnp.int32) < count, offsets, in_group)
 
-    def starting_rows(self, first: Limbs, size: int, count: Any, stream: Any) -> dict[int, Array]:
+    def _rows_at(self, first: Limbs, offsets: Array, stream: Any) -> dict[int, Array]:
         """By the length of each table. `stream` is that of a case which has its own, or None."""
         if self.starts is None:
             return {}
         parent = self.parent if stream is None else self.of_stream(stream).parent
-        return self.starts.of(
-            parent, limbs.add(limbs.from_array(self._offsets(size, count)), first)
-        )
+        return self.starts.of(parent, limbs.add(limbs.from_array(offsets), first))
 
-    def _rows(self, first: Limbs, size: int, count: Any) -> Case:
-        """As part of each replica's case, after an axis of cases that have their own streams."""
-
-        def rows(stream: Any) -> Case:
-            found = self.starting_rows(first, size, count, stream)
-            return {row_key(length): x for length, x in found.items()}
-
+    def _rows(self, first: Limbs, size: int, count: Any) -> dict[int, Array]:
+        """After an axis of cases, if those have their own streams."""
+        rows = functools.partial(self._rows_at, first, self._offsets(size, count))
         streams = self.cases and self.cases.streams
         return rows(None) if streams is None else jax.vmap(rows)(streams)
 
-    def _states(self, first: Limbs, size: int, count: Any) -> State:
-        offsets = self._offsets(size, count)
+    def starting_rows(self, first: Limbs, size: int, count: Any) -> dict[int, Array]:
+        """The row of each table that each replica starts from, with the axes of `map`."""
+        shape = (size,) if self.cases is None else (self.cases.length, size)
+        return {x: jnp.broadcast_to(y, shape) for x, y in self._rows(first, size, count).items()}
+
+    def _states(self, first: Limbs, offsets: Array) -> State:
         if self.tilted:
             return tilted_streams(self.parent, first, offsets)
         if self.method == "sobol":
@@ -145,27 +145,28 @@ class Replicas:
     def first(self) -> State:
         """The state of replica 0."""
         source = self.of_stream(jnp.uint32(0)) if self.own_streams else self
-        states = source._states(limbs.constant(0), GROUP_SIZES[self.method], 0)
+        states = source._states(limbs.constant(0), self._offsets(GROUP_SIZES[self.method], 0))
         return self._own(jax.tree.map(lambda leaf: leaf[0], states))
 
     def example(self) -> State:
         """The shapes of one replica's state."""
 
         # The parent's own type names the mesh that it was made under, which may not be in effect.
-        plain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self)
-        return jax.eval_shape(
-            Replicas.first, self if traced(self) and control.in_shard_map() else plain
+        plain = Replicas(
+            self.parent, self.method, self.digits, self.own_streams and 1, None, self.tilted
         )
+        if not (traced(self) and control.in_shard_map()):
+            plain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), plain)
+        return jax.eval_shape(Replicas.first, plain)
 
     def _all_states(self, first: Limbs, size: int, count: Any) -> State:
         """The replicas' states, after an axis of cases if those have their own streams."""
 
         def states() -> State:
+            offsets = self._offsets(size, count)
             if self.cases is None or self.cases.streams is None:
-                return self._states(first, size, count)
-            return jax.vmap(lambda i: self.of_stream(i)._states(first, size, count))(
-                self.cases.streams
-            )
+                return self._states(first, offsets)
+            return jax.vmap(lambda i: self.of_stream(i)._states(first, offsets))(self.cases.streams)
 
         # Fused with the draws, the streams can take XLA half a minute to compile.
         return layout.materialize(states)
@@ -215,7 +216,7 @@ class Replicas:
         With cases, those are the first axis of the result and the replicas are the second.
         """
         cases, is_plain = self.cases, self.method == "plain" and not self.tilted
-        rows = self._rows(first, size, count)
+        rows = {row_key(x): y for x, y in self._rows(first, size, count).items()}
 
         def from_state(own: tuple[State, Case], case: Case) -> T:
             return function(self._own(own[0]), case | own[1])
@@ -249,6 +250,10 @@ class Replicas:
 
     def map(self, function: Callable[[State, Case], T], first: Limbs, size: int, count: Any) -> T:
         return self.map_with(Vmap(), function, first, size, count)
+
+    def for_rows(self, function: Callable[[Any], T], rows: Any, size: int, count: Any) -> T:
+        """`function` of so many `rows` in the order of `flat`, of which `count` are needed."""
+        return jax.vmap(function, axis_size=size)(rows)
 
     def run(self, one: OneReplica[T], example: T, first: Limbs, size: int, count: Any) -> T:
         """`map`, in one kernel if it can be. `example` has the types of one replica's result."""

@@ -1,8 +1,8 @@
-"""Replicas of a fixed number of steps, in scans, so that they have a derivative."""
+"""Replicas of a fixed number of steps, which keep in step. In scans they have a derivative."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,17 @@ from jax import Array
 
 from ..._execution import control
 from ..._programs.cost import is_short
+from ..._programs.failures import either
 from ..._programs.kernel import with_best_mapper
 from ..._programs.mapping import Mapper, Vmap
 from ...generators._state import State
 from ..arguments.sweep import Case
 from ..model.model import Replica, Seen
+from ..statistics.chunk import Outcome
 from . import recorder
 from .ahead import Stepper
 from .course import Course
+from .places import written
 from .slots import block_for
 
 Rows = list[Array]
@@ -73,7 +76,7 @@ def run_to_end(
     model, times, grid = course.model, course.times, course.grid
     assert grid is not None
     first = model.start(state, case)
-    block = block_for(model, mapper.width(replicas), course.steps, mapper.in_lanes)
+    block = block_for(model, mapper.width(replicas), grid.length * grid.spacing, mapper.in_lanes)
     stepper = Stepper.of(model, first, block, mapper.in_lanes)
     # A step whose draws are made ahead is so cheap that it is unrolled further.
     unroll = course.unroll if stepper.split is None else course.unroll**2
@@ -117,23 +120,49 @@ def run_to_end(
     return carry.history.seen, carry.replica.failures, model.is_selected(carry.replica.x, case)
 
 
-def _segment(mapper: Mapper, given: tuple[Course, Array, Replica]) -> Replica:
-    course, number, replicas = given
-    model, segments, grid = course.model, course.segments, course.grid
+def _through(course: Course, number: Array, replica: Replica) -> Replica:
+    """One replica at the end of the segment of this `number`."""
+    model, segments, grid, case = course.model, course.segments, course.grid, replica.case
     length, end = control.gather((segments.length, segments.end), number)
 
     def step(i: Array, old: Replica) -> Replica:
-        return model.step(old, model.inputs_at(end - length + i))
+        return Stepper(model, case).step(old, model.inputs_at(end - length + i), [])
 
-    def all_steps(first: Replica) -> Replica:
-        if grid is None or not grid.is_full or grid.starts_at_zero:
-            return control.fori(length, step, first)
-        if grid.spacing == 1:
-            return step(jnp.int32(0), first)
+    first = replica._replace(case={})
+    if grid is None or not grid.is_full or grid.starts_at_zero:
+        last = control.fori(length, step, first)
+    elif grid.spacing == 1:
+        last = step(jnp.int32(0), first)
+    else:
         numbers = jnp.arange(grid.spacing, dtype=jnp.int32)
-        return control.scan(lambda x, i: (step(i, x), None), first, numbers, None, course.unroll)[0]
+        last = control.scan(lambda x, i: (step(i, x), None), first, numbers, None, course.unroll)[0]
+    return last._replace(case=case)
 
-    return mapper.map(all_steps, replicas)
+
+def run_into_buffers(
+    course: Course, _: Mapper, state: State, case: Case, out: Outcome, tile: Array, tiles: Array
+) -> Outcome:
+    """For `Places.fold`. The values are those of all places at one snapshot, and then the next."""
+    model = course.model
+
+    def segment(number: Array, old: tuple[Replica, Any]) -> tuple[Replica, Any]:
+        new = _through(course, number, old[0]._replace(case=case))
+        snapshot = control.gather(course.segments.snapshot, number)
+        values, failures = model.observe(new.x, case)
+        if failures is not None:  # a segment may end before its snapshot, or after the last
+            is_seen = control.gather(course.segments.snapshot, number + 1) > snapshot
+            is_seen |= (course.snapshot_count == 0) & (number + 1 == course.last_segment)
+            new = new._replace(failures=either(new.failures, jnp.where(is_seen, failures, 0)))
+        return new._replace(case={}), written(old[1], values, snapshot * tiles + tile)
+
+    first = model.start(state, case)._replace(case={}), out.values
+    last, values = control.fori(course.last_segment, segment, first)
+    own = Outcome(None, None, last.failures, None, model.is_selected(last.x, case), x=last.x)
+    return written(out._replace(values=None), own, tile)._replace(values=values)
+
+
+def _segment(mapper: Mapper, given: tuple[Course, Array, Replica]) -> Replica:
+    return mapper.map(functools.partial(_through, *given[:2]), given[2])
 
 
 def run_segment(course: Course, number: Array, replicas: Replica) -> Replica:

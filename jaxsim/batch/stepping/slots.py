@@ -6,6 +6,7 @@ from ..._programs.mapping import Mapper
 from ..model.model import Model
 from .course import Course
 from .pace import Pace, in_rounds, in_slices, power_of_two
+from .places import LANES
 
 _CHEAP_STEP = 1000  # operations for each element
 _MORE_SLOTS, _WAITING_FOR_A_SLOT = 4, 64
@@ -68,7 +69,7 @@ def slots_of(course: Course, mapper: Mapper, replicas: int) -> int:
     if not mapper.in_lanes:
         return min(course.slots or replicas, replicas)
     # LLVM does not vectorise a masked step for half a vector.
-    width = mapper.width(replicas)
+    width = mapper.width(replicas) if course.lengths is None else min(course.slots or 1, LANES)
     return max(width, _VECTOR) if width > 1 and course.model.stops else width
 
 

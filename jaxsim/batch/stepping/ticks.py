@@ -5,17 +5,18 @@ such a clock are moved later by as much as its rounding can have added.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._core import limbs
 from ..._core.findings import Kind, report
 from ..._core.tracing import traced
 from ..._execution import control
-from ..._execution.compiling import compiled_per_program
+from ..._execution.executables import compiled_per_program
 from ...generators._state import State
 from ...generators._threefry import seed
 from ..arguments.derivatives import without_gradient
@@ -24,6 +25,7 @@ from ..arguments.sweep import Case, evenly
 from ..model.analysis import clock_adds_up, clock_is_discrete
 from ..model.model import Model, Replica
 from ..model.tracing import Functions, trace_model
+from ..statistics.statistic import analysed
 from .replicas import Replicas
 from .runner import Stepping
 
@@ -48,54 +50,59 @@ def _first_readings(model: Model, steps: int, state: State, case: Case) -> Array
     return jnp.append(model.clock(first.x, case), later)
 
 
-@compiled_per_program("steps", "adds_up", "is_discrete")
-def _moved(
-    model: Model, source: Replicas, times: Array, steps: int, adds_up: bool, is_discrete: bool
-) -> tuple[Array, Array]:
-    """The later times, and whether rounding can pass a whole tick.
+@compiled_per_program("steps")
+def _readings(model: Model, source: Replicas, steps: int) -> Array:
+    given = limbs.constant(0), _REPLICAS, _REPLICAS
+    return source.map(lambda *x: _first_readings(model, steps, *x), *given).reshape(-1, steps + 1)
+
+
+def _moved(given: tuple[Any, Any], adds_up: bool, is_discrete: bool, xp: Any) -> tuple[Any, Any]:
+    """From the first readings and the times: later times, and whether rounding can pass a tick.
 
     A clock `adds_up` if each reading is computed from earlier floats, and not from a count. Unless
     it is known that it `is_discrete`, only a tick that repeats shows that.
     """
-    readings = source.map(
-        lambda *given: _first_readings(model, steps, *given),
-        limbs.constant(0),
-        _REPLICAS,
-        _REPLICAS,
-    ).reshape(-1, steps + 1)
-    eps, gaps = float(jnp.finfo(times.dtype).eps), jnp.diff(readings)
-    tick = jnp.where(gaps > 0, gaps, np.inf).min()
-    rounding = eps * jnp.maximum(abs(times), abs(readings[:, 0]).max())
+    readings, times = given
+    eps, gaps = float(jnp.finfo(times.dtype).eps), xp.diff(readings)
+    tick = xp.where(gaps > 0, gaps, np.inf).min()
+    rounding = eps * xp.maximum(abs(times), abs(readings[:, 0]).max())
     is_tick = (gaps > 0) & (gaps <= tick + 4 * eps * abs(readings).max(1, keepdims=True))
     # A tick with few binary digits, such as 1 or 0.25, adds up without any rounding.
-    is_exact = lax.reduce_precision(tick, 11, jnp.finfo(times.dtype).nmant // 3) == tick
+    is_exact = xp.frexp(tick)[0] * 2 ** (jnp.finfo(times.dtype).nmant // 3 + 1) % 1 == 0
     # On a clock that starts late, any tick has been rounded to few digits.
     largest = abs(readings[:, 0]).max() + tick
-    is_exact &= tick % (32 * (jnp.nextafter(largest, 2 * largest) - largest)) == 0
+    is_exact &= tick % (32 * (xp.nextafter(largest, 2 * largest) - largest)) == 0
     repeats = (is_tick.sum(1) > 1).any()
     drifts = repeats & ~is_exact & adds_up
-    ticks = jnp.where(drifts, (times - readings[:, 0].min()) / tick, 0)
-    bound = jnp.where(repeats | is_discrete, rounding * (2 + ticks / 2), 0)
-    return times + jnp.minimum(bound, tick / 2), drifts & (bound[-1] > tick)
+    ticks = xp.where(drifts, (times - readings[:, 0].min()) / tick, 0)
+    bound = xp.where(repeats | is_discrete, rounding * (2 + ticks / 2), 0)
+    return times + xp.minimum(bound, tick / 2), drifts & (bound[-1] > tick)
 
 
-def allowing_for_ticks(runner: Stepping, functions: Functions, options: Options) -> Stepping:
+def allowing_for_ticks(
+    runner: Stepping, steps: int, functions: Functions, options: Options
+) -> Stepping:
     """`runner`, whose model has a float clock, with times that allow for any ticks."""
-    if not (course := runner.course).steps:
+    course = runner.course
+    if not steps:
         return runner
     # The ticks are found on plain replicas of a fixed seed and on no mesh, which compile fastest.
     source = Replicas(control.vary_like(seed(0), runner.replicas.parent))
     model = trace_model(functions, source.example())
     if (sweep := functions.params.sweep) is not None:
-        numbers = evenly(sweep.rows * sweep.cases_per_row, _ROWS).astype(np.int32)
+        # There are always equally many cases, so that another count of rows compiles nothing.
+        numbers = np.resize(evenly(sweep.rows * sweep.cases_per_row, _ROWS), _ROWS).astype(np.int32)
         cases = sweep.cases(numbers)._replace(streams=None)
         source = dataclasses.replace(source, cases=cases)
     model, source = jax.tree.map(without_gradient, (model, source))
-    steps = min(course.steps, _STEPS)
+    model = dataclasses.replace(model, inputs=[x[:_STEPS] for x in model.inputs])
+    readings = _readings(model, source, min(steps, _STEPS))
+    xp: Any = jnp if traced(readings) else np
     known = clock_adds_up(model), clock_is_discrete(model)
-    moved, drifts = _moved(model, source, course.times, steps, *known)
+    with np.errstate(all="ignore"):
+        times, drifts = analysed(xp, _moved, (xp.asarray(readings), course.times), *known)
     report(Kind.COARSE_CLOCK, _DRIFT, drifts)
-    times, model = moved if traced(moved) else np.asarray(moved), course.model
+    times, model = times.astype(course.times.dtype), course.model
     if model.repeat is not None:  # its time averages must start anew just as a snapshot is taken
         with options.as_on_devices():
             model = trace_model(functions._replace(limits=times), runner.replicas.example())
