@@ -29,10 +29,8 @@ def stepped(start, step, **fixed):
             snapshots, steps = np.linspace(0, steps, (snapshots or 4) + 1)[1:], 10**6
         elif "until" in fixed:
             steps *= 100
-        first = lambda state, params: (state, start)
-        return js.simulate(
-            state, first, step, replicas, steps=steps, snapshots=snapshots, **fixed | options
-        )[1]
+        options |= fixed | {"steps": steps, "snapshots": snapshots}
+        return js.simulate(state, lambda s, _: (s, start), step, replicas, **options)[1]
 
     return run
 
@@ -78,8 +76,13 @@ def one_normal(state, replicas, steps, rows=0, snapshots=None, **options):
 
 def counts_filter(state, replicas, steps, **_):
     data = np.random.default_rng(0).poisson(20, steps)
-    step = lambda state, x: js.normal(state, 0.9 * x, 0.1)
-    score = lambda x, row: poisson.logpmf(row, 20 * jnp.exp(x))
+
+    def step(state, x):
+        return js.normal(state, 0.9 * x, 0.1)
+
+    def score(x, row):
+        return poisson.logpmf(row, 20 * jnp.exp(x))
+
     return js.particle_filter(state, js.normal, step, score, replicas, data=data)[1]
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 
 from .._core import checks
@@ -79,6 +79,7 @@ def users_equations(jaxpr: Any) -> Iterator[Any]:
                 yield from users_equations(inner)
 
 
+@once_per_jaxpr
 def calls_outside_code(jaxpr: Any) -> bool:
     return any(x.primitive.name in _OUTSIDE_CODE for x in users_equations(jaxpr))
 
@@ -95,6 +96,32 @@ def closed_jaxprs_in(equation: Any) -> Iterator[Any]:
         for x in value if isinstance(value, tuple) else (value,):
             if hasattr(getattr(x, "jaxpr", x), "eqns"):
                 yield x
+
+
+def with_inner_edited(equation: Any, edit: Callable[[Any], Any]) -> Any:
+    """The equation with `edit(jaxpr)` for each jaxpr in it. That may be None, for no change."""
+    params = {name: edited(x, edit) for name, x in equation.params.items()}
+    is_same = all(x is equation.params[name] for name, x in params.items())
+    return equation if is_same else equation.replace(params=params)
+
+
+def edited(value: Any, edit: Callable[[Any], Any]) -> Any:
+    """A jaxpr, which may be closed, or a tuple of them. What needs no change stays as it is."""
+    if isinstance(value, Jaxpr):
+        return edit(value) or value
+    if isinstance(getattr(value, "jaxpr", None), Jaxpr):
+        inner = edit(value.jaxpr)
+        return value if inner is None else value.replace(jaxpr=inner)
+    if type(value) is tuple:
+        parts = tuple(edited(x, edit) for x in value)
+        return value if all(a is b for a, b in zip(parts, value, strict=True)) else parts
+    return value
+
+
+def identity_beside(equation: Any, primitive: Any, old: Any, new: Any) -> Any:
+    """An equation `new = primitive(old)`, from the same line of source as this one."""
+    own: Any = {"primitive": primitive, "params": {}, "effects": frozenset()}
+    return equation.replace(invars=[old], outvars=[new], **own)
 
 
 def called(equation: Any) -> Any:

@@ -12,7 +12,15 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from .._core.reporting import is_internal
 from .._execution import layout
-from .._execution.structure import inner_equations, once_per_jaxpr, size_of, variables
+from .._execution.structure import (
+    edited,
+    identity_beside,
+    inner_equations,
+    once_per_jaxpr,
+    size_of,
+    variables,
+    with_inner_edited,
+)
 
 # Unlike the marks that only save time, this one must stay in a kernel's lanes.
 read_first_p = layout.storing_primitive("jaxsim_read_first")
@@ -45,13 +53,10 @@ def _edited(jaxpr: Jaxpr) -> Jaxpr | None:
     equations = []
     for equation in jaxpr.eqns:
         if not is_internal(equation):
-            params = {name: reading_first(x) for name, x in equation.params.items()}
-            if any(x is not equation.params[name] for name, x in params.items()):
-                equation = equation.replace(params=params)
+            equation = with_inner_edited(equation, _edited)
         for old in _at_risk(equation, largest):
             new, inputs = Var(old.aval), equation.invars
-            store: Any = {"primitive": read_first_p, "params": {}, "effects": frozenset()}
-            equations.append(equation.replace(invars=[old], outvars=[new], **store))
+            equations.append(identity_beside(equation, read_first_p, old, new))
             equation = equation.replace(invars=[new if x is old else x for x in inputs])
         if equation.primitive is not read_first_p:
             sizes = (max(size_of(x), largest.get(x, 0)) for x in variables(equation.invars))
@@ -60,14 +65,5 @@ def _edited(jaxpr: Jaxpr) -> Jaxpr | None:
     return None if equations == jaxpr.eqns else jaxpr.replace(eqns=equations)
 
 
-def reading_first(value: Any) -> Any:
-    """A jaxpr, which may be closed, or a tuple of them. What needs no change stays as it is."""
-    if isinstance(value, Jaxpr):
-        return _edited(value) or value
-    if isinstance(getattr(value, "jaxpr", None), Jaxpr):
-        inner = _edited(value.jaxpr)
-        return value if inner is None else value.replace(jaxpr=inner)
-    if type(value) is tuple:
-        parts = tuple(map(reading_first, value))
-        return value if all(a is b for a, b in zip(parts, value, strict=True)) else parts
-    return value
+def reading_first(closed: Any) -> Any:
+    return edited(closed, _edited)

@@ -5,25 +5,26 @@ cipher or a long polynomial.
 """
 
 import collections
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from .._core.reporting import is_internal
 from .._execution import layout
-from .._execution.evaluator import Evaluator, Rule, into_call, into_cond, into_scan, into_while
 from .._execution.structure import (
-    bind,
     called,
+    edited,
     equations,
+    identity_beside,
     is_ref,
     once_per_jaxpr,
     opened,
     size_of,
     too_wide,
     variables,
+    with_inner_edited,
 )
 from .draws import is_draw, random_outputs
 from .overlaps import read_first_p
@@ -34,6 +35,7 @@ T = TypeVar("T")
 _COSTLY = 12
 # The inputs and the results of these are in memory anyway.
 _IN_MEMORY = {"cond", "scan", "while", layout.stored_p.name, read_first_p.name}
+_OPENED = {"jit", "cond", "scan", "while"}
 _FREE = {"broadcast_in_dim", "iota", "reshape", "slice", "squeeze", "transpose"}
 # These read other elements of their inputs than the one that they give.
 _MOVING = {"pad", "rev", "slice", "transpose"}
@@ -104,35 +106,17 @@ def worth_storing(jaxpr: Jaxpr) -> frozenset[Any]:
     return frozenset(x for x in chosen if not is_ref(x))
 
 
-def _stores_inside(equation: JaxprEqn) -> bool:
-    can_open = equation.primitive.name in _Storing.rules and not is_internal(equation)
-    return can_open and any(map(_stores_anything, jaxprs_in_params(equation.params)))
-
-
 @once_per_jaxpr
-def _stores_anything(jaxpr: Jaxpr) -> bool:
-    return bool(worth_storing(jaxpr)) or any(map(_stores_inside, jaxpr.eqns))
-
-
-class _Storing(Evaluator):
-    rules: ClassVar[dict[str, Rule]] = {
-        "jit": into_call,
-        "cond": into_cond,
-        "scan": into_scan,
-        "while": into_while,
-    }
-
-    def __init__(self) -> None:
-        self.chosen = set[Any]()
-
-    def evaluate(self, jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-        self.chosen |= worth_storing(jaxpr)
-        return super().evaluate(jaxpr, inputs)
-
-    def apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-        results = (super().apply if _stores_inside(equation) else bind)(equation, inputs)
-        pairs = zip(results, equation.outvars, strict=True)
-        return [layout.stored_p.bind(x) if name in self.chosen else x for x, name in pairs]
+def _with_stores(jaxpr: Jaxpr) -> Jaxpr | None:
+    chosen, found = worth_storing(jaxpr), []
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _OPENED and not is_internal(equation):
+            equation = with_inner_edited(equation, _with_stores)
+        new = {x: Var(x.aval) for x in equation.outvars if x in chosen}
+        outputs = [new.get(x, x) for x in equation.outvars]
+        found.append(equation.replace(outvars=outputs) if new else equation)
+        found += [identity_beside(equation, layout.stored_p, y, x) for x, y in new.items()]
+    return None if found == jaxpr.eqns else jaxpr.replace(eqns=found)
 
 
 def storing(function: Callable[..., T]) -> Callable[..., T]:
@@ -140,7 +124,8 @@ def storing(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(*arguments: Any) -> T:
         closed, example = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = _Storing().run(closed, jax.tree.leaves(arguments))
+        jaxpr, constants = opened(edited(closed, _with_stores))
+        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(example), results)
 
     return call if layout.ends_fusions() else function

@@ -4,9 +4,12 @@ import abc
 import math
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._core.tracing import tracing
 from .._execution import plan
 from ._bits import Bits, IndexedBits
 from ._operations import advance_far
@@ -19,6 +22,10 @@ class Counted(State):
     @abc.abstractmethod
     def _take(self, offsets: Array) -> tuple[Self, Bits]:
         """The uniforms that lie `offsets` ahead, and the state after them all."""
+
+    @abc.abstractmethod
+    def _following(self) -> Self:
+        """The state one output later, by arithmetic that NumPy can do too."""
 
     @property
     def divisible(self) -> bool:
@@ -51,4 +58,8 @@ class Counted(State):
         return 2**64
 
     def after_streams(self, count: int) -> Self:
-        return advance_far(self, 1)
+        if tracing() or any(getattr(x, "committed", False) for x in jax.tree.leaves(self)):
+            return advance_far(self, 1)
+        # To compile even this much would be a tenth of a small model's first run.
+        with np.errstate(over="ignore"):
+            return jax.device_put(jax.tree.map(np.asarray, self)._following())

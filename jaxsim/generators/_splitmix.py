@@ -66,6 +66,9 @@ class SplitMix(Counted):
         leap = self.step if stride == 1 else limbs.multiply(self.step, limbs.constant(stride), 2)
         return self.replace(x=limbs.add(self.x, limbs.multiply(leap, count, 2)))
 
+    def _following(self) -> Self:
+        return self.replace(x=limbs.add(self.x, self.step))
+
     def outputs_taken_by(self, move: Callable[[Self], Self]) -> Limbs:
         zero, one = (limbs.filled_like(self.x, value) for value in (0, 1))
         return move(self.replace(x=zero, step=one)).x

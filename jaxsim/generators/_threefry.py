@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core import checks, limbs
-from .._core.cipher import encrypt
+from .._core.cipher import encrypt, encrypt_in_loop, in_loop
 from .._core.limbs import Limbs
 from .._core.pytree import pytree
 from .._core.tracing import traced
@@ -67,6 +67,9 @@ class Threefry(Counted):
         distance = limbs.multiply(count, limbs.constant(stride), 2)
         return self.replace(position=limbs.add(self.position, distance))
 
+    def _following(self) -> Self:
+        return self.replace(position=limbs.add(self.position, limbs.constant(1)))
+
     def outputs_taken_by(self, move: Callable[[Self], Self]) -> Limbs:
         # From a constant position the answer is a constant, which the compiler works out.
         return move(self.replace(position=limbs.filled_like(self.position, 0))).position
@@ -76,10 +79,12 @@ class Threefry(Counted):
         # share one still start at unrelated positions.
         low, high = self.key
         position = (self.position[0], self.position[1])
-        family = encrypt((low, high ^ _KEY_TWEAK), position)
+        # Two of these calls are the same for all the streams of a parent, so they may be slow.
+        cipher = encrypt_in_loop if in_loop.value else encrypt
+        family = cipher((low, high ^ _KEY_TWEAK), position)
         return self.replace(
             key=encrypt(family, (index[0], index[1])),
-            position=encrypt((low, high ^ _POSITION_TWEAK), position),
+            position=cipher((low, high ^ _POSITION_TWEAK), position),
         )
 
 

@@ -14,7 +14,8 @@ from jax.typing import ArrayLike, DTypeLike
 from .._core import checks
 from .._core.discreteness import mark_discrete
 from .._core.parameters import FINITE, NON_NEGATIVE, Parameters, Rule
-from .._core.tracing import tracing
+from .._core.publishing import current_function
+from .._core.tracing import inside_program, traced, tracing
 from .._execution.compiling import compiled
 from .._special.rounding import narrow
 from ..generators._bits import Bits
@@ -122,11 +123,18 @@ class Law:
         check_state(state)
         sizes = shape if type(shape) is tuple else (shape,)
         plain = _PLAIN.issuperset(map(type, (*sizes, *arguments.values())))
+        if inside_program.value and traced(state):
+            tracers = {x: y for x, y in arguments.items() if isinstance(y, jax.core.Tracer)}
+            numbers = {x: y for x, y in arguments.items() if x not in tracers}
+            if _PLAIN.issuperset(map(type, (*sizes, *numbers.values()))):
+                dtype = dtype if dtype is None else self.dtypes(dtype)
+                key = current_function(), repr((sizes, numbers))
+                return _traced_once(self, shape, dtype, key, **numbers)(state, tracers)
         if not plain or tracing() or not jax.sharding.get_abstract_mesh().empty:
             return self.drawing(shape, dtype, **arguments)(state)
         # Checking the numbers would be most of a small call, so the checked call is remembered. The
         # key has the types of the sizes, since 1 equals True and only one of them is allowed.
-        setting = checks.x64(), jax.default_device.value, tuple(map(type, sizes))
+        setting: Any = checks.x64(), jax.default_device.value, tuple(map(type, sizes))
         dtype = dtype if dtype is None else self.dtypes(dtype)
         return _remembered(self, shape, dtype, setting, **arguments)(state)
 
@@ -145,6 +153,16 @@ class Law:
 @functools.lru_cache(maxsize=256, typed=True)
 def _remembered(law: Law, shape: Any, dtype: Any, setting: Any, **arguments: Any) -> Repeated:
     return Repeated(law.drawing(shape, dtype, **arguments))
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _traced_once(law: Law, shape: Any, dtype: Any, setting: Any, **numbers: Any) -> Any:
+    """A model is traced at every run, and the checks of its parameters would be most of that."""
+
+    def draw(state: State, tracers: dict[str, Array]) -> Draws:
+        return law.drawing(shape, dtype, **tracers, **numbers)(state)
+
+    return jax.jit(draw, inline=True)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -107,11 +107,9 @@ def _any_member(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[An
     return [control.any_element(mask) if mask.ndim else mask]
 
 
-def _deferred(self: "Lanes", equation: Any, inputs: list[Any]) -> list[Any]:
-    """The function gets the lanes as an axis, since it chooses its method by what they share."""
-    by_lane, shape = list(map(has_lanes, inputs, equation.invars)), equation.outvars[0].aval.shape
-    call = equation.params["call"]
-    call = call._replace(plan=call.plan._replace(in_kernel=True))
+@functools.lru_cache(64)
+def _traced_whole(call: Any, types: tuple[Any, ...], by_lane: tuple[bool, ...], shape: Any) -> Any:
+    """With a `shape`, the elements go one by one. Equal draws of a model share this trace."""
 
     def whole(*arrays: Array) -> Array:
         pairs = zip(arrays, by_lane, strict=True)
@@ -123,9 +121,16 @@ def _deferred(self: "Lanes", equation: Any, inputs: list[Any]) -> list[Any]:
         rows = [jnp.broadcast_to(x, shape).ravel() for x in arrays]
         return lax.map(lambda own: whole(*own), rows).reshape(shape)
 
+    return jax.make_jaxpr(one_by_one if shape else whole)(*types)
+
+
+def _deferred(self: "Lanes", equation: Any, inputs: list[Any]) -> list[Any]:
+    """The function gets the lanes as an axis, since it chooses its method by what they share."""
+    by_lane, call = tuple(map(has_lanes, inputs, equation.invars)), equation.params["call"]
+    call = call._replace(plan=call.plan._replace(in_kernel=True))
+    shape = equation.outvars[0].aval.shape if self.width == 1 and call.plan.in_thread else ()
     with self.within(self.active if any(by_lane) else None, is_whole=True):
-        is_split = self.width == 1 and call.plan.in_thread and shape
-        return self.run(jax.make_jaxpr(one_by_one if is_split else whole)(*inputs), inputs)
+        return self.run(_traced_whole(call, tuple(map(jax.typeof, inputs)), by_lane, shape), inputs)
 
 
 def _cond(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:

@@ -17,7 +17,7 @@ from ..running.accumulator import Accumulator, PausedChunk, Progress, joined
 from ..running.devices import device_count, spans_hosts
 from ..running.job import PROBE_STEPS, PROBES
 from ..running.run import Run
-from ..running.slices import paused_shapes
+from ..running.tailored import paused_shapes
 from ..stepping.starting_rows import in_whole_passes
 from .archive import Archive, fill_from_first_host, from_first_host
 from .identity import Identity, header_of, judge

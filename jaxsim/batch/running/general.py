@@ -11,27 +11,30 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._core import limbs
 from ..._core.limbs import Limbs
+from ..._execution import control
 from ..._execution.executables import compiled_per_program
 from ..arguments.sweep import Cases
 from ..statistics.chunk import Outcome
 from ..stepping.cases import with_tangents
 from ..stepping.pace import Pace
 from ..stepping.places import Buffers, Places
+from ..stepping.population import Ending
 from ..stepping.runner import Paused
 from .accumulator import PausedChunk, Progress, in_stretches
 from .devices import Devices
 from .job import Job, Totals
-from .rounds import pack_range
 from .sizes import Sizes, sizes_for
-from .slices import Budget, Sliced, paused_shapes
+from .slices import Budget, Sliced
 from .tasks import Piece, Task
 
-_ONE_DEVICE = Devices(None)
+# The iterations of a first slice, for replicas so short that their pace has none.
+_FIRST_SLICE = 2**20
 # With this many chunks for each thread, the threads end close enough together.
 _AMPLE_CHUNKS = 8
 # An array of this size is sent to the device once, and not with each piece.
@@ -48,8 +51,17 @@ def run_replicas(runner: Any, first: Limbs, count: Array, pathwise: tuple[int, .
 
 
 @compiled_per_program()
-def read_replicas(runner: Any, paused: Paused, first: Limbs, count: Array) -> Any:
-    return runner.finish(paused, first, count)
+def advance_replicas(
+    runner: Any, first: Limbs, count: Array, budget: Array, paused: Paused, is_new: Array
+) -> tuple[Paused, Ending, Array]:
+    """The replicas after a slice, their ending once all have ended, and the work that remains."""
+    size = runner.replicas.buffers.capacity
+    wanted = jnp.arange(size, dtype=jnp.int32) < count
+    paused = lax.cond(is_new, lambda: runner.start(first, size, count), lambda: paused)
+    paused = runner.advance(paused, wanted, budget)
+    remaining = jnp.where(wanted, runner.remaining(paused), 0)
+    is_over = ~control.any_element(remaining > 0)
+    return paused, runner.finish(paused, first, jnp.where(is_over, count, 0)), remaining
 
 
 def _on_device(x: Any) -> Any:
@@ -114,12 +126,18 @@ class _Stretch:
 
         return jax.tree.map(by_place, paused.history)
 
-    def finish(self, paused: Paused) -> Outcome:
-        ending = self._used(read_replicas(self.runner, paused, *self._range))
-        outcome = ending.with_history(self._history(paused), np)
-        return self._by_case(outcome._replace(x=self._used(paused.x)))
+    def advanced(self, old: tuple[Paused | None, Any], budget: Any) -> tuple[Any, float]:
+        """The pair has the replicas, or None before they start, and their ending."""
+        given = budget, old[0] or self.runner.blank, np.bool_(old[0] is None)
+        paused, ending, remaining = advance_replicas(self.runner, *self._range, *given)
+        return (paused, ending), float(self._used(remaining).sum())
 
-    def to_save(self, paused: Paused, remaining: float) -> PausedChunk:
+    def finish(self, last: tuple[Paused, Ending]) -> Outcome:
+        outcome = self._used(last[1]).with_history(self._history(last[0]), np)
+        return self._by_case(outcome._replace(x=self._used(last[0].x)))
+
+    def to_save(self, latest: tuple[Paused, Any], remaining: float) -> PausedChunk:
+        paused = latest[0]
         own = self._used(paused._replace(history=None))._replace(history=self._history(paused))
         leaves = [
             x.swapaxes(0, self.cases is not None) for x in jax.tree.leaves(self._by_case(own))
@@ -128,7 +146,10 @@ class _Stretch:
             leaves, np.arange(self.count), self.count * (1 - remaining / self.places)
         )
 
-    def resumed(self, structure: Any, saved: PausedChunk) -> Paused:
+    def begun(self, saved: PausedChunk | None) -> tuple[Paused | None, None]:
+        if saved is None:
+            return None, None
+
         def in_buffer(axes: int, length: int, x: np.ndarray) -> np.ndarray:
             """The padding repeats the first row, as it does at the start."""
             x = x.swapaxes(0, self.cases is not None)
@@ -136,12 +157,13 @@ class _Stretch:
             x = x.reshape(math.prod(x.shape[:axes]), *x.shape[axes:])
             return np.concatenate([x, x[:1].repeat(length - len(x), 0)])
 
-        (capacity, _, room), paused = self.buffers, structure.unflatten(saved.arrays())
+        capacity, _, room = self.buffers
+        paused = jax.tree.unflatten(jax.tree.structure(self.runner.blank), saved.arrays())
         history = jax.tree.map(functools.partial(in_buffer, 2, room), paused.history)
         rest = jax.tree.map(
             functools.partial(in_buffer, 1, capacity), paused._replace(history=None)
         )
-        return rest._replace(history=history)
+        return rest._replace(history=history), None
 
 
 class General:
@@ -151,7 +173,7 @@ class General:
         self.job, self.count, self.pace, self.cases = job, count, pace, cases
         self.sizes = sizes_for(job, count, pace, cases)
         self.chunk = self._fitting(self.sizes.places, chunk)
-        self.budget = Budget(pace.first_slice or 1, _ONE_DEVICE)
+        self.budget = Budget(pace.first_slice or _FIRST_SLICE, Devices(None))
         self._runner = functools.cache(
             lambda sizes: jax.tree.map(_on_device, job.runner.general(sizes.buffers, sizes.pauses))
         )
@@ -170,17 +192,7 @@ class General:
     def _piece(self, job: Job, own: _Stretch, sizes: Sizes, saved: PausedChunk | None) -> Piece:
         if not sizes.pauses:
             return Piece(functools.partial(own.whole, job.sweep.pathwise if job.sweep else ()))
-        bare, packed = (
-            Job(own.runner, (), (), (), None),
-            pack_range(own.first, own.places, own.places),
-        )
-
-        def resumed() -> Paused:
-            assert saved is not None
-            return own.resumed(jax.tree.structure(paused_shapes(job, _ONE_DEVICE)), saved)
-
-        program = bare, packed, sizes.buffers.capacity, _ONE_DEVICE
-        return Sliced(program, self.budget, saved and resumed, own.to_save, own.finish)
+        return Sliced(self.budget, lambda: own.begun(saved), own.advanced, own.to_save, own.finish)
 
     def pieces(
         self, job: Job, cases: Cases | None, progress: Progress, replicas: range, parts: int

@@ -2,21 +2,15 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
-from ..._core import checks
 from ..._core.limbs import Limbs
-from ..._execution.executables import compiled_per_program
 from .accumulator import PausedChunk
 from .devices import Devices, spans_hosts
-from .job import Job
-from .rounds import chunk_of, pack_range
 from .tasks import Piece
 
 _SECONDS, _MOST_GROWTH = 0.4, 32
@@ -43,39 +37,6 @@ class Pausable(Protocol):
         """What the runner would have given."""
 
 
-def pausable(job: Job) -> Pausable:
-    return cast(Pausable, job.runner_for_cases())
-
-
-@compiled_per_program("size", "devices")
-def start_replicas(job: Job, packed: Array, size: int, devices: Devices) -> Any:
-    def start(job: Job, packed: Array, _: None) -> Any:
-        first, count = chunk_of(packed, devices.share())
-        return pausable(job).start(first, size, count), None
-
-    return devices.run(start)(job, packed, None)[0]
-
-
-@compiled_per_program("size", "devices")
-def advance_replicas(
-    job: Job, packed: Array, budget: Array, paused: Any, size: int, devices: Devices
-) -> Any:
-    def advance(job: Job, common: tuple[Array, Array], paused: Any) -> Any:
-        (packed, budget), runner = common, pausable(job)
-        wanted = jnp.arange(size, dtype=jnp.int32) < chunk_of(packed, devices.share())[1]
-        paused = runner.advance(paused, wanted, budget)
-        remaining = jnp.where(wanted, runner.remaining(paused), 0).astype(checks.float_dtype())
-        return paused, remaining
-
-    return devices.run(advance)(job, (packed, budget), paused)
-
-
-def paused_shapes(job: Job, devices: Devices) -> Any:
-    """The structure and dtypes of the runner's paused replicas."""
-    packed, bare = pack_range(0, job.group, job.group), job.without_statistics()
-    return jax.eval_shape(lambda job: start_replicas(job, packed, job.group, devices), bare)
-
-
 class Budget:
     """The iterations in a slice, which follow from the time that the slices before have taken."""
 
@@ -95,43 +56,34 @@ class Budget:
 
 
 class Sliced(Piece):
-    """The replicas of the `job` that `packed` names, in buffers of this `size` on each device.
+    """Replicas that are `begun()` and then advanced in slices.
 
-    They begin as `resumed()` if that is given. `to_save(paused, remaining)` makes a `PausedChunk`
-    of them, and `finish(paused)` the result.
+    `advanced(paused, iterations)` gives them after a slice, with the work that remains counted in
+    replicas. `to_save` makes a `PausedChunk` of that pair, and `finish(paused)` the result.
     """
 
     def __init__(
         self,
-        program: tuple[Job, np.ndarray, int, Devices],
         budget: Budget,
-        resumed: Callable[[], Any] | None,
+        begun: Callable[[], Any],
+        advanced: Callable[[Any, Any], tuple[Any, float]],
         to_save: Callable[[Any, float], PausedChunk],
         finish: Callable[[Any], Any],
     ) -> None:
-        self.job, self.packed, self.size, self.devices = program
-        self.budget, self.resumed, self.to_save, self.finish = budget, resumed, to_save, finish
-        # The replicas after the last slice, and the work that then remained, counted in replicas.
+        super().__init__(begun)
+        self.budget, self.advanced, self.to_save, self.finish = budget, advanced, to_save, finish
         self.latest: tuple[Any, float] | None = None
-        self.result = None
 
-    def _slice(self, paused: Any, iterations: int) -> tuple[Any, float, float]:
-        began, given = time.monotonic(), (self.job, self.packed, np.int32(iterations), paused)
-        paused, remaining = advance_replicas(*given, self.size, self.devices)
-        remaining = float(np.asarray(remaining).sum(-1).mean()) * self.devices.shares
-        return paused, remaining, time.monotonic() - began
+    def _timed(self, paused: Any, iterations: int) -> tuple[tuple[Any, float], float]:
+        began = time.monotonic()
+        return self.advanced(paused, np.int32(iterations)), time.monotonic() - began
 
     def advance(self) -> bool:
-        if self.latest is not None:
-            paused = self.latest[0]
-        elif self.resumed is not None:
-            paused = self.resumed()
-        else:
-            paused = start_replicas(self.job, self.packed, self.size, self.devices)
-        paused, remaining, took = self._slice(paused, iterations := self.budget.iterations)
-        self.latest = paused, remaining
+        paused, iterations = self.latest[0] if self.latest else self.call(), self.budget.iterations
+        self.latest, took = self._timed(paused, iterations)
+        paused, remaining = self.latest
         if remaining:
-            self.budget.adapt(iterations, took, lambda: self._slice(paused, 0)[2])
+            self.budget.adapt(iterations, took, lambda: self._timed(paused, 0)[1])
         else:
             self.result = self.finish(paused)
         return not remaining

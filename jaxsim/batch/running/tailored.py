@@ -5,21 +5,23 @@ They serve meshes and accelerators, and runs that are so large that the tailorin
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
 
+from ..._core import checks
 from ..._execution.executables import compiled_per_program
 from ..stepping.pace import power_of_two
 from .accumulator import PausedChunk, Progress, in_stretches
 from .devices import Devices, spans_hosts
 from .job import Job, Totals
 from .rounds import Round, chunk_of, even_round, pack_range, run_round
-from .slices import Budget, Sliced, pausable, paused_shapes
+from .slices import Budget, Pausable, Sliced
 from .tasks import Piece, Task
 from .tiling import Tiling
 
@@ -27,11 +29,44 @@ from .tiling import Tiling
 _MANY_CHUNKS = 8
 
 
+def _pausable(job: Job) -> Pausable:
+    return cast(Pausable, job.runner_for_cases())
+
+
+@compiled_per_program("size", "devices")
+def _start(job: Job, packed: Array, size: int, devices: Devices) -> Any:
+    def start(job: Job, packed: Array, _: None) -> Any:
+        first, count = chunk_of(packed, devices.share())
+        return _pausable(job).start(first, size, count), None
+
+    return devices.run(start)(job, packed, None)[0]
+
+
+@compiled_per_program("size", "devices")
+def _advance(
+    job: Job, packed: Array, budget: Array, paused: Any, size: int, devices: Devices
+) -> Any:
+    def advance(job: Job, common: tuple[Array, Array], paused: Any) -> Any:
+        (packed, budget), runner = common, _pausable(job)
+        wanted = jnp.arange(size, dtype=jnp.int32) < chunk_of(packed, devices.share())[1]
+        paused = runner.advance(paused, wanted, budget)
+        remaining = jnp.where(wanted, runner.remaining(paused), 0)
+        return paused, remaining.sum(dtype=checks.float_dtype())
+
+    return devices.run(advance)(job, (packed, budget), paused)
+
+
+def paused_shapes(job: Job, devices: Devices) -> Any:
+    """The structure and dtypes of the runner's paused replicas."""
+    packed, bare = pack_range(0, job.group, job.group), job.without_statistics()
+    return jax.eval_shape(lambda job: _start(job, packed, job.group, devices), bare)
+
+
 @compiled_per_program("size", "devices")
 def _finish(job: Job, packed: Array, paused: Any, size: int, devices: Devices) -> Totals:
     def finish(job: Job, packed: Array, paused: Any) -> Any:
         given = chunk_of(packed, devices.share())
-        return None, job.measure(pausable(job).finish(paused, *given), *given)
+        return None, job.measure(_pausable(job).finish(paused, *given), *given)
 
     return devices.run(finish)(job, packed, paused)[1]
 
@@ -81,20 +116,24 @@ class Tailored:
             pack_range(first, count, per_share),
             np.divmod(np.arange(count), per_share),
         )
-        at = share * size + place
+        at, bare = share * size + place, job.without_statistics()
 
         def to_save(paused: Any, remaining: float) -> PausedChunk:
             if self.saving and spans_hosts(devices.mesh):  # process 0 must be able to save alone
                 paused = multihost_utils.process_allgather(paused, tiled=True)
             return PausedChunk(jax.tree.leaves(paused), at, count - remaining)
 
-        piece = Sliced(
-            (job.without_statistics(), packed, size, devices),
-            self.budget(size),
-            old and functools.partial(self._resumed, job, old, at, size),
-            to_save,
-            lambda paused: _finish(job, packed, paused, size, devices),
-        )
+        def begun() -> Any:
+            return self._resumed(job, old, at, size) if old else _start(bare, packed, size, devices)
+
+        def advanced(paused: Any, iterations: Any) -> tuple[Any, float]:
+            paused, remaining = _advance(bare, packed, iterations, paused, size, devices)
+            return paused, float(np.asarray(remaining).mean()) * devices.shares
+
+        def finish(paused: Any) -> Totals:
+            return _finish(job, packed, paused, size, devices)
+
+        piece = Sliced(self.budget(size), begun, advanced, to_save, finish)
         return Task([piece], functools.partial(self._shares, count, per_share))
 
     def _round(self, job: Job, first: int, count: int, shape: Round, threads: int) -> Task:

@@ -25,7 +25,8 @@ class Piece:
     """Consecutive replicas that one compiled call runs to their end."""
 
     def __init__(self, call: Callable[[], Any]) -> None:
-        self.call, self.result = call, None
+        self.call = call
+        self.result: Any = None
 
     def advance(self) -> bool:
         """Do a fraction of a second's work, and say whether `result` is then ready."""

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._core import cipher
 from ..._core.limbs import Limbs
 from ..._core.pytree import pytree, static
 from ..._execution import control
@@ -39,8 +40,8 @@ class Buffers(NamedTuple):
     room: int
 
 
-def zeros(example: T, length: int) -> T:
-    return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), example)
+def zeros(example: T, length: int, xp: Any = jnp) -> T:
+    return jax.tree.map(lambda x: xp.zeros((length, *x.shape), x.dtype), example)
 
 
 def written(buffers: T, values: Any, index: Array) -> T:
@@ -154,7 +155,8 @@ class Places(Replicas):
             def place(tile: Array, row: tuple[Array, Cases, State | None, Case], out: T) -> T:
                 offset, (case, stream), state, rows = row
                 if state is None:
-                    state = stream_at(own._source(stream).parent, first, offset)
+                    with cipher.in_loop(stream is None):
+                        state = stream_at(own._source(stream).parent, first, offset)
                 return one(mapper, own._own(state), case | rows, out, tile, tiles)
 
             return _by_tiles(mapper, place, (own.offsets, own.own, *others), out, count, lanes)

@@ -23,14 +23,14 @@ class History(NamedTuple):
     again: Any
 
 
-def _zeros(model: Model, axes: tuple[int, ...]) -> tuple[Seen, Any]:
+def _zeros(model: Model, axes: tuple[int, ...], xp: Any = jnp) -> tuple[Seen, Any]:
     again = model.programs.clock and model.repeat and jax.tree.leaves(model.repeat.example)
-    return jax.tree.map(lambda x: jnp.zeros(axes + x.shape, x.dtype), (model.seen_types, again))
+    return jax.tree.map(lambda x: xp.zeros(axes + x.shape, x.dtype), (model.seen_types, again))
 
 
-def blank(model: Model, axes: tuple[int, ...]) -> History:
-    written = None if model.programs.clock is None else jnp.zeros(axes, bool)
-    seen, again = _zeros(model, axes)
+def blank(model: Model, axes: tuple[int, ...], xp: Any = jnp) -> History:
+    written = None if model.programs.clock is None else xp.zeros(axes, bool)
+    seen, again = _zeros(model, axes, xp)
     return History(seen, written, again)
 
 

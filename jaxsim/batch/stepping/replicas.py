@@ -151,13 +151,23 @@ class Replicas:
     def example(self) -> State:
         """The shapes of one replica's state."""
 
-        # The parent's own type names the mesh that it was made under, which may not be in effect.
-        plain = Replicas(
+        own = Replicas(
             self.parent, self.method, self.digits, self.own_streams and 1, None, self.tilted
         )
-        if not (traced(self) and control.in_shard_map()):
-            plain = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), plain)
-        return jax.eval_shape(Replicas.first, plain)
+        if traced(own) and control.in_shard_map():
+            return jax.eval_shape(Replicas.first, own)
+        # The parent's own type names the mesh that it was made under, which may not be in effect.
+        structure: Any
+        leaves, structure = jax.tree.flatten(own)
+        types = tuple((x.shape, x.dtype) for x in leaves)
+        if (
+            self.method == "plain"
+            and self.parent.is_counted
+            and not self.tilted
+            and not control.in_shard_map()
+        ):
+            return structure.unflatten(jax.ShapeDtypeStruct(*x) for x in types).parent
+        return _example(structure, types, jax.sharding.get_abstract_mesh())
 
     def _all_states(self, first: Limbs, size: int, count: Any) -> State:
         """The replicas' states, after an axis of cases if those have their own streams."""
@@ -266,3 +276,9 @@ class Replicas:
         example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(axes + x.shape, x.dtype), example)
         given = self, one, first, count
         return BACKENDS[self.backend](all_replicas, given, example, size * self.case_count)
+
+
+@functools.lru_cache(64)
+def _example(structure: Any, types: tuple[Any, ...], mesh: Any) -> State:
+    replicas = structure.unflatten(jax.ShapeDtypeStruct(*x) for x in types)
+    return jax.eval_shape(Replicas.first, replicas)

@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -16,6 +17,7 @@ from ..._programs.failures import BITS
 from ...generators._state import State
 from ..model.model import Replica
 from ..statistics.chunk import Outcome
+from . import recorder
 from .course import RUNNING, Course, Position
 from .places import LANES, Buffers, Places, zeros
 from .population import Population, with_seen
@@ -107,6 +109,16 @@ class Stepping:
         score = jax.tree.map(jnp.int32, score)
         positions = Position(jnp.maximum(-left, RUNNING), segment, jnp.maximum(left, 0), due, score)
         return Population(self.course, Replica(state, x, failures, cases), positions, history)
+
+    @property
+    def blank(self) -> Paused:
+        """For a general program, NumPy's zeros in the shapes that `start` gives."""
+        model, (capacity, _, room) = self.course.model, cast(Places, self.replicas).buffers
+        count, bits = jax.ShapeDtypeStruct((), np.int32), BITS if model.causes else None
+        own = count if model.programs.clock else None, bits, BITS if model.has_float_clock else None
+        one = Paused(model.programs.start.example[0], model.x_types, count, count, None, *own)  # type: ignore[arg-type]
+        history = recorder.blank(model, (room,), np) if self.course.times is not None else None
+        return zeros(one, capacity, np)._replace(history=history)
 
     def start(self, first: Limbs, size: int, count: Array) -> Paused:
         return self._paused(Population.start(self.course, self.replicas, first, size, count))

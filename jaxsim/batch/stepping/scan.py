@@ -13,6 +13,7 @@ from ..._programs.cost import is_short
 from ..._programs.failures import either
 from ..._programs.kernel import with_best_mapper
 from ..._programs.mapping import Mapper, Vmap
+from ..._programs.overlaps import read_first_p
 from ...generators._state import State
 from ..arguments.sweep import Case
 from ..model.model import Replica, Seen
@@ -155,6 +156,8 @@ def run_into_buffers(
             new = new._replace(failures=either(new.failures, jnp.where(is_seen, failures, 0)))
         return new._replace(case={}), written(old[1], values, snapshot * tiles + tile)
 
+    # XLA would otherwise derive the stream again for each constant that it takes out of the loop.
+    state = jax.tree.map(read_first_p.bind, state)
     first = model.start(state, case)._replace(case={}), out.values
     last, values = control.fori(course.last_segment, segment, first)
     own = Outcome(None, None, last.failures, None, model.is_selected(last.x, case), x=last.x)
