@@ -41,6 +41,13 @@ def epidemic(state, x, params):
     return state, (x[0] - cases, x[1] + cases - recoveries)
 
 
+def many_draws(state, x, params):
+    for i in range(100):
+        state, shock = js.normal(state, 0.0, params["p"] / (1 + i))
+        x = 0.99 * x + shock
+    return state, x
+
+
 def bet(state, purse, params):
     state, wins = js.bernoulli(state, params["p"] / 2)
     return state, purse + jnp.where(wins, 1, -1)
@@ -91,6 +98,7 @@ MODELS = {
     "walk": (stepped(0.0, lambda s, x, p: js.normal(s, x, p["p"])), 2 * 10**6),
     "outbreak": (stepped(100, lambda s, x, p: js.poisson(s, p["p"] * x.astype(float))), 5 * 10**5),
     "epidemic": (stepped((9980, 20), epidemic), 3 * 10**5),
+    "100 draws": (stepped(0.0, many_draws), 2 * 10**4),
     "ruin": (stepped(3, bet, until=lambda x, _: x % 10 == 0), 6 * 10**6),
     "queue": (stepped((0.0, 0), queue, clock=lambda x: x[0], observe=lambda x, _: x[1]), 5 * 10**5),
     "network": (network, 2 * 10**5),

@@ -94,8 +94,8 @@ def _by_sums(folded: Array, terms: _Terms) -> Array:
     return _unless_cut_off(jnp.where(upper, from_above, from_below), upper, target, masses[-1])
 
 
-def _by_table(folded: Array, terms: _Terms) -> Array:
-    """The same sums where draws share parameters: made once, then searched by bisection."""
+def _tails(folded: Array, terms: _Terms) -> tuple[Array, Array, Array, Array]:
+    """By loops, the sums of `_by_sums`: below and above each step, its target and its last term."""
 
     def rise(carry: tuple[Array, Array], step: Array) -> tuple[Any, Any]:
         mass = carry[0] * (terms.growth(step[0]) * step[1])
@@ -105,14 +105,30 @@ def _by_table(folded: Array, terms: _Terms) -> Array:
     steps = np.stack([k, 1 / (k + 1)], 1).astype(folded.dtype)
     (last, _), (masses, below) = control.short_scan(rise, (one, one), steps)
     rest, above = control.short_scan(lambda total, mass: (total + mass,) * 2, 0 * one, masses[::-1])
-    target, upper = abs(folded) * (rest + 1), folded < 0
+    return below, above[::-1], abs(folded) * (rest + 1), last
+
+
+def _by_sums_in_loops(folded: Array, terms: _Terms) -> Array:
+    """The counts of `_by_sums` from a tenth of its code, for a branch that is seldom taken."""
+    (below, above, target, last), upper = _tails(folded, terms), folded < 0
+
+    def count(total: Array, sums: tuple[Array, Array]) -> tuple[Array, None]:
+        is_passed = jnp.where(upper, sums[1] >= target, sums[0] <= target)
+        return total + is_passed.astype(total.dtype), None
+
+    total = control.scan(count, jnp.zeros(target.shape, count_dtype()), (below, above))[0]
+    return _unless_cut_off(total, upper, target, last)
+
+
+def _by_table(folded: Array, terms: _Terms) -> Array:
+    """The same sums where draws share parameters: made once, then searched by bisection."""
+    (below, above, target, last), upper = _tails(folded, terms), folded < 0
 
     def order(tail: Array, upper: Array) -> Array:
         """Integers that sort as the cumulative probability does."""
         bits = lax.bitcast_convert_type(tail, np.dtype(f"uint{8 * tail.dtype.itemsize}"))
         return jnp.where(upper, ~bits, bits)
 
-    above = above[::-1]
     cuts = order(jnp.minimum(below, above), below >= above)
     count = layout.rank_among(cuts, order(target, upper)).astype(count_dtype())
     return _unless_cut_off(count, upper, target, last)
@@ -218,7 +234,7 @@ def _by_rough_sums_in_lanes(folded: Array, terms: _Terms, small: Array) -> Array
         return count
     # In float32 any other way of summing could round to another count than fewer replicas get.
     is_in_doubt = small & (count == _doubtful())
-    return control.branch(is_in_doubt, lambda: _by_sums(folded, terms), lambda: count)
+    return control.branch(is_in_doubt, lambda: _by_sums_in_loops(folded, terms), lambda: count)
 
 
 def _for_small_means(folded: Array, terms: _Terms, small: Array) -> Array:

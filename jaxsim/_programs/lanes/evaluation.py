@@ -33,6 +33,7 @@ from ..dataflow import NO_LABELS, Labels, following_control, labels_of_outputs
 from ..overlaps import read_first_p
 from . import indexing, reductions, shapes
 from .invariants import Invariants
+from .rolling import rolled_p, run_rolled, with_draws_joined
 from .shapes import DTYPES, MOST_ELEMENTS, ArrayRule, Unsupported, naming_unsupported
 
 ELEMENTWISE = frozenset(
@@ -245,6 +246,7 @@ _TRANSPARENT: dict[str, Rule] = {
     "jit": _jit,
     "call_hi_primitive": _expanded,
     "empty": _zeros,
+    rolled_p.name: lambda self, *given: run_rolled(self.apply, self.spread, *given),
     **dict.fromkeys(CALLS, into_call),
     **dict.fromkeys(IDENTITIES, identity),
 }
@@ -285,7 +287,8 @@ class Lanes(Evaluator):
         self.active, self.is_whole = before
 
     def evaluate(self, jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-        return super().evaluate(without_dead_code(jaxpr), inputs)
+        jaxpr = without_dead_code(jaxpr)
+        return super().evaluate((self.width > 1 and with_draws_joined(jaxpr)) or jaxpr, inputs)
 
     def read(self, values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
         found = super().read(values, atoms)

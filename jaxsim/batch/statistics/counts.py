@@ -48,8 +48,11 @@ class Failures(Mergeable):
         return np.zeros((), integer), np.zeros((), np.uint32)
 
     def measure(self, chunk: Chunk) -> tuple[Any, Any]:
-        bits = chunk.xp.where(chunk.ran, chunk.outcome.failures, np.uint32(0))
-        return (bits != 0).sum(-1, dtype=chunk.integer), chunk.xp.bitwise_or.reduce(bits, -1)
+        xp, failures, rows = chunk.xp, chunk.outcome.failures, chunk.count.shape
+        if xp is np and not failures.any():
+            return np.zeros(rows, chunk.integer), np.zeros(rows, np.uint32)
+        bits = xp.where(chunk.ran, failures, np.uint32(0))
+        return (bits != 0).sum(-1, dtype=chunk.integer), xp.bitwise_or.reduce(bits, -1)
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> tuple[Any, Any]:
         # The count stops at the largest integer, since a run under jit may have more replicas.

@@ -65,7 +65,6 @@ class Centred(NamedTuple):
     """Values less their mean, which is `rough` + `error`. All three are in units of `scale`."""
 
     deviations: Any
-    squares: Any
     rough: Any
     error: Any
     scale: Any
@@ -75,8 +74,12 @@ class Centred(NamedTuple):
     # The axis of the replicas.
     axis: int
 
-    def mean_of(self, x: Any) -> Any:
-        return x.sum(self.axis) / self.count
+    def mean_product(self, a: Any, b: Any) -> Any:
+        if not isinstance(a, np.ndarray):
+            return (a * b).sum(self.axis) / self.count
+        # This makes no temporary array. A dot product would round by the number of BLAS's threads.
+        axes = list(range(a.ndim))
+        return np.einsum(a, axes, b, axes, [x for x in axes if x != self.axis]) / self.count
 
 
 def centred(values: Any, chunk: Chunk, pairs: bool = False) -> Centred:
@@ -90,7 +93,11 @@ def centred(values: Any, chunk: Chunk, pairs: bool = False) -> Centred:
         x, low = jax.tree.map(lambda both: sum(xp.unstack(both / 2, axis=axis + 1)), (x, low))
     # Values are divided by a power of two, so that their squares neither overflow nor vanish.
     info, whole = np.finfo(real), fixed(x if low is None else x + low, xp)
-    largest = xp.clip(abs(whole).max(axis, keepdims=True), info.tiny, 1 / info.tiny)
+    if xp is np:
+        largest = np.maximum(whole.max(axis, keepdims=True), -whole.min(axis, keepdims=True))
+    else:
+        largest = abs(whole).max(axis, keepdims=True)
+    largest = xp.minimum(xp.maximum(largest, info.tiny), 1 / info.tiny)
     scale = (largest.view(f"int{8 * real.itemsize}") >> info.nmant << info.nmant).view(real)
     unit, count = 1 / scale, by_row(xp.maximum(chunk.count, 1).astype(real), x)
     # A rough mean comes first. The deviations from it then give its error.
@@ -110,11 +117,12 @@ def centred(values: Any, chunk: Chunk, pairs: bool = False) -> Centred:
     x -= error
     x = chunk.only_used(x)
     found = (own.squeeze(axis) for own in (rough, error, scale, count, invalid))
-    return Centred(x, x * x, *found, axis=axis)  # type: ignore[call-arg, misc]
+    return Centred(x, *found, axis=axis)  # type: ignore[call-arg, misc]
 
 
 def moments_of(own: Centred, xp: Any) -> Moments:
-    spread, scale = own.mean_of(own.squares), xp.where(own.invalid > 0, 1, own.scale)
+    spread = own.mean_product(own.deviations, own.deviations)
+    scale = xp.where(own.invalid > 0, 1, own.scale)
     mean, error = own.rough * scale, own.error * scale
     return Moments(mean, error, spread, xp.zeros_like(spread), scale, own.invalid)
 

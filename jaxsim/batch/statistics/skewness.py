@@ -44,9 +44,10 @@ class Shape(NamedTuple):
 
 
 def _shape_of(own: Centred, xp: Any) -> Shape:
-    powers = own.squares, own.squares * own.deviations, own.squares * own.squares
-    count = xp.broadcast_to(own.count, own.scale.shape)
-    return fixed(Shape(count, own.scale, own.rough + own.error, *map(own.mean_of, powers)), xp)
+    x, count = own.deviations, xp.broadcast_to(own.count, own.scale.shape)
+    squares = x * x
+    powers = (own.mean_product(*pair) for pair in ((x, x), (squares, x), (squares, squares)))
+    return fixed(Shape(count, own.scale, own.rough + own.error, *powers), xp)
 
 
 def _merge(old: Shape, new: Shape, xp: Any) -> Shape:
