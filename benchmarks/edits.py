@@ -17,6 +17,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from filters import MEASLES, measles_day, measles_score
 from jax.scipy.stats import poisson
 
 import jaxsim as js
@@ -93,6 +94,17 @@ def counts_filter(state, replicas, steps, **_):
     return js.particle_filter(state, js.normal, step, score, replicas, data=data)[1]
 
 
+def measles(state, replicas, steps, **_):
+    """The model of `filters.py`, on made-up data for so many weeks."""
+    days, first = np.arange(7 * steps), {"S": 70_000, "E": 120, "I": 120, "cases": 0}
+    inputs = {"people": np.full(len(days), 2.4e6), "births": np.full(len(days), 4e4)}
+    inputs |= {"in term": days % 100 < 75, "is entry": days % 365 == 251}
+    options = {"data": np.full(steps, 40.0), "times": days[6::7] + 1, "inputs": inputs}
+    options |= {"params": MEASLES, "reset": lambda x: x | {"cases": 0}}
+    model = lambda state, _: (state, first), measles_day, measles_score
+    return js.particle_filter(state, *model, replicas, **options)[1]
+
+
 # Each model, and the replicas of its large run.
 MODELS = {
     "walk": (stepped(0.0, lambda s, x, p: js.normal(s, x, p["p"])), 2 * 10**6),
@@ -105,6 +117,7 @@ MODELS = {
     "claims": (claims, 5 * 10**6),
     "normal": (one_normal, 10**8),
     "filter": (counts_filter, 3 * 10**5),
+    "measles": (measles, 10**4),
 }
 
 
@@ -150,9 +163,12 @@ def measure(name, work):
         call()()
         with tempfile.TemporaryDirectory() as folder:
             own = list(edits(Path(folder)).items())
-            own = {"filter": own[:2], "claims": own[:1] + own[3:], "normal": own[:1] + own[3:]}.get(
-                name, own
-            )
+            own = {
+                "filter": own[:2],
+                "measles": own[:2],
+                "claims": own[:1] + own[3:],
+                "normal": own[:1] + own[3:],
+            }.get(name, own)
             return {label: seconds(call(**options)) for label, options in own}
     if work == "jit":
         jitted = jax.jit(lambda state: model(state, **usual | {"replicas": large // 4}).mean)

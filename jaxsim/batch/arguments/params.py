@@ -5,7 +5,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,6 @@ from .sweep import Sweep
 from .tables import is_listed_array, numbers_and_labels, readings_of, refuse_labels, warn_if_rows
 from .values import Number, as_array, first_axis, is_array, type_of
 
-P = ParamSpec("P")
-T = TypeVar("T")
-BY_DEFAULT = object()
 _WHOLE = ""
 
 
@@ -247,17 +244,6 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
     shown = Grid({x: shown[x] for x in sweep}, sweep.sizes) if isinstance(sweep, Grid) else shown
     found = table, swept, fixed, differentiated, whole, tuple(leaves), shown, is_table(sweep)
     return Params(arrays, types, unflatten, ("params",), *found)
-
-
-def noting_default_common(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, which gets `BY_DEFAULT` for its argument `common` unless the user gave one."""
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        kwargs.setdefault("common", BY_DEFAULT)
-        return function(*args, **kwargs)
-
-    return call
 
 
 def readings_from(params: Any, *others: Any) -> Iterator[Params]:

@@ -1,5 +1,7 @@
-"""The scan over the rows of data: advance the particles, weigh them, and resample them."""
+"""The loop over the rows of data: advance the particles, weigh them, and resample them."""
 
+import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +12,31 @@ from jax import Array, lax
 from ..._core import checks, limbs
 from ..._core.double_word import DoubleWord
 from ..._core.pytree import pytree, static
+from ..._core.tracing import tracing
 from ..._execution import control
 from ..._execution.executables import compiled_per_program
+from ..._execution.threads import pool, thread_count
+from ..._programs.cost import cost_of
+from ..._programs.failures import BITS
 from ..._programs.program import Program
 from ...choosing._choice import permutation
 from ...choosing._resample import resample
 from ...generators._state import State
+from ..arguments.options import Options
+from ..arguments.snapshots import TABLE, padded, size_class
 from ..model.model import Replica
+from ..running.sizes import has_effects, is_on_one_cpu
 from ..stepping.course import Course
+from ..stepping.pace import power_of_two
+from ..stepping.places import written, zeros
 from ..stepping.population import Population
 from ..stepping.replicas import Replicas
-from ..stepping.scan import run_segment
+
+# Threads pay if a particle's steps to a row take more operations than weighing it does. A part
+# then has some milliseconds of them, and fills several tiles.
+_WEIGHING, _PART, _FEWEST, _MOST_PARTS = 2**11, 2**26, 256, 16
+# The rows are padded to at most about so many elements.
+_ROOM = 2**16
 
 
 class Row(NamedTuple):
@@ -70,16 +86,19 @@ class _Weights(NamedTuple):
 class _Carry(NamedTuple):
     # This state is for resampling. Each place among the particles has a stream of its own.
     state: State
-    particles: Replica
+    # A `Replica` with a first axis, or a list of them while threads share the particles.
+    particles: Any
     weights: _Weights
     log_likelihood: DoubleWord
 
 
+def _mean_dtype(real: np.dtype, values: np.dtype) -> np.dtype:
+    return np.promote_types(real, values) if values.kind == "c" else real
+
+
 def _weighted_sum(shares: Array, values: Array) -> Array:
     """A particle without weight may hold anything, even NaN."""
-    dtype = (
-        np.promote_types(shares.dtype, values.dtype) if values.dtype.kind == "c" else shares.dtype
-    )
+    dtype = _mean_dtype(shares.dtype, values.dtype)
     values = checks.mark(values.astype(dtype), ~checks.is_marked_integer(values))
     shares = jnp.expand_dims(shares, range(1, values.ndim))
     return jnp.where(shares > 0, shares.astype(dtype) * values, 0).sum(0)
@@ -93,9 +112,15 @@ class Filter:
     score: Program
     reset: Program | None
     source: Replicas
-    rows: Row
     particles: int = static()
     method: str = static()
+
+    def types_at_a_row(self) -> AtRow:
+        real = checks.float_dtype()
+        one, count = jax.ShapeDtypeStruct((), real), jax.ShapeDtypeStruct((), np.int32)
+        seen = self.course.model.seen_types[0]
+        mean = [jax.ShapeDtypeStruct(x.shape, _mean_dtype(real, x.dtype)) for x in seen]
+        return AtRow(one, one, mean, count, BITS)
 
     def _scores(self, x: list[Array], row: Row) -> Array:
         def scores() -> Array:
@@ -125,23 +150,30 @@ class Filter:
         )
 
     def _resampled(
-        self, state: State, x: list[Array], weights: _Weights, is_wanted: Array
+        self, state: State, particles: Population, weights: _Weights, is_wanted: Array
     ) -> tuple[list[Array], _Weights]:
-        """Only x is copied. Each place keeps its own state, so copies have independent futures."""
+        old = particles.replicas.x, weights
 
         def resampled() -> tuple[list[Array], _Weights]:
             parents = resample(state, jnp.exp(weights.logs), method=self.method, dtype=np.int32)[1]
-            new = control.gather(x, parents), _Weights.equal(self.particles)
-            return control.where_rows(is_wanted, new, (x, weights))
+            new = particles.resample(parents).replicas.x, _Weights.equal(self.particles)
+            return control.where_rows(is_wanted, new, old)
 
-        return control.branch(is_wanted, resampled, lambda: (x, weights))
+        return control.branch(is_wanted, resampled, lambda: old)
+
+    def start(self) -> _Carry:
+        size, zero = self.particles, jnp.zeros((), checks.float_dtype())
+        first = Population.start(self.course, self.source, limbs.constant(0), size, jnp.int32(size))
+        weights, total = _Weights.equal(size), DoubleWord(zero, zero)
+        return _Carry(self.source.after(size), first.replicas, weights, total)
 
     def at_row(self, old: _Carry, row: Row) -> tuple[_Carry, AtRow]:
-        size = self.particles
-        particles = run_segment(self.course, row.segment, old.particles)
+        """For particles that have taken their steps to the `row`."""
+        size, particles = self.particles, old.particles
         weights, found = self._weighed(particles, old.weights, row)
         is_due = found.effective_size <= row.least_size
-        x, weights = self._resampled(old.state, particles.x, weights, is_due)
+        population = Population.in_step(self.course, particles)
+        x, weights = self._resampled(old.state, population, weights, is_due)
         if self.reset is not None:
             new = jax.vmap(self.reset, (0, None), axis_size=size)(x, self.course.model.params)
             x = new if row.ends_time is None else control.where_rows(row.ends_time, new, x)
@@ -151,16 +183,106 @@ class Filter:
         total = old.log_likelihood + jnp.where(jnp.isfinite(found.term), found.term, 0)
         return _Carry(state, particles._replace(x=x, failures=failures), weights, total), found
 
+    def end(self, last: _Carry, found: Any) -> tuple[State, Ending]:
+        # Resampling leaves relatives side by side, so the first few would not be a fair sample.
+        state, order = permutation(last.state, self.particles)
+        particles = control.gather(last.particles.x, order)
+        return state, Ending(last.log_likelihood.high, found, particles)
+
 
 @compiled_per_program()
-def run_filter(own: Filter) -> tuple[State, Ending]:
-    size, zero = own.particles, jnp.zeros((), checks.float_dtype())
-    population = Population.start(own.course, own.source, limbs.constant(0), size, jnp.int32(size))
-    first = _Carry(
-        own.source.after(size), population.replicas, _Weights.equal(size), DoubleWord(zero, zero)
+def _to_row(course: Course, particles: Replica, segment: Array) -> Replica:
+    return Population.in_step(course, particles).through(segment).replicas
+
+
+@compiled_per_program()
+def _all_rows(own: Filter, rows: Row, count: Array | None) -> tuple[State, Ending]:
+    """With a `count`, only so many of the `rows` are used."""
+
+    def one_row(old: _Carry, row: Row) -> tuple[_Carry, AtRow]:
+        particles = Population.in_step(own.course, old.particles).through(row.segment).replicas
+        return own.at_row(old._replace(particles=particles), row)
+
+    def into_buffers(number: Array, old: tuple[_Carry, AtRow]) -> tuple[_Carry, AtRow]:
+        new, found = one_row(old[0], control.gather(rows, number))
+        return new, written(old[1], found, number)
+
+    if count is None:
+        return own.end(*control.scan(one_row, own.start(), rows))
+    first = own.start(), zeros(own.types_at_a_row(), len(rows.segment))
+    return own.end(*control.fori(count, into_buffers, first))
+
+
+def _in_parts(carry: _Carry, parts: int) -> _Carry:
+    """With a list of equally many particles. The last are repeated to fill it."""
+    size = -(-len(carry.weights.logs) // parts)
+    places = (jnp.arange(i * size, (i + 1) * size, dtype=jnp.int32) for i in range(parts))
+    return carry._replace(particles=[control.gather(carry.particles, x) for x in places])
+
+
+def _joined(carry: _Carry) -> _Carry:
+    count = len(carry.weights.logs)
+    return carry._replace(
+        particles=jax.tree.map(lambda *x: jnp.concat(x)[:count], *carry.particles)
     )
-    last, found = control.scan(own.at_row, first, own.rows)
-    # Resampling leaves relatives side by side, so the first few would not be a fair sample.
-    state, order = permutation(last.state, size)
-    particles = control.gather(last.particles.x, order)
-    return state, Ending(last.log_likelihood.high, found, particles)
+
+
+@compiled_per_program("parts")
+def _start_in_parts(own: Filter, parts: int) -> _Carry:
+    return _in_parts(own.start(), parts)
+
+
+@compiled_per_program()
+def _row_in_parts(own: Filter, old: _Carry, row: Row) -> tuple[_Carry, AtRow]:
+    new, found = own.at_row(_joined(old), row)
+    return _in_parts(new, len(old.particles)), found
+
+
+@compiled_per_program()
+def _end_of_parts(own: Filter, last: _Carry) -> tuple[State, Ending]:
+    return own.end(_joined(last), None)
+
+
+def _on_threads(own: Filter, rows: Row, parts: int) -> tuple[State, Ending]:
+    """Threads take the `parts` to each row. One program then weighs and resamples them all."""
+
+    def to_row(part: Replica, segment: Array) -> Replica:
+        return jax.block_until_ready(_to_row(own.course, part, segment))
+
+    carry, found = _start_in_parts(own, parts), []
+    with pool(min(thread_count(), parts)) as submit:
+        for number in range(len(rows.segment)):
+            row = jax.tree.map(operator.itemgetter(number), rows)
+            futures = [submit(to_row, part, row.segment) for part in carry.particles]
+            carry, new = _row_in_parts(
+                own, carry._replace(particles=[x.result() for x in futures]), row
+            )
+            found.append(jax.block_until_ready(new))
+    state, ending = _end_of_parts(own, carry)
+    return state, ending._replace(at_rows=jax.tree.map(lambda *x: np.stack(x), *found))
+
+
+def run_filter(own: Filter, rows: Row) -> tuple[State, Ending]:
+    """Outside jit on a CPU, other counts of rows and steps compile nothing."""
+    if tracing() or not is_on_one_cpu(own, Options()):
+        return _all_rows(own, rows, None)
+    course, count = own.course, len(rows.segment)
+    work = cost_of(course.model.programs.step).operations * course.mean_segment
+    # Only the spacing of the rows matters to a program, and the length of the tables does not.
+    grid = course.grid and course.grid._replace(length=1)
+    general = dataclasses.replace(
+        course.general(1, False), grid=grid, mean_segment=min(course.mean_segment, 2)
+    )
+    own = dataclasses.replace(own, course=general)
+    # The parts do not depend on the number of threads, so nor does any rounding.
+    parts = power_of_two(min(work * own.particles // _PART, own.particles // _FEWEST, _MOST_PARTS))
+    if parts > 1 and work >= _WEIGHING and not has_effects(own):
+        return _on_threads(own, rows, parts)
+    one = own.types_at_a_row(), [x[0] for x in rows.values]
+    row = power_of_two(sum(x.size for x in jax.tree.leaves(one)))
+    state, ending = _all_rows(
+        own, padded(rows, size_class(count, min(TABLE, _ROOM // row) or 1)), np.int32(count)
+    )
+    return state, ending._replace(
+        at_rows=jax.tree.map(lambda x: np.asarray(x)[:count], ending.at_rows)
+    )

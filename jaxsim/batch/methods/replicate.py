@@ -26,7 +26,7 @@ from ..._programs.recompiling import warn_of_changing_numbers
 from ...generators._operations import stream
 from ...generators._state import State
 from ..arguments.options import FilePath, Options
-from ..arguments.params import Params, noting_default_common
+from ..arguments.params import Params
 from ..arguments.sweep import Case, with_case
 from ..arguments.values import called_as, checked_result, one_boolean
 from ..checkpoints.identity import Identity
@@ -109,7 +109,6 @@ def _probe(
 
 @plan.follows_mesh
 @holding_findings
-@noting_default_common
 def replicate(
     state: State,
     fn: Callable[..., Any],
@@ -117,7 +116,7 @@ def replicate(
     *,
     params: Any = None,
     sweep: Any = None,
-    common: bool = True,
+    common: bool | None = None,
     quantiles: Sequence[float] | None = None,
     derivatives: Sequence[str] | Mapping[str, Any] | None = None,
     method: str = "plain",
@@ -146,8 +145,9 @@ def replicate(
         sweep: A dict of arrays with equally long first axes, a `grid` or a data frame. Row k is
             merged into `params`, or replaces its fields, and each array of the result gains a first
             axis of rows. A column that holds no numbers only labels the rows.
-        common: Whether all rows use the same random numbers. If not, row k runs from
-            `stream(state, k)`. Hundreds of rows of a few replicas warn unless this is given.
+        common: Whether all rows use the same random numbers, as they do by default. If not, row k
+            runs from `stream(state, k)`. Unless it is given, hundreds of rows of a few replicas
+            bring a warning.
         quantiles: Levels from 0 to 1, at which to find the exact quantiles and the tails' means.
         derivatives: The names of entries of `params` or `sweep` in which to differentiate the
             mean, by central differences with a step of 1%. A dict gives each name its own step, or

@@ -27,7 +27,7 @@ from ...generators._state import State
 from ..arguments.clock import clock_times, on_the_clock
 from ..arguments.derivatives import may_be_differentiated
 from ..arguments.options import FilePath, Options
-from ..arguments.params import Params, noting_default_common
+from ..arguments.params import Params
 from ..arguments.series import inputs_and_steps
 from ..arguments.snapshots import Grid, segments_of, snapshot_times
 from ..arguments.values import type_of
@@ -269,7 +269,6 @@ def _first_steps(
 
 @plan.follows_mesh
 @holding_findings
-@noting_default_common
 def simulate(
     state: State,
     start: Callable[..., tuple[State, Any]],
@@ -284,7 +283,7 @@ def simulate(
     inputs: Any = None,
     params: Any = None,
     sweep: Any = None,
-    common: bool = True,
+    common: bool | None = None,
     quantiles: Sequence[float] | None = None,
     derivatives: Sequence[str] | Mapping[str, Any] | None = None,
     keep: bool = False,
@@ -333,7 +332,7 @@ def simulate(
         sweep: A dict of arrays with equally long first axes, a `grid` or a data frame. Row k is
             merged into `params`, or replaces its fields, and each array of the result gains a first
             axis of rows. A column that holds no numbers only labels the rows.
-        common: Whether all rows use the same random numbers.
+        common: Whether all rows use the same random numbers, as they do by default.
         quantiles: Levels from 0 to 1, at which to find the exact quantiles and the tails' means.
         derivatives: The names of the parameters in which to differentiate the mean, or a dict of
             their steps. See `replicate`.

@@ -17,7 +17,7 @@ from ..._programs.threads.call import refuse
 from ...generators._state import State, check_state
 from ..arguments.derivatives import may_be_differentiated
 from ..arguments.options import Options
-from ..arguments.params import BY_DEFAULT, Params, readings_from
+from ..arguments.params import Params, readings_from
 from ..checkpoints.identity import Identity, contents
 from ..checkpoints.resuming import run
 from ..checks.agreement import Sampler, check_agreement
@@ -102,7 +102,7 @@ class Study(NamedTuple):
         if least > replicas:
             raise ValueError(f"min_replicas must be at most replicas, {replicas}, got {least}")
         given, sweep, common, derivatives = params
-        chose_common = common is not BY_DEFAULT
+        chose_common = common is not None
         readings = readings_from(given, sweep, common if chose_common else True, derivatives)
         flat = next(readings)
         own_streams = flat.sweep.rows if flat.sweep and flat.sweep.streams is not None else None

@@ -11,10 +11,11 @@ from jax import Array
 
 from ..._core import checks
 from ..._core.findings import Kind, report
+from ..._execution import plan
 from ..._programs.dataflow import Labels, inputs_reaching
 from ..._programs.gaps import allowing_for_gaps
 from ..._programs.precision import without_cancellation
-from ..._programs.program import Program
+from ..._programs.program import Code, Program
 from ...generators._state import State
 from ..arguments.data import may_have_partial_rows
 from ..arguments.series import Inputs
@@ -61,6 +62,11 @@ class TracedFilter(NamedTuple):
         return [x for x, read in zip(data, self.are_read, strict=True) if read] or data
 
 
+@functools.lru_cache(16)
+def _rewritten(score: Code, chosen: plan.Plan) -> dict[bool, Program]:
+    return {}
+
+
 def _one_score(answer: Any) -> Array:
     is_number = isinstance(answer, Array | np.ndarray | np.generic | int | float)
     if not is_number or (score := jnp.asarray(answer)).size != 1 or score.dtype.kind in "bc":
@@ -94,19 +100,8 @@ def trace_filter(
         called_as("log_likelihood", log_likelihood, "x", "row", *params.names),
     )
 
-    def score(has_gaps: bool, x: list[Array], row: list[Array], *last: Any) -> Array:
-        def of_row(row: list[Array]) -> Array:
-            return _one_score(scoring(layout.unflatten(x[:count]), *data.unflatten(row), *last))
-
-        return without_cancellation(
-            lambda: allowing_for_gaps(of_row, row) if has_gaps else of_row(row)
-        )
-
-    def traced_with(has_gaps: bool) -> TracedFilter:
-        scored = params.trace(
-            "log_likelihood", functools.partial(score, has_gaps), types, data.types
-        )
-        return TracedFilter(model, layout, scored, resetting)
+    def score(x: list[Array], row: list[Array], *last: Any) -> Array:
+        return _one_score(scoring(layout.unflatten(x[:count]), *data.unflatten(row), *last))
 
     def after_reset(x: list[Array], *last: Any) -> list[Array]:
         last = () if takes(reset, 1) else last
@@ -114,8 +109,23 @@ def trace_filter(
         return _in_layout(layout, own(layout.unflatten(x[:count]), *last)) + x[count:]
 
     resetting = None if reset is None else params.trace("reset", after_reset, types)
-    found = traced_with(has_gaps=False)
-    return traced_with(True) if may_have_partial_rows(found.scored(data.arrays)) else found
+    plain = params.trace("log_likelihood", score, types, data.types)
+    found = TracedFilter(model, layout, plain, resetting)
+    has_gaps = may_have_partial_rows(found.scored(data.arrays))
+
+    def careful(x: list[Array], row: list[Array], own: list[Array]) -> Array:
+        def of_row(row: list[Array]) -> Array:
+            return plain(x, row, own)
+
+        return without_cancellation(
+            lambda: allowing_for_gaps(of_row, row) if has_gaps else of_row(row)
+        )
+
+    # A score that closes over no array is rewritten only once.
+    known = {} if plain.constants else _rewritten(plain.code, plan.current())
+    if has_gaps not in known:
+        known[has_gaps] = params.trace_flat("log_likelihood", careful, types, data.types)
+    return found._replace(score=known[has_gaps])
 
 
 def warn_of_copied_generators(layout: Layout) -> None:

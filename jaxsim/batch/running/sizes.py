@@ -4,7 +4,7 @@ Work is counted in the operations of `_programs.cost`, of which a core does abou
 millisecond. No choice here depends on the threads, since a program's rounding might then too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -79,15 +79,15 @@ def sizes_for(job: Job, count: int, pace: Pace, cases: int, pauses: bool = False
     return Sizes(Buffers(capacity, width, room), pauses, chunk, piece, in_lanes)
 
 
-def has_effects(job: Job) -> bool:
+def has_effects(tree: Any) -> bool:
     """Whether it could matter how often, or in what order, the user's functions run."""
-    jaxprs = (x.jaxpr for x in programs_in(job.runner))
+    jaxprs = (x.jaxpr for x in programs_in(tree))
     return any(x.effects or calls_outside_code(x) for x in jaxprs)
 
 
-def is_on_one_cpu(job: Job, options: Options) -> bool:
+def is_on_one_cpu(tree: Any, options: Options) -> bool:
     has_mesh = options.mesh is not None or not jax.sharding.get_abstract_mesh().empty
-    arrays = [x for x in jax.tree.leaves(job) if isinstance(x, jax.Array)]
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
     is_spread = any(len(x.devices()) > 1 for x in arrays) or not are_plain(arrays)
     return plan.on_cpu() and not (has_mesh or is_spread)
 

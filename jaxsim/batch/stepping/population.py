@@ -1,7 +1,7 @@
 """Replicas under way, which can be started, advanced, resampled and read."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -120,15 +120,14 @@ class Population:
         )
         return Population(course, replicas._replace(case=self.replicas.case), positions, history)
 
+    @classmethod
+    def in_step(cls, course: Course, replicas: Replica) -> "Population":
+        """For `replicas` that cannot stop and have no snapshots, and so need no positions."""
+        return cls(course, replicas, cast(Position, None), None)
+
     def through(self, segment: Array) -> "Population":
-        """Take all the replicas through the steps of this `segment`, at whose start they are.
-
-        They must be unable to stop, and have no snapshots.
-        """
+        """Take replicas that are `in_step` through this `segment`, at whose start they are."""
         return dataclasses.replace(self, replicas=run_segment(self.course, segment, self.replicas))
-
-    def with_x(self, x: list[Array]) -> "Population":
-        return dataclasses.replace(self, replicas=self.replicas._replace(x=x))
 
     def resample(self, parents: Array) -> "Population":
         """Each place takes the x, position and snapshots of its parent.
