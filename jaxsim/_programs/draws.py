@@ -15,7 +15,7 @@ from .._execution.structure import (
     opened,
     users_equations,
 )
-from .dataflow import NO_LABELS, Labels, following_control, is_nested, labels_of_outputs
+from .dataflow import COMPUTED, NO_LABELS, Labels, following_control, is_nested, labels_of_outputs
 from .program import Program
 
 # A value may depend on the program's arguments, and on draws from a state that does or does not.
@@ -56,6 +56,20 @@ def random_outputs(jaxpr: Any) -> list[bool]:
 
     inputs = [NO_LABELS] * len(jaxpr.invars)
     return list(map(bool, labels_of_outputs(jaxpr, inputs, following_control(rule))))
+
+
+@once_per_jaxpr
+def inputs_of_words(jaxpr: Any) -> Labels:
+    """The numbers of the inputs from which the jaxpr makes its random words."""
+    found: list[Labels] = []
+
+    def rule(equation: Any, given: list[Labels]) -> None:
+        found.extend(given if is_mark(equation, Mark.WORDS) else ())
+
+    labels_of_outputs(
+        jaxpr, [frozenset([i]) for i in range(len(jaxpr.invars))], following_control(rule)
+    )
+    return NO_LABELS.union(*found) - COMPUTED
 
 
 def _may_be_state(variable: Any) -> bool:

@@ -5,6 +5,7 @@ another, since the state that each leaves is only a counter, which is worked out
 """
 
 import collections
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var
+from jax.extend.core.primitives import closed_call_p
 from jax.interpreters import partial_eval
 
 from ..._execution.deferring import deferred_p
@@ -24,7 +26,7 @@ from ..._execution.structure import (
     size_of,
     variables,
 )
-from ..draws import is_draw, random_outputs
+from ..draws import inputs_of_words, is_draw, random_outputs
 
 # So many draws are worth a loop. For a sampler with as much code as the binomial's, two are.
 _FEWEST, _FEWEST_LONG = 8, 2
@@ -50,8 +52,9 @@ def _are_enough(draws: list[Any]) -> bool:
 
 
 @once_per_jaxpr
-def _only_the_state(sampler: Jaxpr) -> Jaxpr:
-    return partial_eval.dce_jaxpr(sampler, [not x for x in random_outputs(sampler)], True)[0]
+def _only_the_state(sampler: Jaxpr) -> tuple[Jaxpr, list[bool]]:
+    """Without its random results, and which of its inputs it then needs."""
+    return partial_eval.dce_jaxpr(sampler, [not x for x in random_outputs(sampler)])
 
 
 def _outputs(draw: JaxprEqn, are_random: bool) -> list[Any]:
@@ -65,25 +68,57 @@ def _joined(draws: list[JaxprEqn]) -> JaxprEqn:
     return draws[0].replace(inputs, outputs, rolled_p, {"draws": draws})
 
 
+def _like_draws(jaxpr: Jaxpr) -> list[list[JaxprEqn]]:
+    """Sets of draws of one sampler. Equally long chains of its draws lead to those of a set."""
+    chains: dict[Var, collections.Counter[Jaxpr]] = {}
+    found = collections.defaultdict(list)
+    for equation in jaxpr.eqns:
+        chain, outputs = collections.Counter[Jaxpr](), equation.outvars
+        for x in variables(equation.invars):
+            chain |= chains.get(x, chain)
+        if is_draw(equation):
+            found[sampler := _sampler(equation), chain[sampler]].append(equation)
+            chain[sampler] += 1
+            outputs = _outputs(equation, True)
+        chains |= dict.fromkeys(outputs, chain)
+    return list(found.values())
+
+
+def _moving_the_state(draw: JaxprEqn) -> JaxprEqn:
+    jaxpr, are_needed = _only_the_state(_sampler(draw))
+    inputs = list(itertools.compress(draw.invars, are_needed))
+    params = {"call_jaxpr": edited(called(draw), lambda _: jaxpr)}
+    return draw.replace(inputs, _outputs(draw, False), closed_call_p, params)
+
+
 @once_per_jaxpr
 def with_draws_joined(jaxpr: Jaxpr) -> Jaxpr | None:
-    """The equations go in order of level, which is the most draws in a chain that leads to one."""
-    level_of: dict[Var, int] = {}
-    others, draws = collections.defaultdict(list), collections.defaultdict(list)
-    for equation in jaxpr.eqns:
-        level = max((level_of.get(x, 0) for x in variables(equation.invars)), default=0)
-        if is_draw(equation):
-            draws[level, _sampler(equation)].append(equation)
-            level_of |= dict.fromkeys(_outputs(equation, True), level + 1)
-            params = equation.params | {"jaxpr": edited(called(equation), _only_the_state)}
-            equation = equation.replace(outvars=_outputs(equation, False), params=params)
-        level_of |= dict.fromkeys(equation.outvars, level)
-        others[level].append(equation)
-    if not any(map(_are_enough, draws.values())):
+    """The equations in an order that brings like draws together, or None if too few are alike."""
+    # A newer JAX counts a jaxpr's constants among its inputs, so one that has any is left alone.
+    like = (x for x in _like_draws(jaxpr) if not opened(called(x[0]))[1])
+    if not (sets := list(filter(_are_enough, like))):
         return None
-    for (level, _), own in draws.items():
-        others[level].append(_joined(own))
-    return jaxpr.replace(eqns=[x for level in sorted(others) for x in others[level]])
+    joined = {id(draw) for own in sets for draw in own}
+    waiting = [_moving_the_state(x) if id(x) in joined else x for x in jaxpr.eqns]
+    known, ordered = {*jaxpr.constvars, *jaxpr.invars}, []
+
+    def is_ready(equation: JaxprEqn) -> bool:
+        return known.issuperset(variables(equation.invars))
+
+    def has_taken(equation: JaxprEqn) -> bool:
+        if ready := is_ready(equation):
+            ordered.append(equation)
+            known.update(equation.outvars)
+        return ready
+
+    while (waiting := [x for x in waiting if not has_taken(x)]) or sets:
+        # If two sets wait for each other, the part of one that is ready goes first.
+        own = next((x for x in sets if all(map(is_ready, x))), None)
+        own = own or next(x for x in sets if any(map(is_ready, x)))
+        ready, rest = ([x for x in own if is_ready(x) == side] for side in (True, False))
+        has_taken(_joined(ready))
+        sets = [x for x in sets if x is not own] + [rest] * bool(rest)
+    return jaxpr.replace(eqns=ordered)
 
 
 def _is_same(values: tuple[Any, ...]) -> bool:
@@ -102,15 +137,17 @@ def run_rolled(
     draws, given = equation.params["draws"], iter(inputs)
     first, operands = draws[0], [[next(given) for _ in draw.invars] for draw in draws]
 
+    state = inputs_of_words(_sampler(first))
+
     def drawn(own: list[Any]) -> list[Any]:
         pairs = zip(apply(first, own), random_outputs(_sampler(first)), strict=True)
         return [x for x, is_random in pairs if is_random]
 
     def may_share_a_loop(own: list[Any]) -> bool:
         """A long sampler makes a table for parameters that all lanes share, before the kernel."""
-        pairs = zip(own, first.invars, strict=True)
-        words = {x.dtype == np.uint32 for x, variable in pairs if x.ndim > variable.aval.ndim}
-        return True in words and (False in words or not _is_long(_sampler(first)))
+        varying = {i for i, x in enumerate(own) if x.ndim > first.invars[i].aval.ndim}
+        # Without lanes in its words, a draw might gain them from another's parameters.
+        return bool(varying & state and (varying - state or not _is_long(_sampler(first))))
 
     chosen = [i for i, own in enumerate(operands) if may_share_a_loop(own)]
     columns = list(zip(*(operands[i] for i in chosen), strict=True))

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core import checks, limbs
+from ..._core import checks, cipher, limbs
 from ..._core.limbs import Limbs
 from ..._core.pytree import pytree, static
 from ..._core.tracing import traced
-from ..._execution import control, layout
+from ..._execution import control, layout, plan
 from ..._programs.backends import BACKENDS, XLA
 from ..._programs.mapping import Mapper, Vmap
 from ...generators._mirrored import mirrored_pairs
@@ -232,7 +232,9 @@ class Replicas:
             return function(self._own(own[0]), case | own[1])
 
         def from_offset(own: tuple[Array, Case], case: Case) -> T:
-            return function(stream_at(self.parent, first, own[0]), case | own[1])
+            with cipher.in_loop(not plan.current().in_thread):
+                state = stream_at(self.parent, first, own[0])
+            return function(state, case | own[1])
 
         def in_each_case(tree: Any) -> Any:
             return jax.tree.map(lambda x: lax.broadcast(x, [self.case_count]), tree)
