@@ -11,6 +11,7 @@ from ._core.publishing import give_public_names
 from ._core.version import __version__ as __version__
 from ._core.warning import JaxsimWarning
 from ._execution.cores import all_devices
+from ._execution.explaining import explain
 from .batch import (
     Estimate,
     Filtered,
@@ -99,6 +100,7 @@ __all__ = [
     "discrete",
     "discrete_table",
     "experiments",
+    "explain",
     "exponential",
     "f",
     "from_key",

@@ -7,6 +7,8 @@ from unittest import mock
 import jax
 from jax._src import compiler
 
+from jaxsim._execution import disk_cache, executables
+
 # With these XLA compiles in about half the time. JAX has no public setting for them.
 _WANTED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
@@ -36,3 +38,13 @@ def compiling_quickly():
             yield
     finally:
         jax.config.update("jax_disable_most_optimizations", False)
+
+
+def forget_programs():
+    """Those of models, in memory and on disk, for a test that has patched how they are made."""
+    executables._executable.cache_clear()
+    executables._traceable.cache_clear()
+    folder = disk_cache.folder()
+    assert "pytest" in str(folder)
+    for entry in folder.iterdir():
+        entry.unlink()

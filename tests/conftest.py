@@ -150,3 +150,15 @@ def mesh():
 def agreed_already(monkeypatch):
     """Pallas does not compare a new model with the default, where a test does so itself."""
     monkeypatch.setattr("jaxsim.batch.methods.study.check_agreement", lambda *_: None)
+
+
+@pytest.fixture
+def tailored(monkeypatch):
+    """Every run gets the programs of a large one."""
+    monkeypatch.setattr("jaxsim.batch.running.run.gain_from_tailoring", lambda *_: "test it")
+
+
+@pytest.fixture
+def narrow(monkeypatch):
+    """A few replicas get the narrow tiles that they would if they were long."""
+    monkeypatch.setattr("jaxsim.batch.running.sizes._WASTED", 0)

@@ -193,6 +193,9 @@ _GENERATORS = {
 }
 _HOST = {
     "grid": lambda: js.grid(a=[1, 2], b=[3.0]),
+    "explain": lambda: np.array(
+        len(js.explain(js.replicate, js.seed(0), lambda s: js.normal(s)[1], 9))
+    ),
     "all_devices": lambda: np.array(js.all_devices().size),
     "inverse_table": lambda: js.inverse_table(pdf=hat, support=(-1, 1)),
     "diagnostics.battery": lambda: diagnostics.battery(js.seed(1), n=2**15),

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._core.tracing import tracing
-from . import disk_cache, plan
+from . import disk_cache, explaining, plan
 from .compiling import compiled, compiler_options
 
 T = TypeVar("T")
@@ -42,22 +42,25 @@ class _Executable:
         self.function, self.given, self.structure = function, given, structure
         self.lock, self.program = threading.Lock(), None
 
-    def _compiled(self, leaves: list[Any]) -> Any:
+    def _lowered(self, leaves: list[Any]) -> Any:
         def flat(*leaves: Any) -> Any:
             return self.function(**dict(self.given[0]), **self.structure.unflatten(leaves))
 
         flat.__name__ = self.function.__name__
         options = compiler_options(plan.on_cpu())
-        return jax.jit(flat, compiler_options=options).lower(*leaves).compile()
+        return jax.jit(flat, compiler_options=options).lower(*leaves)
 
     def __call__(self, leaves: list[Any]) -> Any:
+        if explaining.is_under_way():
+            self._lowered(leaves)
+            raise explaining.Explained
         with self.lock:
             if self.program is None:
                 description = self.function.__module__, self.function.__qualname__, self.given
                 place = jax.sharding.get_mesh(), str(jax.default_device.value)
                 self.program = disk_cache.loaded_or_compiled(
                     (description, self.structure, plan.current(), *place),
-                    lambda: self._compiled(leaves),
+                    lambda: self._lowered(leaves).compile(),
                 )
         return self.program(*leaves)
 
@@ -90,7 +93,8 @@ def compiled_per_program(*static: str) -> Callable[[Callable[..., T]], Callable[
             given = dict(zip(names, args, strict=True))
             fixed = tuple((name, given.pop(name)) for name in static)
             leaves, structure = jax.tree.flatten(given)
-            if tracing():
+            # Only jit can run a function again piece by piece, to show where a NaN has come from.
+            if tracing() or jax.debug_nans.value or jax.debug_infs.value:
                 shapes = tuple(getattr(x, "shape", ()) for x in leaves)
                 return _traceable(function, static, fixed, structure, shapes)(*args)
             types, context = tuple(map(_type_of, leaves)), _context.eval_shape()

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from .._core.resources import cores
-from . import layout, plan
+from . import explaining, layout, plan
 
 _VARIABLE = "JAXSIM_NUM_THREADS"
 
@@ -25,6 +25,12 @@ def thread_count() -> int:
 
 # Each setting that a `with` block changes for one thread alone, such as `jax.enable_x64`.
 _SETTINGS = [x for x in vars(jax).values() if isinstance(x, type(jax.enable_x64))]
+
+
+def noted(threads: int) -> int:
+    """So many threads, or just this one if the run is only to be explained."""
+    explaining.note(f"It runs on {threads} thread{'s' * (threads > 1)}.")
+    return 1 if explaining.is_under_way() else threads
 
 
 @contextlib.contextmanager

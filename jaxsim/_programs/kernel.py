@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from .._core import checks
 from .._core.reporting import check_as
 from .._core.tracing import inside_program
-from .._execution import control, plan
+from .._execution import control, explaining, plan
 from .._execution.compiling import explicitly_sharded
 from .._execution.structure import equations, has_our_vmap_rule, once_per_jaxpr
 from .cost import cost_of
@@ -44,15 +44,22 @@ class Call(NamedTuple):
     elements: int
 
 
+def note_no_kernel(reason: str) -> None:
+    explaining.note(f"{explaining.NO_KERNEL}: {reason}.")
+
+
 def _under_vmap(*operands: Array, call: Call) -> list[Array]:
     return call.run(Vmap(), operands)
 
 
 def _in_kernel(*operands: Array, call: Call) -> list[Array]:
     try:
-        return call.run(Kernel(call.elements), operands)
-    except Unsupported:
+        results = call.run(Kernel(call.elements), operands)
+    except Unsupported as error:
+        note_no_kernel(f"a kernel cannot hold {error.describe()}")
         return call.run(Vmap(), operands)
+    explaining.note(explaining.KERNEL)
+    return results
 
 
 def may_be_one_kernel(context: Any) -> bool:
@@ -68,11 +75,13 @@ def may_be_one_kernel(context: Any) -> bool:
 
 
 def _lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:
-    run = _in_kernel if may_be_one_kernel(context) else _under_vmap
+    if (run := _in_kernel if may_be_one_kernel(context) else _under_vmap) is _under_vmap:
+        note_no_kernel("XLA partitions it over several devices")
     return mlir.lower_fun(run)(context, *operands, call=call)
 
 
 def _jvp(operands: Any, tangents: Any, call: Call) -> tuple[Any, Any]:
+    note_no_kernel("it is differentiated")
     moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
 
     def of_moving(own: dict[int, Array]) -> list[Array]:
@@ -165,6 +174,8 @@ def with_best_mapper(
 
     It maps the programs in the pytree `given` over so many `replicas` at a time.
     """
-    if not obstacle_to_lanes(programs_in(given), replicas) and are_plain(jax.tree.leaves(given)):
+    obstacle = obstacle_to_lanes(programs_in(given), replicas)
+    if obstacle is None and are_plain(jax.tree.leaves(given)):
         return call_later(kernel_p, function, given, example)
+    note_no_kernel(obstacle or "its arrays are spread over devices")
     return function(Vmap(), given)

@@ -62,4 +62,6 @@ class Counted(State):
             return advance_far(self, 1)
         # To compile even this much would be a tenth of a small model's first run.
         with np.errstate(over="ignore"):
-            return jax.device_put(jax.tree.map(np.asarray, self)._following())
+            old = jax.tree.map(np.asarray, self)
+            new = old._following()
+        return jax.tree.map(lambda x, a, b: x if a is b else jax.device_put(b), self, old, new)

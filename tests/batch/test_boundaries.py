@@ -3,8 +3,10 @@
 XLA's optimisations are on, and the plan is the one that a user gets.
 """
 
+import contextlib
 import functools
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +77,21 @@ def snapshots_of(kind, steps):
     }[kind]
 
 
+@pytest.fixture
+def each_program():
+    """Iterating gives a run the general program, the one for a few replicas, and a tailored one."""
+
+    def each():
+        yield
+        with mock.patch("jaxsim.batch.running.sizes._WASTED", 0):
+            yield
+        with mock.patch("jaxsim.batch.running.run.gain_from_tailoring", lambda *_: "test it"):
+            yield
+
+    with contextlib.closing(each()) as programs:
+        yield programs
+
+
 def check(result, expected):
     same(result.values, expected)
     np.testing.assert_allclose(result.mean, expected.mean(0), 1e-6)
@@ -102,11 +119,19 @@ def check(result, expected):
         thorough(2049, 1, "each and 0", True),
     ],
 )
-def test_fixed_steps_around_a_block(replicas, steps, kind, has_inputs):
+def test_fixed_steps_around_a_block(replicas, steps, kind, has_inputs, each_program):
     times, terms = snapshots_of(kind, steps), np.arange(steps) ** 2 if has_inputs else None
     options = {"steps": steps, "snapshots": times, "inputs": terms, "keep": True}
-    result = js.simulate(S, start, step, replicas, **options)[1]
-    check(result, paths(replicas, steps, terms)[:, -1 if times is None else list(times)])
+    for _ in each_program:
+        result = js.simulate(S, start, step, replicas, **options)[1]
+        check(result, paths(replicas, steps, terms)[:, -1 if times is None else list(times)])
+
+
+def test_a_general_program_around_its_tiles_and_buffers():
+    for replicas, steps in [(63, 9), (64, 1023), (65, 1024), (257, 1025), (2049, 127), (2049, 128)]:
+        options = {"steps": steps, "snapshots": steps, "inputs": np.arange(steps), "keep": True}
+        result = js.simulate(S, start, step, replicas, **options)[1]
+        check(result, paths(replicas, steps, np.arange(steps))[:, 1:])
 
 
 @pytest.mark.parametrize("lanes", [CPU.lanes, 0], ids=["kernel", "vmap"])
@@ -249,17 +274,18 @@ def test_several_chunks_in_each_of_several_rounds(traced, mesh):
         thorough(65, 1023, 2**16, "jit"),
     ],
 )
-def test_a_sweep_around_its_blocks(rows, count, chunk, way, mesh):
+def test_a_sweep_around_its_blocks(rows, count, chunk, way, mesh, each_program):
     def run():
         fn = lambda state, params: mix(params["a"], js.integers(state, 0, 1000)[1])  # noqa: E731
         options = {"chunk": chunk, "mesh": mesh(3) if way == "rows on devices" else None}
         return js.replicate(S, fn, count, sweep={"a": np.arange(rows)}, keep=True, **options)[1]
 
-    result = jax.jit(run)() if way == "jit" else run()
     expected = mix(np.arange(rows), dice(count, 1)).T
-    same(result.values, expected)
-    np.testing.assert_allclose(result.mean, expected.mean(1), 1e-6)
-    np.testing.assert_allclose(result.difference.value, (expected - expected[0]).mean(1), 1e-5)
+    for _ in [way] if way else each_program:
+        result = jax.jit(run)() if way == "jit" else run()
+        same(result.values, expected)
+        np.testing.assert_allclose(result.mean, expected.mean(1), 1e-6)
+        np.testing.assert_allclose(result.difference.value, (expected - expected[0]).mean(1), 1e-5)
 
 
 # Each takes a state and a positive float, and gives a state and a float.

@@ -12,12 +12,13 @@ from jaxsim._execution import plan
 from jaxsim.batch.stepping import ahead
 from jaxsim.batch.stepping import slots as pace
 from tests.batch.calls import short_slices
+from tests.compiler import forget_programs
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 
 @pytest.fixture
-def blocks(monkeypatch):
+def blocks(monkeypatch, tailored):
     """The length of each block of draws that is traced. The longest is short, to need several."""
     lengths, draws = [], ahead.Stepper.draws
 
@@ -29,6 +30,7 @@ def blocks(monkeypatch):
     monkeypatch.setattr(pace, "_LONGEST_BLOCK", 8)
     monkeypatch.setattr(pace, "_VECTOR", 4)
     monkeypatch.setattr(ahead.Stepper, "draws", watched)
+    forget_programs()
     return lengths
 
 

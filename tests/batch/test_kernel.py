@@ -14,6 +14,7 @@ import jaxsim as js
 from jaxsim._execution import compiling, plan
 from jaxsim._programs.mapping import Kernel
 from tests.batch.calls import watching
+from tests.compiler import forget_programs
 
 S, UNDER_VMAP = js.seed(21), plan.CPU._replace(lanes=0)
 CHANGES = np.array([[1, 0], [-1, 1], [0, -1]])
@@ -69,7 +70,7 @@ def kernels(monkeypatch):
         return found
 
     monkeypatch.setattr(Kernel, "kernel", kernel)
-    compiling._for_program.cache_clear()
+    forget_programs()
     return made
 
 
@@ -119,7 +120,7 @@ def test_a_kernel_gives_what_vmap_gives(way, replicas, kernels):
 def test_the_results_are_right_if_xla_ignores_the_attributes(monkeypatch, kernels):
     expected = run("until")
     monkeypatch.setattr(compiling, "xla_metadata_call", lambda **_: jax.jit)
-    compiling._for_program.cache_clear()
+    forget_programs()
     assert (
         "xla_cpu_small_call" not in jax.jit(lambda birth: run("until", birth)).lower(2.0).as_text()
     )
@@ -209,10 +210,10 @@ def test_replicas_that_were_paused_at_different_steps_resume_side_by_side(tmp_pa
         return state, (3 * x + roll + term) % 1009
 
     def call(**options):
-        options |= {"inputs": np.arange(50) ** 2, "snapshots": [5, 50], "keep": True, "chunk": 48}
-        return js.simulate(S, lambda s: (s, 1), step, 48, **options)[1].values
+        options |= {"inputs": np.arange(50) ** 2, "snapshots": [5, 50], "keep": True, "chunk": 150}
+        return js.simulate(S, lambda s: (s, 1), step, 150, **options)[1].values
 
-    sliced = plan.CPU._replace(lanes=16, round_operations=1)
+    sliced = plan.CPU._replace(round_operations=1)
     monkeypatch.setattr("jaxsim.batch.running.slices.MAX_BUDGET", 7)
     with (
         plan.using(sliced),

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -11,12 +10,14 @@ import sys
 import time
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
 
 import jaxsim as js
 from jaxsim._core import signals
+from jaxsim._execution import executables
 from jaxsim.batch.checkpoints import checkpoint
 from jaxsim.batch.checkpoints.upgrade import name_of
 from tests.batch.calls import (
@@ -33,7 +34,6 @@ from tests.batch.calls import (
 )
 from tests.batch.worker import model, run
 from tests.marks import thorough, with_thorough
-from tests.oracles import compilations
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -110,10 +110,15 @@ def test_a_run_extends_to_a_tighter_tolerance(tmp_path):
 def test_reopening_runs_no_replica(call, tmp_path):
     path = tmp_path / "run.npz"
     first = call(checkpoint=path)
-    jax.clear_caches()
-    with compilations() as compiled:
+    called, usual = [], executables._Executable.__call__
+
+    def watched(program, leaves):
+        called.append(program.function.__name__)
+        return usual(program, leaves)
+
+    with mock.patch.object(executables._Executable, "__call__", watched):
         assert_alike(call(checkpoint=path), first)
-    assert compiled and not re.search("run_round|_advance|_probe", " ".join(compiled))
+    assert called == ["_first_words"]
 
 
 @pytest.mark.parametrize(
@@ -127,7 +132,7 @@ def test_another_release_recognises_a_function_by_its_results(call, other, tmp_p
     path = tmp_path / "run.npz"
     first = call(checkpoint=path)
     rewrite(path, build="an earlier one")
-    assert_alike(call(checkpoint=path), first)  # the same program needs no probe
+    assert_alike(call(checkpoint=path), first)  # the same program brings no warning
     rewrite(path, build="an earlier one", program="another")
     with on_its_probe("another release"):
         assert_alike(call(checkpoint=path), first)

@@ -13,7 +13,7 @@ from jax import lax
 from jax.experimental import checkify
 
 import jaxsim as js
-from jaxsim._execution import compiling, mosaic, plan
+from jaxsim._execution import mosaic, plan
 from jaxsim._programs.threads import call
 from jaxsim.batch.checks import agreement as _agreement
 from tests.batch import test_kernel
@@ -25,6 +25,7 @@ from tests.batch.calls import (
     short_slices,
     watching,
 )
+from tests.compiler import forget_programs
 from tests.marks import thorough, with_thorough
 
 pytestmark = pytest.mark.usefixtures("quick_compiler", "agreed_already")
@@ -194,7 +195,7 @@ def test_a_gpu_gets_two_kernels_and_no_loop(way, x64, monkeypatch):
         return original(lambda module, *x: modules.append(module) or build(module, *x), *given)
 
     monkeypatch.setattr(mosaic, "_inline", noting_modules)
-    compiling._for_program.cache_clear()
+    forget_programs()
     with jax.enable_x64(x64):
         text = lowered(lambda x: test_kernel.run(way, x, 2**20, **PALLAS), "cuda").as_text()
     assert text.count("@mosaic_gpu") == (1 if way == "replicate" else 2)
@@ -248,7 +249,7 @@ def test_a_device_that_errs_by_more_than_rounding_is_caught(error, agrees, check
             return found * found.dtype.type(1 + error) if name == "exp" else found
 
     monkeypatch.setattr(call, "Interpreter", Inexact)
-    compiling._for_program.cache_clear()
+    forget_programs()
     _agreement._agreed.clear()
     if agrees:
         js.replicate(S, chaos, 10, **PALLAS)

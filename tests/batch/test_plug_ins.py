@@ -11,7 +11,6 @@ import pytest
 
 import jaxsim as js
 from jaxsim._core.pytree import added, pytree, static
-from jaxsim._execution import control
 from jaxsim.batch.arguments import sweep as _sweep
 from jaxsim.batch.methods import replicate as _replicate
 from jaxsim.batch.statistics.statistic import Mergeable, OnHost, Results
@@ -29,7 +28,7 @@ class Greatest(Mergeable):
         return [np.full(x.shape, -np.inf, real) for x in self.shapes]
 
     def measure(self, chunk):
-        return [control.where_rows(chunk.used, x, -np.inf).max(0) for x in chunk.leaves]
+        return [chunk.only_used(x, -np.inf).max(chunk.axis) for x in chunk.leaves]
 
     def merge(self, old, new, share, xp):
         return list(map(xp.maximum, old, new))

@@ -55,7 +55,7 @@ def test_whole_passes_take_the_rows_in_order_and_the_last_takes_none_twice(way, 
 
 def rows_of(length, replicas, state, first=0):
     source = Replicas(state).reading((length,), first + replicas)
-    return source.starting_rows(limbs.constant(first), replicas, replicas, None)[length].tolist()
+    return source.starting_rows(limbs.constant(first), replicas, replicas)[length].tolist()
 
 
 def test_rows_are_right_past_32_bits():

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxsim as js
-from jaxsim._execution import compiling
+from jaxsim._execution import executables
 from tests.batch.calls import STUDIES, assert_alike, ctrl_c_after, header, short_slices, watching
 from tests.marks import thorough
 from tests.oracles import compilations
@@ -84,11 +84,10 @@ def test_a_changing_python_number_brings_one_warning():
     ids=["programs", "replicas", "rows"],
 )
 @pytest.mark.usually("replicas")
-def test_only_the_latest_programs_are_kept(run, monkeypatch):
-    assert compiling._for_program.cache_info().maxsize == compiling.KEPT_PROGRAMS
-    monkeypatch.setattr(
-        compiling, "_for_program", functools.lru_cache(2)(compiling._for_program.__wrapped__)
-    )
+def test_only_the_latest_programs_are_kept(run, monkeypatch, tailored):
+    usual = executables._executable
+    assert usual.cache_info().maxsize == executables.KEPT_PROGRAMS
+    monkeypatch.setattr(executables, "_executable", functools.lru_cache(2)(usual.__wrapped__))
     run(6)
     gc.collect()
     live = jax.devices()[0].client.live_executables

@@ -316,8 +316,10 @@ class Lanes(Evaluator):
             return _CONTROL[name](self, equation, inputs)
         if self.is_whole:
             return bind(equation, inputs)
-        if rule is None or not (fits or name in _IN_PLACE):
+        if rule is None:
             raise Unsupported
+        if not (fits or name in _IN_PLACE):
+            raise Unsupported(f"its arrays have over {MOST_ELEMENTS:,} elements in all lanes")
         is_empty = not all(x.size for x in (inputs[:1] if name in _IN_PLACE else inputs))
         if is_empty or any(x.dtype not in DTYPES for x in inputs):
             raise Unsupported

@@ -14,6 +14,8 @@ from jax import Array, lax
 from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn
 
+from ..._execution.evaluator import LIBRARIES
+
 # From an equation and its inputs, its result or a list of them.
 ArrayRule = Callable[..., Any]
 # The most elements in an array, in all its lanes together. So many stay in cache.
@@ -26,6 +28,15 @@ class Unsupported(Exception):
 
     # The innermost equation that was being run.
     equation: JaxprEqn | None = None
+
+    def describe(self) -> str:
+        what, equation = "this model", self.equation
+        if equation is not None:
+            types = ", ".join(x.aval.str_short() for x in equation.invars[:4])
+            what = (
+                f"{equation.primitive.name}({types}){_users_line(equation.source_info.traceback)}"
+            )
+        return what + "".join(f": {x}" for x in self.args)
 
 
 @contextlib.contextmanager
@@ -113,3 +124,9 @@ RULES: dict[str, ArrayRule] = {
     "tile": lambda e, x: jnp.tile(x, (*e.params["reps"], 1)),
     "pad": _pad,
 }
+
+
+def _users_line(traceback: Any) -> str:
+    """The innermost line outside JAX and jaxsim."""
+    frames = [x for x in getattr(traceback, "frames", ()) if not x.file_name.startswith(LIBRARIES)]
+    return next((f" at {x.file_name}:{x.line_num}, in {x.function_name}" for x in frames), "")

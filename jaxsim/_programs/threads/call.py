@@ -14,7 +14,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._core.reporting import check_as
-from ..._execution.evaluator import LIBRARIES
 from ..._execution.pallas import Interpreter, Target
 from ..kernel import Call, are_plain, call_later, may_be_one_kernel, operand_count, result_types
 from ..lanes.shapes import Unsupported
@@ -28,23 +27,12 @@ def refuse(what: str) -> NoReturn:
     raise ValueError(f'backend="pallas" {what}. The default, backend="xla", has no such limit')
 
 
-def _users_line(traceback: Any) -> str:
-    """The innermost line outside JAX and jaxsim."""
-    frames = [x for x in getattr(traceback, "frames", ()) if not x.file_name.startswith(LIBRARIES)]
-    return next((f" at {x.file_name}:{x.line_num}, in {x.function_name}" for x in frames), "")
-
-
 def _run(target: Target, *operands: Array, call: Call) -> list[Array]:
     try:
         return call.run(Threads(target), operands)
     except Unsupported as error:
-        what, equation = "this model", error.equation
-        if equation is not None:
-            types = ", ".join(x.aval.str_short() for x in equation.invars[:4])
-            what = f"{equation.primitive.name}({types})"
-            what += _users_line(equation.source_info.traceback)
-        reason = "".join(f": {x}" for x in error.args)
-    refuse(f"cannot run {what}{reason}")
+        what = error.describe()
+    refuse(f"cannot run {what}")
 
 
 def _lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:

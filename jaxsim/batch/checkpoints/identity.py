@@ -159,7 +159,7 @@ def judge(
         return Verdict(refusal)
     if not identity.probe:
         return Verdict()
-    if is_older and identity.programs:
+    if is_older and identity.programs and was["program"] != now["program"]:
         now = now | {"program": digest_of(*identity.programs()).text}
     if was["program"] == now["program"] and was["derivative"] == now["derivative"]:
         doubt = "the function calls code outside JAX" if now["calls_out"] else None

@@ -13,9 +13,9 @@ from ..._core import checks, limbs
 from ..._core.double_word import DoubleWord
 from ..._core.pytree import pytree, static
 from ..._core.tracing import tracing
-from ..._execution import control
+from ..._execution import control, explaining
 from ..._execution.executables import compiled_per_program
-from ..._execution.threads import pool, thread_count
+from ..._execution.threads import noted, pool, thread_count
 from ..._programs.cost import cost_of
 from ..._programs.failures import BITS
 from ..._programs.program import Program
@@ -23,7 +23,7 @@ from ...choosing._choice import permutation
 from ...choosing._resample import resample
 from ...generators._state import State
 from ..arguments.options import Options
-from ..arguments.snapshots import TABLE, padded, size_class
+from ..arguments.snapshots import TABLE, Grid, padded, size_class
 from ..model.model import Replica
 from ..running.sizes import has_effects, is_on_one_cpu
 from ..stepping.course import Course
@@ -34,7 +34,7 @@ from ..stepping.replicas import Replicas
 
 # Threads pay if a particle's steps to a row take more operations than weighing it does. A part
 # then has some milliseconds of them, and fills several tiles.
-_WEIGHING, _PART, _FEWEST, _MOST_PARTS = 2**11, 2**26, 256, 16
+_WEIGHING, _PART, _FEWEST, _MOST_PARTS = 2**11, 2**28, 256, 16
 # The rows are padded to at most about so many elements.
 _ROOM = 2**16
 
@@ -243,14 +243,15 @@ def _end_of_parts(own: Filter, last: _Carry) -> tuple[State, Ending]:
     return own.end(_joined(last), None)
 
 
-def _on_threads(own: Filter, rows: Row, parts: int) -> tuple[State, Ending]:
+def _on_threads(own: Filter, rows: Row, parts: int, threads: int) -> tuple[State, Ending]:
     """Threads take the `parts` to each row. One program then weighs and resamples them all."""
 
     def to_row(part: Replica, segment: Array) -> Replica:
         return jax.block_until_ready(_to_row(own.course, part, segment))
 
+    own = jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, own)
     carry, found = _start_in_parts(own, parts), []
-    with pool(min(thread_count(), parts)) as submit:
+    with pool(threads) as submit:
         for number in range(len(rows.segment)):
             row = jax.tree.map(operator.itemgetter(number), rows)
             futures = [submit(to_row, part, row.segment) for part in carry.particles]
@@ -264,20 +265,24 @@ def _on_threads(own: Filter, rows: Row, parts: int) -> tuple[State, Ending]:
 
 def run_filter(own: Filter, rows: Row) -> tuple[State, Ending]:
     """Outside jit on a CPU, other counts of rows and steps compile nothing."""
+    if not tracing():
+        explaining.begin("The model is compiled for this count of particles.")
     if tracing() or not is_on_one_cpu(own, Options()):
         return _all_rows(own, rows, None)
     course, count = own.course, len(rows.segment)
     work = cost_of(course.model.programs.step).operations * course.mean_segment
-    # Only the spacing of the rows matters to a program, and the length of the tables does not.
-    grid = course.grid and course.grid._replace(length=1)
+    # A program need only know whether there is just one step to each row.
+    grid = Grid.of(1, None) if course.grid == Grid(1, count, False, True) else None
     general = dataclasses.replace(
         course.general(1, False), grid=grid, mean_segment=min(course.mean_segment, 2)
     )
     own = dataclasses.replace(own, course=general)
     # The parts do not depend on the number of threads, so nor does any rounding.
     parts = power_of_two(min(work * own.particles // _PART, own.particles // _FEWEST, _MOST_PARTS))
-    if parts > 1 and work >= _WEIGHING and not has_effects(own):
-        return _on_threads(own, rows, parts)
+    parts = parts if work >= _WEIGHING and not has_effects(own) else 1
+    threads = noted(min(thread_count(), parts))
+    if parts > 1 and not explaining.is_under_way():
+        return _on_threads(own, rows, parts, threads)
     one = own.types_at_a_row(), [x[0] for x in rows.values]
     row = power_of_two(sum(x.size for x in jax.tree.leaves(one)))
     state, ending = _all_rows(

@@ -20,6 +20,7 @@ from ..._programs.dataflow import inputs_reaching, passed_on
 from ..._programs.differentiability import is_held_on_purpose
 from ..._programs.draws import origins_of, takes_any_draws
 from ..._programs.failures import BITS, Causes, possible_causes, run_noting_failures
+from ..._programs.kernel import note_no_kernel
 from ..._programs.mapping import Mapper, Vmap
 from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers
@@ -70,6 +71,7 @@ class _Calls:
     def __call__(self, first: Limbs, size: int, count: Array) -> Outcome:
         one = Partial(_one_call, dataclasses.replace(self, replicas=None))  # type: ignore[arg-type]
         if is_short(self.fn) and self.replicas.backend == XLA and type(self.replicas) is Replicas:
+            note_no_kernel("it is so short that one would gain nothing")
             return self.replicas.map(functools.partial(one, Vmap()), first, size, count)
         bits = BITS if self.causes else None
         selected = None if self.where is None else self.where.example

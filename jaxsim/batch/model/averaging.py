@@ -92,7 +92,8 @@ class _Averaging:
         if self.windows is not None and due is not None:
             times, limits = self.windows
             # A wait may be infinite, and what follows the last snapshot is not needed.
-            reading = control.where_rows(reading > limits[-1], limits[-1], reading)
+            last = control.gather(limits, jnp.int32(len(limits) - 1))
+            reading = control.where_rows(reading > last, last, reading)
             later = passed(limits, due, reading)[1]
             is_new, due = later > due, later
             opening = control.gather(times, jnp.maximum(due - 1, 0))

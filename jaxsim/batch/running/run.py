@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 
 from ..._core import signals
 from ..._core.resources import memory
-from ..._execution.threads import thread_count
+from ..._execution import explaining
+from ..._execution.threads import noted, thread_count
 from ..arguments.options import Options
 from ..stepping.pace import Pace
 from .accumulator import Accumulator
@@ -66,7 +67,13 @@ class Run:
             return self._tailored
         return self.general
 
-    def threads_and_chunks(self, count: int) -> tuple[int, int]:
+    def _how_it_is_compiled(self, count: int) -> str:
+        if self._programs(count) is self.general:
+            return "The model is compiled once, for any counts and statistics."
+        reason = self.reason_to_tailor(count)
+        return f"The model is compiled for these sizes and statistics, because {reason}."
+
+    def _threads_and_chunks(self, count: int) -> tuple[int, int]:
         """For extending the run to `count` replicas."""
         programs = self._programs(count)
         ahead = [count - x.done for x in self.accumulator.blocks if x.done < count]
@@ -78,13 +85,14 @@ class Run:
         if (threads := min(thread_count(), pieces) if self.may_use_threads else 1) > 1:
             each = held * self.pace.replica.width * _BYTES_PER_ELEMENT
             threads = min(threads, memory() // 4 // each)
-        return max(threads, 1), chunks
+        return threads if self.options.mesh else noted(max(threads, 1)), chunks
 
     def extend(self, count: int, on_progress: Callable[[], object] = lambda: None) -> None:
         """Bring every row to `count` replicas. The `accumulator` is whole at each `on_progress`."""
         accumulator, programs = self.accumulator, self._programs(count)
         accumulator.reserve(count, self.most)
-        threads, chunks = self.threads_and_chunks(count)
+        explaining.begin(self._how_it_is_compiled(count))
+        threads, chunks = self._threads_and_chunks(count)
 
         def tasks() -> Iterator[Task]:
             for block, progress in enumerate(list(accumulator.blocks)):

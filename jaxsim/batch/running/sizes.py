@@ -27,9 +27,9 @@ _WIDEST, _TILE_ELEMENTS = 256, 2**16
 # A few replicas get narrower tiles if the padding of a whole one would cost so much.
 _FEW, _WASTED = 32, 32 * _MILLISECOND
 # What a general program loses for each chunk, and NumPy for each element that it measures.
-_PER_CHUNK, _PER_ELEMENT = _MILLISECOND // 3, 64
+_PER_CHUNK, _PER_ELEMENT = _MILLISECOND // 2, 160
 # A tailored program must be compiled again for other sizes, so it has to save this much.
-_WORTH_TAILORING, _SHARE_OF_RUN = 64 * _MILLISECOND, 16
+_WORTH_TAILORING, _SHARE_OF_RUN = 100 * _MILLISECOND, 32
 _MOST_TANGENTS = 64
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._core import checks
 from ..._core.pytree import pytree, static
 from ..._programs.failures import Causes, causes_named
-from .chunk import Chunk
+from .chunk import Chunk, shortcut
 from .statistic import Mergeable, Report
 
 
@@ -49,10 +49,13 @@ class Failures(Mergeable):
 
     def measure(self, chunk: Chunk) -> tuple[Any, Any]:
         xp, failures, rows = chunk.xp, chunk.outcome.failures, chunk.count.shape
-        if xp is np and not failures.any():
-            return np.zeros(rows, chunk.integer), np.zeros(rows, np.uint32)
-        bits = xp.where(chunk.ran, failures, np.uint32(0))
-        return (bits != 0).sum(-1, dtype=chunk.integer), xp.bitwise_or.reduce(bits, -1)
+
+        def counted() -> tuple[Any, Any]:
+            bits = xp.where(chunk.ran, failures, np.uint32(0))
+            return (bits != 0).sum(-1, dtype=chunk.integer), xp.bitwise_or.reduce(bits, -1)
+
+        none = xp.zeros(rows, chunk.integer), xp.zeros(rows, np.uint32)
+        return shortcut(failures != 0, counted, lambda: none, xp)
 
     def merge(self, old: Any, new: Any, share: Any, xp: Any) -> tuple[Any, Any]:
         # The count stops at the largest integer, since a run under jit may have more replicas.

@@ -11,7 +11,7 @@ from jax import Array
 from ..._execution import control
 from ..._programs.cost import is_short
 from ..._programs.failures import either
-from ..._programs.kernel import with_best_mapper
+from ..._programs.kernel import note_no_kernel, with_best_mapper
 from ..._programs.mapping import Mapper, Vmap
 from ..._programs.overlaps import read_first_p
 from ...generators._state import State
@@ -175,5 +175,6 @@ def run_segment(course: Course, number: Array, replicas: Replica) -> Replica:
     """
     given = course, number, replicas
     if course.mean_segment <= 1 and is_short(course.model.programs.step):
+        note_no_kernel("its one step to each row is so short that a kernel would gain nothing")
         return _segment(Vmap(), given)
     return with_best_mapper(_segment, given, replicas, len(replicas.state.valid))
