@@ -115,6 +115,20 @@ def _store(path: Path, program: Any) -> None:
         tidy(path.parent)
 
 
+def _compiled_or_given(compile_it: Callable[[], Any]) -> tuple[Any, bool]:
+    """The program, and whether it is sure that JAX's own persistent cache has not given it."""
+    events = []
+
+    def listen(event: str, **_: Any) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        return compile_it(), "/jax/compilation_cache/cache_hits" not in events
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
 def loaded_or_compiled(description: Any, compile_it: Callable[[], Any]) -> Any:
     """The program of this `description` from the disk, or else `compile_it()`, which is stored."""
     if jax.process_count() > 1 or (own := folder()) is None:
@@ -127,7 +141,9 @@ def loaded_or_compiled(description: Any, compile_it: Callable[[], Any]) -> Any:
     with contextlib.suppress(Exception):
         if (program := _load(path)) is not None:
             return program
-    program = compile_it()
-    with contextlib.suppress(Exception):
-        _store(path, program)
+    program, is_new = _compiled_or_given(compile_it)
+    # XLA would leave the machine code out of a program that has come from JAX's own cache.
+    if is_new:
+        with contextlib.suppress(Exception):
+            _store(path, program)
     return program
