@@ -1,8 +1,7 @@
 """The engine that runs many replicas. Other packages import from this file alone.
 
-To follow a run, start at `_replicate.py` or `_stepped/simulate.py`. Each gives a runner to
-`_study.py`, which makes a `Job` of it and of the statistics that are wanted. `_running/engine.py`
-runs the job chunk by chunk and merges the totals, and `_results/assembly.py` makes the result.
+Each folder imports only those before it: arguments, statistics, model, stepping, running,
+checkpoints, checks, results and methods. To follow a run, start at `methods/simulate.py`.
 """
 
 from .arguments.clock import clock_times
@@ -34,6 +33,7 @@ from .statistics.counts import Failures
 from .statistics.estimate import Estimate
 from .statistics.groups import GROUP_SIZES, group_statistics, with_rounding
 from .statistics.moments import MeanAndVariance
+from .statistics.report import Report
 from .statistics.skewness import Skewness
 from .statistics.statistic import shapes_of
 from .stepping.pace import Pace, pace_for
@@ -56,6 +56,7 @@ __all__ = [
     "Outcome",
     "Pace",
     "Precision",
+    "Report",
     "Simulation",
     "Skewness",
     "StoppingRule",

@@ -145,7 +145,7 @@ def _identity(f: Callable[[Array], Any], runner: _Evaluations) -> batch.Identity
     )
 
 
-def _estimate(report: dict[str, Any], extent: Extent, valid: Any) -> batch.Precision:
+def _estimate(report: batch.Report, extent: Extent, valid: Any) -> batch.Precision:
     """The integral and its precision, from the engine's report on the mean of f."""
     xp: Any = jnp if tracing() else np
     (mean,), (variance,), (stderr,) = report["mean"], report["variance"], report["stderr"]
@@ -156,7 +156,7 @@ def _estimate(report: dict[str, Any], extent: Extent, valid: Any) -> batch.Preci
         return batch.Precision(stderr * abs(volume), xp.sqrt(variance) * abs(volume), mean * volume)
 
 
-def _report_if_never_hit(report: dict[str, Any], extent: Extent, n: int) -> None:
+def _report_if_never_hit(report: batch.Report, extent: Extent, n: int) -> None:
     xp: Any = jnp if tracing() else np
     is_hit = xp.any(report["mean"][0] != 0) | xp.any(report["variance"][0] != 0)
     findings.report(

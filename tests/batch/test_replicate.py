@@ -9,7 +9,7 @@ from scipy import stats
 import jaxsim as js
 from jaxsim.batch import Job
 from jaxsim.batch.arguments.params import params_from
-from jaxsim.batch.methods.replicate import _Calls, _trace
+from jaxsim.batch.methods.replicate import FunctionRunner, _trace
 from jaxsim.batch.running.devices import Devices
 from jaxsim.batch.running.rounds import Round, pack_range, run_round
 from jaxsim.batch.stepping.replicas import Replicas
@@ -107,7 +107,7 @@ def test_replicas_past_two_to_the_32(first, mesh):
     replicas, params = Replicas(js.seed(0)), params_from(None, None, True, None)
     job = Job.giving(
         np.uint32(0),
-        _Calls.of(_trace(word, None, params, replicas), params, replicas),
+        FunctionRunner.of(_trace(word, None, params, replicas), params, replicas),
         (),
         keep=True,
     )

@@ -42,22 +42,22 @@ def snapshot_times(snapshots: Any, steps: int) -> np.ndarray | None:
     return times
 
 
-class Grid(NamedTuple):
-    """Every snapshot is at one of the first `length` multiples of `spacing`, or at step 0."""
+class Spacing(NamedTuple):
+    """Every snapshot is at one of the first `length` multiples of `gap`, or at step 0."""
 
-    spacing: int
+    gap: int
     length: int
     starts_at_zero: bool
     # Whether there is one at each of those multiples.
     is_full: bool
 
     @classmethod
-    def of(cls, steps: int, times: np.ndarray | None) -> "Grid":
+    def of(cls, steps: int, times: np.ndarray | None) -> "Spacing":
         if times is None:
             return cls(steps, 1, False, True)
-        spacing = max(int(np.gcd.reduce(times)), 1)
-        length = steps // spacing
-        return cls(spacing, length, not times[0], int(np.count_nonzero(times)) == length)
+        gap = max(int(np.gcd.reduce(times)), 1)
+        length = steps // gap
+        return cls(gap, length, not times[0], int(np.count_nonzero(times)) == length)
 
 
 class Segments(NamedTuple):

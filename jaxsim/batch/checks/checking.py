@@ -7,18 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._programs.dataflow import Labels
+from ..._programs.failures import Causes
 from ..arguments.params import Params
 from ..running.job import Job
-from ..statistics.statistic import Report
+from ..statistics.report import Report
 from ..stepping.pace import Pace
 from . import differences, rare, unmoved
 from .pathwise import checking_pathwise
 from .trial import Trials
 
 
-class Knowledge(NamedTuple):
-    """What the checks need to know of the user's functions."""
+class Facts(NamedTuple):
+    """What the traces of the user's functions show, as far as a run and its checks need it."""
 
+    # What warnings call the function that gives the result, and the types of that result.
+    name: str
+    example: Any
+    # What can fail in a draw, and the flags that the runner sets, which are counted.
+    causes: Causes
+    flags: list[str]
+    # For each leaf, where the result depends on no random draw.
+    constant: Callable[[], list[Any]]
     # For each leaf of the result, whether the state and which parameters may change it.
     labels: list[Labels]
     # Whether the first axis of each leaf is that of snapshots.
@@ -29,10 +38,12 @@ class Knowledge(NamedTuple):
     tilted: Callable[[], tuple[Any, Pace] | None]
     # About how many steps a replica takes. The default is a guess, where that is not known.
     steps: int = 1000
+    # The lengths of the tables that replicas start from.
+    tables: tuple[int, ...] = ()
 
 
 def checked(
-    trials: Trials, params: Params, known: Knowledge, report: Report, has_tolerance: bool
+    trials: Trials, params: Params, known: Facts, report: Report, has_tolerance: bool
 ) -> Report:
     """`report`, with wider errors where a check shows that they were too small. It also warns."""
     job = trials.job

@@ -11,7 +11,7 @@ from ..._core.findings import Kind, report
 from ..._core.tracing import traced, tracing
 from ..._programs.failures import Causes, causes_named
 from ...generators._state import State
-from ..statistics.statistic import Report
+from ..statistics.report import Report
 
 _FEW_REPLICAS, _MANY_ROWS = 32, 200
 _BAD_CLOCK = Kind.BAD_CLOCK.value
@@ -73,15 +73,15 @@ def report_derivative(
     xp: Any = jnp if tracing() else np
 
     def failure() -> str:
-        if bits := int(np.bitwise_or.reduce(found["new failure bits"], None)):
+        if bits := int(np.bitwise_or.reduce(found["new_failure_bits"], None)):
             return f"{start}a draw failed, {advice}. " + ". ".join(causes_named(bits, causes))
         return f"{start}{_BAD_CLOCK}, {advice}"
 
     def unless_in_the_run(flag: str, rows: Any) -> Any:
-        return rows & ~xp.any(run.get(flag, 0) > 0)
+        return rows & ~xp.any(run.get("flagged", {}).get(flag, 0) > 0)
 
     fails = ~found["ok"].all(1)
-    is_new = (found["new failure bits"] != 0).any(1) | unless_in_the_run("bad clock", fails)
+    is_new = (found["new_failure_bits"] != 0).any(1) | unless_in_the_run("bad clock", fails)
     text = f"{start}the model fails, {advice}" if traced(is_new) else failure
     report(Kind.INVALID_DERIVATIVE, text, is_new)
 

@@ -10,7 +10,7 @@ from ..._core import checks
 from ..._core.findings import Kind
 from ..arguments.params import Params
 from ..arguments.sweep import evenly
-from ..statistics.statistic import Report
+from ..statistics.report import Report, with_derived
 from .bias import matters, widened
 from .smoothness import MOST_ROUNDING, Flaws, flaws_between, most_segments, precision_of
 from .trial import Trials
@@ -100,7 +100,8 @@ def checking_derivatives(trials: Trials, params: Params, report: Report) -> Repo
     for place, at in segments.items():
         cut, key = slice(start, start := start + len(at)), f"derivative {place}"
         part = [Flaws(*(x[cut] for x in leaf)) for leaf in flaws]
-        report = report | {key: _with_bias(trials, params, names[place], report[key], at, part)}
+        found = _with_bias(trials, params, names[place], report["derived"][key], at, part)
+        report = report | with_derived(report, key, found)
     return report
 
 
@@ -108,7 +109,8 @@ def _closest_rows(trials: Trials, report: Report, steps: int) -> np.ndarray:
     """The few rows whose difference from row 0 is most at risk from rounding."""
     job, closeness = trials.job, np.full(trials.job.rows, np.inf)
     assert job.sweep is not None
-    differences = map(report["difference"].get, ("mean", "stderr"))
+    found = report["derived"]["difference"]
+    differences = found["mean"], found["stderr"]
     leaves = zip(job.shapes, report["mean"], report["variance"], *differences, strict=True)
     for leaf, mean, variance, value, stderr in leaves:
         size = np.hypot(mean, np.sqrt(variance)) * precision_of(leaf.dtype)
@@ -136,14 +138,16 @@ def checking_rows(trials: Trials, report: Report, steps: int) -> Report:
     is not for use under jit.
     """
     job = trials.job
-    if "difference" not in report or not len(rows := _closest_rows(trials, report, steps)):
+    if "difference" not in report.get("derived", {}) or not len(
+        rows := _closest_rows(trials, report, steps)
+    ):
         return report
     rows = np.resize(rows, min(_ROWS, job.rows - 1))  # so that new values compile nothing
     # Rows may be far apart, and the higher degree keeps a smooth curve out of the residuals.
     flaws = flaws_between(trials, trials.at_rows(0 * rows), trials.at_rows(rows), rows, 5)
     if flaws is None:
         return report
-    found, errors, has_warned = report["difference"], [], False
+    found, errors, has_warned = report["derived"]["difference"], [], False
     leaves = zip(job.leaf_names, job.shapes, found["mean"], found["stderr"], flaws, strict=True)
     for label, leaf, value, stderr, own in leaves:
         precision, flat = precision_of(leaf.dtype), (job.rows, leaf.size)
@@ -157,4 +161,4 @@ def checking_rows(trials: Trials, report: Report, steps: int) -> Report:
         )
         wrong &= bias > 16 * precision * own.size
         has_warned = has_warned or trials.report(Kind.BIASED, text, wrong, rows, True)
-    return report | {"difference": found | {"stderr": errors}}
+    return report | with_derived(report, "difference", {"stderr": errors})

@@ -8,7 +8,8 @@ import numpy as np
 from ..._core.findings import Kind
 from ..arguments.params import Params
 from ..arguments.sweep import evenly
-from ..statistics.statistic import Report, analysed
+from ..statistics.report import Report, with_derived
+from ..statistics.statistic import analysed
 from .bias import matters, widened
 from .smoothness import MOST_ROUNDING, precision_of
 from .trial import Sample, Trials, less
@@ -77,7 +78,7 @@ def checking_pathwise(trials: Trials, params: Params, name: Any, report: Report)
     move = less(points[:, -1], points[:, 0], xp)
     precisions = tuple(precision_of(leaf.dtype) for leaf in job.shapes)
     missed = analysed(xp, _missed_in_leaves, (samples, move), precisions)
-    found, errors, has_warned = report[key := f"derivative {place}"], [], False
+    found, errors, has_warned = report["derived"][key := f"derivative {place}"], [], False
     leaves = zip(job.leaf_names, job.shapes, found["mean"], found["stderr"], missed, strict=True)
     for label, leaf, value, stderr, (jumps, slope, noise) in leaves:
         flat = (job.rows, leaf.size, size)
@@ -94,4 +95,4 @@ def checking_pathwise(trials: Trials, params: Params, name: Any, report: Report)
         )
         wrong = matters(bias, claimed, error, xp)
         has_warned = has_warned or trials.report(Kind.BIASED, text, wrong, rows, params.is_swept)
-    return report | {key: found | {"stderr": errors}}
+    return report | with_derived(report, key, {"stderr": errors})

@@ -20,7 +20,7 @@ from ..._execution.executables import compiled_per_program
 from ..._programs.dataflow import Labels
 from ..arguments.derivatives import without_gradient
 from ..model.flow import STATE
-from ..statistics.statistic import Report
+from ..statistics.report import Report
 from .trial import Trials, less, over_count
 
 UNSEEN = 1.5
@@ -135,4 +135,4 @@ def checking_rare_events(
     jumps = [x.reshape(y.shape) for x, y in zip(jumps, errors, strict=True)]
     pairs = zip(errors, jumps, strict=True)
     stderr = [xp.where(x > 0, over_count(x * UNSEEN, report, xp), error)[()] for error, x in pairs]
-    return report | {"stderr": stderr, "rare jump": jumps}
+    return report | {"stderr": stderr, "rare_jump": jumps}

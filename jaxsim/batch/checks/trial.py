@@ -19,7 +19,7 @@ from ..checkpoints.resuming import run
 from ..running.job import Job, Totals
 from ..statistics.chunk import Outcome, by_row
 from ..statistics.moments import nan_if_marked
-from ..statistics.statistic import Report
+from ..statistics.report import Report
 from ..stepping.pace import Pace, power_of_two
 
 # A trial holds at most about this many numbers, and is left out if too few replicas would fit.

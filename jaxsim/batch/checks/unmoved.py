@@ -9,7 +9,7 @@ from ..._core.findings import Kind
 from ..._programs.dataflow import Labels
 from ..arguments.params import Params
 from ..statistics.moments import root
-from ..statistics.statistic import Report
+from ..statistics.report import Report, with_derived
 from .rare import MANY, UNSEEN
 from .trial import Trials, less, over_count
 
@@ -17,7 +17,7 @@ from .trial import Trials, less, over_count
 def _likely_jumps(trials: Trials, report: Report) -> list[Any]:
     """How far a replica's result may move, if a parameter moves it at all."""
     xp, jumps = trials.xp, []
-    leaves = zip(trials.job.shapes, report["variance"], report["rare jump"], strict=True)
+    leaves = zip(trials.job.shapes, report["variance"], report["rare_jump"], strict=True)
     for leaf, variance, rare in leaves:
         varied = xp.isfinite(variance) & (variance > 0)
         least = 0 if checks.is_float(leaf.dtype) else 1
@@ -57,7 +57,7 @@ def checking_derivative(
 ) -> Report:
     """`report`, with an error where the parameter `name` could move a leaf but never did."""
     job, xp, place = trials.job, trials.xp, params.differentiated[name][0]
-    found = report[key := f"derivative {place}"]
+    found = report["derived"][key := f"derivative {place}"]
     unmoved = _unmoved(trials, found["mean"], found["stderr"])
     asked = [np.full(job.rows, place in own) for own in labels]
     advice = (
@@ -81,15 +81,17 @@ def checking_derivative(
         for x in _likely_jumps(trials, report)
     ]
     stuck = [x & y for x, y in zip(unmoved, asked, strict=True)]
-    return report | {key: found | {"stderr": _at_least(found["stderr"], floors, stuck, xp)}}
+    return report | with_derived(
+        report, key, {"stderr": _at_least(found["stderr"], floors, stuck, xp)}
+    )
 
 
 def checking_rows(trials: Trials, report: Report, labels: list[Labels]) -> Report:
     """`report`, with an error where a row could differ from row 0 in a leaf but never did."""
     job, xp = trials.job, trials.xp
-    if job.sweep is None or "difference" not in report:
+    if job.sweep is None or "difference" not in report.get("derived", {}):
         return report
-    found = report["difference"]
+    found = report["derived"]["difference"]
     unmoved, differing = _unmoved(trials, found["mean"], found["stderr"]), job.sweep.differing()
     asked = [np.zeros(job.rows, bool) for _ in labels]
     for place, differs in differing.items():
@@ -104,6 +106,5 @@ def checking_rows(trials: Trials, report: Report, labels: list[Labels]) -> Repor
         )
         _report_unmoved(trials, report, unmoved, asked, text, True)
     floors = [over_count(x * UNSEEN, report, xp) for x in _likely_jumps(trials, report)]
-    return report | {
-        "difference": found | {"stderr": _at_least(found["stderr"], floors, stuck, xp)}
-    }
+    errors = _at_least(found["stderr"], floors, stuck, xp)
+    return report | with_derived(report, "difference", {"stderr": errors})

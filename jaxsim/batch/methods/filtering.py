@@ -23,7 +23,7 @@ from ...choosing._choice import permutation
 from ...choosing._resample import resample
 from ...generators._state import State
 from ..arguments.options import Options
-from ..arguments.snapshots import TABLE, Grid, padded, size_class
+from ..arguments.snapshots import TABLE, Spacing, padded, size_class
 from ..model.model import Replica
 from ..running.sizes import has_effects, is_on_one_cpu
 from ..stepping.course import Course
@@ -272,9 +272,9 @@ def run_filter(own: Filter, rows: Row) -> tuple[State, Ending]:
     course, count = own.course, len(rows.segment)
     work = cost_of(course.model.programs.step).operations * course.mean_segment
     # A program need only know whether there is just one step to each row.
-    grid = Grid.of(1, None) if course.grid == Grid(1, count, False, True) else None
+    spacing = Spacing.of(1, None) if course.spacing == Spacing(1, count, False, True) else None
     general = dataclasses.replace(
-        course.general(1, False), grid=grid, mean_segment=min(course.mean_segment, 2)
+        course.general(1, False), spacing=spacing, mean_segment=min(course.mean_segment, 2)
     )
     own = dataclasses.replace(own, course=general)
     # The parts do not depend on the number of threads, so nor does any rounding.

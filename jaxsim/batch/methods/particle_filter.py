@@ -22,7 +22,7 @@ from ...generators._state import State, check_state
 from ..arguments.data import are_missing, are_partial, data_from, times_and_inputs
 from ..arguments.params import Params, readings_from
 from ..arguments.series import Inputs
-from ..arguments.snapshots import Grid, segments_of
+from ..arguments.snapshots import Spacing, segments_of
 from ..arguments.spacing import check_spacing
 from ..model.analysis import report_unread_arguments, warn_of_slips
 from ..model.filter import TracedFilter, trace_filter, warn_of_copied_generators
@@ -201,10 +201,12 @@ def particle_filter(
         model.tables, count
     )
     last, unroll = int(steps[-1]), unroll_for(cost_of(model.programs.step))
-    # A row at the time of the one before takes no step, so the rows are then not a grid.
-    grid = Grid.of(last, steps) if np.diff(steps).all() else None
+    # A row at the time of the one before takes no step, so the rows then have no spacing.
+    spacing = Spacing.of(last, steps) if np.diff(steps).all() else None
     mean = last // len(np.unique(steps))
-    course = Course(model, None, segments_of(last, np.unique(steps)), grid, mean, None, unroll, XLA)
+    course = Course(
+        model, None, segments_of(last, np.unique(steps)), spacing, mean, None, unroll, XLA
+    )
     scored = found.scored(series.arrays)
     rows = _rows(series.arrays, are_missing(scored), steps, share, count)
     own = Filter(course, found.score, found.reset, source, count, method)

@@ -31,7 +31,7 @@ from ..arguments.params import Params
 from ..arguments.sweep import Case, with_case
 from ..arguments.values import called_as, checked_result, one_boolean
 from ..checkpoints.identity import Identity
-from ..checks.checking import Knowledge
+from ..checks.checking import Facts
 from ..model.analysis import report_outer_draws
 from ..model.flow import STATE, Function
 from ..model.unread import report_unread_sweep
@@ -43,10 +43,10 @@ from ..statistics.wanted import Wanted
 from ..stepping.pace import Pace, pace_for
 from ..stepping.places import Buffers
 from ..stepping.replicas import Replicas
-from .study import Study, Subject
+from .study import Study
 
 
-def _one_call(calls: "_Calls", _: Mapper, state: State, case: Case) -> Outcome:
+def _one_call(calls: "FunctionRunner", _: Mapper, state: State, case: Case) -> Outcome:
     params = with_case(calls.params, case)
     values, failures = run_noting_failures(calls.fn, calls.causes, state, params)
     selected = None if calls.where is None else calls.where(values, params)
@@ -54,7 +54,7 @@ def _one_call(calls: "_Calls", _: Mapper, state: State, case: Case) -> Outcome:
 
 
 @pytree
-class _Calls:
+class FunctionRunner:
     """The runner of `replicate`, which calls `fn` once for each replica."""
 
     fn: Program
@@ -64,7 +64,7 @@ class _Calls:
     causes: Causes = static()
 
     @classmethod
-    def of(cls, traced: Function, params: Params, replicas: Replicas) -> "_Calls":
+    def of(cls, traced: Function, params: Params, replicas: Replicas) -> "FunctionRunner":
         causes = possible_causes(traced.program)
         return cls(traced.program, traced.where, params.arrays, replicas, causes)
 
@@ -85,7 +85,7 @@ class _Calls:
     def results(self) -> tuple[int, None]:
         return sum(x.size for x in jax.tree.leaves(self.fn.example)), None
 
-    def general(self, buffers: Buffers, pauses: bool) -> "_Calls":
+    def general(self, buffers: Buffers, pauses: bool) -> "FunctionRunner":
         return self
 
 
@@ -104,7 +104,7 @@ def _probe(
     """The first results of row 0. Formats 1 to 4 did not give that row its own stream."""
     parent = source.parent if is_older or not source.own_streams else stream(source.parent, 0)
     replicas = Replicas(parent, source.method, source.digits)
-    runner = _Calls.of(_trace(fn, None, params, replicas), params, replicas)
+    runner = FunctionRunner.of(_trace(fn, None, params, replicas), params, replicas)
     job = Job.giving(runner.fn.example, runner, (), method=replicas.method)
     return list(map(sample_of, first_outcome(job, count, count, pace).values))
 
@@ -209,16 +209,16 @@ def replicate(
     source = study.guarding_derivatives(study.source, lambda: program, arrays, [], False)
     pace = pace_for(cost_of(program, inputs=study.swept_elements))
     pace = pace._replace(drawing=drawing_cost(program, len(flat.arrays)))
-    runner = _Calls.of(traced, flat, source)
+    runner = FunctionRunner.of(traced, flat, source)
 
     def plain() -> Function:
         return trace(flat, Replicas(state))
 
-    def on_devices(options: Options, replicas: Replicas) -> _Calls:
+    def on_devices(options: Options, replicas: Replicas) -> FunctionRunner:
         with options.as_on_devices():
-            return _Calls.of(trace(flat, replicas), flat, replicas)
+            return FunctionRunner.of(trace(flat, replicas), flat, replicas)
 
-    def tilted() -> tuple[_Calls, Pace] | None:
+    def tilted() -> tuple[FunctionRunner, Pace] | None:
         if not takes_any_draws(program):
             return None
         return on_devices(study.options, Replicas.extreme(source.backend)), pace
@@ -228,27 +228,22 @@ def replicate(
         read = inputs_reaching(traced.where) if traced.where else [False] * len(labels)
         return [STATE not in own or is_read for own, is_read in zip(labels, read, strict=False)]
 
-    subject = Subject(
-        "fn's result",
-        runner,
-        program.example,
-        pace,
-        runner.causes,
-        flags=[],
-        constant=constant,
-        identity=Identity(
-            state,
-            {"run": "replicate"},
-            programs=lambda: plain().programs,
-            derivative=study.derivative_digest(plain),
-            probe=functools.partial(_probe, fn, flat, source, pace),
-            samples=True,
-        ),
-        known=Knowledge(
-            labels, False, lambda i: is_held_on_purpose(program, i - len(flat.arrays)), tilted
-        ),
-        sampler=lambda *given: Partial(_Calls.flat, on_devices(*given)),
+    def is_held(place: int) -> bool:
+        return is_held_on_purpose(program, place - len(flat.arrays))
+
+    def sampler(options: Options, replicas: Replicas) -> Partial:
+        return Partial(FunctionRunner.flat, on_devices(options, replicas))
+
+    result = "fn's result", program.example, runner.causes, list[str](), constant
+    facts = Facts(*result, labels, snapshots=False, is_held=is_held, tilted=tilted)
+    identity = Identity(
+        state,
+        {"run": "replicate"},
+        programs=lambda: plain().programs,
+        derivative=study.derivative_digest(plain),
+        probe=functools.partial(_probe, fn, flat, source, pace),
+        samples=True,
     )
-    state, fields = study.run(subject)
+    state, fields = study.run(runner, pace, facts, identity, sampler)
     del fields["unfinished"]
     return state, Summary(**fields)

@@ -29,11 +29,11 @@ from ..arguments.derivatives import may_be_differentiated
 from ..arguments.options import FilePath, Options
 from ..arguments.params import Params
 from ..arguments.series import inputs_and_steps
-from ..arguments.snapshots import Grid, segments_of, snapshot_times
+from ..arguments.snapshots import Spacing, segments_of, snapshot_times
 from ..arguments.values import type_of
 from ..checkpoints.identity import Identity, contents, describe
 from ..checks import agreement as _agreement
-from ..checks.checking import Knowledge
+from ..checks.checking import Facts
 from ..checks.counts import share_of
 from ..model.analysis import (
     TracedModel,
@@ -53,10 +53,10 @@ from ..statistics.wanted import Wanted
 from ..stepping.course import Course
 from ..stepping.pace import Pace
 from ..stepping.replicas import MAX_REPLICAS, Replicas
-from ..stepping.runner import Stepping
+from ..stepping.runner import ModelRunner
 from ..stepping.slots import even_pace, slots_for, uneven_pace, unroll_for
 from ..stepping.ticks import allowing_for_ticks
-from .study import Study, Subject
+from .study import Study
 
 _MAX_STEPS, _TILTED_STEPS = 2**48, 4096
 # A guess at the steps of a replica that may stop early.
@@ -127,14 +127,14 @@ def _guarding_derivatives(model: Model, source: Replicas, study: Study) -> Repli
     )
 
 
-def _knowledge(
+def _facts(
     functions: Functions, model: Model, source: Replicas, steps: int, times: Any, study: Study
-) -> Knowledge:
+) -> Facts:
     def is_held(place: int) -> bool:
         replica = _whole_replica(model, source, study, PROBE_STEPS)
         return is_held_on_purpose(replica, place - len(model.params))
 
-    def tilted() -> tuple[Stepping, Pace] | None:
+    def tilted() -> tuple[ModelRunner, Pace] | None:
         if not takes_any_draws(*model.programs):
             return None
         extreme = Replicas.extreme(source.backend)
@@ -146,9 +146,23 @@ def _knowledge(
         most = min(steps, max(_TILTED_STEPS, least)) if model.stops else steps
         return _runner_and_pace(own, extreme, most, times, study)
 
-    labels = result_labels(model, times is None and model.has_cap)
-    known = Knowledge(labels, times is not None, is_held, tilted)
-    return known._replace(steps=min(steps, known.steps) if model.stops else steps)
+    flags = ["unfinished"] * model.has_cap + ["bad clock"] * (functions.clock is not None)
+    axis = () if times is None else times.shape
+    facts = Facts(
+        "x" if functions.observe is None else "observe's result",
+        jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(axis + x.shape, x.dtype), model.programs.observe.example
+        ),
+        model.causes,
+        flags + ["coarse clock"] * model.has_float_clock,
+        constant=lambda: constant_results(model, times),
+        labels=result_labels(model, times is None and model.has_cap),
+        snapshots=times is not None,
+        is_held=is_held,
+        tilted=tilted,
+        tables=model.tables,
+    )
+    return facts._replace(steps=min(steps, facts.steps) if model.stops else steps)
 
 
 @compiled_per_program("steps")
@@ -167,7 +181,7 @@ def _probe(functions: Functions, study: Study, steps: int, times: Any, pace: Pac
     model = trace_model(functions, source.example())
     times = times if times is None or functions.clock else np.array([steps], times.dtype)
     runner = _runner_and_pace(model, source, steps, times, study)[0]
-    runner = Stepping(runner.course, source.reading(model.tables, MAX_REPLICAS))
+    runner = ModelRunner(runner.course, source.reading(model.tables, MAX_REPLICAS))
     sweep = sweep if sweep and sweep.is_on_host else None
     job = Job(runner, (), (), (), None, source.method, sweep=sweep)
     found = first_outcome(job, PROBES, study.replicas, pace)
@@ -216,7 +230,7 @@ def _identity(
 
 def _runner_and_pace(
     model: Model, source: Replicas, steps: int, times: Any, study: Study
-) -> tuple[Stepping, Pace]:
+) -> tuple[ModelRunner, Pace]:
     _, step_program, until, observe, clock = model.programs
     step = cost_of(step_program, until, clock, inputs=study.swept_elements)
     result = max(leaf.size for leaf in jax.tree.leaves(observe.example))
@@ -226,7 +240,7 @@ def _runner_and_pace(
     segments = segments_of(steps, None if clock else times)
     sweep = study.params.sweep
     count = study.replicas * (sweep.rows * sweep.work_per_row if sweep else 1)
-    grid, slots = None, None
+    spacing, slots = None, None
     if source.backend == PALLAS:
         pace = uneven_pace(step, width, min(plan.current().slots, count), in_threads=True)
     elif model.stops:
@@ -234,14 +248,14 @@ def _runner_and_pace(
         pace = uneven_pace(step, width, slots)
     else:
         # Scans end at the last snapshot, but `where` may need the steps after it.
-        grid = Grid.of(steps, times) if times is None or times[-1] == steps else None
+        spacing = Spacing.of(steps, times) if times is None or times[-1] == steps else None
         pace = even_pace(step, width, steps, count, study.options.chunk)
     if sweep and not sweep.can_pause:
         pace = pace._replace(chunks=1, first_slice=None)
     times = on_the_clock(times, clock.example) if clock else times
     mean_segment = steps // (len(segments.length) - 1)
     course = Course(
-        model, times, segments, grid, mean_segment, slots, unroll_for(step), source.backend
+        model, times, segments, spacing, mean_segment, slots, unroll_for(step), source.backend
     )
     whole, life = cost_of(*model.programs), min(steps, _SHORT_LIFE) if model.stops else steps
     others = len(model.dtypes) + len(model.inputs) + len(model.params)
@@ -251,7 +265,7 @@ def _runner_and_pace(
         drawing=drawing_cost(step_program, others) * life
         + cost_of(model.programs.start).operations,
     )
-    return Stepping(course, source.reading(model.tables, study.replicas)), pace
+    return ModelRunner(course, source.reading(model.tables, study.replicas)), pace
 
 
 def _first_steps(
@@ -264,7 +278,7 @@ def _first_steps(
     if times is not None and functions.clock is None:
         times = np.append(times[times < steps], times.dtype.type(steps))
     times = None if times is None else times[: _agreement.STEPS + 1]
-    return Partial(Stepping.flat, _runner_and_pace(model, few, steps, times, study)[0])
+    return Partial(ModelRunner.flat, _runner_and_pace(model, few, steps, times, study)[0])
 
 
 @plan.follows_mesh
@@ -412,26 +426,9 @@ def simulate(
             identity = identity._replace(
                 has_ticks=bool(np.any(runner.course.times != exact.course.times))
             )
-    flags = ["unfinished"] * model.has_cap + ["bad clock"] * (clock is not None)
-    flags += ["coarse clock"] * model.has_float_clock
-    example = model.programs.observe.example
-    if times is not None:
-        axis = times.shape
-        example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(axis + x.shape, x.dtype), example)
-    subject = Subject(
-        "x" if observe is None else "observe's result",
-        runner,
-        example,
-        pace,
-        model.causes,
-        flags,
-        constant=lambda: constant_results(model, times),
-        identity=identity,
-        known=_knowledge(functions, model, source, steps, times, study),
-        sampler=functools.partial(_first_steps, functions, steps, times, study),
-        tables=model.tables,
-    )
-    state, fields = study.run(subject)
+    facts = _facts(functions, model, source, steps, times, study)
+    sampler = functools.partial(_first_steps, functions, steps, times, study)
+    state, fields = study.run(runner, pace, facts, identity, sampler)
     if model.has_cap:
         _report_unfinished(model, fields["unfinished"], fields["count"], steps)
     if times is not None:

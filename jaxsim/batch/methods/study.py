@@ -11,7 +11,6 @@ import numpy as np
 from ..._core import checks
 from ..._core.tracing import tracing
 from ..._programs.backends import PALLAS
-from ..._programs.failures import Causes
 from ..._programs.program import Program
 from ..._programs.threads.call import refuse
 from ...generators._state import State, check_state
@@ -21,7 +20,7 @@ from ..arguments.params import Params, readings_from
 from ..checkpoints.identity import Identity, contents
 from ..checkpoints.resuming import run
 from ..checks.agreement import Sampler, check_agreement
-from ..checks.checking import Knowledge, checked
+from ..checks.checking import Facts, checked
 from ..checks.counts import report_shared_noise
 from ..checks.trial import Trials
 from ..model.flow import STATE, Traced, derivative_digest
@@ -30,7 +29,7 @@ from ..model.readings import first_that_traces
 from ..results.assembly import allowing_for_rounding, result_fields
 from ..running.job import Job, Totals
 from ..running.tolerance import Precision, StoppingRule
-from ..statistics.statistic import Report
+from ..statistics.report import Report
 from ..statistics.wanted import Wanted
 from ..stepping.pace import Pace
 from ..stepping.replicas import Replicas, whole_groups
@@ -40,27 +39,6 @@ _NOT_WITH_WHERE = (
     "Sweep two nearby values, and divide the result's difference by their distance"
 )
 M = TypeVar("M", bound=Traced)
-
-
-class Subject(NamedTuple):
-    """What is particular to the user's function or model."""
-
-    # What warnings call the function that gives the result.
-    name: str
-    runner: Any
-    example: Any
-    pace: Pace
-    # What can fail in a draw.
-    causes: Causes
-    # The flags that the runner sets, which are counted.
-    flags: list[str]
-    # For each leaf, where the result depends on no random draw.
-    constant: Callable[[], list[Any]]
-    identity: Identity
-    known: Knowledge
-    sampler: Sampler
-    # The lengths of the tables that replicas start from.
-    tables: tuple[int, ...] = ()
 
 
 class Study(NamedTuple):
@@ -163,7 +141,7 @@ class Study(NamedTuple):
         return self.tolerance is not None or self.relative_tolerance is not None
 
     def _settings(self) -> dict[str, Any]:
-        """For a checkpoint. A run without the newer options has none of these."""
+        """For a checkpoint: the params, the sweep and the derivatives, where a run has them."""
         params, settings = self.params, dict[str, Any]()
         if params.fixed is not None:
             settings["params"] = contents("params", params.fixed)
@@ -178,7 +156,7 @@ class Study(NamedTuple):
             settings["derivatives"] = contents("derivatives", ends)
         return settings
 
-    def _rule(self, job: Job, subject: Subject) -> StoppingRule | None:
+    def _rule(self, job: Job, facts: Facts) -> StoppingRule | None:
         def precision(totals: Totals, count: int) -> list[Precision]:
             report = allowing_for_rounding(
                 job, job.report(totals, count, lambda x: x.sets_precision)
@@ -188,47 +166,42 @@ class Study(NamedTuple):
 
         if not self._has_tolerance:
             return None
-        others = self.relative_tolerance, self.min_replicas, subject.tables
-        return StoppingRule(self.tolerance, job, precision, subject.constant, *others)
+        others = self.relative_tolerance, self.min_replicas, facts.tables
+        return StoppingRule(self.tolerance, job, precision, facts.constant, *others)
 
-    def _checked(self, job: Job, report: Report, count: int, subject: Subject) -> Report:
-        options = self.options._replace(checkpoint=None, progress=False)
-        trials = Trials(job, count, subject.pace, options)
-        return checked(trials, self.params, subject.known, report, self._has_tolerance)
-
-    def _report(self, job: Job, totals: Totals, count: int, subject: Subject) -> Report:
-        report = job.report(totals, count)
+    def _report(self, job: Job, totals: Totals, count: int, pace: Pace, facts: Facts) -> Report:
+        report, options = job.report(totals, count), self.options._replace(checkpoint=None)
         # Each replica depends only on its number, so a run can be repeated.
         while any(others := [x.for_another_try(report) for x in job.on_host]):
             on_host = tuple(new or old for new, old in zip(others, job.on_host, strict=True))
             job = dataclasses.replace(job, on_host=on_host, keep=False)
-            options = self.options._replace(checkpoint=None)
-            report = job.report(run(job, count, options, subject.pace)[0], count)
-        return self._checked(job, allowing_for_rounding(job, report), count, subject)
+            report = job.report(run(job, count, options, pace)[0], count)
+        trials = Trials(job, count, pace, options._replace(progress=False))
+        report = allowing_for_rounding(job, report)
+        return checked(trials, self.params, facts, report, self._has_tolerance)
 
-    def run(self, subject: Subject) -> tuple[State, dict[str, Any]]:
+    def run(
+        self, runner: Any, pace: Pace, facts: Facts, identity: Identity, sampler: Sampler
+    ) -> tuple[State, dict[str, Any]]:
         """The state to go on from, and the fields of the result."""
-        sweep, example = self.params.sweep, subject.example
+        sweep, example = self.params.sweep, facts.example
         # A later call may extend a checkpoint to any count.
         most = math.inf if self.options.checkpoint else self.replicas
-        given = subject.flags, subject.causes, subject.tables, most
+        given = facts.flags, facts.causes, facts.tables, most
         statistics = self.wanted.statistics(example, self.params, *given)
-        is_random = any(STATE in labels for labels in subject.known.labels)
+        is_random = any(STATE in labels for labels in facts.labels)
         if sweep and sweep.paired and is_random and not self.chose_common:
             report_shared_noise(sweep.rows, self.replicas)
         if self.options.backend == PALLAS and not tracing():
-            check_agreement(subject.runner, subject.sampler, self.source, sweep, self.options)
+            check_agreement(runner, sampler, self.source, sweep, self.options)
         options = {"method": self.source.method, "keep": self.keep, "sweep": sweep}
-        job = Job.giving(example, subject.runner, statistics, **options)
-        identity = subject.identity._replace(settings=subject.identity.settings | self._settings())
-        rule = self._rule(job, subject)
-        totals, count = run(job, self.replicas, self.options, subject.pace, identity, rule)
-
-        report = self._report(job, totals, count, subject)
+        job = Job.giving(example, runner, statistics, **options)
+        identity = identity._replace(settings=identity.settings | self._settings())
+        rule = self._rule(job, facts)
+        totals, count = run(job, self.replicas, self.options, pace, identity, rule)
+        report = self._report(job, totals, count, pace, facts)
         kept = jax.tree.leaves(totals.values) if self.keep else None
-        fields = result_fields(
-            subject.name, job, report, kept, self.state, self.params, subject.causes
-        )
+        fields = result_fields(facts.name, job, report, kept, self.state, self.params, facts.causes)
         return self.source.after(count), fields
 
     def for_each_row(self, array: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from ..running.job import Job
 from ..statistics.chunk import by_row
 from ..statistics.estimate import Estimate
 from ..statistics.groups import with_rounding
-from ..statistics.statistic import Report
+from ..statistics.report import Report
 from .gradients import with_gradients
 
 
@@ -66,19 +66,19 @@ def result_fields(
     xp: Any = jnp if tracing() else np
     count = report["replicas"]
     failed = problems.failed_in(report, count, job.row_axis, parent)
-    bad_clocks = report.get("bad clock", 0)
-    problems.report_clocks(bad_clocks, report.get("coarse clock", 0), count)
+    bad_clocks = (flagged := report.get("flagged", {})).get("bad clock", 0)
+    problems.report_clocks(bad_clocks, flagged.get("coarse clock", 0), count)
     if tracing() or not np.any(bad_clocks):
         invalid = job.structure.unflatten(report["invalid"])
         problems.report_invalid(name, invalid, count, job.row_axis)
 
     # Until the end, a list has an array for each leaf.
     fields = {"histogram": None, "values": kept} | _from_statistics(job, report)
-    if "bad clock" in report:
+    if "bad clock" in flagged:
         fields = _unless_clock_is_bad(fields, bad_clocks, xp)
     for parameter, (place, given) in params.differentiated.items():
         assert job.sweep is not None
-        found, pathwise = report[f"derivative {place}"], place in job.sweep.pathwise
+        found, pathwise = report["derived"][f"derivative {place}"], place in job.sweep.pathwise
         problems.report_derivative(parameter, report, found, causes, pathwise)
         if not pathwise and may_be_differentiated(given):
             upper, lower = job.sweep.ends[place]
@@ -96,7 +96,7 @@ def result_fields(
         return job.structure.unflatten(field) if isinstance(field, list) else field
 
     result = structured(fields) | {"failed": failed}
-    result["unfinished"] = report.get("unfinished", xp.zeros(job.row_axis, int))
+    result["unfinished"] = flagged.get("unfinished", xp.zeros(job.row_axis, int))
     if params.swept is None:
         result = jax.tree.map(lambda x: x[0], result) if job.sweep else result
         counts = result.keys() & {"failed", "unfinished", "selected"}

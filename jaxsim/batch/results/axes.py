@@ -165,7 +165,7 @@ def estimates_of(result: Any) -> Iterator[Listed]:
     yield Listed("mean", None, result.mean, result.stderr)
     for field in dataclasses.fields(result):
         held, notes = getattr(result, field.name), field.metadata
-        if notes.get("added"):  # the older fields have the structure of the user's results
+        if notes.get("added"):  # `mean`, `values` and their like may hold a user's Estimate
             for key, x in held.items() if isinstance(held, dict) else [(None, held)]:
                 if isinstance(x, Estimate):
                     shown = notes.get("per_level", False), notes.get("printed_as", field.name)

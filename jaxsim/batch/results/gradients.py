@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from ..statistics.estimate import Estimate
-from ..statistics.statistic import Report
+from ..statistics.report import Report
 
 
 @jax.custom_jvp
@@ -50,7 +50,7 @@ def with_gradients(
     of_mean = [_zero(slopes, parameter) for slopes in found["mean"]]
     of_variance = [
         _zero(gap / jnp.expand_dims(width.astype(gap.dtype), range(1, gap.ndim - 1)), parameter)
-        for gap in found["variance gap"]
+        for gap in found["variance_gap"]
     ]
     if is_plain:
         ratios = (

@@ -17,11 +17,11 @@ from ..._execution import layout
 from ..arguments.sweep import Sweep
 from ..statistics.chunk import Chunk, Outcome
 from ..statistics.groups import GROUP_SIZES
+from ..statistics.report import Report
 from ..statistics.selection import SELECTED
 from ..statistics.statistic import (
     Mergeable,
     OnHost,
-    Report,
     Results,
     Shapes,
     Statistic,

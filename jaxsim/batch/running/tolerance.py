@@ -110,7 +110,7 @@ class StoppingRule:
         )
         for number, (leaf, constant, (error, deviation, mean), needed) in enumerate(leaves):
             limit = self._limit(number, mean)
-            if (floor := found.get("noise of the rows")) and excuses_rows:
+            if (floor := found.get("noise_of_rows")) and excuses_rows:
                 # More replicas would not help then, so they need only be precise enough themselves.
                 own = np.sqrt(np.maximum(error**2 - floor[number] ** 2, 0))
                 error = np.where(floor[number] > limit, own, error)

@@ -16,7 +16,8 @@ from ..._core.pytree import pytree, static
 from .chunk import Chunk, by_row, fixed
 from .groups import GROUP_SIZES
 from .moments import as_two_floats, root
-from .statistic import Mergeable, Report
+from .report import Report
+from .statistic import Mergeable
 
 # For each method: how many batches there are, and how many consecutive replicas share one.
 _BATCHES = {"plain": (64, 1), "antithetic": (64, 2), "sobol": (GROUP_SIZES["sobol"], 1)}
@@ -167,5 +168,5 @@ class Batches(BatchSums):
 
         if not self.joint:
             return {}
-        leaves = (report[name] for name in ("errors", "stderr", "bare stderr"))
+        leaves = report["errors"], report["stderr"], report["bare_stderr"]
         return {"joint": list(map(widened, range(len(self.shapes)), *leaves))}

@@ -8,7 +8,8 @@ from ..._core import checks
 from ..._core.pytree import pytree, static
 from ..._programs.failures import Causes, causes_named
 from .chunk import Chunk, shortcut
-from .statistic import Mergeable, Report
+from .report import Report
+from .statistic import Mergeable
 
 
 @pytree
@@ -26,7 +27,7 @@ class Flagged(Mergeable):
         return old + new
 
     def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
-        return {self.name: total}
+        return {"flagged": earlier.get("flagged", {}) | {self.name: total}}
 
     def check_countable(self, replicas: int) -> None:
         if replicas > np.iinfo(checks.int_dtype()).max:
@@ -63,7 +64,7 @@ class Failures(Mergeable):
         return old[0] + xp.minimum(new[0], room), old[1] | new[1]
 
     def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
-        report = {"failed": total[0], "failure bits": total[1]}
+        report: Report = {"failed": total[0], "failure_bits": total[1]}
         if xp is np:
             report["causes"] = causes_named(int(np.bitwise_or.reduce(total[1], None)), self.causes)
         return report

@@ -11,7 +11,8 @@ from . import moments
 from .chunk import Chunk, Outcome
 from .jumps import Jumps
 from .moments import MeanAndVariance, Moments
-from .statistic import Mergeable, Report, Shapes
+from .report import Report
+from .statistic import Mergeable, Shapes
 
 # Consecutive replicas make a group: a mirrored pair, or one point of each scramble.
 GROUP_SIZES = {"plain": 1, "antithetic": 2, "sobol": SCRAMBLES}
@@ -78,18 +79,19 @@ class GroupMeans(MeanAndVariance):
             *(self._estimates(x, leaf.ndim, count, xp) for x, leaf in pairs), strict=True
         )
         # The moments of single replicas are better, if the job has measured them.
-        report = {"mean": mean, "variance": variance, "invalid": invalid} | earlier
+        report: Report = {"mean": mean, "variance": variance, "invalid": invalid}
+        report |= earlier
         stderr = []
         for i, (leaf, error) in enumerate(zip(self.shapes, bare, strict=True)):
             spread = xp.nan_to_num(report["variance"][i])
             deviation = moments.root(spread, xp)
             # Rare jumps of size J move the mean from the usual value by variance / J.
-            shift = abs(xp.nan_to_num(report["mean"][i]) - earlier["only value"][i])
+            shift = abs(xp.nan_to_num(report["mean"][i]) - earlier["only_value"][i])
             shift = xp.maximum(shift, xp.where(spread > 0, deviation * count**-0.5, 1))
             rare = spread / shift
             if not checks.is_float(leaf.dtype):  # as floats, large integers can show no gap
-                rare = xp.where(abs(earlier["only value"][i]) < 2**23, rare, 0)
+                rare = xp.where(abs(earlier["only_value"][i]) < 2**23, rare, 0)
                 rare = xp.where(spread > 0, xp.maximum(rare, 1), 0)
             jump = xp.maximum(earlier["jump"][i], rare)
             stderr.append(with_floor(error, deviation, jump, float(count), xp))
-        return report | {"stderr": stderr, "bare stderr": bare}
+        return report | {"stderr": stderr, "bare_stderr": bare}

@@ -15,7 +15,8 @@ from ..._core.pytree import for_each_leaf, pytree, static
 from ..._core.tracing import traced
 from ..._execution import layout, plan
 from .chunk import Chunk
-from .statistic import Mergeable, Report
+from .report import Report
+from .statistic import Mergeable
 
 
 class _Bins(NamedTuple):

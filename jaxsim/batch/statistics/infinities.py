@@ -12,7 +12,8 @@ import numpy as np
 from ..._core import checks
 from ..._core.pytree import pytree, static
 from .chunk import Chunk, shortcut
-from .statistic import Mergeable, Report
+from .report import Report
+from .statistic import Mergeable
 
 
 @pytree

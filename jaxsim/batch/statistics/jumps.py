@@ -8,7 +8,8 @@ import numpy as np
 from ..._core import checks
 from ..._core.pytree import pytree, static
 from .chunk import Chunk, fixed, shortcut
-from .statistic import Mergeable, Report
+from .report import Report
+from .statistic import Mergeable
 
 # A mirrored pair can share a value in a continuous result, but three replicas cannot.
 _ATOM = 3
@@ -49,7 +50,7 @@ class Jumps(Mergeable):
 
     For integers it is the smaller gap. For floats a gap counts only if several replicas gave
     exactly the value beside it. The total has a `_Least` for each leaf and for its negative. The
-    report also has the "only value" that was seen, or the largest float if there were several.
+    report also has the "only_value" that was seen, or the largest float if there were several.
     """
 
     name: str = static(default="jumps", kw_only=True)
@@ -94,4 +95,4 @@ class Jumps(Mergeable):
             else:
                 jumps.append(xp.minimum(*gaps))
         only = [xp.where(x.following < _beyond_all(), _beyond_all(), x.value) for x in total[::2]]
-        return {"jump": jumps, "only value": only}
+        return {"jump": jumps, "only_value": only}

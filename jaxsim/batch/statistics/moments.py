@@ -11,7 +11,8 @@ from jax import lax
 from ..._core import checks
 from ..._core.pytree import pytree, static
 from .chunk import Chunk, by_row, fixed, shortcut
-from .statistic import Mergeable, Report
+from .report import Report
+from .statistic import Mergeable
 
 T = TypeVar("T")
 
@@ -216,9 +217,9 @@ class MeanAndVariance(Mergeable):
     def report(self, total: list[Moments], count: Any, earlier: Report, xp: Any) -> Report:
         mean, variance, stderr = zip(*(estimates(x, count, xp) for x in total), strict=True)
         invalid = [moments.invalid for moments in total]
-        # Later steps may widen "stderr", and leave "bare stderr" as it is.
-        errors = {"stderr": stderr, "bare stderr": stderr}
-        return {"mean": mean, "variance": variance, "invalid": invalid} | errors
+        errors: Report = {"stderr": stderr, "bare_stderr": stderr}
+        return errors | {"mean": mean, "variance": variance, "invalid": invalid}
 
     def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
-        return {name: list(report[name]) for name in ("mean", "variance", "stderr", "invalid")}
+        found = report["mean"], report["variance"], report["stderr"], report["invalid"]
+        return dict(zip(("mean", "variance", "stderr", "invalid"), map(list, found), strict=True))

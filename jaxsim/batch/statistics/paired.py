@@ -16,7 +16,8 @@ from .chunk import Chunk, Outcome, by_row
 from .estimate import Estimate
 from .groups import group_statistics, with_rounding
 from .moments import MeanAndVariance, nan_if_marked, with_failures_marked
-from .statistic import Mergeable, Report, Shapes
+from .report import Report, with_derived
+from .statistic import Mergeable, Shapes
 
 # With a heavy tail, the means of Sobol's 32 scrambles are skewed, and 1.96 of their standard errors
 # cover the truth only 88% of the time. This factor makes that 93%, and 98% for normal means.
@@ -108,10 +109,10 @@ class Difference(MeanOfDerived):
         return self._measure(self.derived(chunk))
 
     def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
-        return {self.name: self._report(total, count, xp)}
+        return with_derived(earlier, self.name, self._report(total, count, xp))
 
     def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
-        return {"difference": estimate_in(report["difference"])}
+        return {"difference": estimate_in(report["derived"]["difference"])}
 
 
 @pytree
@@ -178,7 +179,7 @@ class Derivative(MeanOfDerived):
         slopes, ends, (bits, unfinished, bad_clock) = total
         report = self._report(slopes, count, xp)
         # A draw that fails only with the parameter moved means that the step has left its domain.
-        bits = bits & ~earlier.get("failure bits", np.zeros(1, np.uint32))[:, None]
+        bits = bits & ~earlier.get("failure_bits", np.zeros(1, np.uint32))[:, None]
         ok = (bits == 0) & ~bad_clock
 
         def arranged(leaves: Any) -> list[Any]:
@@ -187,17 +188,19 @@ class Derivative(MeanOfDerived):
             )
             return [xp.moveaxis(x, 1, -1) for x in masked]
 
-        found = {name: arranged(report[name]) for name in ("mean", "variance", "stderr")}
-        found |= {"new failure bits": bits, "unfinished": unfinished.any(1), "ok": ok}
+        found: Report = {"mean": arranged(report["mean"]), "stderr": arranged(report["stderr"])}
+        found["variance"] = arranged(report["variance"])
+        found |= {"new_failure_bits": bits, "unfinished": unfinished.any(1), "ok": ok}
         if self.of_variance:
             variances = self._ends().report(ends, count, {}, xp)["variance"]
             pairs = zip(variances[: len(self.shapes)], variances[len(self.shapes) :], strict=True)
-            found["variance gap"] = arranged(a - b for a, b in pairs)
-        return {self.name: found}
+            found["variance_gap"] = arranged(a - b for a, b in pairs)
+        return with_derived(earlier, self.name, found)
 
     def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
+        found = report["derived"][self.name]
         pair = (
-            [x.reshape(*x.shape[:-1], *self.shape) for x in report[self.name][part]]
-            for part in ("mean", "stderr")
+            [x.reshape(*x.shape[:-1], *self.shape) for x in part]
+            for part in (found["mean"], found["stderr"])
         )
         return {"derivative": {self.parameter: Estimate(*pair)}}

@@ -24,7 +24,8 @@ from .chunk import by_row
 from .estimate import Estimate
 from .infinities import Infinities, clipped, restored, with_infinite_tail
 from .order import Found
-from .statistic import OnHost, Report, Results, Shapes, Statistic
+from .report import Report
+from .statistic import OnHost, Results, Shapes, Statistic
 from .windows import Window, rank_of
 
 # A window keeps this many standard deviations of the quantile's rank on each side.
@@ -278,8 +279,8 @@ class Quantiles(OnHost):
             own_count = replicas if counts is None else counts
             results.append(self._by_leaf(found, ok, own_count, xp, infinities))
         value, error, tail, tail_error = map(list, zip(*results, strict=True))
-        found_fields = {"quantiles": Estimate(value, error), "tails": Estimate(tail, tail_error)}
-        return found_fields | {"missed": any_missed}
+        quantiles, tails = Estimate(value, error), Estimate(tail, tail_error)
+        return {"quantiles": quantiles, "tails": tails, "missed": any_missed}
 
     def for_another_try(self, report: Report) -> "Quantiles | None":
         """A window misses its quantile about once in 10**10 times."""

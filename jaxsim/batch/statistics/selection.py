@@ -4,7 +4,7 @@ A conditional mean is a ratio of two sums, so neither the means of groups nor th
 differences gives its error. The batches do.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Final
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from .chunk import Chunk, by_row
 from .groups import with_floor, with_rounding
 from .moments import root
 from .paired import estimate_in
-from .statistic import Mergeable, Report
+from .report import Report, with_derived
+from .statistic import Mergeable
 
-SELECTED = "selected"
+SELECTED: Final = "selected"
 
 
 @pytree
@@ -80,7 +81,7 @@ class ConditionalErrors(Batches):
         report = super().report(total, count, earlier, xp)
         errors, means, variances = report["errors"], earlier["mean"], earlier["variance"]
         if self.method != "plain":
-            report["bare stderr"] = bare = [size_of_errors(x, xp) for x in errors]
+            report["bare_stderr"] = bare = [size_of_errors(x, xp) for x in errors]
             pairs = zip(bare, variances, strict=True)
             report["stderr"] = [self._floored(*pair, count, xp) for pair in pairs]
         if self.paired:
@@ -90,11 +91,11 @@ class ConditionalErrors(Batches):
             rounded = (xp.where(x > 0, 4 * mean, 0) for x, mean in zip(bare, means, strict=True))
             pairs = zip(bare, rounded, strict=True)
             stderr = [with_rounding(*pair, xp) for pair in pairs]
-            report["difference"] = {"mean": values, "stderr": stderr}
+            report |= with_derived(earlier, "difference", {"mean": values, "stderr": stderr})
         return report
 
     def fields(self, report: Report, rows: tuple[int, ...]) -> dict[str, Any]:
         found = super().fields(report, rows)
         if self.paired:
-            found["difference"] = estimate_in(report["difference"])
+            found["difference"] = estimate_in(report["derived"]["difference"])
         return found

@@ -16,7 +16,8 @@ from .batches import BatchSums, batch_errors, hashed, measure_batches, size_of_e
 from .chunk import Chunk, by_row, fixed
 from .estimate import Estimate
 from .moments import root
-from .statistic import OnHost, Report, Results, analysed
+from .report import Report, with_derived
+from .statistic import OnHost, Results, analysed
 from .widening import Widening
 
 # Neither statistic holds many more numbers than this.
@@ -46,7 +47,7 @@ def _in_quadrature(a: Any, b: Any, xp: Any) -> Any:
 class SharedStarts(BatchSums, Widening):
     """The rows of the table of this `length` fall into independent `batches`, with their replicas.
 
-    For the mean it also reports the "noise of the rows", which more replicas would not lower.
+    For the mean it also reports the "noise_of_rows", which more replicas would not lower.
     """
 
     length: int = static()
@@ -82,19 +83,21 @@ class SharedStarts(BatchSums, Widening):
         found: Report = {"stderr": with_noise(estimate["stderr"])}
         if self.of is not None:
             return found
-        if "noise of the rows" in earlier:  # of another table, which is independent of this one
-            noise = with_noise(earlier["noise of the rows"])
+        if "noise_of_rows" in earlier:  # of another table, which is independent of this one
+            noise = with_noise(earlier["noise_of_rows"])
             errors = [
                 _side_by_side(*pair, xp) for pair in zip(errors, earlier["errors"], strict=True)
             ]
-        if "selected" in earlier and "difference" in earlier:  # which comes from batches too
-            pairs = zip(errors, earlier["difference"]["stderr"], strict=True)
+        if "selected" in earlier and "difference" in earlier.get(
+            "derived", {}
+        ):  # which comes from batches too
+            pairs = zip(errors, earlier["derived"]["difference"]["stderr"], strict=True)
             wider = [xp.maximum(size_of_errors(x - x[:1], xp), old) for x, old in pairs]
-            found["difference"] = earlier["difference"] | {"stderr": wider}
+            found |= with_derived(earlier, "difference", {"stderr": wider})
         return found | {
             "errors": errors,
-            "bare stderr": found["stderr"],
-            "noise of the rows": noise,
+            "bare_stderr": found["stderr"],
+            "noise_of_rows": noise,
         }
 
 
@@ -186,9 +189,12 @@ class SharedQuantiles(OnHost):
 
         given = total.leaves, earlier["quantiles"].value
         by_leaf = list(map(factors, *fixed(given, xp)))
+
+        def widened(old: Estimate, place: int) -> Estimate:
+            pairs = zip(old.stderr, by_leaf, strict=True)
+            return Estimate(old.value, [x * own[place] for x, own in pairs])
+
         return {
-            name: Estimate(
-                old.value, [x * own[i] for x, own in zip(old.stderr, by_leaf, strict=True)]
-            )
-            for i, (name, old) in enumerate((x, earlier[x]) for x in ("quantiles", "tails"))
+            "quantiles": widened(earlier["quantiles"], 0),
+            "tails": widened(earlier["tails"], 1),
         }

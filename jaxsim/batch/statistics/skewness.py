@@ -13,7 +13,8 @@ from ..._core.findings import Kind, report
 from ..._core.pytree import pytree, static
 from .chunk import Chunk, by_row, fixed
 from .moments import Centred, of_each_leaf, root
-from .statistic import Report, analysed
+from .report import Report
+from .statistic import analysed
 from .widening import Widening
 
 # Waiting longer for a sample that looks less skewed would only pick those that lack the far tail.
@@ -111,7 +112,7 @@ def _rows_in_doubt(given: tuple[Any, Any], axes: int, xp: Any) -> Any:
 
 @pytree
 class Skewness(Widening):
-    """It also reports the "shapes", and for each leaf the rows that have a "heavy tail"."""
+    """It also reports the "shapes", and for each leaf the rows that have a "heavy_tail"."""
 
     name: str = static(default="skewness", kw_only=True)
 
@@ -133,16 +134,16 @@ class Skewness(Widening):
         return [_merge(a, b, xp) for a, b in zip(old, new, strict=True)]
 
     def widen(self, total: list[Shape], estimate: Report, earlier: Report, xp: Any) -> Report:
-        leaves = zip(total, *(estimate[x] for x in ("mean", "variance", "stderr")), strict=True)
+        leaves = zip(total, estimate["mean"], estimate["variance"], estimate["stderr"], strict=True)
         stderr, are_ruled = zip(*(analysed(xp, widened, x) for x in leaves), strict=True)
         triples = zip(are_ruled, estimate["variance"], self.shapes, strict=True)
         heavy = [analysed(xp, _rows_in_doubt, (x, y), leaf.ndim) for x, y, leaf in triples]
-        return {"stderr": list(stderr), "shapes": total, "heavy tail": heavy}
+        return {"stderr": list(stderr), "shapes": total, "heavy_tail": heavy}
 
     def warn(self, found: Report) -> None:
         if self.of is not None:
             return
-        for name, rows in zip(found["names"], found["heavy tail"], strict=True):
+        for name, rows in zip(found["names"], found["heavy_tail"], strict=True):
             text = (
                 f"a few replicas hold most of the variance of {name}, so its error cannot be "
                 "trusted, although it has been widened. Its mean may not even exist. Run more "

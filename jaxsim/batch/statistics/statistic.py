@@ -11,11 +11,10 @@ import numpy as np
 from ..._core.pytree import pytree, static
 from ..._execution.compiling import compiled
 from .chunk import Chunk
+from .report import Report
 
 T = TypeVar("T")
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
-# Named results. One that describes each leaf of a replica's result is a list.
-Report = dict[str, Any]
 
 
 class Results(NamedTuple):

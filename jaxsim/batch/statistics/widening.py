@@ -6,7 +6,8 @@ from typing import Any
 from ..._core.pytree import pytree
 from .chunk import Chunk
 from .paired import MeanOfDerived
-from .statistic import Mergeable, Report
+from .report import Report, with_derived
+from .statistic import Mergeable
 
 
 @pytree
@@ -29,5 +30,5 @@ class Widening(Mergeable):
     def report(self, total: Any, count: Any, earlier: Report, xp: Any) -> Report:
         if self.of is None:
             return self.widen(total, earlier, earlier, xp)
-        estimate = earlier[self.of.name]
-        return {self.of.name: estimate | self.widen(total, estimate, earlier, xp)}
+        estimate = earlier["derived"][self.of.name]
+        return with_derived(earlier, self.of.name, self.widen(total, estimate, earlier, xp))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.pytree import pytree, static
-from ..arguments.snapshots import TABLE, Grid, Segments, padded, size_class
+from ..arguments.snapshots import TABLE, Segments, Spacing, padded, size_class
 from ..model.model import Model
 from .pace import power_of_two
 
@@ -39,8 +39,8 @@ class Course:
     model: Model
     times: Any
     segments: Segments
-    # With a grid the steps are taken in scans, which is only for a model that cannot stop early.
-    grid: Grid | None = static()
+    # With a spacing the steps are taken in scans, which is only for a model that cannot stop early.
+    spacing: Spacing | None = static()
     # About how many steps lie between two snapshots, or 0 if that must not matter to the program.
     mean_segment: int = static()
     # How many replicas step side by side, or None for as many as the mapper likes.

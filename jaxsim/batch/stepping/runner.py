@@ -45,7 +45,7 @@ class Paused(NamedTuple):
 
 
 @pytree
-class Stepping:
+class ModelRunner:
     course: Course
     replicas: Replicas
 
@@ -56,7 +56,7 @@ class Stepping:
             out = zeros(Outcome(None, None, bits, None, selected, x=model.x_types), size)
             out = out._replace(values=zeros(model.seen_types[0], source.buffers.room))
             found = source.fold(Partial(run_into_buffers, course), out, first, count)
-        elif course.grid is None:
+        elif course.spacing is None:
             found = source.by_case(self._at_end(first, size, count).read(source))
         else:
             axis = () if course.times is None else course.times.shape
@@ -157,9 +157,9 @@ class Stepping:
         elements = sum(x.size for x in self.course.model.seen_types[0])
         return elements, None if times is None else len(times)
 
-    def general(self, buffers: Buffers, pauses: bool) -> "Stepping":
+    def general(self, buffers: Buffers, pauses: bool) -> "ModelRunner":
         course = self.course.general(buffers.width, pauses and buffers.width < LANES)
         # Replicas that keep in step need only the segments, so snapshots or none are all one.
-        return Stepping(
+        return ModelRunner(
             course if pauses else dataclasses.replace(course, times=None), self.replicas
         )

@@ -74,14 +74,14 @@ def run_to_end(
     replicas: int, course: Course, mapper: Mapper, state: State, case: Case
 ) -> tuple[Seen, Array | None, Array | None]:
     """For one of so many `replicas`: what is seen of it, its failures, and if it is selected."""
-    model, times, grid = course.model, course.times, course.grid
-    assert grid is not None
+    model, times, spacing = course.model, course.times, course.spacing
+    assert spacing is not None
     first = model.start(state, case)
-    block = block_for(model, mapper.width(replicas), grid.length * grid.spacing, mapper.in_lanes)
+    block = block_for(model, mapper.width(replicas), spacing.length * spacing.gap, mapper.in_lanes)
     stepper = Stepper.of(model, first, block, mapper.in_lanes)
     # A step whose draws are made ahead is so cheap that it is unrolled further.
     unroll = course.unroll if stepper.split is None else course.unroll**2
-    spans_snapshots = times is not None and 2 * grid.spacing <= (stepper.block or 0)
+    spans_snapshots = times is not None and 2 * spacing.gap <= (stepper.block or 0)
 
     def step(old: _Carry, inputs: Rows, draws: Rows) -> _Carry:
         return _Carry(stepper.step(old.replica, inputs, draws))
@@ -98,23 +98,21 @@ def run_to_end(
         )
 
     def to_next_multiple(old: _Carry, inputs: Rows, draws: Rows) -> _Carry:
-        start, spacing = _Carry(old.replica), grid.spacing
+        start, gap = _Carry(old.replica), spacing.gap
         if spans_snapshots:
-            new = _fold(step, start, (inputs, draws), spacing, course.unroll)
+            new = _fold(step, start, (inputs, draws), gap, course.unroll)
         else:
-            new = _scan_in_blocks(stepper, step, start, inputs, (spacing,), unroll)
-        return old._replace(
-            replica=new.replica, time=None if old.time is None else old.time + spacing
-        )
+            new = _scan_in_blocks(stepper, step, start, inputs, (gap,), unroll)
+        return old._replace(replica=new.replica, time=None if old.time is None else old.time + gap)
 
-    carry, shape = _Carry(first._replace(case={})), (grid.length, grid.spacing)
-    inputs = [x[: grid.length * grid.spacing].reshape(*shape, *x.shape[1:]) for x in model.inputs]
+    carry, shape = _Carry(first._replace(case={})), (spacing.length, spacing.gap)
+    inputs = [x[: spacing.length * spacing.gap].reshape(*shape, *x.shape[1:]) for x in model.inputs]
     if times is None:
         last = to_next_multiple(carry, [x[0] for x in inputs], []).replica
         return model.observe(last.x, case), last.failures, model.is_selected(last.x, case)
-    time = None if grid.is_full else jnp.zeros((), times.dtype)
+    time = None if spacing.is_full else jnp.zeros((), times.dtype)
     carry = _Carry(carry.replica, recorder.blank(model, times.shape), jnp.int32(0), time)
-    carry = record(carry) if grid.starts_at_zero else carry
+    carry = record(carry) if spacing.starts_at_zero else carry
     outer = stepper if spans_snapshots else Stepper(model, case)
     carry = _scan_in_blocks(outer, lambda *x: record(to_next_multiple(*x)), carry, inputs, shape, 1)
     assert carry.history is not None
@@ -123,19 +121,19 @@ def run_to_end(
 
 def _through(course: Course, number: Array, replica: Replica) -> Replica:
     """One replica at the end of the segment of this `number`."""
-    model, segments, grid, case = course.model, course.segments, course.grid, replica.case
+    model, segments, spacing, case = course.model, course.segments, course.spacing, replica.case
     length, end = control.gather((segments.length, segments.end), number)
 
     def step(i: Array, old: Replica) -> Replica:
         return Stepper(model, case).step(old, model.inputs_at(end - length + i), [])
 
     first = replica._replace(case={})
-    if grid is None or not grid.is_full or grid.starts_at_zero:
+    if spacing is None or not spacing.is_full or spacing.starts_at_zero:
         last = control.fori(length, step, first)
-    elif grid.spacing == 1:
+    elif spacing.gap == 1:
         last = step(jnp.int32(0), first)
     else:
-        numbers = jnp.arange(grid.spacing, dtype=jnp.int32)
+        numbers = jnp.arange(spacing.gap, dtype=jnp.int32)
         last = control.scan(lambda x, i: (step(i, x), None), first, numbers, None, course.unroll)[0]
     return last._replace(case=case)
 

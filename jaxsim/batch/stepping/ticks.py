@@ -27,7 +27,7 @@ from ..model.model import Model, Replica
 from ..model.tracing import Functions, trace_model
 from ..statistics.statistic import analysed
 from .replicas import Replicas
-from .runner import Stepping
+from .runner import ModelRunner
 
 _REPLICAS, _STEPS, _ROWS = 8, 4, 64
 _DRIFT = (
@@ -80,8 +80,8 @@ def _moved(given: tuple[Any, Any], adds_up: bool, is_discrete: bool, xp: Any) ->
 
 
 def allowing_for_ticks(
-    runner: Stepping, steps: int, functions: Functions, options: Options
-) -> Stepping:
+    runner: ModelRunner, steps: int, functions: Functions, options: Options
+) -> ModelRunner:
     """`runner`, whose model has a float clock, with times that allow for any ticks."""
     course = runner.course
     if not steps:
