@@ -156,9 +156,3 @@ def agreed_already(monkeypatch):
 def tailored(monkeypatch):
     """Every run gets the programs of a large one."""
     monkeypatch.setattr("jaxsim.batch.running.run.gain_from_tailoring", lambda *_: "test it")
-
-
-@pytest.fixture
-def narrow(monkeypatch):
-    """A few replicas get the narrow tiles that they would if they were long."""
-    monkeypatch.setattr("jaxsim.batch.running.sizes._WASTED", 0)

@@ -121,6 +121,8 @@ def test_empty_runs_without_jit():
 
 
 def test_exported_functions_serialise():
+    walk(js.seed(0), walkers=2, steps=3)  # JAX's caches then compare this run with a traced one
+
     def step(states, weights, density):
         state, x = js.discrete(states[0], weights)
         state, y = js.inverse(state, density)

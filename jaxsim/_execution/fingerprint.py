@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive
 
-_PACKAGES = "jax", "jaxlib", "jaxsim", "numpy", "ml_dtypes", "builtins"
+_PACKAGES = "jax", "jaxlib", "jaxsim", "numpy", "ml_dtypes", "builtins", "functools"
 # The `repr` of each of these classes of JAX's says all that there is to it.
 _PRINTED = frozenset(
     """AbstractMesh JaxprEqnContext FTTuple P PartitionSpec ShapeDtypeStruct

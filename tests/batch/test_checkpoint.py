@@ -41,6 +41,13 @@ def assert_identical(a, b):
         np.testing.assert_array_equal(x, y)
 
 
+def assert_same_run(found, expected):
+    """Other devices change no replica and no count, and a summary only by float32's rounding."""
+    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        is_summary = np.asarray(x).dtype == np.float64
+        np.testing.assert_allclose(x, y, rtol=2e-7 * is_summary)
+
+
 def test_ctrl_c_then_other_devices(tmp_path, mesh):
     path = tmp_path / "run.npz"
     for replicas, devices in ((150, 1), (400, 4)):
@@ -48,7 +55,7 @@ def test_ctrl_c_then_other_devices(tmp_path, mesh):
             run(1001, checkpoint=path, mesh=mesh(devices))
         assert done(path) == replicas
     for _ in range(2):  # the second finds it finished
-        assert_identical(run(1001, checkpoint=path, mesh=mesh(2)), run(1001, mesh=mesh(1)))
+        assert_same_run(run(1001, checkpoint=path, mesh=mesh(2)), run(1001))
     assert done(path) == 1001 and os.listdir(tmp_path) == ["run.npz"]
 
 
@@ -106,13 +113,13 @@ def test_two_runs_on_one_checkpoint_are_told_apart(tmp_path, monkeypatch):
     assert path.read_text() == "theirs"
 
 
-def test_two_hosts_resume_from_the_first_hosts_file(tmp_path, mesh):
+def test_two_hosts_resume_from_the_first_hosts_file(tmp_path):
     with ctrl_c_after(300):
-        run(1001, checkpoint=tmp_path / "0.npz", mesh=mesh(1))
+        run(1001, checkpoint=tmp_path / "0.npz")
     on_two_hosts(tmp_path)
     for i in (0, 1):
         with np.load(tmp_path / f"out{i}.npz") as file:
-            assert_identical(list(file.values()), run(1001, mesh=mesh(1)))
+            assert_same_run(list(file.values()), run(1001))
     assert done(tmp_path / "0.npz") == 1001 and not (tmp_path / "1.npz").exists()
 
 

@@ -14,7 +14,7 @@ from tests.marks import thorough
 
 SCRIPT = """
 import gc, os, signal, sys, jax, jaxsim as js, numpy as np
-from jaxsim.batch._running.accumulator import Accumulator
+from jaxsim.batch.running.accumulator import Accumulator
 
 def terminate(*_):
     signal.raise_signal(signal.SIGTERM)

@@ -13,6 +13,7 @@ import jaxsim as js
 from jaxsim._execution import control, layout
 from jaxsim._execution.structure import equations
 from jaxsim._programs.lanes.evaluation import Lanes
+from jaxsim._programs.lanes.rolling import rolled_p
 from jaxsim._programs.lanes.shapes import Unsupported
 from jaxsim._programs.mapping import Kernel
 from jaxsim._programs.program import Program
@@ -228,6 +229,7 @@ def test_every_rule_is_tried():
     tried = {equation.primitive.name for jaxpr in jaxprs for equation in equations(jaxpr)}
     # Only some versions of JAX make these.
     newer = {"call_hi_primitive", "empty", "log2", "one_minus_square", "polynomial"}
+    tried |= {rolled_p.name}  # in test_rolling.py
     assert Lanes.rules.keys() - tried <= newer | {"closed_call", "reshard", "stage"}
 
 

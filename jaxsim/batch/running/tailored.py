@@ -149,7 +149,7 @@ class Tailored:
     def tasks(self, job: Job, progress: Progress, end: int, threads: int, _: int) -> Iterator[Task]:
         """Those that take a block from its `progress` to replica `end`."""
         # The programs give flat lists, and one that named a class of the user's could not be kept.
-        job = dataclasses.replace(job, structure=None)
+        job = dataclasses.replace(job, structure=jax.tree.structure(list(job.shapes)))
         size = (self.full if end - progress.done >= self.full.width else self.small).size
         for start, stop, old in in_stretches(progress, progress.done, end):
             # A checkpoint may hold paused replicas, even if this run would not have paused them.
