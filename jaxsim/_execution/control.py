@@ -194,6 +194,12 @@ def repeat(count: int | Array, body: Callable[[T], T], carry: T, unroll: int = 1
     return scan(lambda value, _: (body(value), None), carry, length=count, unroll=unroll)[0]
 
 
+def once_if(condition: Array, body: Callable[[T], T], carry: T) -> T:
+    """`body(carry)` if the `condition` holds. In a loop, unlike a branch, XLA copies no array."""
+    once = lambda loop: (np.False_, body(loop[1]))  # noqa: E731
+    return lax.while_loop(lambda loop: loop[0], once, (condition, carry))[1]
+
+
 def branch(mask: Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
     """`if_any()` if any element of `mask` holds for any member of a vmap, else `if_none()`."""
     if in_shard_map():

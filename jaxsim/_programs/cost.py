@@ -1,6 +1,7 @@
 """How large a traced program's arrays are, and about how much work it does."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
@@ -45,26 +46,36 @@ def _known_costs(jaxpr: Jaxpr) -> dict[tuple[bool, ...], Cost]:
     return {}
 
 
-def _cost_inside(jaxpr: Jaxpr, shared: tuple[bool, ...]) -> Cost:
-    """What follows from the constants and the `shared` inputs is not done for each replica."""
-    if shared in (known := _known_costs(jaxpr)):
-        return known[shared]
+def own_equations(jaxpr: Jaxpr, shared: tuple[bool, ...]) -> Iterator[tuple[JaxprEqn, list[Any]]]:
+    """Those that each replica must run, since they do not follow from the `shared` inputs alone.
+
+    With each come the jaxprs inside it, their shared inputs, and about how often they run.
+    """
     own = {x for x, is_shared in zip(jaxpr.invars, shared, strict=True) if not is_shared}
-    width, operations = 1, 0
     for equation in jaxpr.eqns:
         given = [isinstance(x, Literal) or x not in own for x in equation.invars]
-        if all(given):
-            continue
-        own.update(equation.outvars)
+        if not all(given):
+            own.update(equation.outvars)
+            iterations = {"scan": equation.params.get("length"), "while": _WHILE_ITERATIONS}
+            times, inside = iterations.get(equation.primitive.name) or 1, equation.params
+            yield (
+                equation,
+                [(x, _shared_inside(equation, x, given), times) for x in jaxprs_in_params(inside)],
+            )
+
+
+def _cost_inside(jaxpr: Jaxpr, shared: tuple[bool, ...]) -> Cost:
+    if shared in (known := _known_costs(jaxpr)):
+        return known[shared]
+    width, operations = 1, 0
+    for equation, inside in own_equations(jaxpr, shared):
         sizes = list(map(size_of, equation.outvars))
         width, operations = max([width, *sizes]), operations + sum(sizes)
         if equation.primitive is deferred_p:
             operations += equation.params["call"].operations * sizes[0]
-        iterations = {"scan": equation.params.get("length"), "while": _WHILE_ITERATIONS}
-        for inner in jaxprs_in_params(equation.params):
-            cost = _cost_inside(inner, _shared_inside(equation, inner, given))
-            width = max(width, cost.width)
-            operations += cost.operations * (iterations.get(equation.primitive.name) or 1)
+        for inner, own, times in inside:
+            cost = _cost_inside(inner, own)
+            width, operations = max(width, cost.width), operations + cost.operations * times
     return known.setdefault(shared, Cost(width, operations))
 
 

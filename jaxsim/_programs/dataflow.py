@@ -129,7 +129,7 @@ def labels_of_outputs(jaxpr: Any, inputs: Sequence[Labels], rule: Rule) -> list[
 
 
 @once_per_jaxpr
-def _inputs_behind(jaxpr: Any) -> list[Labels]:
+def inputs_behind(jaxpr: Any) -> list[Labels]:
     """The numbers of the inputs that may affect each output."""
     own = [frozenset([i]) for i in range(len(jaxpr.invars))]
     return labels_of_outputs(jaxpr, own, following_control(lambda *_: None))
@@ -137,13 +137,13 @@ def _inputs_behind(jaxpr: Any) -> list[Labels]:
 
 def passed_on(program: Program, inputs: Sequence[Labels]) -> list[Labels]:
     """For each output, the labels of all the `inputs` that may affect it."""
-    behind = _inputs_behind(program.jaxpr)
+    behind = inputs_behind(program.jaxpr)
     return [NO_LABELS.union(*(inputs[i] for i in numbers)) for numbers in behind]
 
 
 def outputs_depending_on(program: Program, inputs: slice) -> list[bool]:
     chosen = range(len(program.jaxpr.invars))[inputs]
-    return [not x.isdisjoint(chosen) for x in _inputs_behind(program.jaxpr)]
+    return [not x.isdisjoint(chosen) for x in inputs_behind(program.jaxpr)]
 
 
 def constant_outputs(program: Program) -> list[bool]:

@@ -1,5 +1,6 @@
 """Where the draws of a traced program come from, and what they reach."""
 
+from collections.abc import Sized
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +12,22 @@ from .._execution.structure import (
     called,
     calls_outside_code,
     equations,
+    inner_equations,
     once_per_jaxpr,
     opened,
     users_equations,
 )
-from .dataflow import COMPUTED, NO_LABELS, Labels, following_control, is_nested, labels_of_outputs
+from .dataflow import COMPUTED, NO_LABELS, Labels, following_control, inputs_behind, is_nested, labels_of_outputs
 from .program import Program
 
 # A value may depend on the program's arguments, and on draws from a state that does or does not.
 _GIVEN, _OWN, _OUTER = "given", "own draw", "outer draw"
 # A value may vary continuously with a draw, and may depend on an input series or on both.
 CONTINUOUS, SERIES, SET_BY_SERIES = "continuous draw", "series", "draw set by a series"
+
+# A value may depend on a counter, and may do so by more than the additions of wide integers.
+_MOVING, _MIXED = "moving", "mixed"
+_COUNTING = {"add", "lt", "or", "convert_element_type"}
 
 
 class Origins(NamedTuple):
@@ -70,6 +76,39 @@ def inputs_of_words(jaxpr: Any) -> Labels:
         jaxpr, [frozenset([i]) for i in range(len(jaxpr.invars))], following_control(rule)
     )
     return NO_LABELS.union(*found) - COMPUTED
+
+
+def counters_in_carry(body: Any, constants: Sized, carry: Sized) -> list[int]:
+    """The places in a loop's carry that its words come from, if those only count or stay the same.
+
+    The `body` takes the `constants` and then the `carry`. If an inner loop draws, there are none.
+    """
+    inner_loops = (x for x in equations(body) if x.primitive.name in ("scan", "while"))
+    if not (wanted := set(inputs_of_words(body))) or any(map(_draws, inner_loops)):
+        return []
+    behind, found, first = inputs_behind(body), set[int](), len(constants)
+    while wanted := {x - first for x in wanted if x >= first} - found:
+        if any(x >= len(carry) or body.outvars[x].aval.ndim for x in wanted):
+            return []
+        found |= wanted
+        wanted = set().union(*(behind[x] for x in wanted))
+
+    def rule(equation: Any, given: list[Labels]) -> list[Labels] | None:
+        if called(equation) is not None:
+            return None
+        labels = NO_LABELS.union(*given)
+        is_count = _MOVING not in labels or equation.primitive.name in _COUNTING
+        return [labels if is_count else labels | {_MIXED}] * len(equation.outvars)
+
+    moving = {first + x for x in found if body.outvars[x] is not body.invars[first + x]}
+    inputs = [frozenset([_MOVING] * (i in moving)) for i in range(len(body.invars))]
+    outputs = labels_of_outputs(body, inputs, rule)
+    are_whole = all(body.invars[i].aval.dtype.kind in "iu" for i in moving)
+    return sorted(found) if are_whole and all(_MIXED not in outputs[x] for x in found) else []
+
+
+def _draws(equation: Any) -> bool:
+    return any(is_mark(x, Mark.WORDS) for x in inner_equations(equation))
 
 
 def _may_be_state(variable: Any) -> bool:

@@ -6,7 +6,7 @@ lanes.
 """
 
 import functools
-import math
+import math, os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,7 +24,7 @@ from .._execution.structure import equations, has_our_vmap_rule, once_per_jaxpr
 from .cost import cost_of
 from .lanes.evaluation import Lanes
 from .lanes.shapes import Unsupported
-from .mapping import Kernel, Mapper, Vmap
+from .mapping import Alone, Kernel, Mapper, Vmap
 from .program import Program
 
 T = TypeVar("T")
@@ -53,6 +53,8 @@ def _under_vmap(*operands: Array, call: Call) -> list[Array]:
 
 
 def _in_kernel(*operands: Array, call: Call) -> list[Array]:
+    if os.environ.get("ALONE"):
+        return call.run(Alone(call.elements), operands)
     try:
         results = call.run(Kernel(call.elements), operands)
     except Unsupported as error:
@@ -142,7 +144,7 @@ def obstacle_to_lanes(programs: Sequence[Program], replicas: int) -> str | None:
         return f"a kernel cannot hold the operation {name}"
     if any(any(x.code.embedded) for x in programs):
         return "it closes over a jax.Ref, or an array that is tied to a device"
-    if replicas < _FEW and (largest := cost_of(*programs).width) > _SHORT:
+    if not os.environ.get("ALONE") and replicas < _FEW and (largest := cost_of(*programs).width) > _SHORT:
         return f"its arrays of {largest:,} elements fill the vectors better than its few replicas"
     return None
 

@@ -7,6 +7,7 @@ suits the mapper.
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -17,6 +18,7 @@ from jax import Array, lax
 
 from .._execution import control, layout, plan
 from .._execution.compiling import run_as_one_kernel
+from .alone.evaluation import in_place
 from .lanes.evaluation import in_lanes
 from .lanes.invariants import Invariants
 from .storing import storing
@@ -39,6 +41,8 @@ class Slots(NamedTuple):
 class Mapper(abc.ABC):
     # Whether it runs lanes. An idle lane cannot keep a loop going, and nothing checks its values.
     in_lanes: ClassVar[bool]
+    # Whether it runs one replica at a time, and itself makes the draws of any loop ahead.
+    is_alone: ClassVar[bool] = False
     # With fewer rows than this, `cross` would not fill the vectors, and the pairs should be rows.
     shortest_axis: ClassVar[float] = 64
 
@@ -282,3 +286,31 @@ class Kernel(Mapper):
 
         rows = self._for_each(chosen, put_back, rows)
         return rows, self._for_each(chosen, refill, slots)
+
+
+class Alone(Kernel):
+    """A kernel of one lane, in which large arrays change in place and have the vectors."""
+
+    is_alone = True
+    # The cases of a row share no work, so all the pairs might as well be rows.
+    shortest_axis = math.inf
+
+    def width(self, count: int) -> int:
+        return 1
+
+    def columns(self, function: Callable[[Any], T], arrays: Any) -> T:
+        if jax.tree.leaves(arrays)[0].shape[1] == 1:
+            return super().columns(function, arrays)
+        found = self.map(function, jax.tree.map(lambda x: x.swapaxes(0, 1), arrays))
+        return jax.tree.map(lambda x: x.swapaxes(0, 1), found)
+
+    def kernel(self, function: Callable[[T], T], rows: T) -> T:
+        invariants = Invariants()
+        return run_as_one_kernel(storing(lambda: in_place(function, invariants, rows)))
+
+    def apply(self, function: Callable[..., T], values: Any, *shared: Any) -> T:
+        found = function(jax.tree.map(lambda x: lax.squeeze(x, [-1]), values), *shared)
+        return jax.tree.map(lambda x: lax.expand_dims(x, [-1]), found)
+
+    def _for_each(self, mask: Array, body: Callable[[Array, T], T], carry: T) -> T:
+        return control.once_if(mask[0], functools.partial(body, np.int32(0)), carry)

@@ -197,20 +197,22 @@ def _while(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
 
 
 @once_per_jaxpr
-def _is_long_formula(jaxpr: Jaxpr) -> bool:
+def is_long_formula(jaxpr: Jaxpr) -> bool:
     return len(jaxpr.eqns) > _LONG and all(x.primitive.name in ELEMENTWISE for x in jaxpr.eqns)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @internal
 def _formula(closed: Any, width: int, *inputs: Array) -> list[Array]:
-    return Lanes(width, None).run(closed, inputs)
+    lanes = Lanes(width, None)
+    lanes.most_elements = 2**31 - 1  # the caller has made arrays of this size already
+    return lanes.run(closed, inputs)
 
 
 def _jit(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """A cipher stays a call. It is then traced once, and nothing is stored in the middle of it."""
     closed = called(equation)
-    if not _is_long_formula(opened(closed)[0]):
+    if not is_long_formula(opened(closed)[0]):
         return into_call(self, equation, inputs)
     return self.before_kernel(equation, inputs, True) or _formula(closed, self.width, *inputs)
 
@@ -272,6 +274,8 @@ class Lanes(Evaluator):
         _TRANSPARENT | _CONTROL | _PLAIN | _with_lanes(reductions.RULES | indexing.RULES)
     )
 
+    most_elements = MOST_ELEMENTS
+
     def __init__(self, width: int, invariants: Invariants | None) -> None:
         self.width, self.invariants = width, invariants
         # The lanes whose results will be used, or None for all of them.
@@ -305,7 +309,7 @@ class Lanes(Evaluator):
         name, rule = equation.primitive.name, self.rules.get(equation.primitive.name)
         if name in _TRANSPARENT:
             return _TRANSPARENT[name](self, equation, inputs)
-        fits = all(size_of(x) * self.width <= MOST_ELEMENTS for x in equation.outvars)
+        fits = all(size_of(x) * self.width <= self.most_elements for x in equation.outvars)
         if found := self.before_kernel(equation, inputs, name in _PLAIN):
             return found
         if equation.outvars and not (equation.effects or any(map(size_of, equation.outvars))):
@@ -319,7 +323,7 @@ class Lanes(Evaluator):
         if rule is None:
             raise Unsupported
         if not (fits or name in _IN_PLACE):
-            raise Unsupported(f"its arrays have over {MOST_ELEMENTS:,} elements in all lanes")
+            raise Unsupported(f"its arrays have over {self.most_elements:,} elements in all lanes")
         is_empty = not all(x.size for x in (inputs[:1] if name in _IN_PLACE else inputs))
         if is_empty or any(x.dtype not in DTYPES for x in inputs):
             raise Unsupported

@@ -17,24 +17,24 @@ from .shapes import MOST_ELEMENTS, ArrayRule, Unsupported, with_equal_lanes
 
 # The most rows to select among, and the most updates of a scatter.
 _FEW = 32
-_AS_GIVEN: Any = {"allow_negative_indices": False}
+AS_GIVEN: Any = {"allow_negative_indices": False}
 # For some axes of an array, where a window starts.
 Starts = dict[int, Array]
 Combine = Callable[[Array, Array], Array]
 
 
-def _clamped(starts: Starts, shape: Sequence[int], sizes: Sequence[int]) -> tuple[Starts, Any]:
+def clamped(starts: Starts, shape: Sequence[int], sizes: Sequence[int]) -> tuple[Starts, Any]:
     """The starts of the nearest windows inside the array, as int32, and which were inside.
 
     XLA merges nested slices in the dtype of the inner index, where an int8 would wrap.
     """
     inside: Any = True
-    clamped = {}
+    found = {}
     for axis, start in starts.items():
         last = min(shape[axis] - sizes[axis], np.iinfo(start.dtype).max)
         nearest = lax.clamp(np.zeros((), start.dtype), start, np.array(last, start.dtype))
-        clamped[axis], inside = nearest.astype(np.int32), (nearest == start) & inside
-    return clamped, inside
+        found[axis], inside = nearest.astype(np.int32), (nearest == start) & inside
+    return found, inside
 
 
 def _selected(rows: Array, index: Array) -> Array:
@@ -62,7 +62,7 @@ def _windows(x: Array, starts: Starts, sizes: Sequence[int], batch: tuple[int, .
         rows = lax.slice(x, [0] * x.ndim, [*ends, x.shape[-1]])
         rows = jnp.moveaxis(rows, [*starts], range(len(starts))).reshape(count, *sizes, -1)
         if row.size == 1:  # unlike a gather, this vectorises
-            found = lax.dynamic_index_in_dim(rows, row.reshape(()), **_AS_GIVEN)
+            found = lax.dynamic_index_in_dim(rows, row.reshape(()), **AS_GIVEN)
             return found.reshape(*batch, *rows.shape[1:])
         if row.shape[-1] == 1:
             return rows.at[row[..., 0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -89,7 +89,7 @@ def _gather(equation: JaxprEqn, x: Array, indices: Array) -> Array:
     numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
     batched, batch = numbers.operand_batching_dims, indices.shape[:-2]
     starts = _starts(indices, numbers.start_index_map, batched, numbers.start_indices_batching_dims)
-    starts, inside = _clamped(starts, x.shape, sizes)
+    starts, inside = clamped(starts, x.shape, sizes)
     found = _windows(x, starts, sizes, batch)
     if starts and equation.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         inside = lax.expand_dims(inside, range(len(batch), found.ndim - 1))
@@ -105,23 +105,23 @@ def _scalars(starts: Starts, x: Array) -> list[Any]:
 
 def _dynamic_slice(equation: JaxprEqn, x: Array, *given: Array) -> Array:
     sizes = equation.params["slice_sizes"]
-    starts = _clamped(dict(enumerate(given)), x.shape, sizes)[0]
+    starts = clamped(dict(enumerate(given)), x.shape, sizes)[0]
     if all(len(at) == 1 for at in given):
-        return lax.dynamic_slice(x, _scalars(starts, x), (*sizes, x.shape[-1]), **_AS_GIVEN)
+        return lax.dynamic_slice(x, _scalars(starts, x), (*sizes, x.shape[-1]), **AS_GIVEN)
     return _windows(x, starts, sizes, ())
 
 
 def _updated(x: Array, window: Array, starts: Starts, combine: Combine, drops: bool) -> Array:
     """A window that passes the end of `x` is moved back, or left out if it `drops`."""
-    starts, inside = _clamped(starts, x.shape, window.shape)
+    starts, inside = clamped(starts, x.shape, window.shape)
     if drops and starts:
         inside = lax.expand_dims(inside, range(x.ndim - 1))
     partial = [axis for axis in range(x.ndim - 1) if window.shape[axis] < x.shape[axis]]
     if all(len(start) == 1 for start in starts.values()):
         x, window = with_equal_lanes(x, window)
-        old = lax.dynamic_slice(x, _scalars(starts, x), window.shape, **_AS_GIVEN)
+        old = lax.dynamic_slice(x, _scalars(starts, x), window.shape, **AS_GIVEN)
         new = jnp.where(inside, combine(old, window), old) if drops else combine(old, window)
-        return lax.dynamic_update_slice(x, new, _scalars(starts, x), **_AS_GIVEN)
+        return lax.dynamic_update_slice(x, new, _scalars(starts, x), **AS_GIVEN)
     shape = (*x.shape[:-1], max(map(len, starts.values())))
     if math.prod(shape) > MOST_ELEMENTS or any(window.shape[axis] > 1 for axis in partial):
         raise Unsupported
@@ -133,38 +133,50 @@ def _updated(x: Array, window: Array, starts: Starts, combine: Combine, drops: b
     return jnp.where(chosen, combine(x, window), x)
 
 
-def _replace(old: Array, new: Array) -> Array:
+def replace(old: Array, new: Array) -> Array:
     return new
 
 
-def _scatter(combine: Combine, equation: JaxprEqn, x: Array, indices: Array, new: Array) -> Array:
-    numbers, batch = equation.params["dimension_numbers"], indices.shape[:-2]
-    is_apply = combine is _replace and equation.params["update_jaxpr"] is not None
-    if is_apply or math.prod(batch) > _FEW:
+_SCATTERS: dict[str, Combine] = {
+    "scatter": replace,
+    "scatter-add": jnp.add,
+    "scatter-sub": lax.sub,
+    "scatter-mul": jnp.multiply,
+    "scatter-min": lax.min,
+    "scatter-max": lax.max,
+}
+
+
+def scattered(equation: Any, indices: Array, new: Array) -> tuple[Starts, Array, Combine, bool]:
+    """The starts and the windows of a scatter, how it combines them, and whether it drops any.
+
+    The windows have the axes of the batch, then one for each of the array's, and then the lanes.
+    """
+    numbers, batch = equation.params["dimension_numbers"], indices.ndim - 2
+    combine = _SCATTERS[equation.primitive.name]
+    if combine is replace and equation.params["update_jaxpr"] is not None:
         raise Unsupported
     batched, batching = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
     starts = _starts(indices, numbers.scatter_dims_to_operand_dims, batched, batching)
-    new = jnp.moveaxis(new, numbers.update_window_dims, range(len(batch), new.ndim - 1))
-    drops = equation.params["mode"] != lax.GatherScatterMode.CLIP
+    new = jnp.moveaxis(new, numbers.update_window_dims, range(batch, new.ndim - 1))
+    windows = lax.expand_dims(new, [batch + i for i in (*numbers.inserted_window_dims, *batched)])
+    return starts, windows, combine, equation.params["mode"] != lax.GatherScatterMode.CLIP
+
+
+def _scatter(equation: JaxprEqn, x: Array, indices: Array, new: Array) -> Array:
+    if math.prod(batch := indices.shape[:-2]) > _FEW:
+        raise Unsupported
+    starts, windows, *how = scattered(equation, indices, new)
     for place in np.ndindex(batch):
-        window = lax.expand_dims(new[place], (*numbers.inserted_window_dims, *batched))
-        x = _updated(x, window, {axis: at[place] for axis, at in starts.items()}, combine, drops)
+        x = _updated(x, windows[place], {axis: at[place] for axis, at in starts.items()}, *how)
     return x
 
 
-_SCATTERS: dict[str, Combine] = {
-    "add": jnp.add,
-    "sub": lax.sub,
-    "mul": jnp.multiply,
-    "min": lax.min,
-    "max": lax.max,
-}
 RULES: dict[str, ArrayRule] = {
     "gather": _gather,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": lambda _, x, new, *starts: _updated(
-        x, new, dict(enumerate(starts)), _replace, False
+        x, new, dict(enumerate(starts)), replace, False
     ),
-    "scatter": functools.partial(_scatter, _replace),
-    **{f"scatter-{name}": functools.partial(_scatter, f) for name, f in _SCATTERS.items()},
+    **dict.fromkeys(_SCATTERS, _scatter),
 }

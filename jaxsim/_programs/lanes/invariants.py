@@ -24,10 +24,12 @@ class Invariants:
     def add(self, values: Sequence[Any], outside: Sequence[Any]) -> None:
         self.known.update((id(x), (x, y)) for x, y in zip(values, outside, strict=True))
 
+    def holds(self, x: Any) -> bool:
+        return id(x) in self.known or not isinstance(x, jax.core.Tracer)
+
     def evaluate(self, equation: JaxprEqn, inputs: list[Any], is_cheap: bool) -> list[Any]:
         """The equation's results, or none if it must run inside the kernel."""
-        tracers = [x for x in inputs if isinstance(x, jax.core.Tracer)]
-        if equation.effects or not all(id(x) in self.known for x in tracers):
+        if equation.effects or not all(map(self.holds, inputs)):
             return []
         # A loop might never end, in a branch that is never taken.
         if any(x.primitive.name == "while" for x in (equation, *inner_equations(equation))):

@@ -18,8 +18,8 @@ from .shapes import ArrayRule, Unsupported
 
 # Up to `_UNROLLED` rows are combined in one expression, and up to `_LONGEST` in a loop.
 _UNROLLED, _LONGEST = 32, 512
-# Past so many multiplications, a library's matrix product is faster.
-_LARGEST_PRODUCT = 1024
+# Past so many multiplications, a library's matrix product is faster, unless it has few results.
+_LARGEST_PRODUCT, _FEW = 1024, 4
 
 
 def _rows(x: Array, axes: Sequence[int]) -> Array:
@@ -30,7 +30,7 @@ def _rows(x: Array, axes: Sequence[int]) -> Array:
     return x.reshape(-1, *x.shape[len(axes) :])
 
 
-def _fold(combine: Callable[[Any, Any], Any], rows: Any) -> Any:
+def fold(combine: Callable[[Any, Any], Any], rows: Any) -> Any:
     count = len(jax.tree.leaves(rows)[0])
 
     def row(i: Any) -> Any:
@@ -44,7 +44,7 @@ def _fold(combine: Callable[[Any, Any], Any], rows: Any) -> Any:
 
 
 def _reduce(combine: Callable[..., Array], equation: JaxprEqn, x: Array) -> Array:
-    return _fold(combine, _rows(x, equation.params["axes"]))
+    return fold(combine, _rows(x, equation.params["axes"]))
 
 
 def _best(is_better: Callable[..., Array], equation: JaxprEqn, x: Array) -> Array:
@@ -55,7 +55,7 @@ def _best(is_better: Callable[..., Array], equation: JaxprEqn, x: Array) -> Arra
         return lax.select(wins, new[0], old[0]), lax.select(wins, new[1], old[1])
 
     rows = _rows(x, equation.params["axes"])
-    return _fold(
+    return fold(
         better, (rows, lax.broadcasted_iota(equation.params["index_dtype"], rows.shape, 0))
     )[1]
 
@@ -71,10 +71,17 @@ def _running(combine: Callable[..., Array], equation: JaxprEqn, x: Array) -> Arr
     return jnp.moveaxis(lax.scan(add, rows[0], (is_first, rows), reverse=reverse)[1], 0, axis)
 
 
-def _dot(equation: Any, left: Array, right: Array) -> Array:
+def is_small_product(equation: Any) -> bool:
+    summed, result = equation.params["dimension_numbers"][0][0], equation.outvars[0].aval
+    terms = math.prod(equation.invars[0].aval.shape[i] for i in summed)
+    return result.dtype != bool and (terms * result.size <= _LARGEST_PRODUCT or result.size <= _FEW)
+
+
+def terms_of(equation: Any, left: Array, right: Array) -> Array:
+    """The products that a dot sums, on a first axis."""
     (summed, batch), result = equation.params["dimension_numbers"], equation.outvars[0].aval
     terms = math.prod(left.shape[i] for i in summed[0])
-    if result.dtype == bool or terms * result.size > _LARGEST_PRODUCT:
+    if not is_small_product(equation):
         raise Unsupported
     # JAX first casts operands of two dtypes. Floats of one dtype are summed before they are cast.
     dtype = left.dtype if left.dtype == right.dtype and left.dtype.kind == "f" else result.dtype
@@ -84,17 +91,23 @@ def _dot(equation: Any, left: Array, right: Array) -> Array:
         """With the axes [terms, batch, the left's own, the right's own, lanes]."""
         first = (*summed[side], *batch[side])
         x = jnp.moveaxis(x.astype(dtype), first, range(len(first)))
-        x = _rows(x, range(len(summed[side])))
+        x = x.reshape(terms, *x.shape[len(summed[side]) :])
         start = 1 + len(batch[side]) if side else x.ndim - 1
         return lax.expand_dims(x, range(start, start + result.ndim + 2 - x.ndim))
 
-    return _fold(lax.add, lax.mul(aligned(left, 0), aligned(right, 1))).astype(result.dtype)
+    return lax.mul(aligned(left, 0), aligned(right, 1))
+
+
+def _dot(equation: Any, left: Array, right: Array) -> Array:
+    terms = _rows(terms_of(equation, left, right), [0])
+    return fold(lax.add, terms).astype(equation.outvars[0].aval.dtype)
 
 
 _COMBINE = {"sum": lax.add, "prod": lax.mul, "max": lax.max, "min": lax.min}
 _BITWISE = {"and": lax.bitwise_and, "or": lax.bitwise_or, "xor": lax.bitwise_xor}
+COMBINE = _COMBINE | _BITWISE
 RULES: dict[str, ArrayRule] = {
-    **{f"reduce_{x}": functools.partial(_reduce, f) for x, f in (_COMBINE | _BITWISE).items()},
+    **{f"reduce_{x}": functools.partial(_reduce, f) for x, f in COMBINE.items()},
     **{f"cum{x}": functools.partial(_running, f) for x, f in _COMBINE.items()},
     "argmax": functools.partial(_best, lax.gt),
     "argmin": functools.partial(_best, lax.lt),

@@ -59,6 +59,9 @@ def sizes_for(job: Job, count: int, pace: Pace, cases: int, pauses: bool = False
     in_lanes = copies == 1 and largest * LANES <= MOST_ELEMENTS
     in_lanes = in_lanes and obstacle_to_lanes(programs_in(job.runner), LANES) is None
     width = LANES if in_lanes else power_of_two(min(_WIDEST, _TILE_ELEMENTS // largest))
+    import os
+    if os.environ.get("ALONE"):
+        width = 1
     if places <= _FEW and width * longest > _WASTED:
         width = min(width, 1 if places <= 4 else 16)
     # The loop of a population is the one that can make a few replicas' draws ahead.
@@ -121,7 +124,8 @@ def gain_from_tailoring(job: Job, count: int, pace: Pace, sizes: Sizes) -> str |
     }
     if sweep and sweep.streams is None and not pace.first_slice and count >= LANES:
         losses["share each draw among the rows"] = (places - count) * pace.drawing
-    if not sizes.in_lanes:
+    import os
+    if not sizes.in_lanes and not os.environ.get("ALONE"):
         width = sizes.buffers.width
         idle = -places % width + places * (width * largest < _TILE_ELEMENTS // 16) // 2
         losses["map over just as many replicas as there are"] = idle * operations

@@ -14,7 +14,7 @@ from jax import Array
 from ..._core import limbs
 from ..._execution import layout
 from ..._programs.draws import repositions_a_state
-from ..._programs.splitting import Split, split_draws
+from ..._programs.splitting import Policy, Split, split_draws
 from ...generators._state import State
 from ..arguments.sweep import Case
 from ..model.model import Model, Replica
@@ -40,9 +40,8 @@ class Stepper(NamedTuple):
             new = plain.step(rest._replace(state=state), inputs, [])
             return new.state, _without_state(new)
 
-        # Under vmap a sampler stays whole, so that checkify still knows to keep out of it.
         others = _without_state(replica), model.inputs_at(jnp.int32(0))
-        split = split_draws(step, state, *others, opens_samplers=in_lanes)
+        split = split_draws(step, state, *others, policy=Policy.LANES if in_lanes else Policy.VMAP)
         return plain if split is None else plain._replace(split=split, block=block)
 
     def after(self, state: State, steps: Array) -> State:

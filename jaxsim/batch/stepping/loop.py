@@ -83,7 +83,7 @@ def _one_burst(mapper: Mapper, course: Course, burst: Burst, size: int, loop: _L
         count = jnp.int32(burst.fixed)
     else:
         limits = [_greatest(position.left, busy), burst.block, budget]
-        limits += [_best_length(loop)] if course.model.stops else []
+        limits += [_best_length(loop)] if course.model.stops and not burst.is_alone else []
         count = functools.reduce(jnp.minimum, (x for x in limits if x is not None))
     after = mapper.apply(
         functools.partial(run_burst, course, burst), (slots.values, busy), count, time
@@ -95,7 +95,8 @@ def _one_burst(mapper: Mapper, course: Course, burst: Burst, size: int, loop: _L
         history = mapper.write(history, jnp.where(is_due, places * each + number, _NOWHERE), values)
     new = control.sums(after.steps.astype(jnp.float32), after.stopped.astype(jnp.float32))
     steps, stops = _MEMORY * steps + new[0], _MEMORY * stops + new[1]
-    budget = None if budget is None else budget - count
+    if budget is not None:
+        budget -= jnp.maximum(after.steps[0], 1) if burst.is_alone else count
     return _Loop(rows, history, slots._replace(values=after.slot), steps, stops, budget)
 
 
@@ -109,9 +110,9 @@ def _whole_loop(
     (rows, history), size = given, len(waiting)
     width = slots_of(course, mapper, size)
     fixed = fixed_burst(course, width)
-    block = None if fixed else block_for(course.model, width, course.mean_segment, mapper.in_lanes)
+    block = None if fixed else block_for(course.model, width, course.mean_segment, mapper)
     one_burst = functools.partial(
-        _one_burst, mapper, course, Burst(mapper.in_lanes, block, fixed), size
+        _one_burst, mapper, course, Burst(mapper.in_lanes, mapper.is_alone, block, fixed), size
     )
     is_busy = functools.partial(_is_busy, course, size=size)
 

@@ -77,7 +77,7 @@ def run_to_end(
     model, times, spacing = course.model, course.times, course.spacing
     assert spacing is not None
     first = model.start(state, case)
-    block = block_for(model, mapper.width(replicas), spacing.length * spacing.gap, mapper.in_lanes)
+    block = block_for(model, mapper.width(replicas), spacing.length * spacing.gap, mapper)
     stepper = Stepper.of(model, first, block, mapper.in_lanes)
     # A step whose draws are made ahead is so cheap that it is unrolled further.
     unroll = course.unroll if stepper.split is None else course.unroll**2

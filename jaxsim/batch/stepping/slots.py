@@ -47,17 +47,17 @@ def unroll_for(step: Cost) -> int:
     return plan.current().unroll if step.operations <= _CHEAP_STEP * step.width else 1
 
 
-def block_for(model: Model, replicas: int, steps: int, in_lanes: bool) -> int | None:
+def block_for(model: Model, replicas: int, steps: int, mapper: Mapper) -> int | None:
     """For how many of these `steps` to draw at once, or None if that would not pay.
 
     In lanes it pays only if the `replicas` that step side by side are too few to keep a CPU busy.
     """
-    if plan.current().in_thread:
+    if plan.current().in_thread or mapper.is_alone:
         return None
     elements = replicas * cost_of(model.programs.step).width
     # The length has a bound of its own, because the user's vmap may add any number of replicas.
     length = min(plan.current().tile // 4 // elements, steps, _LONGEST_BLOCK)
-    if not in_lanes:
+    if not mapper.in_lanes:
         return length if length >= _SHORTEST_BLOCK and not model.stops else None
     if model.programs.clock is not None:  # each snapshot wastes the rest of a block
         length = min(length, 2 * _VECTOR)
@@ -66,6 +66,8 @@ def block_for(model: Model, replicas: int, steps: int, in_lanes: bool) -> int | 
 
 def slots_of(course: Course, mapper: Mapper, replicas: int) -> int:
     """How many of so many `replicas` the loop steps side by side."""
+    if mapper.is_alone:
+        return 1
     if not mapper.in_lanes:
         return min(course.slots or replicas, replicas)
     # LLVM does not vectorise a masked step for half a vector.
