@@ -8,6 +8,9 @@ import jax
 from jax._src import compiler
 
 from jaxsim._execution import disk_cache, executables
+from jaxsim._programs import kernel
+from jaxsim._programs.mapping import Alone
+from jaxsim.batch.running import sizes
 
 # With these XLA compiles in about half the time. JAX has no public setting for them.
 _WANTED = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
@@ -38,6 +41,25 @@ def compiling_quickly():
             yield
     finally:
         jax.config.update("jax_disable_most_optimizations", False)
+
+
+@contextlib.contextmanager
+def running_alone(is_wanted=True):
+    """Every model that may have a kernel gets one in which each replica runs alone, or fails.
+
+    Compiled programs do not know of this, so trace a new model inside it.
+    """
+    with contextlib.ExitStack() as stack:
+        if is_wanted:
+            for module in kernel, sizes:
+                alone = mock.Mock(return_value=kernel.Choice((Alone,)))
+                stack.enter_context(mock.patch.object(module, "choose", alone))
+            stack.enter_context(mock.patch.object(kernel, "note_no_kernel", _no_kernel))
+        yield
+
+
+def _no_kernel(reason):
+    raise AssertionError(reason)
 
 
 def forget_programs():

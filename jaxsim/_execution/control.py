@@ -196,7 +196,10 @@ def repeat(count: int | Array, body: Callable[[T], T], carry: T, unroll: int = 1
 
 def once_if(condition: Array, body: Callable[[T], T], carry: T) -> T:
     """`body(carry)` if the `condition` holds. In a loop, unlike a branch, XLA copies no array."""
-    once = lambda loop: (np.False_, body(loop[1]))  # noqa: E731
+
+    def once(loop: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.asarray(False), body(loop[1])
+
     return lax.while_loop(lambda loop: loop[0], once, (condition, carry))[1]
 
 

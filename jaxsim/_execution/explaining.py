@@ -8,6 +8,7 @@ from .._core import checks
 from .._core.tracing import tracing
 
 KERNEL, NO_KERNEL = "It runs in a kernel.", "It gets no kernel, and runs under vmap"
+ALONE = "It runs in a kernel, one replica at a time, and its arrays change in place."
 # It is None unless `explain` is under way, and empty until the run itself has begun.
 _notes = contextvars.ContextVar[list[str] | None]("notes", default=None)
 
@@ -65,7 +66,7 @@ def explain(run: Callable[..., Any], *args: Any, **kwargs: Any) -> str:
     except Explained:
         # A model's start may get a kernel of its own although its steps do not.
         has_none = any(x.startswith(NO_KERNEL) for x in notes)
-        return "\n".join(x for x in dict.fromkeys(notes) if not (has_none and x == KERNEL))
+        return "\n".join(x for x in dict.fromkeys(notes) if not (has_none and x in (KERNEL, ALONE)))
     finally:
         _notes.reset(token)
     raise ValueError("the call starts no run of a model outside jit, so there is none to explain")

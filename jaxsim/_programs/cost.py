@@ -56,7 +56,12 @@ def own_equations(jaxpr: Jaxpr, shared: tuple[bool, ...]) -> Iterator[tuple[Jaxp
         given = [isinstance(x, Literal) or x not in own for x in equation.invars]
         if not all(given):
             own.update(equation.outvars)
-            iterations = {"scan": equation.params.get("length"), "while": _WHILE_ITERATIONS}
+            rows = getattr(equation.params.get("settings"), "rows", None)
+            iterations = {
+                "scan": equation.params.get("length"),
+                "while": _WHILE_ITERATIONS,
+                "jaxsim_rowwise": rows,
+            }
             times, inside = iterations.get(equation.primitive.name) or 1, equation.params
             yield (
                 equation,

@@ -17,7 +17,15 @@ from .._execution.structure import (
     opened,
     users_equations,
 )
-from .dataflow import COMPUTED, NO_LABELS, Labels, following_control, inputs_behind, is_nested, labels_of_outputs
+from .dataflow import (
+    COMPUTED,
+    NO_LABELS,
+    Labels,
+    following_control,
+    inputs_behind,
+    is_nested,
+    labels_of_outputs,
+)
 from .program import Program
 
 # A value may depend on the program's arguments, and on draws from a state that does or does not.

@@ -6,12 +6,14 @@ lanes.
 """
 
 import functools
-import math, os
+import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -21,9 +23,11 @@ from .._core.tracing import inside_program
 from .._execution import control, explaining, plan
 from .._execution.compiling import explicitly_sharded
 from .._execution.structure import equations, has_our_vmap_rule, once_per_jaxpr
-from .cost import cost_of
+from .alone.memory import SMALL
+from .alone.work import work_of
+from .cost import Cost, cost_of
 from .lanes.evaluation import Lanes
-from .lanes.shapes import Unsupported
+from .lanes.shapes import MOST_ELEMENTS, Unsupported
 from .mapping import Alone, Kernel, Mapper, Vmap
 from .program import Program
 
@@ -32,6 +36,10 @@ T = TypeVar("T")
 _OF_PARAMETERS = {"cholesky", "eigh", "platform_index", "sort", "triangular_solve"}
 # Fewer replicas than `_FEW` fill the vectors less well than an array longer than `_SHORT` does.
 _FEW, _SHORT = 16, 64
+# The usual lanes of a kernel, and how many times as long the same work takes under vmap.
+_LANES, _UNDER_VMAP = 64, 3
+# The estimate favours running alone by about so much, on the models of `benchmarks/agents.py`.
+_MARGIN = 1.5
 
 
 class Call(NamedTuple):
@@ -42,26 +50,39 @@ class Call(NamedTuple):
     types: tuple[Any, ...]
     # The size of a replica's largest array.
     elements: int
+    mappers: tuple[type[Kernel], ...]
+
+
+class Choice(NamedTuple):
+    """The kernels to try in turn, or else why none is worth a try."""
+
+    mappers: tuple[type[Kernel], ...]
+    obstacle: str | None = None
+
+    @property
+    def is_alone(self) -> bool:
+        return self.mappers == (Alone,)
 
 
 def note_no_kernel(reason: str) -> None:
     explaining.note(f"{explaining.NO_KERNEL}: {reason}.")
 
 
-def _under_vmap(*operands: Array, call: Call) -> list[Array]:
+def under_vmap(*operands: Array, call: Call) -> list[Array]:
     return call.run(Vmap(), operands)
 
 
 def _in_kernel(*operands: Array, call: Call) -> list[Array]:
-    if os.environ.get("ALONE"):
-        return call.run(Alone(call.elements), operands)
-    try:
-        results = call.run(Kernel(call.elements), operands)
-    except Unsupported as error:
-        note_no_kernel(f"a kernel cannot hold {error.describe()}")
-        return call.run(Vmap(), operands)
-    explaining.note(explaining.KERNEL)
-    return results
+    for mapper in call.mappers:
+        try:
+            results = call.run(mapper(call.elements), operands)
+        except Unsupported as error:
+            obstacle = error.describe()
+        else:
+            explaining.note(explaining.ALONE if mapper.is_alone else explaining.KERNEL)
+            return results
+    note_no_kernel(f"a kernel cannot hold {obstacle}")
+    return call.run(Vmap(), operands)
 
 
 def may_be_one_kernel(context: Any) -> bool:
@@ -76,26 +97,33 @@ def may_be_one_kernel(context: Any) -> bool:
     return devices == 1 and not context.module_context.lowering_parameters.for_export
 
 
-def _lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:
-    if (run := _in_kernel if may_be_one_kernel(context) else _under_vmap) is _under_vmap:
+def lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:
+    if (run := _in_kernel if may_be_one_kernel(context) else under_vmap) is under_vmap:
         note_no_kernel("XLA partitions it over several devices")
     return mlir.lower_fun(run)(context, *operands, call=call)
 
 
-def _jvp(operands: Any, tangents: Any, call: Call) -> tuple[Any, Any]:
+def differentiated(operands: Any, tangents: Any, call: Call) -> tuple[Any, Any]:
     note_no_kernel("it is differentiated")
     moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
 
     def of_moving(own: dict[int, Array]) -> list[Array]:
-        return _under_vmap(*(dict(enumerate(operands)) | own).values(), call=call)
+        return under_vmap(*(dict(enumerate(operands)) | own).values(), call=call)
 
     return jax.jvp(of_moving, [{i: operands[i] for i in moving}], [moving])
 
 
-def _batched(operands: Any, axes: Any, call: Call) -> tuple[Any, Any]:
+def sharing_draws(operands: Any, axes: Any, call: Call) -> tuple[Any, Any]:
     """The members of a vmap often have the same state, and under vmap they share their draws."""
-    results = jax.vmap(functools.partial(_under_vmap, call=call), tuple(axes))(*operands)
+    results = jax.vmap(functools.partial(under_vmap, call=call), tuple(axes))(*operands)
     return results, [0] * len(results)
+
+
+def for_each_member(call: Callable[..., list[Array]], operands: Any, axes: Any) -> list[Array]:
+    """`jax.vmap(call, axes)(*operands)`, with one call for each member."""
+    pairs = enumerate(zip(operands, axes, strict=True))
+    mapped = {i: jnp.moveaxis(x, axis, 0) for i, (x, axis) in pairs if axis is not None}
+    return lax.map(lambda own: call(*(dict(enumerate(operands)) | own).values()), mapped)
 
 
 def result_types(*operands: Any, call: Call) -> list[Any]:
@@ -105,11 +133,11 @@ def result_types(*operands: Any, call: Call) -> list[Any]:
 
 kernel_p = Primitive("jaxsim_kernel")
 kernel_p.multiple_results = True
-kernel_p.def_impl(_under_vmap)
+kernel_p.def_impl(under_vmap)
 kernel_p.def_abstract_eval(result_types)
-mlir.register_lowering(kernel_p, mlir.lower_fun(_under_vmap))
-mlir.register_lowering(kernel_p, _lower_for_cpu, "cpu")
-ad.primitive_jvps[kernel_p], batching.primitive_batchers[kernel_p] = _jvp, _batched
+mlir.register_lowering(kernel_p, mlir.lower_fun(under_vmap))
+mlir.register_lowering(kernel_p, lower_for_cpu, "cpu")
+ad.primitive_jvps[kernel_p], batching.primitive_batchers[kernel_p] = differentiated, sharing_draws
 
 
 def operand_count(call: Call) -> int:
@@ -134,19 +162,40 @@ def are_plain(arrays: Sequence[Any]) -> bool:
     return not (any(map(control.varies, arrays)) or explicitly_sharded(map(jax.typeof, arrays)))
 
 
-def obstacle_to_lanes(programs: Sequence[Program], replicas: int) -> str | None:
-    """Why a kernel is not worth a try for so many `replicas` side by side, if it is not."""
-    if not plan.current().lanes or not check_as(kernel_p, _under_vmap, operand_count):
+def _obstacle(programs: Sequence[Program]) -> str | None:
+    if not plan.current().lanes or not check_as(kernel_p, under_vmap, operand_count):
         return "this device has no such kernels"
-    if inside_program.value:
-        return "it is inside another run, whose checks could not see into a kernel"
     if name := next(filter(None, (_unknown_operation(x.jaxpr) for x in programs)), None):
         return f"a kernel cannot hold the operation {name}"
     if any(any(x.code.embedded) for x in programs):
         return "it closes over a jax.Ref, or an array that is tied to a device"
-    if not os.environ.get("ALONE") and replicas < _FEW and (largest := cost_of(*programs).width) > _SHORT:
-        return f"its arrays of {largest:,} elements fill the vectors better than its few replicas"
     return None
+
+
+def choose(programs: Sequence[Program], replicas: int) -> Choice:
+    """How to map the `programs` over so many `replicas` at a time."""
+    if (obstacle := _obstacle(programs)) is not None:
+        return Choice((), obstacle)
+    repeated = [x for x in programs if x.code.is_step] or programs
+    (alone, together), largest = work_of(*repeated), cost_of(*repeated).width
+    if os.environ.get("ALONE"):
+        return Choice((Alone,) if os.environ["ALONE"] == "1" else (Kernel,))
+    # Arrays that are too large for the lanes leave the cache under vmap.
+    together *= _UNDER_VMAP if largest * min(replicas, _LANES) > MOST_ELEMENTS else 1
+    if work_of(*programs).alone == math.inf:
+        if replicas < _FEW and largest > _SHORT:
+            return Choice((), f"its arrays of {largest:,} elements need no other replicas")
+        return Choice((Kernel,))
+    if _MARGIN * alone < together * max(_FEW / replicas, 1) and largest > SMALL:
+        return Choice((Alone,))
+    return Choice((Kernel, Alone) if alone < _UNDER_VMAP * together else (Kernel,))
+
+
+def cost_as_mapped(*programs: Program | None, inputs: int = 1) -> Cost:
+    """As `cost_of`. If replicas run alone, a write costs no more for a large array."""
+    cost, given = cost_of(*programs, inputs=inputs), [x for x in programs if x is not None]
+    is_alone = choose(given, _LANES).is_alone
+    return cost._replace(operations=int(work_of(*given).alone) + 1) if is_alone else cost
 
 
 def programs_in(tree: Any) -> list[Program]:
@@ -155,7 +204,11 @@ def programs_in(tree: Any) -> list[Program]:
 
 
 def call_later(
-    primitive: Primitive, function: Callable[[Mapper, Any], T], given: Any, example: T
+    primitive: Primitive,
+    function: Callable[[Mapper, Any], T],
+    given: Any,
+    example: T,
+    mappers: tuple[type[Kernel], ...] = (),
 ) -> T:
     """`function(mapper, given)`, as a primitive whose rules each choose the mapper."""
     (operands, structure), x64, sizes = jax.tree.flatten(given), checks.x64(), plan.current()
@@ -165,8 +218,15 @@ def call_later(
             return jax.tree.leaves(function(mapper, jax.tree.unflatten(structure, operands)))
 
     types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jax.tree.leaves(example))
-    call = Call(run, len(operands), types, cost_of(*programs_in(given)).width)
+    call = Call(run, len(operands), types, cost_of(*programs_in(given)).width, mappers)
     return jax.tree.unflatten(jax.tree.structure(example), primitive.bind(*operands, call=call))
+
+
+def choose_for(given: Any, replicas: int) -> Choice:
+    """For the programs and the arrays in a pytree."""
+    if not are_plain(jax.tree.leaves(given)):
+        return Choice((), "its arrays are spread over devices")
+    return choose(programs_in(given), replicas)
 
 
 def with_best_mapper(
@@ -176,8 +236,8 @@ def with_best_mapper(
 
     It maps the programs in the pytree `given` over so many `replicas` at a time.
     """
-    obstacle = obstacle_to_lanes(programs_in(given), replicas)
-    if obstacle is None and are_plain(jax.tree.leaves(given)):
-        return call_later(kernel_p, function, given, example)
-    note_no_kernel(obstacle or "its arrays are spread over devices")
+    mappers, obstacle = choose_for(given, replicas)
+    if mappers and not inside_program.value:
+        return call_later(kernel_p, function, given, example, mappers)
+    note_no_kernel(obstacle or "it is inside another run, whose checks could not see into a kernel")
     return function(Vmap(), given)

@@ -313,4 +313,4 @@ class Alone(Kernel):
         return jax.tree.map(lambda x: lax.expand_dims(x, [-1]), found)
 
     def _for_each(self, mask: Array, body: Callable[[Array, T], T], carry: T) -> T:
-        return control.once_if(mask[0], functools.partial(body, np.int32(0)), carry)
+        return control.once_if(mask[0], functools.partial(body, jnp.int32(0)), carry)

@@ -53,4 +53,6 @@ def nudged(program: Program) -> Program:
 
     types = [x.aval for x in program.jaxpr.invars]
     given = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
-    return Program.trace("the model", run, *given, shared=program.code.shared)
+    return Program.trace(
+        "step" if program.code.is_step else "the model", run, *given, shared=program.code.shared
+    )

@@ -31,6 +31,8 @@ class Code:
     differentiable: bool
     # For each input, whether it is the same in all replicas and steps.
     shared: tuple[bool, ...]
+    # Whether it is a model's step, which runs so often that the others hardly count.
+    is_step: bool
 
     @property
     def structure(self) -> Any:
@@ -43,6 +45,7 @@ class Code:
             self.embedded,
             self.differentiable,
             self.shared,
+            self.is_step,
         )
 
     def computation(self) -> str:
@@ -52,7 +55,7 @@ class Code:
         return fingerprint((self.key()[0], self.embedded))
 
     def fingerprint(self) -> str:
-        rest = outline(self.structure), self.differentiable, self.shared
+        rest = outline(self.structure), self.differentiable, self.shared, self.is_step
         return fingerprint((self.computation(), rest))
 
 
@@ -143,9 +146,8 @@ class Program:
         embedded = tuple(Identical(x) if _must_embed(x) else None for x in closed.consts)
         arrays = [x for x, held in zip(closed.consts, embedded, strict=True) if held is None]
         shared = (*[False] * (len(closed.jaxpr.invars) - len(shared)), *shared)
-        return cls(
-            arrays, _canonical(Code(closed.jaxpr, example, embedded, differentiable, shared))
-        )
+        code = Code(closed.jaxpr, example, embedded, differentiable, shared, name == "step")
+        return cls(arrays, _canonical(code))
 
     @property
     def jaxpr(self) -> Any:

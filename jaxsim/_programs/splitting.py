@@ -18,7 +18,6 @@ from .._execution.structure import bind, called, inner_equations, opened, size_o
 from .dataflow import is_nested
 from .draws import random_outputs
 
-
 _FEW = 32
 _NOT_FORMULAS = "while", "scan", "cond", "sort", "gather", "dynamic_", "scatter"
 

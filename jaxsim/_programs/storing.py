@@ -47,7 +47,8 @@ _SLOW = {"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "
 
 def _widens(equation: JaxprEqn) -> bool:
     """A loop with a 64-bit value in it has half as many elements in each vector."""
-    return equation.primitive.name == "convert_element_type" and too_wide(equation.outvars)
+    import os
+    return not os.environ.get("NW") and equation.primitive.name == "convert_element_type" and too_wide(equation.outvars)
 
 
 def _shared(jaxpr: Jaxpr) -> set[Any]:

@@ -3,7 +3,8 @@
 A program is Python source, so that a failure can show it. The same source runs on JAX's operations
 and on NumPy's. Every float in it is a whole number below 2**24, so the two must agree exactly.
 
-`python -m tests.programs.random_steps FIRST LAST` tries the cases with those numbers.
+`python -m tests.programs.random_steps FIRST LAST` tries the cases with those numbers. Add `alone`
+for those of that mapper.
 """
 
 import contextlib
@@ -21,11 +22,15 @@ from jax import lax
 
 import jaxsim as js
 from jaxsim._execution import plan
+from tests.compiler import running_alone
 
 STATE, STEPS, NAMES = js.seed(39), 4, "v, w, m, a, k"
 REPLICAS = 1, 2, 3, 8, 130
 MAPPERS = "kernel", "vmap", "pallas"
 WAYS = "fixed", "until", "snapshots", "replicate"
+
+SMALL = (2, 2), (3, 4), (3, 4), (4, 3), (1, 6), (5, 1), (4, 9)
+LARGE = (4, 9), (6, 7), (9, 8), (1, 40), (20, 1), (3, 18)
 
 
 class Writer:
@@ -35,9 +40,9 @@ class Writer:
     and nor does any variable that is computed from those alone.
     """
 
-    def __init__(self, rng):
-        self.rng, self.names = rng, itertools.count()
-        self.rows, self.columns = self.pick((2, 2), (3, 4), (3, 4), (4, 3), (1, 6), (5, 1), (4, 9))
+    def __init__(self, rng, is_large=False):
+        self.rng, self.names, self.is_large = rng, itertools.count(), is_large
+        self.rows, self.columns = self.pick(*LARGE if is_large else SMALL)
         self.size = self.rows * self.columns
         self.vectors, self.integers = ["v", "w", "p"], ["i", "j", "t", "t", "k"]
 
@@ -180,6 +185,20 @@ class Writer:
         self.vectors = [*self.vectors, name, name]
         return f"{name} = {source}"
 
+    def write_few(self):
+        """One or two elements change, perhaps only if a condition holds."""
+        name = self.pick("v", "w", "m")
+
+        def written(old):
+            place = self.index(self.size)
+            place = (
+                f"({self.index(self.rows)}, {self.index(self.columns)})" if name == "m" else place
+            )
+            return f"put({old}, {place}, '{self.pick('set', 'add', 'max')}', {self.scalar(0)})"
+
+        one, other = written(self.pick(name, written(name))), self.pick(name, written(name))
+        return f"{name} = {self.pick(one, f'xp.where({self.condition()}, {one}, {other})')}"
+
     def function(self, depth, counter=False):
         """A name, and the lines that define it as a function of the variables."""
         name, scope = f"f{next(self.names)}", (self.vectors, self.integers)
@@ -203,9 +222,11 @@ class Writer:
 
     def block(self, count, depth):
         simple = [self.write_vector] * 6 + [self.write_matrix] * 3 + [self.keep_old]
+        simple += [self.write_few, self.write_few, self.keep_old] * 7 * self.is_large
         simple += [lambda: f"a = {self.scalar()}", lambda: f"k = (3 * k + {self.index(7)}) % 101"]
         makers = [lambda make=make: [make()] for make in simple] + [self.shift] * 5
         makers += [lambda: self.branch(depth), lambda: self.loop(depth)] * (depth > 0)
+        makers += makers[-2:] * 4 * (self.is_large and depth > 0)
         return [line for _ in range(count) for line in self.one_of(*makers)]
 
     def source(self):
@@ -327,11 +348,11 @@ class Program(NamedTuple):
 
         def start(state, params):
             state, i, j = roll(state)
-            return state, (self._first(jnp, i), j % STEPS)
+            return state, (self._first(jnp, i), j % STEPS, 0)
 
         def step(state, x, t, params):
             state, i, j = roll(state)
-            return state, (one_step(x[0], i, j, t, *params), x[1] - 1)
+            return state, (one_step(x[0], i, j, t, *params), x[1] - 1, x[2] + 1)
 
         def whole(state, params):
             body = lambda at, t: (step(*at, t, params), None)  # noqa: E731
@@ -344,16 +365,23 @@ class Program(NamedTuple):
         if way == "until":  # observe then runs outside the loop, so it takes one more step
             options["until"] = lambda x, params: x[1] < 0
             options["observe"] = lambda x, params: one_step(x[0], x[0][4], x[0][4], 1, *params)
+        if way == "clock":
+            options |= {"clock": lambda x: x[2], "snapshots": range(STEPS)}
         options |= {"snapshots": range(STEPS + 1)} if way == "snapshots" else {}
         return js.simulate(STATE, start, step, replicas, **options)[1].values
 
 
-def check(number):
-    """Run the case of this number. Any 60 in a row have each count, mapper and way together."""
+def check(number, alone=False):
+    """Run the case of this number. Any 60 in a row have each count, mapper and way together.
+
+    Replicas that run `alone` have cases of their own, with larger arrays and with clocks.
+    """
     rng = np.random.default_rng(number)
     replicas, mapper, way = (x[number % len(x)] for x in (REPLICAS, MAPPERS, WAYS))
+    if alone:
+        replicas, mapper, way = REPLICAS[number % 4], "alone", (*WAYS, "clock")[number % 5]
     while True:
-        writer = Writer(rng)
+        writer = Writer(rng, alone)
         program = Program(writer.source(), (writer.rows, writer.columns), rng.random() < 0.5)
         with contextlib.suppress(TooLarge):
             expected = program.expected(replicas, way == "until")
@@ -363,10 +391,11 @@ def check(number):
     note = f"case {number}: {replicas} replicas, {mapper}, {way}, {program.shape}\n{program.source}"
     try:
         # Under jit the statistics are dead code, which halves the time to compile.
-        with plan.using(sizes), jax.enable_x64(number % 7 == 6):
+        with plan.using(sizes), jax.enable_x64(number % 7 == 6), running_alone(alone):
             found = jax.jit(run)()
         for own, paths in zip(found, expected, strict=True):
-            np.testing.assert_array_equal(own, paths if way == "snapshots" else paths[:, -1])
+            seen = {"snapshots": slice(None), "clock": slice(STEPS)}.get(way, -1)
+            np.testing.assert_array_equal(own, paths[:, seen])
     except Exception as error:
         error.add_note(note)
         raise
@@ -374,9 +403,9 @@ def check(number):
 
 if __name__ == "__main__":
     failed = []
-    for number in range(*map(int, sys.argv[1:])):
+    for number in range(*map(int, sys.argv[1:3])):
         try:
-            check(number)
+            check(number, "alone" in sys.argv)
         except Exception:
             failed.append(number)
             traceback.print_exc(limit=-3, chain=False)

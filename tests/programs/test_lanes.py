@@ -15,7 +15,7 @@ from jaxsim._execution.structure import equations
 from jaxsim._programs.lanes.evaluation import Lanes
 from jaxsim._programs.lanes.rolling import rolled_p
 from jaxsim._programs.lanes.shapes import Unsupported
-from jaxsim._programs.mapping import Kernel
+from jaxsim._programs.mapping import Alone, Kernel
 from jaxsim._programs.program import Program
 from tests.marks import thorough
 
@@ -221,6 +221,15 @@ def test_lanes_agree_with_vmap(group, width, monkeypatch):
     given, function = rows(230), lambda x: group(**x)
     with jax.enable_x64(width == "x64"), jax.numpy_dtype_promotion("standard"):
         assert_same(in_lanes(function, given), jax.jit(jax.vmap(function))(given))
+
+
+@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize("x64", [False, thorough(True)])
+def test_and_so_do_replicas_that_run_alone(group, x64):
+    given, function = rows(230), lambda x: group(**x)
+    with jax.enable_x64(x64), jax.numpy_dtype_promotion("standard"):
+        found = jax.jit(lambda given: Alone(1).map(function, given))(given)
+        assert_same(found, jax.jit(jax.vmap(function))(given))
 
 
 def test_every_rule_is_tried():

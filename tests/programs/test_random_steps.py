@@ -24,6 +24,11 @@ def test_a_random_step_gives_what_a_plain_loop_gives(number):
     random_steps.check(number)
 
 
+@pytest.mark.parametrize("number", [*range(5), *map(thorough, range(5, 25))])
+def test_and_so_it_does_if_each_replica_runs_alone(number):
+    random_steps.check(number, alone=True)
+
+
 def test_a_slightly_wrong_step_would_be_noticed(monkeypatch):
     right = random_steps.IN_JAX["put"]
     monkeypatch.setitem(random_steps.IN_JAX, "put", lambda x, at, _, new: right(x, at, "set", new))

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from ..._core import limbs
 from ..._execution import control, layout
@@ -44,6 +43,22 @@ def _extrapolated(first: list[Array], second: list[Array], steps: Array) -> list
         leap = limbs.multiply(stride, (steps.astype(np.uint32),), 2)
         own = list(limbs.add(tuple(first[:2]), leap))
     return own + _extrapolated(first[len(own) :], second[len(own) :], steps)
+
+
+def _stacked(draws: list[Array]) -> list[Array]:
+    """One table for each dtype. XLA's loops store a pointer to each array at every iteration."""
+    dtypes = dict.fromkeys(x.dtype for x in draws)
+    rows = [x.reshape(-1, x.shape[-1]) for x in draws]
+    return [jnp.concat([x for x in rows if x.dtype == dtype]) for dtype in dtypes]
+
+
+def _unstacked(columns: list[Array], draws: list[Array]) -> list[Array]:
+    """One iteration's `draws`, from its column of each table."""
+    left, found = {x.dtype: x for x in columns}, []
+    for x in draws:
+        own, left[x.dtype] = jnp.split(left[x.dtype], [x.size // x.shape[-1]])
+        found.append(own.reshape(x.shape[:-1]))
+    return found
 
 
 def _block_for(length: int | None) -> int:
@@ -100,20 +115,20 @@ def _in_blocks(
         # The block ends early if a counter does not move as was guessed.
         wrong = sum((x != y[1:]).astype(np.int32) for x, y in zip(found, guesses, strict=False))
         ends = jnp.where(wrong > 0, numbers[1:], block).astype(np.uint32)
-        count, made = control.least(ends).astype(np.int32), found[len(moving) :]
-        made = layout.materialize(lambda: made)
+        count, made = control.least(ends), found[len(moving) :]
+        tables = layout.materialize(lambda: _stacked(made))
 
         def at(arrays: list[Array], number: Array) -> list[Array]:
             return [lax.dynamic_index_in_dim(x, number, -1, False, **AS_GIVEN) for x in arrays]
 
         def one_step(inner: tuple[Array, list[Any]]) -> tuple[Array, list[Any]]:
-            given = at(made, inner[0]) + memory.unpacked(inner[1], first)
+            given = _unstacked(at(tables, inner[0]), made) + memory.unpacked(inner[1], first)
             return inner[0] + 1, memory.packed(own.run(step, given))
 
         taken, rest = lax.while_loop(
             lambda inner: (inner[0] < count) & is_going(at(guesses, inner[0]), inner[1]),
             one_step,
-            (np.int32(0), loop[1]),
+            (jnp.uint32(0), loop[1]),
         )
         after = own.run(advance, at(guesses, taken - 1))
         return memory.packed(control.where_rows(taken > 0, after, loop[0])), rest
@@ -125,7 +140,7 @@ def _in_blocks(
     return joined(with_counters(last[0]), memory.unpacked(last[1], first))
 
 
-def drawing_ahead(own: Any, equation: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
+def drawing_ahead(own: Any, equation: Any, inputs: list[Any]) -> list[Any] | None:
     """The results of a loop in the pass `own`, or None if its draws cannot be made ahead."""
     params = equation.params
     if equation.primitive.name == "while":

@@ -80,15 +80,20 @@ def switch(
             old = dataclasses.replace(old, base=replaced.get(id(old.base), old.base))
             return memory.packed([old.then(*x)])[0]
 
-        return [one(*x) for x in enumerate(branches[number].results(replaced))]
+        found = branches[number].results(replaced)
+        if any(olds[number] and not are_patched[i] for i, olds in enumerate(under)):
+            # The writes that are made here must wait for the branch's reads, which lead to these.
+            found = jax.tree.map(lambda x: x if is_large(x) else memory.read(x), found)
+        return [one(*x) for x in enumerate(found)]
 
-    sources = {
+    # No two results can take over the same array.
+    takers = {
         id(x): (place, x)
         for branch in branches
         for place, x in enumerate(branch.sources)
         if x is not None and not are_patched[place]
     }
-    sources = dict(sources.values())  # no two results can take over the same array
+    sources = dict(takers.values())
     if not sources:
         found = lax.switch(index, [functools.partial(unified, i, {}) for i in range(len(runs))])
     else:

@@ -61,7 +61,7 @@ def _select(self: "InPlace", equation: Any, inputs: list[Any]) -> list[Any] | No
     return [merged(patched, index.reshape(()))] if len({id(x.base) for x in patched}) == 1 else None
 
 
-def _places_read(equation: JaxprEqn, indices: list[Any]) -> Array:
+def _places_read(equation: Any, indices: list[Any]) -> Array:
     """The flat places that a slice or a gather reads, with -1 for those that it fills."""
     array, params = equation.invars[0].aval, equation.params
     params = params | {"fill_value": -1} if "fill_value" in params else params
@@ -81,15 +81,18 @@ def _read(self: "InPlace", equation: Any, inputs: list[Any]) -> list[Any] | None
         places = _places_read(equation, indices)
         found = sorting.selected(self.unsorted[id(array.base)][1], places)
         fill = equation.params.get("fill_value")
-        return [found if fill is None else jnp.where(places < 0, np.array(fill, found.dtype), found)]
+        return [
+            found if fill is None else jnp.where(places < 0, np.array(fill, found.dtype), found)
+        ]
     if size > _FEW_READ and 2 * size * max(array.runs, 1) > whole:
         given = [memory.whole(inputs[0]), *indices]
         return self.before_kernel(equation, given, False) or bind(equation, given)
     given = [memory.whole(dataclasses.replace(array, writes=())), *indices]
     (found,) = self.before_kernel(equation, given, True) or bind(equation, given)
     found = found if self.is_invariant(array.base) else memory.read(found)
-    places = _places_read(equation, indices) if array.writes else None
-    return [functools.reduce(lambda old, write: write.seen_at(places, old), array.writes, found)]
+    for write in array.writes:
+        found = write.seen_at(_places_read(equation, indices), found)
+    return [found]
 
 
 def _write(self: "InPlace", equation: Any, inputs: list[Any]) -> list[Any] | None:
@@ -146,8 +149,8 @@ def _scan(self: "InPlace", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         stacked = list(map(memory.whole, new[len(old) :]))
         return memory.packed(new[: len(old)]), stacked
 
-    if found := self.before_kernel(equation, inputs, False):
-        return found
+    if fixed := self.before_kernel(equation, inputs, False):
+        return fixed
     if (found := drawing_ahead(self, equation, constants + carry + rows)) is None:
         last, stacked = lax.scan(body, memory.before_loop(carry), rows, **scan_options(equation))
         found = memory.unpacked(last, carry) + stacked

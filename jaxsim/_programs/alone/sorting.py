@@ -49,7 +49,7 @@ def selected(x: Array, ranks: Array) -> Array:
             below = reduced("sum", (keys < known | bit).astype(np.int32), [0])
             return jnp.where(below <= rank, known | bit, known), None
 
-        return lax.scan(decided, keys.dtype.type(0), bits)[0]
+        return lax.scan(decided, jnp.zeros((), keys.dtype), jnp.asarray(bits))[0]
 
     return _from_ordered(lax.map(of_rank, ranks.ravel()), x.dtype).reshape(ranks.shape)
 
@@ -72,10 +72,10 @@ def _order(keys: list[Array]) -> Array:
             step = goes_right.astype(np.int32)
             return (left + 1 - step, right + step), jnp.where(goes_right, right, left)
 
-        sources = lax.scan(next_one, (np.int32(0),) * 2, jnp.arange(count, dtype=np.int32))[1]
+        sources = lax.scan(next_one, (jnp.int32(0),) * 2, jnp.arange(count, dtype=np.int32))[1]
         return control.gather(old, sources), None
 
-    runs = 1 << np.arange((count - 1).bit_length(), dtype=np.int32)
+    runs = 1 << jnp.arange((count - 1).bit_length(), dtype=np.int32)
     return lax.scan(merged, [jnp.arange(count, dtype=np.int32), *keys], runs)[0][0]
 
 

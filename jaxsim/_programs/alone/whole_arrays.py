@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from ..._execution import layout
 from ..._execution.structure import bind, size_of
-from ..lanes import reductions
+from ..lanes import indexing, reductions
 
-_SHORT, _VECTOR = 32, 16
+_SHORT, _VECTOR, _POWERS = 32, 16, 16
 
 
 def _identity(name: str, dtype: np.dtype) -> np.ndarray:
@@ -60,18 +61,37 @@ def _running(name: str, equation: JaxprEqn, x: Array) -> list[Array]:
     rows = jnp.moveaxis(x, axis, 0)
     first = jnp.full(rows.shape[1:], _identity(name, x.dtype))
     add = lambda total, row: (combine(total, row),) * 2  # noqa: E731
-    return [jnp.moveaxis(lax.scan(add, first, rows, reverse=equation.params["reverse"])[1], 0, axis)]
+    return [
+        jnp.moveaxis(lax.scan(add, first, rows, reverse=equation.params["reverse"])[1], 0, axis)
+    ]
 
 
-def _dot(equation: JaxprEqn, left: Array, right: Array) -> list[Array]:
+def _dot(equation: Any, left: Array, right: Array) -> list[Array]:
     terms = reductions.terms_of(equation, left[..., None], right[..., None])[..., 0]
     found = reduced("sum", jnp.moveaxis(terms, 0, -1), [terms.ndim - 1])
     return [found.astype(equation.outvars[0].aval.dtype)]
 
 
-def applies(equation: JaxprEqn) -> bool:
+def _power(equation: Any, base: Array, exponents: Array) -> list[Array]:
+    """XLA calls a library for each element. Small whole powers of one number come from a table."""
+
+    def from_table() -> Array:
+        table = layout.materialize(
+            lambda: lax.pow(base, jnp.arange(_POWERS, dtype=exponents.dtype))
+        )
+        return indexing.selected(table, exponents)
+
+    exponents = layout.materialize(lambda: exponents)
+    are_small = reduced("and", (exponents >= 0) & (exponents < _POWERS), range(exponents.ndim))
+    return [lax.cond(are_small, from_table, lambda: lax.pow(base, exponents))]
+
+
+def applies(equation: Any) -> bool:
     """Short arrays are left to the rules for lanes."""
     sizes = list(map(size_of, equation.invars))
+    if equation.primitive.name == "pow":
+        base, exponents = (x.aval for x in equation.invars)
+        return not base.ndim and exponents.dtype.kind == "i" and exponents.size > 4 * _POWERS
     return equation.primitive.name == "reduce" or (all(sizes) and max(sizes) > _SHORT)
 
 
@@ -80,5 +100,6 @@ RULES: dict[str, Callable[..., list[Any]]] = {
     **{f"cum{x}": functools.partial(_running, x) for x in ("sum", "prod", "max", "min")},
     **{f"arg{x}": functools.partial(_best, x) for x in ("max", "min")},
     "dot_general": _dot,
+    "pow": _power,
     "reduce": lambda equation, *inputs: bind(equation, list(inputs)),
 }

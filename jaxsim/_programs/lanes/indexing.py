@@ -3,7 +3,6 @@
 A small array is read and written by selects, which vectorise. A large one is read by a gather.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -37,7 +36,7 @@ def clamped(starts: Starts, shape: Sequence[int], sizes: Sequence[int]) -> tuple
     return found, inside
 
 
-def _selected(rows: Array, index: Array) -> Array:
+def selected(rows: Array, index: Array) -> Array:
     """`rows[index]` in each lane, by a tree of selects on the bits of the index."""
     choices = [lax.index_in_dim(rows, i, keepdims=False) for i in range(len(rows))]
     shape = np.broadcast_shapes(index.shape, choices[0].shape)
@@ -66,7 +65,7 @@ def _windows(x: Array, starts: Starts, sizes: Sequence[int], batch: tuple[int, .
             return found.reshape(*batch, *rows.shape[1:])
         if row.shape[-1] == 1:
             return rows.at[row[..., 0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return _selected(rows, lax.expand_dims(row, window_axes))
+        return selected(rows, lax.expand_dims(row, window_axes))
     if x.size >= 2**31:
         raise Unsupported
     shape, flat = (*batch, *sizes, max(x.shape[-1], row.shape[-1])), jnp.int32(0)
@@ -166,9 +165,10 @@ def scattered(equation: Any, indices: Array, new: Array) -> tuple[Starts, Array,
 def _scatter(equation: JaxprEqn, x: Array, indices: Array, new: Array) -> Array:
     if math.prod(batch := indices.shape[:-2]) > _FEW:
         raise Unsupported
-    starts, windows, *how = scattered(equation, indices, new)
+    starts, windows, combine, drops = scattered(equation, indices, new)
     for place in np.ndindex(batch):
-        x = _updated(x, windows[place], {axis: at[place] for axis, at in starts.items()}, *how)
+        own = {axis: at[place] for axis, at in starts.items()}
+        x = _updated(x, windows[place], own, combine, drops)
     return x
 
 

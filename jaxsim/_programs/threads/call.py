@@ -8,14 +8,21 @@ from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._core.reporting import check_as
 from ..._execution.pallas import Interpreter, Target
-from ..kernel import Call, are_plain, call_later, may_be_one_kernel, operand_count, result_types
+from ..kernel import (
+    Call,
+    are_plain,
+    call_later,
+    for_each_member,
+    may_be_one_kernel,
+    operand_count,
+    result_types,
+)
 from ..lanes.shapes import Unsupported
 from ..mapping import Mapper
 from .mapper import Threads
@@ -50,13 +57,8 @@ def _lower_for_cuda(context: Any, *operands: Any, call: Call) -> Any:
 
 def _batched(operands: Any, axes: Any, call: Call) -> tuple[Any, Any]:
     """Each member of a vmap gets a kernel of its own."""
-    pairs = enumerate(zip(operands, axes, strict=True))
-    mapped = {i: jnp.moveaxis(x, axis, 0) for i, (x, axis) in pairs if axis is not None}
-
-    def member(own: dict[int, Array]) -> list[Array]:
-        return pallas_p.bind(*(dict(enumerate(operands)) | own).values(), call=call)
-
-    return lax.map(member, mapped), [0] * len(call.types)
+    own = functools.partial(pallas_p.bind, call=call)
+    return for_each_member(own, operands, axes), [0] * len(call.types)
 
 
 def _refusing(what: str) -> Callable[..., NoReturn]:

@@ -54,6 +54,11 @@ def coarseness(before: Any, after: Any) -> Array:
     return jnp.where(move > 0, jnp.where(is_coarse, np.int32(3), np.int32(-1)), np.int32(0))
 
 
+def bounded(score: Array | None) -> Array | None:
+    """A sum of `coarseness` that further steps cannot make wrap."""
+    return None if score is None else jnp.clip(score, -(2**30), 2**30)
+
+
 def _count_below(times: Any, later: Any) -> Array:
     """`searchsorted`, for times that may be a `DoubleWord`."""
     count = jnp.zeros(later.shape, jnp.int32)

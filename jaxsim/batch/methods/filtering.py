@@ -16,8 +16,8 @@ from ..._core.tracing import tracing
 from ..._execution import control, explaining
 from ..._execution.executables import compiled_per_program
 from ..._execution.threads import noted, pool, thread_count
-from ..._programs.cost import cost_of
 from ..._programs.failures import BITS
+from ..._programs.kernel import cost_as_mapped
 from ..._programs.program import Program
 from ...choosing._choice import permutation
 from ...choosing._resample import resample
@@ -270,7 +270,7 @@ def run_filter(own: Filter, rows: Row) -> tuple[State, Ending]:
     if tracing() or not is_on_one_cpu(own, Options()):
         return _all_rows(own, rows, None)
     course, count = own.course, len(rows.segment)
-    work = cost_of(course.model.programs.step).operations * course.mean_segment
+    work = cost_as_mapped(course.model.programs.step).operations * course.mean_segment
     # A program need only know whether there is just one step to each row.
     spacing = Spacing.of(1, None) if course.spacing == Spacing(1, count, False, True) else None
     general = dataclasses.replace(

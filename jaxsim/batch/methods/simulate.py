@@ -21,6 +21,7 @@ from ..._programs.cost import Cost, cost_of, drawing_cost
 from ..._programs.dataflow import inputs_reaching
 from ..._programs.differentiability import is_held_on_purpose
 from ..._programs.draws import takes_any_draws
+from ..._programs.kernel import cost_as_mapped
 from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers
 from ...generators._state import State
@@ -232,7 +233,7 @@ def _runner_and_pace(
     model: Model, source: Replicas, steps: int, times: Any, study: Study
 ) -> tuple[ModelRunner, Pace]:
     _, step_program, until, observe, clock = model.programs
-    step = cost_of(step_program, until, clock, inputs=study.swept_elements)
+    step = cost_as_mapped(step_program, until, clock, inputs=study.swept_elements)
     result = max(leaf.size for leaf in jax.tree.leaves(observe.example))
     width = max(
         cost_of(*model.programs).width, step.width, result * (1 if times is None else len(times))

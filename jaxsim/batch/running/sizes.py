@@ -11,7 +11,7 @@ import jax
 from ..._execution import plan
 from ..._execution.structure import calls_outside_code
 from ..._programs.backends import XLA
-from ..._programs.kernel import are_plain, obstacle_to_lanes, programs_in
+from ..._programs.kernel import Choice, are_plain, choose, programs_in
 from ..._programs.lanes.shapes import MOST_ELEMENTS
 from ..arguments.options import Options
 from ..arguments.snapshots import size_class
@@ -40,7 +40,7 @@ class Sizes(NamedTuple):
     # The places in a chunk, and the fewest that are worth a thread.
     places: int
     least_piece: int
-    in_lanes: bool
+    in_kernel: bool
 
 
 def _tangents(job: Job) -> int:
@@ -56,12 +56,10 @@ def sizes_for(job: Job, count: int, pace: Pace, cases: int, pauses: bool = False
     (elements, snapshots), copies = job.runner.results, 1 + _tangents(job)
     places, (largest, operations) = all_places(job, count), pace.replica
     longest = max(pace.longest, operations)
-    in_lanes = copies == 1 and largest * LANES <= MOST_ELEMENTS
-    in_lanes = in_lanes and obstacle_to_lanes(programs_in(job.runner), LANES) is None
+    choice = choose(programs_in(job.runner), LANES) if copies == 1 else Choice(())
+    in_lanes = bool(choice.mappers) and not choice.is_alone and largest * LANES <= MOST_ELEMENTS
     width = LANES if in_lanes else power_of_two(min(_WIDEST, _TILE_ELEMENTS // largest))
-    import os
-    if os.environ.get("ALONE"):
-        width = 1
+    width = 1 if choice.is_alone else width
     if places <= _FEW and width * longest > _WASTED:
         width = min(width, 1 if places <= 4 else 16)
     # The loop of a population is the one that can make a few replicas' draws ahead.
@@ -79,7 +77,7 @@ def sizes_for(job: Job, count: int, pace: Pace, cases: int, pauses: bool = False
     if not pauses:  # a chunk must end soon enough for Ctrl-C and a progress bar
         chunk = min(chunk, max(plan.current().round_operations // operations, least))
     piece = max(width * (1 + (pauses and width >= LANES)), _MILLISECOND // longest)
-    return Sizes(Buffers(capacity, width, room), pauses, chunk, piece, in_lanes)
+    return Sizes(Buffers(capacity, width, room), pauses, chunk, piece, in_lanes or choice.is_alone)
 
 
 def has_effects(tree: Any) -> bool:
@@ -122,10 +120,10 @@ def gain_from_tailoring(job: Job, count: int, pace: Pace, sizes: Sizes) -> str |
     losses = {
         "measure its many results": results * _PER_ELEMENT + places // sizes.places * _PER_CHUNK
     }
-    if sweep and sweep.streams is None and not pace.first_slice and count >= LANES:
+    can_share = not pace.first_slice and count >= LANES and sizes.buffers.width > 1
+    if sweep and sweep.streams is None and can_share:
         losses["share each draw among the rows"] = (places - count) * pace.drawing
-    import os
-    if not sizes.in_lanes and not os.environ.get("ALONE"):
+    if not sizes.in_kernel:
         width = sizes.buffers.width
         idle = -places % width + places * (width * largest < _TILE_ELEMENTS // 16) // 2
         losses["map over just as many replicas as there are"] = idle * operations

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._execution import control
@@ -20,7 +19,8 @@ from ..arguments.sweep import Case
 from ..model.model import Model, Replica
 from . import recorder
 from .ahead import Stepper
-from .course import BAD_CLOCK, ENDED, RUNNING, Course, Position
+from .alone import steps_alone
+from .course import BAD_CLOCK, ENDED, Course, Position
 
 T = TypeVar("T")
 # A replica and how far it has come.
@@ -56,21 +56,6 @@ class _Carry(NamedTuple):
     # Whether that step kept the clock sound. Later on, two copies of one reading could differ,
     # since XLA may round each in its own way.
     forwards: Array | None = None
-
-
-class _Tried(NamedTuple):
-    # The steps that were kept, and the replica after them.
-    loop: tuple[Array, Replica]
-    # The state before the last step that was tried, and the clock after it.
-    state: Any
-    after: Any
-    coarseness: Array | None
-    forwards: Array
-
-
-def changes_arrays_in_loops(step):
-    from ..._programs.cost import _has_loop
-    return _has_loop(step)
 
 
 def _borrowed(busy: Array, tree: T) -> T:
@@ -160,59 +145,6 @@ def _take_steps(
     return last._replace(replica=last.replica._replace(state=state, case=replica.case)), before
 
 
-def _steps_alone(course: Course, slot: Slot, count: Array) -> tuple[Slot, Any]:
-    """For a busy slot that need not wait for others. Also gives any clock after the next step.
-
-    To keep the x before a step would take a copy of it. So a step that passes a snapshot is only
-    tried. The next burst takes it again, unless the snapshot was the last.
-    """
-    (replica, position), model, case = slot, course.model, slot[0].case
-    first = control.gather(course.segments.end, position.segment) - position.left
-
-    def step(taken: Array, old: Replica) -> Replica:
-        return Stepper(model, case).step(old, model.inputs_at(first + taken), [])
-
-    def goes_on(loop: tuple[Array, Replica]) -> Array:
-        return (loop[0] < count) & ~model.until(loop[1].x, case)
-
-    start, later = (np.int32(0), replica._replace(case={})), None
-    if model.programs.clock is None:
-        taken, last = lax.while_loop(goes_on, lambda x: (x[0] + 1, step(*x)), start)
-    else:
-        limit = control.gather(course.snapshots, position.due)
-
-        def tried(loop: _Tried) -> _Tried:
-            (taken, old), _, _, score, _ = loop
-            new = step(taken, old)
-            before, after = (model.clock(x, case) for x in (old.x, new.x))
-            forwards = before <= after
-            is_kept = ~(forwards & (after > limit))
-            if score is not None:
-                counts = is_kept | (after > course.snapshots[-1])
-                score += jnp.where(counts, clock.coarseness(before, after), 0)
-            if changes_arrays_in_loops(model.programs.step):
-                new = lax.cond(is_kept, functools.partial(step, taken), lambda x: x, old)
-            else:
-                kept = where_rows(is_kept, new._replace(state=None), old._replace(state=None))
-                new = kept._replace(state=new.state)
-            return _Tried((taken + is_kept.astype(np.int32), new), old.state, after, score, forwards)
-
-        now = model.clock(replica.x, case)
-        (taken, last), state, later, score, forwards = lax.while_loop(
-            lambda x: goes_on(x.loop) & x.forwards & (x.after <= limit),
-            tried,
-            _Tried(start, replica.state, now, position.coarseness, jnp.asarray(True)),
-        )
-        last = last._replace(state=where_rows(forwards & (later > limit), state, last.state))
-        status = jnp.where(later > course.snapshots[-1], ENDED, position.status)
-        score = None if score is None else jnp.clip(score, -(2**30), 2**30)
-        position = position._replace(status=jnp.where(forwards, status, BAD_CLOCK), coarseness=score)
-    has_ended = (position.status == RUNNING) & model.until(last.x, case)
-    status = jnp.where(has_ended, ENDED, position.status)
-    position = position._replace(status=status, left=position.left - taken)
-    return (last._replace(case=case), position), later
-
-
 def _settled(course: Course, last: _Carry, position: Position) -> Slot:
     """A step that passes the last snapshot is discarded. So is a bad one, but not its failures."""
     model, replica = course.model, last.replica
@@ -225,7 +157,7 @@ def _settled(course: Course, last: _Carry, position: Position) -> Slot:
             x=where_rows(is_bad | is_past, x, replica.x),
             failures=where_rows(is_past, failures, replica.failures),
         )
-    coarseness = None if last.coarseness is None else jnp.clip(last.coarseness, -(2**30), 2**30)
+    coarseness = clock.bounded(last.coarseness)
     return replica, position._replace(status=status, left=last.left, coarseness=coarseness)
 
 
@@ -259,7 +191,7 @@ def run_burst(
     """
     (_, old), busy = own
     if burst.is_alone:
-        slot, later = _steps_alone(course, own[0], count)
+        slot, later = steps_alone(course, *own[0], count)
         before = None if later is None else slot[0].x
     else:
         last, before = _take_steps(course, burst, *own, count, time)
@@ -276,6 +208,4 @@ def run_burst(
     segment = new.segment + arrived.astype(jnp.int32)
     left = jnp.where(arrived, control.gather(course.segments.length, segment), new.left)
     position = where_rows(busy, new._replace(segment=segment, left=left), old)
-    return AfterBurst(
-        (replica, position), snapshot, steps, busy & stopped
-    )
+    return AfterBurst((replica, position), snapshot, steps, busy & stopped)

@@ -11,9 +11,10 @@ from jax import Array
 from ..._execution import control
 from ..._programs.cost import is_short
 from ..._programs.failures import either
-from ..._programs.kernel import note_no_kernel, with_best_mapper
+from ..._programs.kernel import note_no_kernel
 from ..._programs.mapping import Mapper, Vmap
 from ..._programs.overlaps import read_first_p
+from ..._programs.rowwise import map_rows
 from ...generators._state import State
 from ..arguments.sweep import Case
 from ..model.model import Replica, Seen
@@ -162,17 +163,14 @@ def run_into_buffers(
     return written(out._replace(values=None), own, tile)._replace(values=values)
 
 
-def _segment(mapper: Mapper, given: tuple[Course, Array, Replica]) -> Replica:
-    return mapper.map(functools.partial(_through, *given[:2]), given[2])
-
-
 def run_segment(course: Course, number: Array, replicas: Replica) -> Replica:
     """Take all the `replicas` from the start of the segment of this `number` to its end.
 
     They must be unable to stop. So they keep in step, and need none of the loop's slots.
     """
-    given = course, number, replicas
     if course.mean_segment <= 1 and is_short(course.model.programs.step):
         note_no_kernel("its one step to each row is so short that a kernel would gain nothing")
-        return _segment(Vmap(), given)
-    return with_best_mapper(_segment, given, replicas, len(replicas.state.valid))
+        return Vmap().map(functools.partial(_through, course, number), replicas)
+    return map_rows(
+        lambda shared, one: _through(shared[0], shared[1], one), (course, number), replicas
+    )
