@@ -109,13 +109,18 @@ def can_blend(dtype: jnp.dtype) -> bool:
     return dtype.itemsize == 4 or (dtype.itemsize == 8 and checks.x64())
 
 
+def stored_mask(mask: Array) -> Array:
+    """-1 where it holds and else 0, in memory. XLA would compute it again for each select."""
+    return materialize(lambda: -mask.astype(jnp.int32))
+
+
 def blending(mask: Array) -> Callable[[Array, Array], Array]:
     """A function that selects between two arrays in memory, by a `mask` along their last axis.
 
     LLVM makes a select in place a masked store, which some processors with AVX2 take dozens of
     cycles for. It cannot tell that bitwise operations with a stored mask are a select.
     """
-    words = functools.cache(lambda: materialize(lambda: -mask.astype(jnp.int32)))
+    words = functools.cache(lambda: stored_mask(mask))
 
     def blend(new: Array, old: Array) -> Array:
         signed = jnp.dtype(f"int{8 * new.dtype.itemsize}")

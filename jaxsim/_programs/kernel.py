@@ -7,7 +7,6 @@ lanes.
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -178,8 +177,6 @@ def choose(programs: Sequence[Program], replicas: int) -> Choice:
         return Choice((), obstacle)
     repeated = [x for x in programs if x.code.is_step] or programs
     (alone, together), largest = work_of(*repeated), cost_of(*repeated).width
-    if os.environ.get("ALONE"):
-        return Choice((Alone,) if os.environ["ALONE"] == "1" else (Kernel,))
     # Arrays that are too large for the lanes leave the cache under vmap.
     together *= _UNDER_VMAP if largest * min(replicas, _LANES) > MOST_ELEMENTS else 1
     if work_of(*programs).alone == math.inf:

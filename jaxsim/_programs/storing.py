@@ -22,7 +22,6 @@ from .._execution.structure import (
     once_per_jaxpr,
     opened,
     size_of,
-    too_wide,
     variables,
     with_inner_edited,
 )
@@ -45,12 +44,6 @@ _UNFUSED = {"concatenate", "dynamic_slice", "dynamic_update_slice", "gather", "s
 _SLOW = {"div", "exp", "expm1", "log", "log1p", "pow", "rem", "rsqrt", "sqrt", "tanh"}
 
 
-def _widens(equation: JaxprEqn) -> bool:
-    """A loop with a 64-bit value in it has half as many elements in each vector."""
-    import os
-    return not os.environ.get("NW") and equation.primitive.name == "convert_element_type" and too_wide(equation.outvars)
-
-
 def _shared(jaxpr: Jaxpr) -> set[Any]:
     """The values that several loops would compute, if all the later ones of them were stored."""
     loops: dict[Any, set[Any]] = collections.defaultdict(set)
@@ -67,10 +60,8 @@ def _shared(jaxpr: Jaxpr) -> set[Any]:
         for x in variables(equation.invars) if readers else ():
             if name in _IN_MEMORY:
                 loops[x].add(x)
-            elif (
-                name in _UNFUSED
-                or _widens(equation)
-                or (x.aval.ndim > 0 and size_of(x) < size_of(equation.outvars[0]))
+            elif name in _UNFUSED or (
+                x.aval.ndim > 0 and size_of(x) < size_of(equation.outvars[0])
             ):
                 loops[x] |= {x, None}
             else:

@@ -83,7 +83,10 @@ class Write:
 
         def unrolled(x: Array, few: Write) -> Array:
             for i in range(len(few.runs)):
-                x = body(x, jax.tree.map(functools.partial(lax.index_in_dim, index=i, keepdims=False), few))
+                x = body(
+                    x,
+                    jax.tree.map(functools.partial(lax.index_in_dim, index=i, keepdims=False), few),
+                )
             return x
 
         if len(self.runs) <= _UNROLLED:

@@ -363,6 +363,7 @@ class Lanes(Evaluator):
         Values that are among a branch's `inputs` are probably in memory.
         """
         in_memory, blend = set(map(id, inputs)), layout.blending(mask)
+        mask = layout.stored_mask(mask) < 0 if self.width > 1 else mask
 
         def select(a: Any, b: Any, variable: Any) -> Any:
             are_in_memory = {id(a), id(b)} <= in_memory
