@@ -32,6 +32,7 @@ def main():
 
     jax.config.update("jax_num_cpu_devices", cores)
     jax.config.update("jax_enable_x64", flags.x64)
+    import agents
     import catalogue
     import chart
     import choosing
@@ -53,6 +54,7 @@ def main():
     models = stepped.rows, studies.rows, reactions.rows, jobs.rows
     groups = (
         *models,
+        agents.rows,
         filters.rows,
         inside.rows,
         simulations.rows,

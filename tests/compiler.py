@@ -8,7 +8,7 @@ import jax
 from jax._src import compiler
 
 from jaxsim._execution import disk_cache, executables
-from jaxsim._programs import kernel
+from jaxsim._programs import choice, kernel
 from jaxsim._programs.mapping import Alone
 from jaxsim.batch.running import sizes
 
@@ -51,8 +51,8 @@ def running_alone(is_wanted=True):
     """
     with contextlib.ExitStack() as stack:
         if is_wanted:
-            for module in kernel, sizes:
-                alone = mock.Mock(return_value=kernel.Choice((Alone,)))
+            for module in choice, sizes:
+                alone = mock.Mock(return_value=choice.Choice((Alone,)))
                 stack.enter_context(mock.patch.object(module, "choose", alone))
             stack.enter_context(mock.patch.object(kernel, "note_no_kernel", _no_kernel))
         yield

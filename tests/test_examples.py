@@ -106,6 +106,7 @@ def test_particle_filter(run):
         ["sweep of", "on a clock", "three quantiles", "by a stencil"],
         ["insurance", "written out", "rare event", "of 8 replicas", "a slope", "Heston", "Reed-"],
         ["oscillator, an event of 8", "16 age groups", "filter of 4,096"],
+        ["agents, voter of 100", "agents, wealth", "agents, colonies of 100"],
     ],
 )
 @pytest.mark.usually("rows0")

@@ -86,33 +86,41 @@ def inputs_of_words(jaxpr: Any) -> Labels:
     return NO_LABELS.union(*found) - COMPUTED
 
 
-def counters_in_carry(body: Any, constants: Sized, carry: Sized) -> list[int]:
-    """The places in a loop's carry that its words come from, if those only count or stay the same.
+def _counting(equation: Any, given: list[Labels]) -> list[Labels] | None:
+    if called(equation) is not None:
+        return None
+    labels = NO_LABELS.union(*given)
+    is_count = _MOVING not in labels or equation.primitive.name in _COUNTING
+    return [labels if is_count else labels | {_MIXED}] * len(equation.outvars)
 
-    The `body` takes the `constants` and then the `carry`. If an inner loop draws, there are none.
+
+def counters_in_carry(body: Any, constants: Sized, carry: Sized) -> list[int]:
+    """The places in a loop's carry that its words come from, and those of its other counters.
+
+    The `body` takes the `constants` and then the `carry`. There are none if the words follow from
+    more than counters and constants, or if an inner loop draws.
     """
     inner_loops = (x for x in equations(body) if x.primitive.name in ("scan", "while"))
-    if not (wanted := set(inputs_of_words(body))) or any(map(_draws, inner_loops)):
+    if not (for_words := inputs_of_words(body)) or any(map(_draws, inner_loops)):
         return []
-    behind, found, first = inputs_behind(body), set[int](), len(constants)
-    while wanted := {x - first for x in wanted if x >= first} - found:
-        if any(x >= len(carry) or body.outvars[x].aval.ndim for x in wanted):
+    first, places = len(constants), range(len(carry))
+    own = body.invars[first:]
+    stays = [body.outvars[i] is own[i] for i in places]
+    inputs = [NO_LABELS] * first + [frozenset([] if x else [_MOVING]) for x in stays]
+    labels = labels_of_outputs(body, inputs + [NO_LABELS] * (len(own) - len(carry)), _counting)
+    behind = [{x - first for x in numbers if x >= first} for numbers in inputs_behind(body)]
+
+    def counts(i: int) -> bool:
+        is_whole = stays[i] or (own[i].aval.dtype.kind in "iu" and _MIXED not in labels[i])
+        return is_whole and not own[i].aval.ndim
+
+    found, wanted = set[int](), {x - first for x in for_words if x >= first}
+    while wanted := wanted - found:
+        if not all(i in places and counts(i) for i in wanted):
             return []
-        found |= wanted
-        wanted = set().union(*(behind[x] for x in wanted))
-
-    def rule(equation: Any, given: list[Labels]) -> list[Labels] | None:
-        if called(equation) is not None:
-            return None
-        labels = NO_LABELS.union(*given)
-        is_count = _MOVING not in labels or equation.primitive.name in _COUNTING
-        return [labels if is_count else labels | {_MIXED}] * len(equation.outvars)
-
-    moving = {first + x for x in found if body.outvars[x] is not body.invars[first + x]}
-    inputs = [frozenset([_MOVING] * (i in moving)) for i in range(len(body.invars))]
-    outputs = labels_of_outputs(body, inputs, rule)
-    are_whole = all(body.invars[i].aval.dtype.kind in "iu" for i in moving)
-    return sorted(found) if are_whole and all(_MIXED not in outputs[x] for x in found) else []
+        found, wanted = found | wanted, set().union(*(behind[i] for i in wanted))
+    signed = (i for i in places if own[i].aval.dtype.kind == "i" and not stays[i])
+    return sorted(found | {i for i in signed if counts(i) and behind[i] == {i}}) if found else []
 
 
 def _draws(equation: Any) -> bool:

@@ -18,6 +18,7 @@ from .._core import checks
 from .._core.reporting import check_as
 from .._execution import plan
 from . import kernel
+from .choice import choose_for, programs_in
 from .cost import cost_of
 from .mapping import Kernel, Mapper, Vmap, length
 
@@ -79,15 +80,15 @@ batching.primitive_batchers[rowwise_p] = _batched
 def map_rows(function: Callable[[Any, Any], T], shared: Any, rows: Any) -> T:
     """`jax.vmap(function, (None, 0))(shared, rows)`. The user's programs are in `shared`."""
     one, count = functools.partial(function, shared), length(rows)
-    mappers, obstacle = kernel.choose_for((shared, rows), count)
+    mappers, obstacle = choose_for((shared, rows), count)
     if not (mappers and check_as(rowwise_p, _under_vmap, _as_call(kernel.operand_count))):
-        kernel.note_no_kernel(obstacle or "this device has no such kernels")
+        kernel.note_no_kernel(obstacle or kernel.NO_HOOK)
         return Vmap().map(one, rows)
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
     closed, example = jax.make_jaxpr(function, return_shape=True)(shared, row)
     assert not closed.consts, "the function must close over no array"
     jaxpr, common = closed.jaxpr, jax.tree.leaves(shared)
-    elements = cost_of(*kernel.programs_in(shared)).width
+    elements = cost_of(*programs_in(shared)).width
     settings = Settings(len(common), count, elements, mappers, checks.x64(), plan.current())
     found = rowwise_p.bind(*common, *jax.tree.leaves(rows), jaxpr=jaxpr, settings=settings)
     return jax.tree.unflatten(jax.tree.structure(example), found)

@@ -130,12 +130,12 @@ MANY_ROWS = {"sweep": {"mean": np.arange(32.0)}, "steps": 1000}
 WALK = lambda s, p: (s, 0.0), lambda s, x, p: js.normal(s, x + p["mean"])
 EXPLAINED = {
     "compiled once.*1 thread.*in a kernel": (js.replicate, normal, 10),
-    r"no kernel.*sort\(float32\[9\]\) at .*test_compiled_once.py": (
+    r"no kernel.*dot_general\(float32\[99\].*\) at .*test_compiled_once.py": (
         js.replicate,
-        lambda state: js.normal(state, shape=9)[1].sort(),
+        lambda state: js.normal(state, shape=99)[1] @ np.ones((99, 99), np.float32),
         100,
     ),
-    "no kernel.*over 32,768 elements": (
+    "in a kernel, one replica at a time": (
         js.replicate,
         lambda s: js.normal(s, shape=999)[1].sum(),
         99,

@@ -133,6 +133,7 @@ def passes_in_steps(call, outer_loops=2):
     return [line.split(", metadata")[0] for line in lines if program.passes(line)]
 
 
+LONG = {"steps": 700, "snapshots": [0, 3, 700]}
 USUAL = """fixed-swap until-old_after_new until-branches clock-masked clock-loops_in_branches
 clock-lattice fixed-scatter sweep-inner_loop"""
 
@@ -141,15 +142,17 @@ clock-lattice fixed-scatter sweep-inner_loop"""
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.usually(*USUAL.split())
 def test_no_step_touches_the_whole_array(change, way):
-    # Fixed steps with uneven snapshots have no loop over those.
-    assert not passes_in_steps(lambda state: run(change, way, state=state), 2 - (way == "fixed"))
+    # Fixed steps with uneven snapshots have no loop over those, and one over blocks only if long.
+    options = LONG if way == "fixed" else {}
+    call = functools.partial(run, change, way, **options)
+    assert not passes_in_steps(lambda state: call(state=state), 2 - (way == "fixed"))
 
 
 def test_a_pass_over_the_array_would_be_noticed():
     def rolling(x, i, j):
         return jnp.roll(swap(x, i, j), 1)
 
-    assert passes_in_steps(lambda state: run(rolling, "fixed", state=state), 1)
+    assert passes_in_steps(lambda state: run(rolling, "fixed", state=state, **LONG), 1)
 
 
 def assert_equal(found, expected):

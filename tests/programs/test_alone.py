@@ -44,8 +44,13 @@ def reducing(e, v, m, k):
             signs.argmax(1),
             lax.reduce_xor(k, [0]),
         ),
-        "several axes": m.reshape(37, 5, 8).sum((0, 2)),
-        "running": (v.cumsum(), lax.cumsum(m, 0, reverse=True), lax.cummin(m, 1)),
+        "several axes": (m.reshape(37, 5, 8).sum((0, 2)), v.reshape(-1, 3).sum(0)),
+        "running": (
+            v.cumsum(),
+            lax.cumsum(v.reshape(-1, 3), 0, True),
+            lax.cumsum(m, 0, True),
+            lax.cummin(m, 1),
+        ),
         "products": (v @ v[::-1], m[:3] @ m[5]),
         "powers": [0.95**x for x in (abs(m), m, abs(m) + 7)] + [jnp.power(e[0], abs(m[:3]))],
     }
@@ -115,6 +120,12 @@ def test_it_agrees_with_vmap(group, x64):
     with jax.enable_x64(x64), jax.numpy_dtype_promotion("standard"):
         given["e"] = given["e"].astype(float if x64 else np.float32)
         assert_same(alone(function, given), jax.jit(jax.vmap(function))(given))
+
+
+def test_a_long_sum_does_not_drift():
+    """Added one by one in float32, these would be a hundredth too much."""
+    sums = alone(lambda x: (x.sum(), x.cumsum()[-1], x @ x), np.full((1, 10**6 + 7), 0.1, "f4"))
+    np.testing.assert_allclose(np.ravel(sums), np.array([0.1, 0.1, 0.01]) * (10**6 + 7), 3e-5)
 
 
 def test_counters_that_are_not_one_of_64_bits_still_give_the_right_draws():

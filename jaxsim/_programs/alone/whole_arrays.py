@@ -17,7 +17,7 @@ from ..._execution import layout
 from ..._execution.structure import bind, size_of
 from ..lanes import indexing, reductions
 
-_SHORT, _VECTOR, _POWERS = 32, 16, 16
+_SHORT, _VECTOR, _BLOCK, _POWERS = 32, 16, 1024, 16
 
 
 def _identity(name: str, dtype: np.dtype) -> np.ndarray:
@@ -31,14 +31,28 @@ def _identity(name: str, dtype: np.dtype) -> np.ndarray:
     return np.array(ends[name == "min"], dtype)
 
 
+def _rounds(name: str, x: Array, length: int) -> bool:
+    """Whether a sum is so long that it would drift, if each term were added to all before it."""
+    return name == "sum" and x.dtype.kind == "f" and length > _BLOCK
+
+
+def _in_blocks(x: Array) -> Array:
+    """With its last axis cut into blocks, and filled up with zeros."""
+    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % _BLOCK)])
+    return layout.materialize(lambda: padded).reshape(*x.shape[:-1], -1, _BLOCK)
+
+
 def reduced(name: str, x: Array, axes: Sequence[int]) -> Array:
     combine, length = reductions.COMBINE[name], math.prod(x.shape[i] for i in axes)
-    if length <= _SHORT or (x.ndim - 1 not in axes and x.shape[-1] >= _VECTOR):
+    is_long_sum = _rounds(name, x, length)
+    if length <= _SHORT or (x.ndim - 1 not in axes and x.shape[-1] >= _VECTOR and not is_long_sum):
         rows = jnp.moveaxis(x, axes, range(len(axes)))
         return reductions.fold(combine, rows.reshape(length, *rows.shape[len(axes) :]))
+    x = jnp.moveaxis(x, axes, range(-len(axes), 0)).reshape(*np.delete(x.shape, axes), length)
+    if is_long_sum:
+        return reduced(name, reduced(name, _in_blocks(x), [x.ndim]), [x.ndim - 1])
     # XLA leaves a reduction of two operands whole, and LLVM then vectorises it.
-    first, x = _identity(name, x.dtype), jnp.moveaxis(x, axes, range(-len(axes), 0))
-    x, half = x.reshape(*x.shape[: -len(axes)], length), length // 2
+    first, half = _identity(name, x.dtype), length // 2
     halves, last = (x[..., :half], x[..., half : 2 * half]), [x[..., -1]] * (length % 2)
     found = lax.reduce(halves, (first, first), lambda a, b: tuple(map(combine, a, b)), [x.ndim - 1])
     return functools.reduce(combine, [*found, *last])
@@ -56,14 +70,24 @@ def _best(name: str, equation: JaxprEqn, x: Array) -> list[Array]:
     return [reduced("min", places, axes).astype(dtype)]
 
 
+def _accumulated(name: str, x: Array, reverse: bool = False) -> Array:
+    """Along the last axis."""
+    if _rounds(name, x, length := x.shape[-1]):
+        within = _accumulated(name, _in_blocks(x[..., ::-1] if reverse else x))
+        before = jnp.pad(within[..., :-1, -1], [(0, 0)] * (x.ndim - 1) + [(1, 0)])
+        sums = (within + _accumulated(name, before)[..., None]).reshape(*x.shape[:-1], -1)
+        return sums[..., :length][..., :: -1 if reverse else 1]
+
+    def add(total: Array, row: Array) -> tuple[Array, Array]:
+        return (reductions.COMBINE[name](total, row),) * 2
+
+    first = jnp.full(x.shape[:-1], _identity(name, x.dtype))
+    return jnp.moveaxis(lax.scan(add, first, jnp.moveaxis(x, -1, 0), reverse=reverse)[1], 0, -1)
+
+
 def _running(name: str, equation: JaxprEqn, x: Array) -> list[Array]:
-    combine, axis = reductions.COMBINE[name], equation.params["axis"]
-    rows = jnp.moveaxis(x, axis, 0)
-    first = jnp.full(rows.shape[1:], _identity(name, x.dtype))
-    add = lambda total, row: (combine(total, row),) * 2  # noqa: E731
-    return [
-        jnp.moveaxis(lax.scan(add, first, rows, reverse=equation.params["reverse"])[1], 0, axis)
-    ]
+    axis, reverse = equation.params["axis"], equation.params["reverse"]
+    return [jnp.moveaxis(_accumulated(name, jnp.moveaxis(x, axis, -1), reverse), -1, axis)]
 
 
 def _dot(equation: Any, left: Array, right: Array) -> list[Array]:

@@ -14,9 +14,9 @@ from jax.interpreters import ad, batching, mlir
 
 from ..._core.reporting import check_as
 from ..._execution.pallas import Interpreter, Target
+from ..choice import are_plain
 from ..kernel import (
     Call,
-    are_plain,
     call_later,
     for_each_member,
     may_be_one_kernel,

@@ -14,7 +14,7 @@ import numpy as np
 from ..._core import checks, limbs
 from ..._execution.executables import compiled_per_program
 from ..._programs.backends import PALLAS, XLA
-from ..._programs.kernel import programs_in
+from ..._programs.choice import programs_in
 from ..._programs.nudging import nudged
 from ..._programs.program import Code, Program
 from ..arguments.options import Options

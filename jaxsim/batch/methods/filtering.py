@@ -16,8 +16,8 @@ from ..._core.tracing import tracing
 from ..._execution import control, explaining
 from ..._execution.executables import compiled_per_program
 from ..._execution.threads import noted, pool, thread_count
+from ..._programs.choice import cost_as_mapped
 from ..._programs.failures import BITS
-from ..._programs.kernel import cost_as_mapped
 from ..._programs.program import Program
 from ...choosing._choice import permutation
 from ...choosing._resample import resample

@@ -15,12 +15,13 @@ from ..._core.limbs import Limbs
 from ..._core.pytree import pytree, static
 from ..._execution import plan
 from ..._programs.backends import XLA
+from ..._programs.choice import cost_as_mapped
 from ..._programs.cost import drawing_cost, is_short
 from ..._programs.dataflow import inputs_reaching, passed_on
 from ..._programs.differentiability import is_held_on_purpose
 from ..._programs.draws import origins_of, takes_any_draws
 from ..._programs.failures import BITS, Causes, possible_causes, run_noting_failures
-from ..._programs.kernel import cost_as_mapped, note_no_kernel
+from ..._programs.kernel import note_no_kernel
 from ..._programs.mapping import Mapper, Vmap
 from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers

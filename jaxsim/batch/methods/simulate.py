@@ -17,11 +17,11 @@ from ..._core.tracing import traced, tracing
 from ..._execution import control, plan
 from ..._execution.executables import compiled_per_program
 from ..._programs.backends import PALLAS, XLA
+from ..._programs.choice import cost_as_mapped
 from ..._programs.cost import Cost, cost_of, drawing_cost
 from ..._programs.dataflow import inputs_reaching
 from ..._programs.differentiability import is_held_on_purpose
 from ..._programs.draws import takes_any_draws
-from ..._programs.kernel import cost_as_mapped
 from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers
 from ...generators._state import State

@@ -11,7 +11,7 @@ import jax
 from ..._execution import plan
 from ..._execution.structure import calls_outside_code
 from ..._programs.backends import XLA
-from ..._programs.kernel import Choice, are_plain, choose, programs_in
+from ..._programs.choice import Choice, are_plain, choose, programs_in
 from ..._programs.lanes.shapes import MOST_ELEMENTS
 from ..arguments.options import Options
 from ..arguments.snapshots import size_class
