@@ -15,6 +15,8 @@ class Mark(enum.Enum):
     SAMPLER = enum.auto()
     # The function around the mark takes a state to another stream or place.
     MOVE = enum.auto()
+    # The two operands are equal. The first is used, except in a kernel, which takes the second.
+    EITHER = enum.auto()
 
 
 mark_p = Primitive("jaxsim_mark")

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from .._core.marks import mark_p
+from .._core.marks import Mark, mark, mark_p
+from .._core.tracing import inside_program
 from . import control, layout, plan
 from .evaluator import Evaluator, into_call
 from .structure import bind, called
@@ -96,4 +97,9 @@ def tabulated(formula: Callable[[Array, Any], Array], shape: tuple[int, ...]) ->
         return result
 
     # The result is flattened in a kernel of its own, so that its consumer can overwrite it.
-    return _in_a_branch(lambda: _in_a_branch(rows).ravel())[:count].reshape(shape)
+    found = _in_a_branch(lambda: _in_a_branch(rows).ravel())[:count].reshape(shape)
+    if not inside_program.value:
+        return found
+    # A model may run in a kernel, where lockstep would have no vectors.
+    plain = layout.materialize(lambda: formula(jnp.arange(count, dtype=np.uint32), np.uint32(0)))
+    return mark(Mark.EITHER, found, plain.reshape(shape))[0]

@@ -21,10 +21,10 @@ from .program import Program
 # Lanes have no rule for these, but can do them before the kernel if they see only parameters.
 _OF_PARAMETERS = {"cholesky", "eigh", "platform_index", "sort", "triangular_solve"}
 # Fewer replicas than `_FEW` fill the vectors less well than an array longer than `_SHORT` does.
-_FEW, _SHORT = 16, 64
-# The usual lanes of a kernel, and how many times as long the same work takes under vmap.
-_LANES, _UNDER_VMAP = 64, 3
-# The estimate favours running alone by about so much, on the models of `benchmarks/agents.py`.
+_FEW, _SHORT, _LONG = 16, 64, 1024
+# The usual lanes of a kernel.
+_LANES = 64
+# The estimate favours running alone over lanes by so much, on the models of `benchmarks/agents.py`.
 _MARGIN = 1.5
 
 
@@ -73,15 +73,16 @@ def choose(programs: Sequence[Program], replicas: int) -> Choice:
         return Choice((), obstacle)
     repeated = [x for x in programs if x.code.is_step] or programs
     (alone, together), largest = work_of(*repeated), cost_of(*repeated).width
-    # Arrays that are too large for the lanes leave the cache under vmap.
-    together *= _UNDER_VMAP if largest * min(replicas, _LANES) > MOST_ELEMENTS else 1
-    if work_of(*programs).alone == math.inf:
-        if replicas < _FEW and largest > _SHORT:
-            return Choice((), f"its arrays of {largest:,} elements fill the vectors by themselves")
-        return Choice((Kernel,))
-    if _MARGIN * alone < together * max(_FEW / replicas, 1) and largest > SMALL:
+    can_be_alone = work_of(*programs).alone < math.inf
+    is_few, is_wide = replicas < _FEW, largest * min(replicas, _LANES) > MOST_ELEMENTS
+    # A few replicas leave lanes idle. Under vmap, long arrays would fill the vectors all the same.
+    idle = max(min(_FEW / replicas, _LONG / largest), 1)
+    margin = 1 if is_wide or (is_few and largest > _SHORT) else _MARGIN
+    if can_be_alone and largest > SMALL and margin * alone < idle * together:
         return Choice((Alone,))
-    return Choice((Kernel, Alone) if alone < _UNDER_VMAP * together else (Kernel,))
+    if is_few and largest > _SHORT:
+        return Choice((), f"its arrays of {largest:,} elements fill the vectors by themselves")
+    return Choice((Kernel, Alone) if can_be_alone and alone < together else (Kernel,))
 
 
 def cost_as_mapped(*programs: Program | None, inputs: int = 1) -> Cost:

@@ -135,9 +135,10 @@ EXPLAINED = {
         lambda state: js.normal(state, shape=99)[1] @ np.ones((99, 99), np.float32),
         100,
     ),
+    "no kernel.*over 32,768 elements": (js.replicate, lambda s: js.normal(s, shape=999)[1], 99),
     "in a kernel, one replica at a time": (
         js.replicate,
-        lambda s: js.normal(s, shape=999)[1].sum(),
+        lambda s: jnp.median(js.normal(s, shape=999)[1]),
         99,
     ),
     "no kernel.*operation fft": (

@@ -212,6 +212,20 @@ def test_a_bad_clock_and_a_failed_draw_are_still_found():
 
 
 @pytest.mark.usefixtures("quick_compiler_once")
+def test_draws_in_lockstep_are_made_plainly_and_are_the_same():
+    def fullest(state):
+        bins = js.integers(state, 0, 999, shape=2**16)[1]
+        return jnp.zeros(999, int).at[bins].add(1).argmax()
+
+    def call(state):
+        return js.replicate(state, fullest, 3, keep=True)[1].values
+
+    text = jax.jit(call).lower(S).compile().as_text()
+    assert "xla_cpu_small_call" in text and f"[{2**14},4]" not in text
+    assert_equal(call(S), jax.vmap(fullest)(js.split(S, 3)))
+
+
+@pytest.mark.usefixtures("quick_compiler_once")
 def test_a_users_own_loop_and_a_filter_run_alone_too():
     start, step, options = arguments(masked, "fixed")
     params, observe = options["params"], options["observe"]

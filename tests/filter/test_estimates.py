@@ -190,6 +190,23 @@ def test_differences_through_replicate_give_the_slope_and_grad_is_refused():
         jax.grad(direct)(0.5)
 
 
+def test_it_keeps_its_kernel_under_vmap_and_inside_replicate():
+    def score(state, params):
+        start, step = lambda s, _: (s, 9), lambda s, x, p: js.poisson(s, p["rate"] + 0.0 * x)
+        options = {"data": np.zeros(2), "times": [3, 6], "params": params}
+        return js.particle_filter(state, start, step, lambda x, *_: -1.0 * x, 64, **options)[
+            1
+        ].log_likelihood
+
+    params = {"rate": 2.0}
+    for call in (
+        lambda state: jax.vmap(score, (0, None))(js.split(state, 3), params),
+        lambda state: js.replicate(state, score, 3, params=params, derivatives=["rate"])[1].mean,
+    ):
+        with jax.numpy_dtype_promotion("standard"):
+            assert "xla_cpu_small_call" in jax.jit(call).lower(js.seed(0)).as_text()
+
+
 def test_memory_does_not_grow_with_the_steps():
     def temporary(gap):
         run = jax.jit(lambda state: linear_filter(state, 1000, [0, 1], times=[gap, 2 * gap + 1]))

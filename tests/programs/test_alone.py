@@ -83,6 +83,7 @@ def indexing(e, v, m, k):
         "blocks": lax.dynamic_update_slice(new, m[:5, :6], (k[6], k[7])),
         "masked": jnp.where(k[0] > 2, new, m.at[k[5]].set(0)),
         "narrow indices": e.at[k[0].astype("i1")].set(2).at[k[1].astype("u1")].set(3),
+        "joins": (jnp.roll(m, (1, -2), (0, 1)), jnp.pad(m, ((1, 0), (2, 3)))),
         "gathers": (v[k], m[few]),
     }
 

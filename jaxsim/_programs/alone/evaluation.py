@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from ..._core.marks import Mark, is_mark, mark_p
 from ..._execution.deferring import deferred_p, traced_now
 from ..._execution.evaluator import Evaluator, into_call, scan_options
 from ..._execution.layout import stored_p
@@ -27,6 +28,7 @@ from . import branches, sorting, whole_arrays
 from .ahead import drawing_ahead
 from .memory import Memory, is_large
 from .patches import Patched, merged, write_of
+from .work import keeps_values
 
 # A rule gives None for what it leaves to the rules for lanes.
 Rule = Callable[["InPlace", Any, list[Any]], list[Any] | None]
@@ -103,6 +105,14 @@ def _write(self: "InPlace", equation: Any, inputs: list[Any]) -> list[Any] | Non
         return None
     found = Patched.of(inputs[0]).then(write_of(equation, list(map(self.memory.whole, inputs[1:]))))
     return [found if is_large(found) else self.memory.whole(found)]
+
+
+def _cast(self: "InPlace", equation: Any, inputs: list[Any]) -> list[Any] | None:
+    return inputs if keeps_values(equation) and is_large(inputs[0]) else None
+
+
+def _mark(self: "InPlace", equation: Any, inputs: list[Any]) -> list[Any]:
+    return inputs[::-1] if is_mark(equation, Mark.EITHER) else inputs
 
 
 def _stored(self: "InPlace", equation: Any, inputs: list[Any]) -> list[Any]:
@@ -189,6 +199,8 @@ OWN_RULES: dict[str, Rule] = {
     **dict.fromkeys(whole_arrays.RULES, _on_whole_array),
     "sort": _sort,
     **dict.fromkeys(IDENTITIES, identity),
+    mark_p.name: _mark,
+    "convert_element_type": _cast,
     **dict.fromkeys((stored_p.name, read_first_p.name), _stored),
     **dict.fromkeys(CALLS, into_call),
     "jit": _jit,

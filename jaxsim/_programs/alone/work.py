@@ -34,6 +34,12 @@ class Work(NamedTuple):
     together: float
 
 
+def keeps_values(equation: Any) -> bool:
+    """Whether it is a cast that only makes a type weak or strong."""
+    is_cast = equation.primitive.name == "convert_element_type"
+    return is_cast and equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype
+
+
 def _of_write(equation: Any) -> Work:
     """Side by side, a few elements are written by masks on the whole array, and more one by one."""
     sizes = list(map(size_of, equation.invars))
@@ -49,7 +55,7 @@ def _of_equation(equation: Any, picks: bool) -> Work:
     is_product = name == "dot_general" and not reductions.is_small_product(equation)
     if is_product or any(getattr(x.aval, "dtype", None) not in DTYPES for x in equation.outvars):
         return Work(math.inf, size)
-    if name in _FREE:
+    if name in _FREE or keeps_values(equation):
         return Work(0, 0)
     if name in ("gather", "dynamic_slice"):
         read = size_of(equation.outvars[0])
@@ -60,7 +66,8 @@ def _of_equation(equation: Any, picks: bool) -> Work:
         return Work(*(x * size * math.log2(size + 1) for x in (_MERGE, _SORT)))
     if picks and size > SMALL:
         return Work(_SCALAR, size)
-    if name.startswith("cum"):
+    # A running sum is a loop on scalars in a kernel, and so is a stencil that reads joined arrays.
+    if name.startswith("cum") or (name in ("concatenate", "pad") and size > _FEW):
         return Work(size * _INDEXED, size)
     loops = 3 if name.startswith(("reduce", "arg")) else 1
     count = equation.params["call"].operations if equation.primitive is deferred_p else 1
