@@ -101,7 +101,7 @@ def counters_in_carry(body: Any, constants: Sized, carry: Sized) -> list[int]:
     more than counters and constants, or if an inner loop draws.
     """
     inner_loops = (x for x in equations(body) if x.primitive.name in ("scan", "while"))
-    if not (for_words := inputs_of_words(body)) or any(map(_draws, inner_loops)):
+    if not (for_words := inputs_of_words(body)) or any(map(draws_inside, inner_loops)):
         return []
     first, places = len(constants), range(len(carry))
     own = body.invars[first:]
@@ -123,7 +123,7 @@ def counters_in_carry(body: Any, constants: Sized, carry: Sized) -> list[int]:
     return sorted(found | {i for i in signed if counts(i) and behind[i] == {i}}) if found else []
 
 
-def _draws(equation: Any) -> bool:
+def draws_inside(equation: Any) -> bool:
     return any(is_mark(x, Mark.WORDS) for x in inner_equations(equation))
 
 

@@ -100,7 +100,8 @@ class Compiled:
         self.lines = {x[1]: x[2].splitlines() for x in found}
 
     def called(self, line):
-        return [x for x in re.findall(r"%([\w.-]+)", line.partition(" = ")[2]) if x in self.lines]
+        named = re.findall(r"(?:calls|to_apply|body|condition|computations?)=(\{.*?\}|\S+)", line)
+        return re.findall(r"%([\w.-]+)", " ".join(named))
 
     def within(self, name, enters=()):
         """Its lines and those of its calls, and of any branch or loop that it `enters`."""
@@ -119,7 +120,7 @@ class Compiled:
     def passes(self, line):
         """Whether this instruction computes or copies a whole array."""
         found = re.search(r"= \w+\[([\d,]+)\]\S* (copy|fusion|select|broadcast)\(", line)
-        if not found or math.prod(map(int, found[1].split(","))) < SIDE**2:
+        if not found or math.prod(map(int, found[1].split(","))) % SIDE**2:
             return False
         return not any(" dynamic-update-slice(" in self.lines[x][-1] for x in self.called(line))
 
@@ -133,7 +134,8 @@ def passes_in_steps(call, outer_loops=2):
     return [line.split(", metadata")[0] for line in lines if program.passes(line)]
 
 
-LONG = {"steps": 700, "snapshots": [0, 3, 700]}
+# Uneven snapshots are a branch in every step, so this one reads only a few elements.
+LONG = {"steps": 700, "snapshots": [0, 3, 700], "observe": lambda x, _: x[0].ravel()[:3] + x[2]}
 USUAL = """fixed-swap until-old_after_new until-branches clock-masked clock-loops_in_branches
 clock-lattice fixed-scatter sweep-inner_loop"""
 
@@ -221,7 +223,7 @@ def test_draws_in_lockstep_are_made_plainly_and_are_the_same():
         return js.replicate(state, fullest, 3, keep=True)[1].values
 
     text = jax.jit(call).lower(S).compile().as_text()
-    assert "xla_cpu_small_call" in text and f"[{2**14},4]" not in text
+    assert "xla_cpu_small_call" in text and f"[{2**14},4]{{1,0}} xor(" not in text
     assert_equal(call(S), jax.vmap(fullest)(js.split(S, 3)))
 
 

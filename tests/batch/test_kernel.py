@@ -156,7 +156,7 @@ def changing(change):
         ),
         (lambda time, counts, p: (time * p["table"]).sum(), False),
         (lambda time, counts, p: jnp.median(time * p["table"]), True),
-        (lambda time, counts, p: jnp.sort(counts)[0].astype(float), False),
+        (lambda time, counts, p: jnp.sort(counts)[0].astype(float), True),
         (lambda time, counts, p: jnp.fft.fft(counts.astype(float)).real[0], False),
     ],
 )

@@ -82,7 +82,7 @@ def indexing(e, v, m, k):
         "the old after the new": m[new[k[0], k[1]], k[1]],
         "blocks": lax.dynamic_update_slice(new, m[:5, :6], (k[6], k[7])),
         "masked": jnp.where(k[0] > 2, new, m.at[k[5]].set(0)),
-        "narrow indices": e.at[k[0].astype("i1")].set(2).at[k[1].astype("u1")].set(3),
+        "narrow indices": e[:99].at[k[0].astype("i1")].set(2).at[k[1].astype("u1")].set(3),
         "joins": (jnp.roll(m, (1, -2), (0, 1)), jnp.pad(m, ((1, 0), (2, 3)))),
         "gathers": (v[k], m[few]),
     }
@@ -102,13 +102,21 @@ def drawing(e, v, m, k):
         return state, die, carry[2] + 1
 
     # The low word of this counter wraps within the first block.
-    states = [js.advance(S, 2**32 - 40), js.generators.splitmix(1), js.generators.pcg64(2)]
+    states = [js.advance(S, 2**32 - 40), js.generators.splitmix(1)]
     return {
         "scans": [
             lax.scan(step, (state, m[0]), k[:length] % 5, reverse=reverse)
-            for state, length, reverse in zip(states, (50, 9, 8), (False, True, False), strict=True)
+            for state, length, reverse in zip(states, (50, 9), (False, True), strict=True)
         ],
+        "no counter": lax.scan(lambda s, _: js.integers(s, 0, 9), js.generators.pcg64(2), length=9),
         "while": lax.while_loop(lambda x: x[1] != 6, until_six, (js.stream(S, k[0] & 255), 0, 0)),
+        "nested": lax.scan(
+            lambda state, _: lax.scan(
+                lambda s, x: js.integers(s, 0, x), state, abs(m[0, :3]) + 1, reverse=True
+            ),
+            S,
+            length=9,
+        ),
         "streams": lax.fori_loop(0, 300, lambda i, x: x + js.integers(js.stream(S, i), 0, 9)[1], k),
         "many": js.poisson(S, abs(v[:600]) * 9)[1],
     }
@@ -146,11 +154,14 @@ def test_counters_that_are_not_one_of_64_bits_still_give_the_right_draws():
 
 def test_a_loop_makes_its_words_in_vectors():
     def walk(state):
-        return lax.fori_loop(0, 1000, lambda _, x: js.normal(*x), (state, jnp.zeros(())))[1]
+        def two_steps(_, x):
+            return lax.fori_loop(0, 2, lambda _, x: js.normal(*x), x)
+
+        return lax.fori_loop(0, 1000, two_steps, (state, jnp.zeros(())))[1]
 
     jaxpr = jax.make_jaxpr(lambda states: Alone(1).map(walk, states))(js.split(S, 3)).jaxpr
     sizes = [x.outvars[0].aval.size for x in equations(jaxpr) if x.primitive.name == "xor"]
-    assert sizes.count(256) >= 20
+    assert sum(x >= 256 for x in sizes) >= 20
 
 
 def test_a_median_is_selected_without_a_sort():

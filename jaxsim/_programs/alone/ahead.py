@@ -14,8 +14,16 @@ from jax import Array, lax
 
 from ..._core import limbs
 from ..._execution import control, layout
-from ..._execution.structure import opened, scan_inputs, while_inputs
-from ..draws import counters_in_carry
+from ..._execution.evaluator import Evaluator, into_call
+from ..._execution.structure import (
+    bind,
+    equations,
+    inner_equations,
+    opened,
+    scan_inputs,
+    while_inputs,
+)
+from ..draws import counters_in_carry, draws_inside
 from ..lanes.evaluation import Lanes
 from ..lanes.indexing import AS_GIVEN
 from ..lanes.shapes import Unsupported
@@ -24,6 +32,8 @@ from .patches import Patched
 
 # The iterations in a block, and how many if the loop's length is not known.
 _SHORTEST, _LONGEST, _USUAL = 8, 256, 64
+# A loop of up to so many iterations draws in the blocks of the loop around it.
+_UNROLLED = 4
 # A draw with more elements than this fills the vectors by itself.
 _FEW = 32
 
@@ -140,30 +150,59 @@ def _in_blocks(
     return joined(with_counters(last[0]), memory.unpacked(last[1], first))
 
 
-def drawing_ahead(own: Any, equation: Any, inputs: list[Any]) -> list[Any] | None:
-    """The results of a loop in the pass `own`, or None if its draws cannot be made ahead."""
-    params = equation.params
-    if equation.primitive.name == "while":
-        for_condition, for_body, carry = while_inputs(equation, inputs)
-        if not (places := counters_in_carry(opened(params["body_jaxpr"])[0], for_body, carry)):
-            return None
-        return _in_blocks(
-            own,
-            lambda x: _call(params["cond_jaxpr"], *for_condition, *x)[0],
-            lambda x: _call(params["body_jaxpr"], *for_body, *x),
-            carry,
-            places,
-            _block_for(None),
+def _is_short(equation: Any) -> bool:
+    return equation.primitive.name == "scan" and 0 < equation.params["length"] <= _UNROLLED
+
+
+class _Unrolling(Evaluator):
+    def apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
+        if _is_short(equation) and draws_inside(equation):
+            (constants, carry, rows), stacked = scan_inputs(equation, inputs), list[Any]()
+            order = slice(None, None, -1 if equation.params["reverse"] else 1)
+            for i in range(equation.params["length"])[order]:
+                new = self.run(equation.params["jaxpr"], constants + carry + [x[i] for x in rows])
+                carry, stacked = new[: len(carry)], [*stacked, new[len(carry) :]]
+            return carry + list(map(jnp.stack, zip(*stacked[order], strict=True)))
+        is_call = equation.primitive.name == "jit" and any(
+            map(_is_short, inner_equations(equation))
         )
-    (constants, carry, rows), length = scan_inputs(equation, inputs), params["length"]
-    places = counters_in_carry(opened(params["jaxpr"])[0], constants, carry)
-    if not places or length < _SHORTEST:
+        return into_call(self, equation, inputs) if is_call else bind(equation, inputs)
+
+
+def _unrolled(closed: Any) -> Any:
+    """A loop's body, with its own short loops written out if they draw."""
+    if not any(_is_short(x) and draws_inside(x) for x in equations(opened(closed)[0])):
+        return closed
+    return jax.make_jaxpr(lambda *x: _Unrolling().run(closed, x))(*closed.in_avals)
+
+
+def _while_ahead(own: Any, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    for_condition, for_body, carry = while_inputs(equation, inputs)
+    body = _unrolled(equation.params["body_jaxpr"])
+    if not (places := counters_in_carry(opened(body)[0], for_body, carry)):
+        return None
+    return _in_blocks(
+        own,
+        lambda x: _call(equation.params["cond_jaxpr"], *for_condition, *x)[0],
+        lambda x: _call(body, *for_body, *x),
+        carry,
+        places,
+        _block_for(None),
+    )
+
+
+def _scan_ahead(own: Any, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    (constants, carry, rows), length = scan_inputs(equation, inputs), equation.params["length"]
+    if length <= _UNROLLED:
+        return None
+    closed = _unrolled(equation.params["jaxpr"])
+    if not (places := counters_in_carry(opened(closed)[0], constants, carry)):
         return None
 
     def body(loop: list[Any]) -> list[Any]:
         *old, number = loop
-        at = length - 1 - number if params["reverse"] else number
-        new = _call(params["jaxpr"], *constants, *old[: len(carry)], *control.gather(rows, at))
+        at = length - 1 - number if equation.params["reverse"] else number
+        new = _call(closed, *constants, *old[: len(carry)], *control.gather(rows, at))
         pairs = zip(old[len(carry) :], new[len(carry) :], strict=True)
         return [*new[: len(carry)], *(control.update_index(*x, at, 0) for x in pairs), number + 1]
 
@@ -171,3 +210,9 @@ def drawing_ahead(own: Any, equation: Any, inputs: list[Any]) -> list[Any] | Non
     first = [*carry, *stacked, jnp.int32(0)]
     found = _in_blocks(own, lambda x: x[-1] < length, body, first, places, _block_for(length))
     return found and found[:-1]
+
+
+def drawing_ahead(own: Any, equation: Any, inputs: list[Any]) -> list[Any] | None:
+    """The results of a loop in the pass `own`, or None if its draws cannot be made ahead."""
+    ahead = _while_ahead if equation.primitive.name == "while" else _scan_ahead
+    return ahead(own, equation, inputs) if draws_inside(equation) else None
