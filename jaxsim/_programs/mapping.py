@@ -306,7 +306,9 @@ class Alone(Kernel):
 
     def kernel(self, function: Callable[[T], T], rows: T) -> T:
         invariants = Invariants()
-        return run_as_one_kernel(storing(lambda: in_place(function, invariants, rows)))
+        # The pass keeps the values of loops that have ended, but only to know them by identity.
+        with jax.check_tracer_leaks(False):
+            return run_as_one_kernel(storing(lambda: in_place(function, invariants, rows)))
 
     def apply(self, function: Callable[..., T], values: Any, *shared: Any) -> T:
         found = function(jax.tree.map(lambda x: lax.squeeze(x, [-1]), values), *shared)

@@ -171,7 +171,8 @@ def under_vmap(*given, **options):
     [("fixed", rare_pass), ("until", lattice), ("clock", masked), ("clock", inner_loop)],
 )
 def test_it_gives_what_vmap_gives(way, change):
-    assert "in place" in js.explain(run, change, way)
+    with jax.checking_leaks():
+        assert "in place" in js.explain(run, change, way)
     expected = under_vmap(change, way)
     assert_equal(run(change, way), expected)
     assert_equal(run(change, way, 1), jax.tree.map(lambda x: x[:1], expected))

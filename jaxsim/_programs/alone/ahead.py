@@ -135,13 +135,13 @@ def _in_blocks(
             given = _unstacked(at(tables, inner[0]), made) + memory.unpacked(inner[1], first)
             return inner[0] + 1, memory.packed(own.run(step, given))
 
-        taken, rest = lax.while_loop(
-            lambda inner: (inner[0] < count) & is_going(at(guesses, inner[0]), inner[1]),
-            one_step,
-            (jnp.uint32(0), loop[1]),
-        )
-        after = own.run(advance, at(guesses, taken - 1))
-        return memory.packed(control.where_rows(taken > 0, after, loop[0])), rest
+        def within(inner: tuple[Array, list[Any]]) -> Array:
+            """The first step is always taken, since XLA may round two copies of a test apart."""
+            number, rest = inner
+            return (number == 0) | ((number < count) & is_going(at(guesses, number), rest))
+
+        taken, rest = lax.while_loop(within, one_step, (jnp.uint32(0), loop[1]))
+        return memory.packed(own.run(advance, at(guesses, taken - 1))), rest
 
     try:
         last = lax.while_loop(lambda x: is_going(*x), one_block, (start, memory.before_loop(first)))

@@ -204,9 +204,9 @@ def is_long_formula(jaxpr: Jaxpr) -> bool:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @internal
 def _formula(closed: Any, width: int, *inputs: Array) -> list[Array]:
-    lanes = Lanes(width, None)
-    lanes.most_elements = 2**31 - 1  # the caller has made arrays of this size already
-    return lanes.run(closed, inputs)
+    if width == 1:
+        return jax.core.eval_jaxpr(*opened(closed), *inputs)
+    return Lanes(width, None).run(closed, inputs)
 
 
 def _jit(self: "Lanes", equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -274,7 +274,7 @@ class Lanes(Evaluator):
         _TRANSPARENT | _CONTROL | _PLAIN | _with_lanes(reductions.RULES | indexing.RULES)
     )
 
-    most_elements = MOST_ELEMENTS
+    most_elements: ClassVar[int] = MOST_ELEMENTS
 
     def __init__(self, width: int, invariants: Invariants | None) -> None:
         self.width, self.invariants = width, invariants

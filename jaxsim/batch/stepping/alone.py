@@ -74,7 +74,8 @@ def _to_snapshot(own: _Burst, step: Any, start: _Taken) -> tuple[_Taken, Positio
         lambda x: own.goes_on(x.kept) & x.forwards & (x.later <= limit), tried, first
     )
     state = control.where_rows(forwards & (later > limit), state, replica.state)
-    status = jnp.where(forwards, jnp.where(later > last_time, ENDED, RUNNING), BAD_CLOCK)
+    has_ended = (later > last_time) | ((steps < own.most) & (later <= limit))
+    status = jnp.where(forwards, jnp.where(has_ended, ENDED, RUNNING), BAD_CLOCK)
     position = position._replace(status=status, coarseness=clock.bounded(score))
     return _Taken(steps, replica._replace(state=state)), position, later
 
@@ -89,8 +90,10 @@ def steps_alone(
     start = _Taken(jnp.int32(0), replica._replace(case={}))
     if course.model.programs.clock is None:
         steps, last = lax.while_loop(own.goes_on, step, start)
+        position = position._replace(status=jnp.where(steps < count, ENDED, RUNNING))
     else:
         (steps, last), position, later = _to_snapshot(own, step, start)
+    # The loop does not test `until` after the last of its steps.
     has_ended = (position.status == RUNNING) & course.model.until(last.x, own.case)
     status = jnp.where(has_ended, ENDED, position.status)
     position = position._replace(status=status, left=position.left - steps)

@@ -196,7 +196,7 @@ def run_burst(
     else:
         last, before = _take_steps(course, burst, *own, count, time)
         slot = _settled(course, last, old)
-        later = None if before is None else course.model.clock(last.replica.x, last.replica.case)
+        later = None if before is None else course.model.clock(slot[0].x, slot[0].case)
     replica, new = slot
     steps = jnp.where(busy, old.left - new.left, 0)
     stopped, snapshot = new.status != old.status, None
