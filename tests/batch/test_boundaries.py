@@ -16,6 +16,7 @@ from jax import lax
 
 import jaxsim as js
 from jaxsim._execution import plan
+from jaxsim._programs.mapping import Kernel, Vmap
 from jaxsim._programs.program import Program
 from jaxsim.batch.stepping import loop
 from jaxsim.batch.stepping import slots as pace
@@ -156,8 +157,9 @@ def test_the_cases_above_lie_on_both_sides_of_drawing_ahead(most, in_lanes):
     model = SimpleNamespace(
         programs=SimpleNamespace(step=Program.trace("step", step, S, 1), clock=None), stops=False
     )
-    assert pace.block_for(model, most, LONGEST, in_lanes)
-    assert not pace.block_for(model, most + 1, LONGEST, in_lanes)
+    mapper = Kernel(1) if in_lanes else Vmap()
+    assert pace.block_for(model, most, LONGEST, mapper)
+    assert not pace.block_for(model, most + 1, LONGEST, mapper)
 
 
 def lifetimes(replicas, steps):

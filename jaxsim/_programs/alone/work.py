@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._execution.control import any_member_p
 from ..._execution.deferring import deferred_p
 from ..._execution.structure import once_per_jaxpr, size_of, users_equations, without_dead_code
 from ..cost import own_equations
@@ -25,6 +26,8 @@ _SCALAR, _LOOP, _INDEXED = 8, 48, 32
 _MASK = 4
 # For each element and each halving of a sort: in a kernel, and by XLA.
 _MERGE, _SORT = 200, 600
+# A costly branch is guessed to be taken once in so many times.
+_SELDOM = 16
 _FREE = {*IDENTITIES, "broadcast_in_dim", "reshape", "squeeze", "slice", "iota"}
 _FEW = 32
 
@@ -89,6 +92,16 @@ def _picking(jaxpr: Any) -> set[Any]:
     return {x.outvars[0] for x in selects if is_single(x.invars[0])}
 
 
+@once_per_jaxpr
+def _for_all_lanes(jaxpr: Any) -> list[Any]:
+    """The results of `control.any_member`, and their casts."""
+    found: list[Any] = []
+    for equation in jaxpr.eqns:
+        is_cast = equation.primitive.name == "convert_element_type" and equation.invars[0] in found
+        found += equation.outvars if is_cast or equation.primitive is any_member_p else []
+    return found
+
+
 def _only_state(draw: Any, shared: tuple[bool, ...]) -> bool:
     own = (x for x, is_shared in zip(draw.invars, shared, strict=True) if not is_shared)
     return all(x.aval.dtype in (np.uint32, bool) and not x.aval.ndim for x in own)
@@ -105,6 +118,13 @@ def _known(jaxpr: Any) -> dict[tuple[bool, ...], Work]:
     return {}
 
 
+def _of_inner(equation: Any, inner: Any, shared: tuple[bool, ...], times: int) -> Work:
+    """A cipher is made ahead in vectors, and so is a whole draw with shared parameters."""
+    alone, together = _work(inner, shared)
+    is_ahead = is_long_formula(inner) or (is_draw(equation) and _only_state(equation, shared))
+    return Work(times * (together if is_ahead else alone), times * together)
+
+
 def _work(jaxpr: Any, shared: tuple[bool, ...]) -> Work:
     if shared in (known := _known(jaxpr)):
         return known[shared]
@@ -114,14 +134,12 @@ def _work(jaxpr: Any, shared: tuple[bool, ...]) -> Work:
             own = _of_equation(equation, not _picking(live).isdisjoint(equation.outvars))
             alone, together = alone + own.alone, together + own.together
             continue
-        for inner, given, times in inside:
-            own = _work(inner, given)
-            # A cipher is made ahead in vectors, and so is a whole draw with shared parameters.
-            is_ahead = is_long_formula(inner) or (
-                is_draw(equation) and _only_state(equation, given)
-            )
-            alone += times * (own.together if is_ahead else own.alone)
-            together += times * own.together
+        parts = [_of_inner(equation, *x) for x in inside]
+        own_alone = sum(x.alone for x in parts)
+        # Side by side every branch is taken, unless one condition holds for all the lanes.
+        if equation.primitive.name == "cond" and equation.invars[0] not in _for_all_lanes(live):
+            own_alone = min(x.alone for x in parts) + own_alone / _SELDOM
+        alone, together = alone + own_alone, together + sum(x.together for x in parts)
     return known.setdefault(shared, Work(alone, together))
 
 
