@@ -36,8 +36,8 @@ def thinned(count, chained):
 
 
 def test_independent_draws_are_compiled_once_and_chained_ones_are_not():
-    one = lines(thinned(1, False))
-    assert lines(thinned(4, False)) < 1.5 * one and lines(thinned(3, True)) > 1.7 * one
+    two = lines(thinned(2, False))
+    assert lines(thinned(8, False)) < 1.2 * two and lines(thinned(3, True)) > 1.3 * two
 
 
 def test_a_table_for_shared_parameters_is_still_made_before_the_kernel():
