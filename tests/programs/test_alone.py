@@ -95,7 +95,7 @@ def drawing(e, v, m, k):
         state, count = js.poisson(state, 1.0 + x[j] % 20)
         state, size = js.gamma(state, 0.5)
         state, place = js.integers(state, 0, 1 + x[i] % 7)
-        return (state, x.at[i].add(count + (size > 1) + row)), place
+        return (state, x.at[i].add((count + (size > 1) + row).astype(x.dtype))), place
 
     def until_six(carry):
         state, die = js.integers(carry[0], 0, 100)
