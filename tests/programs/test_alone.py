@@ -117,7 +117,9 @@ def drawing(e, v, m, k):
             S,
             length=9,
         ),
-        "streams": lax.fori_loop(0, 300, lambda i, x: x + js.integers(js.stream(S, i), 0, 9)[1], k),
+        "streams": lax.fori_loop(
+            0, 300, lambda i, x: x + js.integers(js.stream(S, i), 0, 9)[1], k.astype(int)
+        ),
         "many": js.poisson(S, abs(v[:600]) * 9)[1],
     }
 
