@@ -91,6 +91,8 @@ class Memory:
         """What the values `before` have become. Those may be mere types."""
         pairs = list(zip(arrays, before, strict=True))
         for new, old in pairs:
-            if is_large(new) and isinstance(old, Patched | Array):
+            is_array = is_large(new) and isinstance(old, Patched | Array)
+            # A loop gives back the very array that it has not changed, which is not its own origin.
+            if is_array and all(new is not x for x in self.lineage(old)):
                 self._origins[id(new)] = new, Patched.of(old).base
         return [Patched(new, old.shape) if is_large(new) else new for new, old in pairs]
