@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+from jax import lax
 
 import jaxsim as js
 from jaxsim._programs.storing import worth_storing
@@ -32,6 +34,22 @@ def test_a_draw_is_stored_where_its_paths_to_two_results_part():
 
     assert stored(lambda *x: step(*x, True), js.seed(0), 0.0, 0.0) == ["max"]
     assert stored(lambda *x: step(*x, False), js.seed(0), 0.0, 0.0) == []
+
+
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_stencil_in_a_loop_keeps_its_values_and_its_gradient():
+    def one(state, scale):
+        x = scale * js.normal(state, shape=300)[1]
+        return lax.fori_loop(0, 2, lambda _, x: smooth(x), x)[:5].sum()
+
+    def ours(scale):
+        return js.replicate(js.seed(0), lambda state: one(state, scale), 3)[1].mean
+
+    def plain(scale):
+        return jax.vmap(one, (0, None))(js.split(js.seed(0), 3), scale).mean()
+
+    found, expected = (jax.jit(jax.value_and_grad(f))(0.3) for f in (ours, plain))
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
 def test_a_ref_that_holds_a_draw_is_not_stored():
