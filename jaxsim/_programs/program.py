@@ -13,10 +13,12 @@ from .._core import checks
 from .._core.pytree import pytree, static
 from .._core.reporting import is_internal
 from .._core.tracing import inside_program, tracing
+from .._execution import plan
 from .._execution.fingerprint import Unidentified, fingerprint, outline
 from .._execution.structure import calls_outside_code, closed_jaxprs_in, opened, users_equations
 from .equality import Identical, key_of
 from .overlaps import reading_first
+from .products import with_precise_products
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -165,5 +167,6 @@ class Program:
         return [next(arrays) if held is None else held.value for held in self.code.embedded]
 
     def __call__(self, *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        jaxpr = self.jaxpr if plan.on_cpu() else with_precise_products(self.jaxpr)
+        results = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(arguments))
         return self.code.structure.unflatten(results)
