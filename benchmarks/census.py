@@ -49,14 +49,15 @@ def beside_plain_jax(is_wanted):
 
 def both_back_ends(is_wanted, reports):
     import jax
-    from backends import on_pallas
+    from backends import on_backend
     from gpu_compiler import count, registers_and_spills
     from gpu_work import models
 
     print(f"JAX {jax.__version__}. A cell with two counts has Pallas's, then the default's.\n")
     print_head("launches (host trips)", "compile, s", "registers", "bytes spilled")
-    for work in filter(is_wanted, models()):
-        found = [count(x, work.state(), *work.given) for x in (on_pallas(work.ours), work.ours)]
+    for work in filter(is_wanted, models()[:-1]):
+        both = (on_backend(work.ours, x) for x in ("pallas", "xla"))
+        found = [count(x, work.state(), *work.given) for x in both]
         cells = (" / ".join(map(column, found)) for column in (launches, seconds))
         print_row(work.name, *cells, *registers_and_spills(reports))
 

@@ -1,5 +1,6 @@
-"""The work that the census counts: jaxsim's way, and the plain way in JAX where there is one."""
+"""The work that is timed or counted for a GPU: jaxsim's way, and the plain way in JAX."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,26 +8,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jobs import RULES, heston, insurance, inventory, plain_queue, queue, rare_event, reed_frost
+from jobs import (
+    RULES,
+    heston,
+    insurance,
+    inventory,
+    plain_heston,
+    plain_insurance,
+    plain_queue,
+    plain_rare_event,
+    queue,
+    rare_event,
+    reed_frost,
+)
+from peers import in_plain_jax
 from reactions import CONSTANTS, OSCILLATOR, by_hand
 from simulations import bell, jax_wealth
 from stepped import MODELS
-from studies import epidemic, gene_expression
+from studies import RATES, epidemic, gene_expression, plain_gene_expression
 
 import jaxsim as js
 from jaxsim.experiments import integrate, walk, wealth
 
-N = 2**24
+N, REPLICAS = 2**24, 2**20
 
 
 class Work(NamedTuple):
-    """`ours(state, *given)` and `plain(key, *given)`. Parameters in `given` are traced."""
+    """`ours(state, *given)` and `plain(key, *given)`. Parameters in `given` are traced.
+
+    `cuda` names a kernel of `cuda_loops.cu`, and `compared` picks its result out of the others'.
+    """
 
     name: str
     ours: Callable
     plain: Callable | None = None
     given: tuple = ()
     state: Callable = lambda: js.seed(0)
+    cuda: str | None = None
+    compared: Callable | None = None
 
 
 def by_key(function):
@@ -88,62 +107,95 @@ def plain_mean(value, count, pieces):
     return lambda key: lax.map(piece, random.split(key, pieces))
 
 
-def plain_option(key):
-    def step(x, key):
-        log_price = x[0] + 0.03 / 252 + 0.2 / 252**0.5 * random.normal(key)
-        return (log_price, x[1] + jnp.exp(log_price), x[2] + 1), None
-
-    paths = jax.vmap(lambda key: lax.scan(step, (0.0, 0.0, 0), random.split(key, 252))[0])
-    return jax.tree.map(lambda x: (x.mean(), x.var()), paths(random.split(key, 2**20)))
-
-
-def plain_ruin(key):
-    def bet(at):
-        key, own = random.split(at[0])
-        return key, at[1] + random.rademacher(own), at[2] + 1
-
-    runs = jax.vmap(lambda key: lax.while_loop(lambda at: at[1] % 50 > 0, bet, (key, 10, 0))[1:])
-    return jax.tree.map(lambda x: (x.mean(), x.var()), runs(random.split(key, 2**20)))
-
-
-def stepped(name):
-    model = next(model for model in MODELS if model.name == name)
+def stepped(model):
     rule = {"steps": model.steps, "until": model.until}
-    return lambda state: js.simulate(state, model.start, model.step, 2**20, **rule)
+    leaf = 0 if model.name == "epidemic" else 1
+    return Work(
+        model.name.replace("_", "-"),
+        lambda state: js.simulate(state, model.start, model.step, REPLICAS, **rule)[1].mean,
+        lambda key: in_plain_jax(model, key, REPLICAS),
+        cuda=model.name,
+        compared=lambda means: means[leaf],
+    )
 
 
 def oscillator(state):
-    return OSCILLATOR.network().simulate(state, OSCILLATOR.first, 2**20, snapshots=[20])[1].mean
+    result = OSCILLATOR.network().simulate(state, OSCILLATOR.first, REPLICAS, snapshots=[2])[1]
+    return jnp.concatenate([result.mean[name] for name in OSCILLATOR.first])
+
+
+def plain_oscillator(key):
+    constants, pairs, changes, first = OSCILLATOR.arrays()
+
+    def event(old):
+        key, time, counts = old
+        key, own = random.split(key)
+        u, amounts = random.uniform(own, (2, REPLICAS)), [*(x.astype(float) for x in counts), 1]
+        rates = (k * amounts[i] * amounts[j] for k, (i, j) in zip(constants, pairs, strict=True))
+        *sums, total = itertools.accumulate(rates)
+        time -= jnp.log1p(-u[0]) / total
+        chosen = sum((u[1] * total >= x).astype(int) for x in sums)
+        steps = (jnp.asarray(x)[chosen] * (time <= 2) for x in changes.T)
+        return key, time, [x + step for x, step in zip(counts, steps, strict=True)]
+
+    start = key, jnp.zeros(REPLICAS), [jnp.full(REPLICAS, x) for x in first]
+    return jnp.stack(lax.while_loop(lambda x: (x[1] <= 2).any(), event, start)[2]).mean(1)
+
+
+def richest(state):
+    result = wealth(state, initial=10, steps=100, replicas=REPLICAS, debt=False)[1]
+    return result.final.max(1).mean()
 
 
 def models():
-    """Every model of the benchmark that Pallas can run, with 2**20 replicas."""
-    n, contacts = 2**20, np.linspace(0.25, 0.6, 64, dtype=np.float32)
+    """The models of the benchmark, with 2**20 replicas. Pallas can run all but the last."""
+    n, contacts = REPLICAS, np.linspace(0.25, 0.6, 64, dtype=np.float32)
+    activator = list(OSCILLATOR.first).index("A")
 
-    def work(name, function, given):
-        return Work(name, function, given=(given,))
+    def work(name, ours, plain, *sizes, given):
+        def sized(function):
+            return function and (lambda source, x: function(source, n, *sizes, x))
+
+        return Work(name, sized(ours), sized(plain), (given,))
 
     return [
-        *(Work(model.name.replace("_", "-"), stepped(model.name)) for model in MODELS),
-        work("queue", lambda s, load: queue(s, n, 10**5, load), 0.9),
-        work("insurance", lambda s, claims: insurance(s, n, claims), 10.0),
-        work("Heston", lambda s, price: heston(s, n, price), 100.0),
-        work("inventory", lambda s, rules: inventory(s, n, rules), RULES),
-        work("Reed-Frost", lambda s, r0: reed_frost(s, n, r0), 1.5),
-        work("oscillator by hand", lambda s, k: by_hand(s, n, 20, k), CONSTANTS),
-        Work("oscillator as a Network", oscillator),
-        Work("gene expression, 101 snapshots", lambda s: gene_expression(s, n).mean),
-        work(
+        *map(stepped, MODELS),
+        work("queue", queue, plain_queue, 10**4, given=0.9),
+        work("insurance", insurance, plain_insurance, given=10.0),
+        work("Heston", heston, plain_heston, given=100.0),
+        work("inventory", inventory, None, given=RULES),
+        work("Reed-Frost", reed_frost, None, given=1.5),
+        work("oscillator by hand", by_hand, None, 2, given=CONSTANTS),
+        Work(
+            "oscillator as a Network",
+            oscillator,
+            plain_oscillator,
+            cuda="oscillator",
+            compared=lambda means: means[activator],
+        ),
+        Work(
+            "gene expression, 101 snapshots",
+            lambda state: gene_expression(state, n).mean,
+            lambda key: plain_gene_expression(key, n, RATES),
+        ),
+        Work(
             "seasonal epidemic, 120 snapshots",
-            lambda s, x: epidemic(s, n, params={"contact": x}).mean,
-            0.42,
+            lambda state, x: epidemic(state, n, params={"contact": x}).mean,
+            given=(0.42,),
         ),
-        work(
+        Work(
             "the same in a sweep of 64 rows",
-            lambda s, x: epidemic(s, n // 64, sweep={"contact": x}).mean,
-            contacts,
+            lambda state, x: epidemic(state, n // 64, sweep={"contact": x}).mean,
+            given=(contacts,),
         ),
-        work("replicate, a rare event", lambda s, level: rare_event(s, n, level), 60.0),
+        work("replicate, a rare event", rare_event, plain_rare_event, given=60.0),
+        Work(
+            "wealth, 100 minutes",
+            richest,
+            lambda key: jax_wealth(key, n, 100, 10).max(1).mean(),
+            cuda="wealth",
+            compared=float,
+        ),
     ]
 
 
@@ -192,16 +244,9 @@ def all_work():
             lambda state: js.replicate(state, lambda own: js.normal(own)[1], 10**8),
             plain_mean(lambda key, n: jax.vmap(random.normal)(random.split(key, n)), 10**8, 2),
         ),
-        Work("simulate, an option", stepped("option"), plain_option),
-        Work("simulate, ruin", stepped("ruin"), plain_ruin),
         Work(
-            "simulate, a sweep of a seasonal epidemic",
-            lambda state, contacts: epidemic(state, 1024, sweep={"contact": contacts}).mean,
-            given=(np.linspace(0.25, 0.6, 64, dtype=np.float32),),
-        ),
-        Work(
-            "simulate, a seasonal epidemic",
-            lambda state, contact: epidemic(state, 2**16, params={"contact": contact}).mean,
+            "simulate, an epidemic of 1,024 replicas",
+            lambda state, contact: epidemic(state, 1024, params={"contact": contact}).mean,
             given=(0.42,),
         ),
         Work(
@@ -209,5 +254,4 @@ def all_work():
             lambda state: queue(state, 1024, 10**5, 0.9),
             lambda key: plain_queue(key, 1024, 10**5, 0.9),
         ),
-        Work("simulate, gene expression on a clock", lambda s: gene_expression(s, 2**16).mean),
     ]

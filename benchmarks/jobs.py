@@ -5,6 +5,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
+from peers import best_batch
 from timing import OURS, Row, jitted
 
 import jaxsim as js
@@ -17,7 +18,7 @@ except ImportError:
 
 def in_batches(batch_of, key, count, size):
     """The way to run plain JAX quickly: a loop over batches that stay in cache."""
-    size = min(size, count)
+    size = best_batch(size, count)
     return lax.map(lambda key: batch_of(key, size), random.split(key, count // size))
 
 

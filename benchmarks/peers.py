@@ -5,7 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 
-_BATCH = 1024  # a vmapped loop waits for its slowest member, so small batches are its best way
+
+def best_batch(on_cpu, count):
+    """How many of `count` replicas plain JAX should run at once. A GPU needs them all."""
+    return min(on_cpu, count) if jax.default_backend() == "cpu" else count
 
 
 def _splitting(draw):
@@ -55,7 +58,9 @@ def one_replica(model, step):
 
 def in_plain_jax(model, key, replicas):
     run = one_replica(model, lambda key, x: model.rule(PlainJax, key, x))
-    return jax.tree.map(jnp.mean, lax.map(run, random.split(key, replicas), batch_size=_BATCH))
+    # A vmapped loop waits for its slowest member, so small batches are its best way.
+    found = lax.map(run, random.split(key, replicas), batch_size=best_batch(1024, replicas))
+    return jax.tree.map(jnp.mean, found)
 
 
 def in_numpy(model, rng, replicas):

@@ -45,13 +45,13 @@ def numpy_wealth(rng, replicas, minutes):
     return wealth
 
 
-def jax_wealth(key, replicas, minutes):
+def jax_wealth(key, replicas, minutes, initial=100):
     def minute(wealth, key):
         gives = (wealth > 0).astype(wealth.dtype)
         return (wealth - gives).at[random.randint(key, (AGENTS,), 0, AGENTS)].add(gives), None
 
     def one(key):
-        return lax.scan(minute, jnp.full(AGENTS, 100, jnp.int32), random.split(key, minutes))[0]
+        return lax.scan(minute, jnp.full(AGENTS, initial, jnp.int32), random.split(key, minutes))[0]
 
     return jax.vmap(one)(random.split(key, replicas))
 
