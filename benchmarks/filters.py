@@ -95,8 +95,8 @@ def measles_score(x, reported, p):
     return jnp.log(norm.cdf(reported + 0.5, mean, deviation) - below + 1e-18)
 
 
-def measles(particles):
-    """Both filters, on the data that come with pypomp. Each gives the log likelihood."""
+def measles_options():
+    """pypomp's model with the data that come with it, our first x, and our filter's options."""
     import pypomp
     from pypomp.models import UKMeasles
 
@@ -112,7 +112,13 @@ def measles(particles):
     people = inputs["people"][0] / sum(MEASLES[f"{x}_0"] for x in "SEIR")
     first = {x: round(people * MEASLES[f"{x}_0"]) for x in "SEI"} | {"cases": 0}
     options = {"data": peer.ys["cases"], "times": 7 * np.arange(1, WEEKS + 1), "inputs": inputs}
-    options |= {"params": MEASLES, "reset": lambda x: x | {"cases": 0}}
+    return peer, first, options | {"reset": lambda x: x | {"cases": 0}}
+
+
+def measles(particles):
+    """Both filters. Each gives the log likelihood."""
+    peer, first, options = measles_options()
+    options |= {"params": MEASLES}
 
     def ours():
         model = lambda state, p: (state, first), measles_day, measles_score

@@ -12,7 +12,6 @@ def parse():
     parser.add_argument("only", nargs="*", help="run the rows whose names hold one of these")
     parser.add_argument("--x64", action="store_true", help="float64 and int64")
     parser.add_argument("--one-core", action="store_true", help="pin the process (Linux)")
-    parser.add_argument("--pallas", action="store_true", help="time the models on Pallas as well")
     parser.add_argument("--draws", type=int, default=2**20, help="the experiments scale with it")
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--json", type=Path, help="write the figures here too")
@@ -38,6 +37,7 @@ def main():
     import choosing
     import draws
     import filters
+    import fitting
     import inside
     import jobs
     import reactions
@@ -46,16 +46,18 @@ def main():
     import stepped
     import studies
     import user_laws
-    from backends import beside_pallas
     from report import table
     from timing import measure, reuse_freed_memory
 
     reuse_freed_memory()
-    models = stepped.rows, studies.rows, reactions.rows, jobs.rows
     groups = (
-        *models,
+        stepped.rows,
+        studies.rows,
+        reactions.rows,
+        jobs.rows,
         agents.rows,
         filters.rows,
+        fitting.rows,
         inside.rows,
         simulations.rows,
         draws.sampler_rows,
@@ -73,7 +75,6 @@ def main():
     results = {}
     for group in groups:
         rows = [x for x in group(flags.draws) if any(word in x.name for word in flags.only or [""])]
-        rows = map(beside_pallas, rows) if flags.pallas and group in models else rows
         found = {row.name: measure(row, flags.rounds) for row in rows}
         if found:
             print("", *table(found), sep="\n", flush=True)

@@ -13,6 +13,7 @@ from ._core.warning import JaxsimWarning
 from ._execution.cores import all_devices
 from ._execution.explaining import explain
 from .batch import (
+    ChainDraws,
     Estimate,
     Filtered,
     Grid,
@@ -29,6 +30,8 @@ from .batch import (
 from .choosing._categorical import categorical
 from .choosing._choice import choice, permutation
 from .choosing._resample import resample
+from .fitting._model import StateSpaceModel
+from .fitting._results import Fit, Posterior, Profile
 from .generators._keys import key
 from .generators._operations import advance, raw, spawn, split, stream
 from .generators._state import State
@@ -72,18 +75,23 @@ from .tables._inverse_setup import inverse_table
 from .tables._rejection import RejectionInfo, rejection
 
 __all__ = [
+    "ChainDraws",
     "DiscreteTable",
     "Estimate",
     "Filtered",
     "Finding",
+    "Fit",
     "Grid",
     "InverseTable",
     "JaxsimWarning",
     "Labels",
     "Network",
+    "Posterior",
+    "Profile",
     "RejectionInfo",
     "Simulation",
     "State",
+    "StateSpaceModel",
     "Summary",
     "advance",
     "all_devices",

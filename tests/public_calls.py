@@ -72,6 +72,16 @@ def _filter(state, x):
     return js.particle_filter(state, js.normal, step, score, 9, **options)[1]
 
 
+def _drifting():
+    step = lambda state, x, params: js.normal(state, x + params["drift"])  # noqa: E731
+    score = lambda x, row, params: -((x - row) ** 2) / 2  # noqa: E731
+    return js.StateSpaceModel(lambda state, _: (state, 0.0), step, score, data=[2.0, 4.0, 6.0])
+
+
+def _fitted(method):
+    return getattr(_drifting(), method)(js.seed(1), {"drift": 1.0}, {"drift": (-9, 9)})[1]
+
+
 def _ratio(state, x):
     options = {"params": x, "where": lambda z, _: z[0] > -1, "joint": True}
     result = js.replicate(state, lambda s, p: js.normal(s, 1.0, p, shape=2)[1], 900, **options)[1]
@@ -206,6 +216,14 @@ _HOST = {
     "diagnostics.spectral": lambda: diagnostics.spectral(65539, 2**31, 3),
     "plot.convergence": lambda: plot.convergence([_integrate(js.seed(1), 1.0)], 1.0),
     "plot.filtered": lambda: plot.filtered(_filter(js.seed(1), 1.0), [0, 1, 0.5]),
+    "plot.fit": lambda: plot.fit(_fitted("fit")),
+    "plot.paths": lambda: plot.paths(
+        _drifting(), _drifting().paths(js.seed(1), {"drift": 2}, 9)[1]
+    ),
+    "plot.posterior": lambda: plot.posterior(_fitted("posterior")),
+    "plot.profile": lambda: plot.profile(
+        _drifting().interval(js.seed(1), _fitted("fit"), "drift")[1]
+    ),
     "plot.histogram": lambda: plot.histogram(jnp.arange(9.0)),
     "plot.lattice": lambda: plot.lattice(generators.randu(1)),
     "plot.sweep": lambda: plot.sweep(_study(js.seed(1), 1.0)),

@@ -111,9 +111,7 @@ def test_particle_filter(run):
 )
 @pytest.mark.usually("rows0")
 def test_the_benchmark_runs(rows, tmp_path):
-    # The leap's 32 count draws would take minutes to compile for Pallas.
-    options = ["--pallas"] * ("16 age groups" not in rows)
-    options += ["--draws", "4096", "--rounds", "1", "--json", tmp_path / "a.json"]
+    options = ["--draws", "4096", "--rounds", "1", "--json", tmp_path / "a.json"]
     subprocess.run(
         [
             sys.executable,
@@ -126,6 +124,14 @@ def test_the_benchmark_runs(rows, tmp_path):
         check=True,
     )
     assert len(json.loads(options[-1].read_text())) == len(rows)
+
+
+def test_the_benchmark_for_a_gpu_runs():
+    options = ["birth-death", "--no-checks", "--jobs", "1", "--replicas", "64"]
+    command = [sys.executable, ROOT / "benchmarks" / "on_device.py", *options]
+    done = subprocess.run(command, check=True, capture_output=True, text=True)
+    means = next(x for x in done.stdout.splitlines() if "birth-death" in x).split("|")[2:7]
+    assert len(set(means[:4])) == 1 and float(means[4]) > 0
 
 
 def test_the_waits_are_timed():

@@ -66,6 +66,19 @@ class Kind(enum.Enum):
         "few particles can explain a row of the data, so the log likelihood is noisy and probably "
         "too low. Check those data and the params, allow for more noise, or use more particles"
     )
+    FEW_FILTERS = (
+        "a few filters hold most of the likelihood, so it is probably too low. Check the data and "
+        "the params, allow for more noise, or use more particles"
+    )
+    NOT_CONVERGED = (
+        "independent starts or chains do not agree, or have not run for long enough. Give more "
+        "iterations or particles, fix a parameter, or narrow the bounds"
+    )
+    AT_BOUND = "the maximum is at a bound. Widen the bounds, or fix that parameter there"
+    STUCK_CHAIN = (
+        "a chain was stuck at one point for many of its draws. Use more particles, or allow for "
+        "more noise in the model"
+    )
 
     @property
     def label(self) -> str:

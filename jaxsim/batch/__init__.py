@@ -5,8 +5,8 @@ checkpoints, checks, results and methods. To follow a run, start at `methods/sim
 """
 
 from .arguments.clock import clock_times
-from .arguments.data import data_from
-from .arguments.fields import field_names, field_of, has_fields, with_field
+from .arguments.data import Observed, data_from, observed_from
+from .arguments.fields import field_names, field_of, has_fields, value_of, with_field, with_values
 from .arguments.grid import Grid, grid
 from .arguments.labels import Labels
 from .arguments.options import FilePath, Options
@@ -14,20 +14,26 @@ from .arguments.params import params_from
 from .arguments.snapshots import snapshot_times
 from .arguments.tables import numbers_and_labels, refuse_labels
 from .arguments.values import as_array, called_as, takes
-from .checkpoints.identity import Identity
+from .checkpoints.identity import Identity, contents, header_of, judge
 from .checkpoints.resuming import run
 from .checks.counts import report_invalid
+from .methods.filters import Filters, Found, Jitter, OneFilter
 from .methods.particle_filter import particle_filter
 from .methods.replicate import replicate
 from .methods.simulate import simulate
+from .model.filter import FilterFunctions
+from .model.forms import one_number
 from .model.observers import time_average, with_functions
-from .model.starts import starting_from
+from .model.starts import ChainDraws, starting_from
 from .model.unread import report_unread
 from .results.axes import Axes, as_text, estimates_of, groups_of, name_of
 from .results.filtered import Filtered
 from .results.summary import Simulation, Summary
+from .results.table import aligned
 from .running.job import PROBES, Job, Totals, sample_of
+from .running.progress_bar import bar
 from .running.tolerance import Precision, StoppingRule
+from .statistics.chains import effective_size, r_hat, tail_size
 from .statistics.chunk import Outcome
 from .statistics.counts import Failures
 from .statistics.estimate import Estimate
@@ -43,15 +49,22 @@ __all__ = [
     "GROUP_SIZES",
     "PROBES",
     "Axes",
+    "ChainDraws",
     "Estimate",
     "Failures",
     "FilePath",
+    "FilterFunctions",
     "Filtered",
+    "Filters",
+    "Found",
     "Grid",
     "Identity",
+    "Jitter",
     "Job",
     "Labels",
     "MeanAndVariance",
+    "Observed",
+    "OneFilter",
     "Options",
     "Outcome",
     "Pace",
@@ -62,11 +75,15 @@ __all__ = [
     "StoppingRule",
     "Summary",
     "Totals",
+    "aligned",
     "as_array",
     "as_text",
+    "bar",
     "called_as",
     "clock_times",
+    "contents",
     "data_from",
+    "effective_size",
     "estimates_of",
     "field_names",
     "field_of",
@@ -74,11 +91,16 @@ __all__ = [
     "group_statistics",
     "groups_of",
     "has_fields",
+    "header_of",
+    "judge",
     "name_of",
     "numbers_and_labels",
+    "observed_from",
+    "one_number",
     "pace_for",
     "params_from",
     "particle_filter",
+    "r_hat",
     "refuse_labels",
     "replicate",
     "report_invalid",
@@ -89,10 +111,13 @@ __all__ = [
     "simulate",
     "snapshot_times",
     "starting_from",
+    "tail_size",
     "takes",
     "time_average",
+    "value_of",
     "whole_groups",
     "with_field",
     "with_functions",
     "with_rounding",
+    "with_values",
 ]

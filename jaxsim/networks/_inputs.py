@@ -17,9 +17,9 @@ from ..batch import (
     has_fields,
     numbers_and_labels,
     refuse_labels,
+    with_values,
 )
 from ._events import never
-from ._named import with_values
 
 
 class Inputs(NamedTuple):

@@ -16,12 +16,12 @@ from .._execution.control import where_rows
 from .._programs.dataflow import inputs_reaching
 from .._programs.program import Program
 from .._programs.recompiling import made_from
-from ..batch import called_as, field_of, report_unread, takes, with_functions
+from ..batch import called_as, field_of, report_unread, takes, value_of, with_functions, with_values
 from ..generators._state import State
 from ._counts import Counts, counts_from, whole_counts
 from ._events import Path, first_path, never, next_event
 from ._inputs import Inputs
-from ._named import can_hold, names_in, value_of, with_values
+from ._named import can_hold, names_in
 from ._rates import rates_of
 from ._reactions import Reaction
 from ._scheme import NO_FAULT, Scheme

@@ -1,10 +1,9 @@
-"""Reading and replacing the entries of `params` by name, whether it is a dict or has fields."""
+"""The names of the entries of `params`, whether it is a dict or has fields."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
-from ..batch import field_names, field_of, has_fields, with_field
+from ..batch import field_names, has_fields
 
 
 def names_in(params: Any) -> list[Any]:
@@ -17,13 +16,3 @@ def names_in(params: Any) -> list[Any]:
 
 def can_hold(params: Any, name: str) -> bool:
     return isinstance(params, Mapping) or str(name).partition(".")[0] in names_in(params)
-
-
-def value_of(params: Any, name: str) -> Any:
-    return params[name] if isinstance(params, Mapping) else field_of(params, name, "sweep")
-
-
-def with_values(params: Any, new: dict[str, Any]) -> Any:
-    if isinstance(params, Mapping):
-        return {**params, **new}
-    return functools.reduce(lambda node, pair: with_field(node, *pair), new.items(), params)

@@ -4,6 +4,7 @@ from .._core.guest import wrap_public_functions
 from .._core.publishing import give_public_names
 from ._draws import convergence, histogram, lattice
 from ._filtered import filtered
+from ._fitting import fit, paths, posterior, profile
 from ._sweep import sweep
 from ._trajectories import trajectories
 from ._walk import walk
@@ -12,8 +13,12 @@ from ._wealth import wealth
 __all__ = [
     "convergence",
     "filtered",
+    "fit",
     "histogram",
     "lattice",
+    "paths",
+    "posterior",
+    "profile",
     "sweep",
     "trajectories",
     "walk",

@@ -11,15 +11,32 @@ from ..batch import Filtered, data_from, name_of
 from ._style import DATA, GUIDE, MOST_CURVES, counted, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def _columns_by_name(tree: Any) -> dict[str, np.ndarray]:
+def columns_by_name(tree: Any) -> dict[str, np.ndarray]:
     """Each leaf as a matrix of its first few elements, with a row for each row of the data."""
     return {
         name_of(at): np.asarray(leaf).reshape(len(leaf), -1)[:, :MOST_CURVES]
         for at, leaf in jax.tree.leaves_with_path(tree)
     }
+
+
+def paired_with_data(
+    found: dict[str, Any], series: Any, ignored: str | None = None
+) -> dict[str, np.ndarray]:
+    """The `series` by name. If it is the only one, it takes the name of the only one `found`."""
+    seen = columns_by_name(series.unflatten(series.arrays)[0])
+    seen = {name: x for name, x in seen.items() if name != ignored}
+    return dict(zip(found, seen.values(), strict=True)) if len(found) == len(seen) == 1 else seen
+
+
+def draw_data(panel: Axes, times: np.ndarray, columns: np.ndarray | None) -> None:
+    each = np.empty(0) if columns is None else columns.T
+    for i, values in enumerate(each):
+        color = GUIDE if len(each) == 1 else f"C{i}"
+        panel.plot(times, values, ".", color=color, label="_" * bool(i) + "data")
 
 
 def filtered(result: Filtered, data: Any = None) -> Figure:
@@ -50,14 +67,12 @@ def filtered(result: Filtered, data: Any = None) -> Figure:
         raise TypeError(f"result must come from particle_filter, got {type(result).__name__}")
     if (times := np.asarray(result.times)).ndim != 1:
         raise ValueError("result has an axis from vmap: index its arrays first")
-    means, seen = _columns_by_name(result.mean), {}
+    means, seen = columns_by_name(result.mean), {}
     if data is not None:
         series = data_from(data)
         if (rows := series.common_length("data")) != len(times):
             raise ValueError(f"data has {rows:,} rows, but the filter had {len(times):,}")
-        seen = _columns_by_name(series.unflatten(series.arrays)[0])
-    if len(means) == len(seen) == 1:
-        seen = dict(zip(means, seen.values(), strict=True))
+        seen = paired_with_data(means, series)
 
     particles = len(jax.tree.leaves(result.particles)[0])
     heading = f"Log likelihood {result.log_likelihood:.1f}, by {counted(particles, 'particle')}"
@@ -66,9 +81,7 @@ def filtered(result: Filtered, data: Any = None) -> Figure:
         for i, mean in enumerate(np.transpose(means.get(name, []))):
             color = DATA if means[name].shape[1] == 1 else f"C{i}"
             panel.plot(times, mean, color=color, label="_" * bool(i) + "filtered mean")
-        for i, values in enumerate(np.transpose(seen.get(name, []))):
-            color = GUIDE if seen[name].shape[1] == 1 else f"C{i}"
-            panel.plot(times, values, ".", color=color, label="_" * bool(i) + "data")
+        draw_data(panel, times, seen.get(name))
         panel.set(title=name, xlabel="step")
         if name in seen:
             panel.legend(frameon=False, fontsize="small")

@@ -76,7 +76,7 @@ def test_every_type_has_a_fixture():
     types = {
         x for x in stored.public().values() if dataclasses.is_dataclass(x) or hasattr(x, "_fields")
     }
-    unreleased = {js.Finding}
+    unreleased = {js.Finding, js.Fit, js.Posterior, js.Profile}
     assert types - unreleased == {*map(type, load("float32").values())} - {js.Grid, js.Network}
 
 

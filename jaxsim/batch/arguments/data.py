@@ -2,17 +2,15 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core.parameters import numeric, whole
 from ..._core.tracing import traced
 from .series import Inputs, inputs_and_steps, series_from
-
-_MOST_STEPS = 2**30
+from .times import MOST_STEPS, Times, times_from
 
 
 def _unmasked(series: Any) -> Any:
@@ -36,34 +34,33 @@ def data_from(data: Any) -> Inputs:
     return series_from("data", jax.tree.map(filled, data, is_leaf=_has_gaps), "row")
 
 
-def _times_from(given: Any, rows: int) -> np.ndarray:
-    if traced(given):
-        raise TypeError("times must be concrete, got a traced value; close over it")
-    times = numeric("times", given)
-    if times.shape != (rows,):
-        raise ValueError(
-            f"times must have one entry for each of the {rows:,} rows of data, "
-            f"got the shape {times.shape}"
-        )
-    name = "each of times, which counts the steps before a row,"
-    times, _ = whole(name, times, 0, _MOST_STEPS, np.dtype(np.int32))
-    if len(late := np.flatnonzero(np.diff(times) < 0)):
-        before, after = times[late[0] : late[0] + 2]
-        raise ValueError(f"times must not fall, but {after} follows {before} at row {late[0] + 1}")
-    return times
+class Observed(NamedTuple):
+    """The data, when each row is seen, and the inputs up to the last."""
+
+    series: Inputs
+    times: Times
+    inputs: Inputs
+    # Whether the rows are taken to be one step apart, since the user gave no times.
+    are_consecutive: bool
 
 
-def times_and_inputs(times: Any, inputs: Any, rows: int) -> tuple[np.ndarray, Inputs]:
+def observed_from(data: Any, times: Any, step_size: Any, origin: Any, inputs: Any) -> Observed:
+    series = data_from(data)
+    rows = series.common_length("data")
     if times is not None:
-        times = _times_from(times, rows)
-        return times, inputs_and_steps(inputs, int(times[-1]), _MOST_STEPS)[0]
-    series, steps = inputs_and_steps(inputs, rows if inputs is None else None, _MOST_STEPS)
+        times = times_from(times, data, rows, step_size, origin)
+        driving, _ = inputs_and_steps(inputs, int(times.steps[-1]), MOST_STEPS)
+        return Observed(series, times, driving, False)
+    if step_size is not None or origin is not None:
+        raise ValueError("step_size and origin need times, which may name a column of data")
+    driving, steps = inputs_and_steps(inputs, rows if inputs is None else None, MOST_STEPS)
     if steps != rows:
         raise ValueError(
             f"inputs has {steps:,} rows, one for each step, but data has {rows:,}. Give times, "
             "the number of steps before each row of data"
         )
-    return np.arange(1, rows + 1, dtype=np.int32), series
+    each = np.arange(1, rows + 1, dtype=np.int32)
+    return Observed(series, Times(each, each), driving, True)
 
 
 def are_partial(series: list[Any]) -> np.ndarray:

@@ -4,6 +4,8 @@ A name may have dots in it, as in "layer.weight", for a field of a field.
 """
 
 import dataclasses
+import functools
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -52,3 +54,14 @@ def with_field(node: Any, name: str, value: Any) -> Any:
     if structure is None:
         return dataclasses.replace(node, **new)
     return structure.unflatten((fields | new).values())
+
+
+def value_of(params: Any, name: Any, option: str = "sweep") -> Any:
+    """An entry of a dict, or a field."""
+    return params[name] if isinstance(params, Mapping) else field_of(params, name, option)
+
+
+def with_values(params: Any, new: Mapping[Any, Any]) -> Any:
+    if isinstance(params, Mapping):
+        return (OrderedDict if isinstance(params, OrderedDict) else dict)({**params, **new})
+    return functools.reduce(lambda node, pair: with_field(node, *pair), new.items(), params)

@@ -37,7 +37,7 @@ def _parsed(texts: list[str], forms: list[str]) -> list[np.ndarray]:
     return found
 
 
-def _as_dates(values: Any) -> list[np.ndarray]:
+def as_dates(values: Any) -> list[np.ndarray]:
     """The ways to read a column as dates or durations, which may be none."""
     known = [x for x in values if not is_missing(x)]
     if known and all(isinstance(x, datetime.datetime) and x.tzinfo for x in known):
@@ -96,7 +96,7 @@ def check_spacing(labels: Mapping[Any, Any], unread: Mapping[Any, Any]) -> None:
     faults = []
     for name, column in {**labels, **timelike}.items():
         rows = np.flatnonzero([not is_missing(x) for x in column])
-        readings = _as_times(column[rows]) if name in timelike else _as_dates(column)
+        readings = _as_times(column[rows]) if name in timelike else as_dates(column)
         if len(rows) < 2 or not readings or (readings[0] == readings[0][0]).all():
             continue
         if None in (places := [_first_uneven(x, rows) for x in readings]):

@@ -1,7 +1,9 @@
 """What tells one run from another, so that a checkpoint is resumed only by its own."""
 
+import functools
 import hashlib
 import json
+import operator
 import reprlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -88,7 +90,17 @@ def _first_words(state: State) -> Any:
     return state.draw((4,))[1].words
 
 
-def header_of(identity: Identity, job: Job) -> dict[str, Any]:
+def _settings_of(job: Job, identity: Identity) -> dict[str, Any]:
+    settings = {
+        "results": identity.settings.get("results") or describe(job.example),
+        "keep": job.keep,
+        "x64": bool(checks.x64()),
+        "method": job.method,
+    }
+    return functools.reduce(operator.or_, (x.settings() for x in job.statistics), settings)
+
+
+def header_of(identity: Identity, job: Job | None) -> dict[str, Any]:
     words = _first_words(identity.state)
     settings = {
         "state": np.asarray(words).tolist(),
@@ -97,13 +109,8 @@ def header_of(identity: Identity, job: Job) -> dict[str, Any]:
             for name, value in identity.settings.items()
         },
         # These come after the settings that may change them, so that an error names the cause.
-        "results": identity.settings.get("results") or describe(job.example),
-        "keep": job.keep,
-        "x64": bool(checks.x64()),
-        "method": job.method,
+        **({} if job is None else _settings_of(job, identity)),
     }
-    for statistic in job.statistics:
-        settings |= statistic.settings()
     digest = quick_digest_of(*identity.programs()) if identity.programs else None
     return {
         "settings": json.loads(json.dumps(settings)),

@@ -1,7 +1,8 @@
 """All the checks of a finished run's estimates, in their order."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +41,8 @@ class Facts(NamedTuple):
     steps: int = 1000
     # The lengths of the tables that replicas start from.
     tables: tuple[int, ...] = ()
+    # By its length, how many neighbouring rows of a table are worth one, if it comes from chains.
+    alike: Mapping[int, int] = MappingProxyType({})
 
 
 def checked(

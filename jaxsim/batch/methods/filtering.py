@@ -2,14 +2,15 @@
 
 import dataclasses
 import operator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core import checks, limbs
+from ..._core import checks
 from ..._core.double_word import DoubleWord
 from ..._core.pytree import pytree, static
 from ..._core.tracing import tracing
@@ -22,8 +23,10 @@ from ..._programs.program import Program
 from ...choosing._choice import permutation
 from ...choosing._resample import resample
 from ...generators._state import State
+from ...laws._integers import integers
 from ..arguments.options import Options
 from ..arguments.snapshots import TABLE, Spacing, padded, size_class
+from ..arguments.sweep import Case, with_case
 from ..model.model import Replica
 from ..running.sizes import has_effects, is_on_one_cpu
 from ..stepping.course import Course
@@ -32,6 +35,7 @@ from ..stepping.places import written, zeros
 from ..stepping.population import Population
 from ..stepping.replicas import Replicas
 
+T = TypeVar("T")
 # Threads pay if a particle's steps to a row take more operations than weighing it does. A part
 # then has some milliseconds of them, and fills several tiles.
 _WEIGHING, _PART, _FEWEST, _MOST_PARTS = 2**11, 2**28, 256, 16
@@ -83,7 +87,7 @@ class _Weights(NamedTuple):
         return cls(jnp.zeros(count, real), jnp.asarray(count, real))
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     # This state is for resampling. Each place among the particles has a stream of its own.
     state: State
     # A `Replica` with a first axis, or a list of them while threads share the particles.
@@ -122,17 +126,30 @@ class Filter:
         mean = [jax.ShapeDtypeStruct(x.shape, _mean_dtype(real, x.dtype)) for x in seen]
         return AtRow(one, one, mean, count, BITS)
 
-    def _scores(self, x: list[Array], row: Row) -> Array:
+    def _for_each(self, function: Callable[[list[Array], list[Array]], T], particles: Replica) -> T:
+        """`function(x, params)`, with any params that are a particle's own."""
+
+        def one(x: list[Array], case: Case) -> T:
+            return function(x, with_case(self.course.model.params, case))
+
+        return jax.vmap(one, axis_size=self.particles)(particles.x, particles.case)
+
+    def seen(self, particles: Replica) -> list[Array]:
+        """The leaves of what `observe` gives."""
+        observe = jax.vmap(self.course.model.observe, axis_size=self.particles)
+        return observe(particles.x, particles.case)[0]
+
+    def _scores(self, particles: Replica, row: Row) -> Array:
         def scores() -> Array:
-            each = jax.vmap(self.score, (0, None, None), axis_size=self.particles)
-            return jnp.where(row.is_missing, 0, each(x, row.values, self.course.model.params))
+            found = self._for_each(lambda x, own: self.score(x, row.values, own), particles)
+            return jnp.where(row.is_missing, 0, found)
 
         return control.branch(~row.is_missing, scores, lambda: _Weights.equal(self.particles).logs)
 
     def _weighed(self, particles: Replica, old: _Weights, row: Row) -> tuple[_Weights, AtRow]:
         """If no particle explains the row, the weights stay as they were."""
-        x, failures = particles.x, particles.failures
-        scores, has_weight = self._scores(x, row), old.logs > -np.inf
+        scores, has_weight = self._scores(particles, row), old.logs > -np.inf
+        failures = particles.failures
         bits = jnp.uint32(0) if failures is None else jnp.where(has_weight, failures, 0)
         has_failed = has_weight & (~(scores < np.inf) | (bits != 0) | ~self.source.parent.valid)
         logs = jnp.where(has_weight & ~has_failed, old.logs + scores, -np.inf)
@@ -140,50 +157,60 @@ class Filter:
         logs = jnp.where(is_explained, logs - jnp.where(is_explained, top, 0), old.logs)
         weights = jnp.exp(logs)
         total, squares = weights.sum(), jnp.square(weights).sum()
-        seen = jax.vmap(self.course.model.observe, axis_size=self.particles)(x, {})[0]
         return _Weights(logs, total), AtRow(
             jnp.where(row.is_missing, 0, top + jnp.log(total / old.total)),
             jnp.where(is_explained, jnp.clip(total * (total / squares), 1, self.particles), 0),
-            jax.tree.map(lambda leaf: _weighted_sum(weights / total, leaf), seen),
+            jax.tree.map(lambda leaf: _weighted_sum(weights / total, leaf), self.seen(particles)),
             control.count_true(has_failed, np.dtype(np.int32)),
             lax.reduce_or(bits, range(bits.ndim)),
         )
 
     def _resampled(
-        self, state: State, particles: Population, weights: _Weights, is_wanted: Array
-    ) -> tuple[list[Array], _Weights]:
-        old = particles.replicas.x, weights
+        self, state: State, particles: Replica, weights: _Weights, is_wanted: Array
+    ) -> tuple[Replica, _Weights, Array]:
+        """The last array has each particle's parent."""
+        old = particles.x, particles.case, weights, jnp.arange(self.particles, dtype=jnp.int32)
 
-        def resampled() -> tuple[list[Array], _Weights]:
+        def resampled() -> Any:
             parents = resample(state, jnp.exp(weights.logs), method=self.method, dtype=np.int32)[1]
-            new = particles.resample(parents).replicas.x, _Weights.equal(self.particles)
-            return control.where_rows(is_wanted, new, old)
+            x = Population.in_step(self.course, particles).resample(parents).replicas.x
+            case, equal = control.gather(particles.case, parents), _Weights.equal(self.particles)
+            return control.where_rows(is_wanted, (x, case, equal, parents), old)
 
-        return control.branch(is_wanted, resampled, lambda: old)
+        x, case, weights, parents = control.branch(is_wanted, resampled, lambda: old)
+        return particles._replace(x=x, case=case), weights, parents
 
-    def start(self) -> _Carry:
+    def start(self, cases: Case | None = None) -> Carry:
+        """The `cases` have a row for each particle."""
         size, zero = self.particles, jnp.zeros((), checks.float_dtype())
-        first = Population.start(self.course, self.source, limbs.constant(0), size, jnp.int32(size))
+        first = Population.of_cases(self.course, self.source, size, cases or {})
         weights, total = _Weights.equal(size), DoubleWord(zero, zero)
-        return _Carry(self.source.after(size), first.replicas, weights, total)
+        return Carry(self.source.after(size), first.replicas, weights, total)
 
-    def at_row(self, old: _Carry, row: Row) -> tuple[_Carry, AtRow]:
-        """For particles that have taken their steps to the `row`."""
-        size, particles = self.particles, old.particles
-        weights, found = self._weighed(particles, old.weights, row)
+    def to_row(self, old: Carry, row: Row) -> Carry:
+        particles = Population.in_step(self.course, old.particles).through(row.segment)
+        return old._replace(particles=particles.replicas)
+
+    def at_row(self, old: Carry, row: Row) -> tuple[Carry, AtRow, Array]:
+        """For particles that have taken their steps to the `row`. It also gives their parents."""
+        weights, found = self._weighed(old.particles, old.weights, row)
         is_due = found.effective_size <= row.least_size
-        population = Population.in_step(self.course, particles)
-        x, weights = self._resampled(old.state, population, weights, is_due)
+        particles, weights, parents = self._resampled(old.state, old.particles, weights, is_due)
+        x, failures = particles.x, jax.tree.map(jnp.zeros_like, particles.failures)
         if self.reset is not None:
-            new = jax.vmap(self.reset, (0, None), axis_size=size)(x, self.course.model.params)
+            new = self._for_each(self.reset, particles)
             x = new if row.ends_time is None else control.where_rows(row.ends_time, new, x)
-        failures = jax.tree.map(jnp.zeros_like, particles.failures)
         # Later rows get the same uniforms whether or not this one has used any.
-        state = old.state.skip(jnp.uint32(size), size)
+        state = old.state.skip(jnp.uint32(self.particles), self.particles)
         total = old.log_likelihood + jnp.where(jnp.isfinite(found.term), found.term, 0)
-        return _Carry(state, particles._replace(x=x, failures=failures), weights, total), found
+        new_particles = particles._replace(x=x, failures=failures)
+        return Carry(state, new_particles, weights, total), found, parents
 
-    def end(self, last: _Carry, found: Any) -> tuple[State, Ending]:
+    def any_particle(self, last: Carry) -> list[Array]:
+        """The x of one of the `last` particles, which must have equal weights."""
+        return control.gather(last.particles.x, integers(last.state, 0, self.particles)[1])
+
+    def end(self, last: Carry, found: Any) -> tuple[State, Ending]:
         # Resampling leaves relatives side by side, so the first few would not be a fair sample.
         state, order = permutation(last.state, self.particles)
         particles = control.gather(last.particles.x, order)
@@ -199,11 +226,10 @@ def _to_row(course: Course, particles: Replica, segment: Array) -> Replica:
 def _all_rows(own: Filter, rows: Row, count: Array | None) -> tuple[State, Ending]:
     """With a `count`, only so many of the `rows` are used."""
 
-    def one_row(old: _Carry, row: Row) -> tuple[_Carry, AtRow]:
-        particles = Population.in_step(own.course, old.particles).through(row.segment).replicas
-        return own.at_row(old._replace(particles=particles), row)
+    def one_row(old: Carry, row: Row) -> tuple[Carry, AtRow]:
+        return own.at_row(own.to_row(old, row), row)[:2]
 
-    def into_buffers(number: Array, old: tuple[_Carry, AtRow]) -> tuple[_Carry, AtRow]:
+    def into_buffers(number: Array, old: tuple[Carry, AtRow]) -> tuple[Carry, AtRow]:
         new, found = one_row(old[0], control.gather(rows, number))
         return new, written(old[1], found, number)
 
@@ -213,14 +239,14 @@ def _all_rows(own: Filter, rows: Row, count: Array | None) -> tuple[State, Endin
     return own.end(*control.fori(count, into_buffers, first))
 
 
-def _in_parts(carry: _Carry, parts: int) -> _Carry:
+def _in_parts(carry: Carry, parts: int) -> Carry:
     """With a list of equally many particles. The last are repeated to fill it."""
     size = -(-len(carry.weights.logs) // parts)
     places = (jnp.arange(i * size, (i + 1) * size, dtype=jnp.int32) for i in range(parts))
     return carry._replace(particles=[control.gather(carry.particles, x) for x in places])
 
 
-def _joined(carry: _Carry) -> _Carry:
+def _joined(carry: Carry) -> Carry:
     count = len(carry.weights.logs)
     return carry._replace(
         particles=jax.tree.map(lambda *x: jnp.concat(x)[:count], *carry.particles)
@@ -228,18 +254,18 @@ def _joined(carry: _Carry) -> _Carry:
 
 
 @compiled_per_program("parts")
-def _start_in_parts(own: Filter, parts: int) -> _Carry:
+def _start_in_parts(own: Filter, parts: int) -> Carry:
     return _in_parts(own.start(), parts)
 
 
 @compiled_per_program()
-def _row_in_parts(own: Filter, old: _Carry, row: Row) -> tuple[_Carry, AtRow]:
-    new, found = own.at_row(_joined(old), row)
+def _row_in_parts(own: Filter, old: Carry, row: Row) -> tuple[Carry, AtRow]:
+    new, found, _ = own.at_row(_joined(old), row)
     return _in_parts(new, len(old.particles)), found
 
 
 @compiled_per_program()
-def _end_of_parts(own: Filter, last: _Carry) -> tuple[State, Ending]:
+def _end_of_parts(own: Filter, last: Carry) -> tuple[State, Ending]:
     return own.end(_joined(last), None)
 
 

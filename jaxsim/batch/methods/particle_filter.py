@@ -1,6 +1,6 @@
 """The likelihood of a stepped model, by a bootstrap particle filter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,14 +19,15 @@ from ..._programs.recompiling import warn_of_changing_numbers
 from ...choosing._resample import METHODS
 from ...generators._operations import check_streams
 from ...generators._state import State, check_state
-from ..arguments.data import are_missing, are_partial, data_from, times_and_inputs
+from ..arguments.data import Observed, are_missing, are_partial, observed_from
 from ..arguments.params import Params, readings_from
 from ..arguments.series import Inputs
 from ..arguments.snapshots import Spacing, segments_of
 from ..arguments.spacing import check_spacing
 from ..model.analysis import report_unread_arguments, warn_of_slips
-from ..model.filter import TracedFilter, trace_filter, warn_of_copied_generators
+from ..model.filter import FilterFunctions, TracedFilter, trace_filter, warn_of_copied_generators
 from ..model.guards import refusing_derivatives
+from ..model.model import Model
 from ..model.readings import first_that_traces
 from ..model.tracing import Functions
 from ..results.filtered import Filtered
@@ -96,13 +97,59 @@ def _result(ending: Ending, traced_filter: TracedFilter, times: np.ndarray) -> F
         only(is_sound, found.effective_size),
         jax.tree.map(lambda x: only(is_sound & (found.effective_size > 0), x), mean),
         found.failed[xp.argmax(found.failed > 0)],
-        layout.structure.unflatten(
-            x if form.key_impl is None else form.from_plain(x)
-            for form, x in zip(layout.forms, leaves, strict=True)
-        ),
+        traced_filter.as_x(leaves),
         xp.asarray(times),
         problems=None,
     )
+
+
+def check_room(model: Model, particles: int) -> None:
+    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(model.programs.step.example))
+    check_memory(f"a filter of {particles:,} particles", particles * (size + _BYTES_FOR_WEIGHTS))
+
+
+def prepared(
+    state: State,
+    functions: FilterFunctions,
+    observed: Observed,
+    readings: Iterator[Params],
+    particles: int,
+    method: str,
+    threshold: float,
+) -> tuple[Filter, Row, TracedFilter, Params]:
+    """Trace and check a model. The params are the first of the `readings` that it accepts."""
+    start, step, log_likelihood, reset, observe = functions
+    series, (steps, *_), driving, are_consecutive = observed
+
+    def trace(flat: Params, types: list[Any]) -> TracedFilter:
+        own = driving._replace(types=types[: len(driving.types)])
+        functions = Functions(start, step, None, observe, None, None, flat, own, False, steps)
+        rows = series._replace(types=types[len(driving.types) :])
+        return trace_filter(functions, log_likelihood, reset, rows, Replicas(state).example())
+
+    flat, types, found = first_that_traces(trace, next(readings), readings, [driving, series])
+    if are_consecutive:
+        _check_spacing(series, found)
+    arrays = jax.tree.leaves((found.model, found.score, found.reset, series.arrays))
+    if control.in_shard_map():  # after a resampling, x varies between shards as any array does
+        state = control.vary_like(state, arrays)
+        found = trace(flat, types)
+    model = found.model
+    warn_of_slips(model)
+    report_unread_arguments(model, flat._replace(swept=None), driving, found.score, found.reset)
+    warn_of_copied_generators(found.layout)
+    warn_of_changing_numbers([step, start, log_likelihood, observe, reset], found.programs)
+
+    parent = refusing_derivatives(state, arrays, _NO_DERIVATIVE)
+    source = Replicas(parent).reading(model.tables, particles)
+    last, unroll = int(steps[-1]), unroll_for(cost_of(model.programs.step))
+    # A row at the time of the one before takes no step, so the rows then have no spacing.
+    spacing = Spacing.of(last, steps) if np.diff(steps).all() else None
+    segments, mean = segments_of(last, np.unique(steps)), last // len(np.unique(steps))
+    course = Course(model, None, segments, spacing, mean, None, unroll, XLA)
+    is_missing = are_missing(found.scored(series.arrays))
+    rows = _rows(series.arrays, is_missing, steps, threshold, particles)
+    return Filter(course, found.score, found.reset, source, particles, method), rows, found, flat
 
 
 @holding_findings
@@ -114,7 +161,9 @@ def particle_filter(
     particles: int,
     *,
     data: Any,
-    times: Sequence[int] | None = None,
+    times: Any = None,
+    step_size: Any = None,
+    origin: Any = None,
     inputs: Any = None,
     params: Any = None,
     observe: Any = None,
@@ -137,8 +186,11 @@ def particle_filter(
         particles: How many particles to run.
         data: A pytree of series, or a data frame. A row is skipped if every series that
             `log_likelihood` reads is NaN there. Columns of dates or text are left out.
-        times: The number of steps before each row, in rising order. Rows may share a time. By
-            default row k is seen after k + 1 steps, and any dates must then be evenly spaced.
+        times: When each row is seen, in rising order, or the name of that column of `data`. Without
+            `step_size` they count steps. Rows may share a time. By default row k is seen after
+            k + 1 steps, and any dates must then be evenly spaced.
+        step_size: The time that one step takes, in the unit of `times`. For dates it is a duration.
+        origin: The time that `start` stands for. For numbers it is 0 by default.
         inputs: A pytree of series with a row for each step, as in `simulate`.
         params: Any pytree. Its numbers and arrays are traced, so new values compile nothing.
         observe: Gives from x what to find the mean of at each row. By default that is x itself.
@@ -169,48 +221,13 @@ def particle_filter(
     count = checks.integer("particles", particles, 1, checks.MAX_DRAWS - 1)
     check_streams(state, "particles", count)
     method, share = checks.choice("method", method, METHODS), _threshold_from(threshold)
-    checks.check_function("log_likelihood", log_likelihood)
-    if reset is not None:
-        checks.check_function("reset", reset)
-    series = data_from(data)
-    steps, driving = times_and_inputs(times, inputs, series.common_length("data"))
+    functions = FilterFunctions(start, step, log_likelihood, reset, observe).checked()
+    observed = observed_from(data, times, step_size, origin, inputs)
     readings = readings_from(params, None, True, None)
-
-    def trace(flat: Params, types: list[Any]) -> TracedFilter:
-        own = driving._replace(types=types[: len(driving.types)])
-        functions = Functions(start, step, None, observe, None, None, flat, own, False, steps)
-        rows = series._replace(types=types[len(driving.types) :])
-        return trace_filter(functions, log_likelihood, reset, rows, Replicas(state).example())
-
-    flat, types, found = first_that_traces(trace, next(readings), readings, [driving, series])
-    if times is None:
-        _check_spacing(series, found)
-    arrays = jax.tree.leaves((found.model, found.score, found.reset, series.arrays))
-    if control.in_shard_map():  # after a resampling, x varies between shards as any array does
-        state = control.vary_like(state, arrays)
-        found = trace(flat, types)
-    model = found.model
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(model.programs.step.example))
-    check_memory(f"a filter of {count:,} particles", count * (size + _BYTES_FOR_WEIGHTS))
-    warn_of_slips(model)
-    report_unread_arguments(model, flat, driving, found.score, found.reset)
-    warn_of_copied_generators(found.layout)
-    warn_of_changing_numbers([step, start, log_likelihood, observe, reset], found.programs)
-
-    source = Replicas(refusing_derivatives(state, arrays, _NO_DERIVATIVE)).reading(
-        model.tables, count
-    )
-    last, unroll = int(steps[-1]), unroll_for(cost_of(model.programs.step))
-    # A row at the time of the one before takes no step, so the rows then have no spacing.
-    spacing = Spacing.of(last, steps) if np.diff(steps).all() else None
-    mean = last // len(np.unique(steps))
-    course = Course(
-        model, None, segments_of(last, np.unique(steps)), spacing, mean, None, unroll, XLA
-    )
-    scored = found.scored(series.arrays)
-    rows = _rows(series.arrays, are_missing(scored), steps, share, count)
-    own = Filter(course, found.score, found.reset, source, count, method)
+    own, rows, found, _ = prepared(state, functions, observed, readings, count, method, share)
+    check_room(found.model, count)
     state, ending = run_filter(own, rows)
-    ending = ending if tracing() else jax.device_get(ending)
-    report_problems(ending.at_rows, count, model.causes, state.valid, lambda: are_partial(scored))
-    return state, _result(ending, found, steps)
+    ending, causes = ending if tracing() else jax.device_get(ending), found.model.causes
+    scored = found.scored(observed.series.arrays)
+    report_problems(ending.at_rows, count, causes, state.valid, lambda: are_partial(scored))
+    return state, _result(ending, found, observed.times.steps)

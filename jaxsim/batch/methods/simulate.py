@@ -46,6 +46,7 @@ from ..model.analysis import (
 )
 from ..model.guards import refusing_through_stops
 from ..model.model import Model
+from ..model.own_params import allowing_own_params, in_use
 from ..model.tracing import Functions, trace_model
 from ..results.summary import Simulation
 from ..running.general import first_outcome
@@ -162,6 +163,7 @@ def _facts(
         is_held=is_held,
         tilted=tilted,
         tables=model.tables,
+        alike={} if (own := in_use.get()) is None else {own.rows: own.alike},
     )
     return facts._replace(steps=min(steps, facts.steps) if model.stops else steps)
 
@@ -282,6 +284,7 @@ def _first_steps(
     return Partial(ModelRunner.flat, _runner_and_pace(model, few, steps, times, study)[0])
 
 
+@allowing_own_params
 @plan.follows_mesh
 @holding_findings
 def simulate(

@@ -187,7 +187,8 @@ class Study(NamedTuple):
         sweep, example = self.params.sweep, facts.example
         # A later call may extend a checkpoint to any count.
         most = math.inf if self.options.checkpoint else self.replicas
-        given = facts.flags, facts.causes, facts.tables, most
+        tables = {length: facts.alike.get(length, 1) for length in facts.tables}
+        given = facts.flags, facts.causes, tables, most
         statistics = self.wanted.statistics(example, self.params, *given)
         is_random = any(STATE in labels for labels in facts.labels)
         if sweep and sweep.paired and is_random and not self.chose_common:

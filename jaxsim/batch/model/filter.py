@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._core import checks
@@ -22,9 +21,25 @@ from ..arguments.series import Inputs
 from ..arguments.values import called_as, takes
 from .analysis import TracedModel, labels_of_x
 from .flow import Through, numbered
-from .forms import Form, Layout
+from .forms import Form, Layout, one_number
 from .model import Model, carried_types
 from .tracing import Functions, checked_cast, model_and_layout
+
+
+class FilterFunctions(NamedTuple):
+    """The user's functions, as `particle_filter` names them."""
+
+    start: Callable[..., Any]
+    step: Callable[..., Any]
+    log_likelihood: Callable[..., Any]
+    reset: Callable[..., Any] | None
+    observe: Any
+
+    def checked(self) -> "FilterFunctions":
+        for name, function in zip(self._fields[:4], self, strict=False):
+            if function is not None or name != "reset":
+                checks.check_function(name, function)
+        return self
 
 
 class TracedFilter(NamedTuple):
@@ -57,6 +72,13 @@ class TracedFilter(NamedTuple):
         """For each series of the data, whether the score reads it."""
         return inputs_reaching(self.score)[self._columns]
 
+    def as_x(self, leaves: Sequence[Any]) -> Any:
+        """From plain leaves, which may have more axes in front."""
+        return self.layout.structure.unflatten(
+            x if form.key_impl is None else form.from_plain(x)
+            for form, x in zip(self.layout.forms, leaves, strict=False)
+        )
+
     def scored(self, data: list[Any]) -> list[Any]:
         """The series that the score reads, or all of them if it reads none."""
         return [x for x, read in zip(data, self.are_read, strict=True) if read] or data
@@ -65,15 +87,6 @@ class TracedFilter(NamedTuple):
 @functools.lru_cache(16)
 def _rewritten(score: Code, chosen: plan.Plan) -> dict[bool, Program]:
     return {}
-
-
-def _one_score(answer: Any) -> Array:
-    is_number = isinstance(answer, Array | np.ndarray | np.generic | int | float)
-    if not is_number or (score := jnp.asarray(answer)).size != 1 or score.dtype.kind in "bc":
-        shown = Form.of(score) if is_number else repr(answer)
-        hint = ". Add up the terms of a row with sum()" * (is_number and score.size > 1)
-        raise TypeError(f"log_likelihood must return one real number, got {shown}{hint}")
-    return score.reshape(()).astype(checks.float_dtype())
 
 
 def _in_layout(layout: Layout, x: Any) -> list[Array]:
@@ -101,7 +114,8 @@ def trace_filter(
     )
 
     def score(x: list[Array], row: list[Array], *last: Any) -> Array:
-        return _one_score(scoring(layout.unflatten(x[:count]), *data.unflatten(row), *last))
+        found = scoring(layout.unflatten(x[:count]), *data.unflatten(row), *last)
+        return one_number("log_likelihood", found, "Add up the terms of a row with sum()")
 
     def after_reset(x: list[Array], *last: Any) -> list[Array]:
         last = () if takes(reset, 1) else last

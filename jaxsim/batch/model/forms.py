@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core.primitives import convert_element_type_p
 
+from ..._core import checks
 from ..._programs.narrowing import may_lose_values
 
 _KINDS = (jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating)
@@ -94,3 +96,13 @@ class Layout(NamedTuple):
                 )
             forms.append(new if old.promotes_to(new) else old)
         return Layout(self.structure, tuple(forms))
+
+
+def one_number(name: str, answer: Any, advice: str) -> Array:
+    """What the function `name` returned, as a float. The `advice` is for several numbers."""
+    is_number = isinstance(answer, Array | np.ndarray | np.generic | int | float)
+    if not is_number or (found := jnp.asarray(answer)).size != 1 or found.dtype.kind in "bc":
+        shown = Form.of(found) if is_number else repr(answer)
+        hint = f". {advice}" * (is_number and found.size > 1)
+        raise TypeError(f"{name} must return one real number, got {shown}{hint}")
+    return found.reshape(()).astype(checks.float_dtype())

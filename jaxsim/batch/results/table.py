@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -82,6 +82,13 @@ def _lines(
     return lines
 
 
+def aligned(lines: Sequence[Sequence[str]], texts: int) -> list[str]:
+    """A table whose first columns are `texts`. A column with only a title is left out."""
+    columns = [(i, x) for i, x in enumerate(zip(*lines, strict=True)) if any(x[1:])]
+    cells = [[(y.ljust if i < texts else y.rjust)(max(map(len, x))) for y in x] for i, x in columns]
+    return ["  ".join(line).rstrip() for line in zip(*cells, strict=True)]
+
+
 @as_guest
 def table_of(result: Any) -> str:
     kind, leaves = type(result).__name__, jax.tree.leaves(result)
@@ -96,8 +103,6 @@ def table_of(result: Any) -> str:
     most = min(max(_MOST_LINES // len(entries), 1), 10)
     lines = [["estimate", "of", "at", "value", "stderr"]]
     lines += [line for entry in entries[:_MOST_LINES] for line in _lines(entry, axes, label, most)]
-    columns = [(i, x) for i, x in enumerate(zip(*lines, strict=True)) if any(x[1:])]
-    cells = [[(y.rjust if i > 2 else y.ljust)(max(map(len, x))) for y in x] for i, x in columns]
 
     title = f"{kind} of {result.count:,} replica{'s' * (result.count != 1)}"
     if axes.sweep:
@@ -110,5 +115,4 @@ def table_of(result: Any) -> str:
         more.append(f"not shown: {', '.join(hidden)}")
     if kinds := [x.kind for x in result.findings]:
         footer += f"\nfindings: {', '.join(kinds)}"
-    body = ("  ".join(line).rstrip() for line in zip(*cells, strict=True))
-    return "\n".join([title, *body, *more, footer])
+    return "\n".join([title, *aligned(lines, 3), *more, footer])

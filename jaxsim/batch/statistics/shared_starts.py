@@ -1,7 +1,8 @@
 """The noise that replicas share because they start from the same row of a table.
 
 The rows are a sample, such as a filter's particles. So once a row is used twice, more replicas do
-less to lower the error than their number suggests, and at last nothing.
+less to lower the error than their number suggests, and at last nothing. If the rows come from
+a Markov chain, so many neighbours are `alike` that they are worth one row.
 """
 
 import math
@@ -23,11 +24,17 @@ from .widening import Widening
 # Neither statistic holds many more numbers than this.
 _ROOM = 2**22
 _FEWEST_BATCHES, _MOST_BATCHES = 16, 128
+_STRETCH = 10
 
 
-def batches_for(length: int, elements: int) -> int:
+def batches_for(length: int, alike: int, elements: int) -> int:
     """For a table of this `length`, and so many `elements` in all the rows of the result."""
-    return min(length, int(np.clip(_ROOM // max(elements, 1), _FEWEST_BATCHES, _MOST_BATCHES)))
+    most = int(np.clip(_ROOM // max(elements, 1), _FEWEST_BATCHES, _MOST_BATCHES))
+    if alike == 1:
+        return min(length, most)
+    # Stretches of a chain are nearly independent only if each is worth several rows.
+    stretch = -(-length // int(np.clip(length // (_STRETCH * alike), 4, most)))
+    return -(-length // stretch)
 
 
 def _beyond_replicas(given: tuple[Any, Any, Any], xp: Any) -> Any:
@@ -51,6 +58,7 @@ class SharedStarts(BatchSums, Widening):
     """
 
     length: int = static()
+    alike: int = static()
     batches: int = static()
 
     @property
@@ -63,12 +71,14 @@ class SharedStarts(BatchSums, Widening):
 
     def measure_values(self, chunk: Chunk) -> Any:
         batch = (chunk.outcome.starting_rows or {})[self.length]
-        if self.length > self.batches:  # the table may be sorted, or repeat itself
+        if self.alike > 1:
+            batch = batch // -(-self.length // self.batches)
+        elif self.length > self.batches:  # the table may be sorted, or repeat itself
             batch = (hashed(batch.astype(np.uint32)) >> 8).astype(np.int32) % self.batches
         return measure_batches(chunk, lambda x: chunk.sums_by(batch, x, self.batches))
 
     def widen(self, total: Any, estimate: Report, earlier: Report, xp: Any) -> Report:
-        if earlier["replicas"] <= self.length:
+        if earlier["replicas"] * self.alike <= self.length:
             return {}
         errors = batch_errors(total, self.batches, xp)
         count = total[0].sum(-1)
@@ -130,6 +140,7 @@ class SharedQuantiles(OnHost):
     """
 
     length: int = static()
+    alike: int = static()
     passes: int = static()
     levels: tuple[float, ...] = static()
 
@@ -160,10 +171,11 @@ class SharedQuantiles(OnHost):
 
     def report(self, total: Results, count: Any, earlier: Report, xp: Any) -> Report:
         whole, rest = divmod(replicas := earlier["replicas"], self.length)
-        if replicas <= self.length:
+        if replicas * self.alike <= self.length:
             return {}
-        # How many other replicas start from the row of a given one, on average.
+        # How many other replicas start from the row of a given one or from its like, on average.
         others = (whole**2 * self.length + (2 * whole + 1) * rest) / replicas - 1
+        others += (self.alike - 1) * replicas / self.length
         size = min(whole, self.passes) * self.length
         total = total if xp is np else self._first(total, size, xp)
         axis, real = total.selected.ndim - 1, np.float64 if xp is np else checks.float_dtype()

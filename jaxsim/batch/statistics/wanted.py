@@ -1,6 +1,6 @@
 """From the user's options to the list of statistics. A new statistic is added here."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..._core import checks
@@ -21,14 +21,16 @@ from .statistic import Shapes, Statistic, shapes_of
 
 
 def _widening(
-    shapes: Shapes, of: MeanOfDerived | None, rows: int, tables: Sequence[int], most: float
+    shapes: Shapes, of: MeanOfDerived | None, rows: int, tables: Mapping[int, int], most: float
 ) -> list[Statistic]:
     """What may widen the error `of` a difference or a derivative, or else that of the mean."""
     shapes, ending = (shapes, "") if of is None else (of.value_shapes, f" of {of.name}")
     elements = rows * sum(x.size for x in shapes)
     shared = (
-        SharedStarts(shapes, of, x, batches_for(x, elements), name=f"starts {x}{ending}")
-        for x in tables
+        SharedStarts(
+            shapes, of, x, alike, batches_for(x, alike, elements), name=f"starts {x}{ending}"
+        )
+        for x, alike in tables.items()
     )
     return [*shared, *[Skewness(shapes, of, name=f"skewness{ending}")] * (most >= FEWEST_SKEWED)]
 
@@ -67,15 +69,16 @@ class Wanted(NamedTuple):
         params: Params,
         flags: Sequence[str],
         causes: Causes,
-        tables: Sequence[int],
+        tables: Mapping[int, int],
         most: float,
     ) -> list[Statistic]:
         """For a runner that gives such an `example`, sets these `flags` and can fail by `causes`.
 
-        There will be at `most` so many replicas, which start from `tables` of these lengths. Each
-        statistic may read the reports of those before it.
+        There will be at `most` so many replicas, which start from `tables`. For the length of each,
+        that has how many neighbouring rows are alike. Each statistic may read the reports of those
+        before it.
         """
-        tables = [length for length in tables if 1 < length < most]
+        tables = {x: alike for x, alike in tables.items() if 1 < x < most * alike}
         shapes, sweep = shapes_of(example), params.sweep
         found: list[Statistic] = [MeanAndVariance(shapes)]
         found += self._for_errors(shapes, bool(sweep and sweep.paired))
@@ -92,8 +95,8 @@ class Wanted(NamedTuple):
             found.append(Histogram.of(shapes, edges))
         if self.levels:
             found += quantile_statistics(shapes, self.levels, self.method, self.has_where)
-            for length in tables:
+            for length, alike in tables.items():
                 passes = SharedQuantiles.passes_for(length, rows * sum(x.size for x in shapes))
-                own = length, passes, self.levels
+                own = length, alike, passes, self.levels
                 found.append(SharedQuantiles(shapes, *own, name=f"starts {length} of quantiles"))
         return found

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from ..._core import checks
+from ..._core import checks, limbs
 from ..._core.limbs import Limbs
 from ..._core.pytree import pytree
 from ..._execution import control
@@ -124,6 +124,14 @@ class Population:
     def in_step(cls, course: Course, replicas: Replica) -> "Population":
         """For `replicas` that cannot stop and have no snapshots, and so need no positions."""
         return cls(course, replicas, cast(Position, None), None)
+
+    @classmethod
+    def of_cases(cls, course: Course, source: Replicas, size: int, cases: Case) -> "Population":
+        """So many replicas that keep in step. Replica i has row i of the `cases`."""
+        if not cases:
+            return cls.start(course, source, limbs.constant(0), size, jnp.int32(size))
+        replicas = source.map_in_cases(course.model.start, size, cases)
+        return cls.in_step(course, replicas._replace(case=cases))
 
     def through(self, segment: Array) -> "Population":
         """Take replicas that are `in_step` through this `segment`, at whose start they are."""

@@ -263,6 +263,11 @@ class Replicas:
     def map(self, function: Callable[[State, Case], T], first: Limbs, size: int, count: Any) -> T:
         return self.map_with(Vmap(), function, first, size, count)
 
+    def map_in_cases(self, function: Callable[[State, Case], T], size: int, cases: Case) -> T:
+        """`function` of the first replicas' states, each with its own row of the `cases`."""
+        states, rows = self.map(lambda *own: own, limbs.constant(0), size, size)
+        return Vmap().map(lambda x: function(*x), (states, rows | cases))
+
     def for_rows(self, function: Callable[[Any], T], rows: Any, size: int, count: Any) -> T:
         """`function` of so many `rows` in the order of `flat`, of which `count` are needed."""
         return jax.vmap(function, axis_size=size)(rows)
