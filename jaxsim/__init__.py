@@ -69,6 +69,7 @@ from .laws._wald import wald
 from .laws._weibull import weibull
 from .laws._zipf import zipf
 from .networks._network import Network
+from .networks._sbml import read_sbml
 from .tables._discrete import DiscreteTable, discrete, discrete_table
 from .tables._inverse import InverseTable, inverse
 from .tables._inverse_setup import inverse_table
@@ -147,6 +148,7 @@ __all__ = [
     "random",
     "raw",
     "rayleigh",
+    "read_sbml",
     "rejection",
     "replicate",
     "resample",

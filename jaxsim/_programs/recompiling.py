@@ -32,6 +32,8 @@ def _outline_and_numbers(jaxpr: Any) -> tuple[int, int]:
 
 def _source_of(function: Any) -> Any:
     """What stays the same when a closure or a `functools.partial` is made anew."""
+    if isinstance(function, bytes):
+        return function
     function = inspect.unwrap(function)
     while isinstance(function, functools.partial):
         function = inspect.unwrap(function.func)
@@ -39,9 +41,15 @@ def _source_of(function: Any) -> Any:
 
 
 def made_from(function: Callable[..., Any], parts: Sequence[Any]) -> Callable[..., Any]:
-    """One of our own functions, which is the same model only while the user's `parts` are."""
+    """One of our own functions, which is the same model only while the user's `parts` are.
+
+    Those that count are functions, and the contents of files.
+    """
     own = functools.partial(function)
-    vars(own)["jaxsim_parts"] = [*filter(callable, parts), function]
+    vars(own)["jaxsim_parts"] = [
+        function,
+        *(x for x in parts if callable(x) or isinstance(x, bytes)),
+    ]
     return own
 
 

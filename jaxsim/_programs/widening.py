@@ -166,14 +166,19 @@ def hides_overflow(top: Any, bottom: Any) -> Any:
     return jnp.isinf(bottom) & (abs(top) > float(np.finfo(bottom.dtype).max) * 2.0**-60)
 
 
-def widened(closed: Any, floats: bool, watch: Watch | None = None) -> tuple[Array, Any]:
-    """The one float result of a jaxpr without inputs, and whether the `watch` held, or None.
+def all_widened(closed: Any, floats: bool, watch: Watch | None = None) -> tuple[list[Any], Flags]:
+    """The results of a jaxpr without inputs, in their own dtypes. A flag that cannot be set is None.
 
-    The result is NaN if it is wrong beyond repair. With `floats`, those are widened too.
+    With `floats`, those are widened too.
     """
     widening = _Widening(floats, watch)
     widening.carried = Flags(*[jnp.asarray(False)] * 2)
-    (result,) = map(widening._narrow, widening.run(closed, []), closed.jaxpr.outvars)
-    is_lost, is_in_doubt = widening.carried
-    result = jnp.where(is_lost, np.nan, result) if "is_lost" in widening.used else result
-    return result, is_in_doubt if "is_in_doubt" in widening.used else None
+    results = list(map(widening._narrow, widening.run(closed, []), closed.jaxpr.outvars))
+    flags = widening.carried._asdict().items()
+    return results, Flags(*(x if name in widening.used else None for name, x in flags))
+
+
+def widened(closed: Any, floats: bool, watch: Watch | None = None) -> tuple[Array, Any]:
+    """The one float result, which is NaN if it is wrong beyond repair, and `is_in_doubt`."""
+    (result,), (is_lost, is_in_doubt) = all_widened(closed, floats, watch)
+    return result if is_lost is None else jnp.where(is_lost, np.nan, result), is_in_doubt

@@ -4,7 +4,7 @@ Each folder imports only those before it: arguments, statistics, model, stepping
 checkpoints, checks, results and methods. To follow a run, start at `methods/simulate.py`.
 """
 
-from .arguments.clock import clock_times
+from .arguments.clock import clock_times, count_below
 from .arguments.data import Observed, data_from, observed_from
 from .arguments.fields import field_names, field_of, has_fields, value_of, with_field, with_values
 from .arguments.grid import Grid, grid
@@ -13,7 +13,7 @@ from .arguments.options import FilePath, Options
 from .arguments.params import params_from
 from .arguments.snapshots import snapshot_times
 from .arguments.tables import numbers_and_labels, refuse_labels
-from .arguments.values import as_array, called_as, takes
+from .arguments.values import as_array, called_as, one_boolean, takes
 from .checkpoints.identity import Identity, contents, header_of, judge
 from .checkpoints.resuming import run
 from .checks.counts import report_invalid
@@ -82,6 +82,7 @@ __all__ = [
     "called_as",
     "clock_times",
     "contents",
+    "count_below",
     "data_from",
     "effective_size",
     "estimates_of",
@@ -96,6 +97,7 @@ __all__ = [
     "name_of",
     "numbers_and_labels",
     "observed_from",
+    "one_boolean",
     "one_number",
     "pace_for",
     "params_from",

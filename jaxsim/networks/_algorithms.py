@@ -24,6 +24,7 @@ from .._special.elementary import hazard
 from ..generators._bits import Bits
 from ..generators._state import State
 from ..generators._threefry import block_at
+from ._products import Products, Rates, stacked
 
 # With more reactions than this, a search in float32 as well would take too long to compile.
 _FEW_REACTIONS = 32
@@ -42,7 +43,7 @@ def _two_draws(state: State) -> tuple[State, tuple[Array, Array]]:
     return state, (hazard(first.folded(checks.float_dtype())), second.filled()[1])
 
 
-def _in_float64(rates: list[Array], exponential: Array, word: Array) -> tuple[Array, Array]:
+def _in_float64(rates: Rates, exponential: Array, word: Array) -> tuple[Array, Array]:
     """The total rate and the choice, in which even a tiny share of that total has its chance.
 
     The uniform's further bits are a hash of the exponential. They are spread evenly over any range
@@ -51,15 +52,25 @@ def _in_float64(rates: list[Array], exponential: Array, word: Array) -> tuple[Ar
     low = lax.bitcast_convert_type(exponential.astype(np.float32), np.uint32)
     bits = Bits(word, low * np.uint32(GOLDEN >> 32))
     with jax.enable_x64():
-        wide = [x.astype(np.float64) for x in rates]
-        total, before = functools.reduce(lax.add, wide), jnp.float64(0)
+        if isinstance(rates, Products):
+            sums = rates.running_sums()
+            total = sums[-1]
+        else:
+            wide = [x.astype(np.float64) for x in rates]
+            total = functools.reduce(lax.add, wide)
+        before = jnp.float64(0)
         if total.ndim:
             ends = lax.cumsum(total.ravel())
             total, before = ends[-1], jnp.pad(ends[:-1], (1, 0)).reshape(total.shape)
         target = bits.precise() * total - before
         # Only a rate that is not finite stops the search for so large a target.
         target = jnp.where((total < np.inf) & (target >= 0), target, np.finfo(np.float64).max)
-        return total.astype(exponential.dtype), _search(wide, target)[0]
+        if not isinstance(rates, Products):
+            return total.astype(exponential.dtype), _search(wide, target)[0]
+        first, wide, target = rates.block_at(sums, target)
+        return total.astype(exponential.dtype), jnp.minimum(
+            first + _search(wide, target)[0], len(rates)
+        )
 
 
 def _search(rates: list[Array], target: Array) -> tuple[Array, list[Array]]:
@@ -81,9 +92,12 @@ def _in_float32(rates: list[Array], exponential: Array, word: Array) -> tuple[Ar
 
 
 @compiled()
-def _by_sums(rates: list[Array], exponential: Array, word: Array) -> tuple[Array, Array]:
-    is_short = len(rates) <= _FEW_REACTIONS and not (rates[0].ndim or checks.x64())
-    total, reaction = (_in_float32 if is_short else _in_float64)(rates, exponential, word)
+def _by_sums(rates: Rates, exponential: Array, word: Array) -> tuple[Array, Array]:
+    is_short = len(rates) <= _FEW_REACTIONS and not checks.x64()
+    if is_short and isinstance(rates, list) and not rates[0].ndim:
+        total, reaction = _in_float32(rates, exponential, word)
+    else:
+        total, reaction = _in_float64(rates, exponential, word)
     wait = jnp.where(total > 0, exponential / total, np.inf)
     return jnp.where(total < _fastest(), wait, np.nan), reaction
 
@@ -95,11 +109,11 @@ class Direct(NamedTuple):
     def start(cls, key: Limbs, shape: tuple[int, ...]) -> "Direct":
         return cls()
 
-    def propose(self, state: State, rates: list[Array]) -> tuple[State, Array, Array]:
+    def propose(self, state: State, rates: Rates) -> tuple[State, Array, Array]:
         state, draws = _two_draws(state)
         return state, *_by_sums(rates, *draws)
 
-    def after(self, rates: list[Array], elapsed: Array, reaction: Array) -> "Direct":
+    def after(self, rates: Rates, elapsed: Array, reaction: Array) -> "Direct":
         return self
 
 
@@ -108,8 +122,8 @@ def _exponentials(key: Limbs, stream: Array, position: Array) -> Array:
 
 
 @compiled()
-def _soonest(rates: list[Array], ahead: Array) -> tuple[Array, Array]:
-    rate = jnp.stack(rates)
+def _soonest(rates: Rates, ahead: Array) -> tuple[Array, Array]:
+    rate = stacked(rates)
     waits = jnp.where(rate == 0, np.inf, jnp.maximum(ahead, 0) / rate)
     waits = jnp.where(rate < _fastest(), waits, np.nan)
     own, reaction = waits.min(0), lax.argmin(waits, 0, np.int32)
@@ -135,17 +149,18 @@ class NextReaction(NamedTuple):
         streams = jnp.arange(fired.size, dtype=np.uint32).reshape(shape)
         return cls(key, fired, DoubleWord.of(_exponentials(key, streams, fired)))
 
-    def propose(self, state: State, rates: list[Array]) -> tuple[State, Array, Array]:
+    def propose(self, state: State, rates: Rates) -> tuple[State, Array, Array]:
         return state, *_soonest(rates, self.ahead.high)
 
     @compiled()
-    def after(self, rates: list[Array], elapsed: Array, reaction: Array) -> "NextReaction":
+    def after(self, rates: Rates, elapsed: Array, reaction: Array) -> "NextReaction":
         is_fired = lax.broadcasted_iota(np.int32, self.fired.shape, 0) == reaction[None]
         fired = self.fired + is_fired.astype(np.uint32)
         element = jnp.arange(reaction.size, dtype=np.uint32).reshape(reaction.shape)
         stream = reaction.astype(np.uint32) * reaction.size + element
         new = _exponentials(self.key, stream, jnp.where(is_fired, fired, 0).max(0))
-        rest = self.ahead + -elapsed * jnp.stack(rates)
+        # A window that was of no use takes no time, and its bounds may be NaN.
+        rest = self.ahead + jnp.where(elapsed > 0, -elapsed * stacked(rates), 0)
         ahead = control.where_rows(is_fired, DoubleWord(new[None], 0), rest)
         return NextReaction(self.key, fired, ahead)
 

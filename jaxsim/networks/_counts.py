@@ -1,7 +1,5 @@
 """The user's x as one array of counts, with a row for each species."""
 
-import difflib
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,13 +12,9 @@ from .._core import checks
 from .._core.frames import by_label
 from .._core.parameters import numeric, whole
 from .._core.tracing import traced
-from ._reactions import Reaction, is_joined_term
-
-
-def suggestion(name: Any, known: Any) -> str:
-    """The end of a message about a `name` that is not among those `known`."""
-    close = difflib.get_close_matches(str(name), list(map(str, known)), 1)
-    return f"; did you mean {close[0]!r}?" if close else f", which has {list(known)}"
+from ._calling import suggestion
+from ._equations import check_unambiguous, is_joined_term
+from ._reactions import Reaction
 
 
 class Counts(NamedTuple):
@@ -40,38 +34,35 @@ def as_mapping(x: Any) -> Mapping[str, Any]:
     return x
 
 
+def nearest_whole(given: Any) -> Any:
+    """The floats, with those that are whole but for rounding made so, as 0.07 * 100 is."""
+    nearest, precision = given.round(), max(8 * float(jnp.finfo(given.dtype).eps), 1e-12)
+    xp: Any = jnp if traced(given) else np
+    with np.errstate(invalid="ignore"):
+        margin = xp.minimum(precision * xp.maximum(abs(nearest), 1), 0.2)
+        return xp.where(abs(given - nearest) <= margin, nearest, given)
+
+
 def whole_counts(name: str, given: Any) -> tuple[Any, Any]:
-    """The counts as integers, and where they are valid. 0.07 * 100 is 7, but for its rounding."""
+    """The counts as integers, and where they are valid."""
     given, dtype = numeric(name, given), checks.int_dtype()
-    if checks.is_float(given.dtype):
-        nearest, precision = given.round(), max(8 * float(jnp.finfo(given.dtype).eps), 1e-12)
-        xp: Any = jnp if traced(given) else np
-        with np.errstate(invalid="ignore"):
-            margin = xp.minimum(precision * xp.maximum(abs(nearest), 1), 0.2)
-            given = xp.where(abs(given - nearest) <= margin, nearest, given)
+    given = nearest_whole(given) if checks.is_float(given.dtype) else given
     return whole(checks.verbatim(name), given, 0, np.iinfo(dtype).max, dtype)
 
 
-def counts_from(x: Any, reactions: Sequence[Reaction]) -> Counts:
-    """The species come in the order in which the `reactions` first name them."""
+def counts_from(x: Any, reactions: Sequence[Reaction], species: Sequence[str]) -> Counts:
     x = as_mapping(x)
+    for name in (name for name in x if is_joined_term(name) or str(name).endswith(("+", "-"))):
+        for reaction in reactions:
+            check_unambiguous(name, reaction.equation, reaction.species)
+    first = {name: own.equation for own in reversed(reactions) for name in own.species}
     rows, ok = dict[str, Any](), True
-    for reaction in reactions:
-        for species in (name for name in reaction.species if name not in rows):
-            if species not in x:
-                raise ValueError(
-                    f"the reaction {reaction.equation!r} names {species!r}, which is not in x"
-                    + suggestion(species, x)
-                )
-            name = f"the count of {species!r}, in the reaction {reaction.equation!r},"
-            rows[species], own = whole_counts(name, x[species])
-            ok &= own is True or own.all()
-    for name in (name for name in x if name not in rows and is_joined_term(name)):
-        if any(name in re.split(r"\W+", reaction.equation) for reaction in reactions):
-            raise ValueError(
-                f"x has the key {name!r}, but in an equation that reads as a number and a species. "
-                f"Write '1 {name}' there if it is the name of a species"
-            )
+    for name in species:
+        user = f"the reaction {first[name]!r}" if name in first else "the network"
+        if name not in x:
+            raise ValueError(f"{user} names {name!r}, which is not in x" + suggestion(name, x))
+        rows[name], own = whole_counts(f"the count of {name!r}, in {user},", x[name])
+        ok &= own is True or own.all()
     shapes = {name: row.shape for name, row in rows.items() if row.ndim}
     if len(set(shapes.values())) > 1 or any(0 in shape for shape in shapes.values()):
         raise ValueError(f"the counts in x must have one shape that is not empty, got {shapes}")

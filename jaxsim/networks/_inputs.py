@@ -19,7 +19,7 @@ from ..batch import (
     refuse_labels,
     with_values,
 )
-from ._events import never
+from ._times import never
 
 
 class Inputs(NamedTuple):

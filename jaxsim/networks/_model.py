@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core import checks
@@ -19,20 +20,21 @@ from .._programs.recompiling import made_from
 from ..batch import called_as, field_of, report_unread, takes, value_of, with_functions, with_values
 from ..generators._state import State
 from ._counts import Counts, counts_from, whole_counts
-from ._events import Path, first_path, never, next_event
+from ._firing import first_triggers
 from ._inputs import Inputs
+from ._kinetics import Definition, Kinetics, first_settings, kinetics_of
 from ._named import can_hold, names_in
-from ._rates import rates_of
-from ._reactions import Reaction
+from ._path import Path, after_events, first_path, next_step
 from ._scheme import NO_FAULT, Scheme
 from ._stacking import Stacked, should_stack
+from ._times import never
 
 
 class Carried(NamedTuple):
     """The x that the engine sees."""
 
     path: Path
-    # The entries of x that no reaction changes. Kept apart, they are seen to be constant.
+    # The entries of x that nothing changes. Kept apart, they are seen to be constant.
     others: dict[str, Any]
     # False once it has failed.
     ok: Array
@@ -54,8 +56,7 @@ class _Roles(NamedTuple):
 class Model:
     """Its functions take the params last, if the run has any."""
 
-    reactions: tuple[Reaction, ...]
-    scheme: Scheme
+    definition: Definition
     # The first counts, or the user's function that draws them.
     first: Counts | Callable[..., Any]
     inputs: Inputs | None
@@ -65,6 +66,16 @@ class Model:
     sweep: Mapping[str, Any]
     # They are found when `start` is first traced, which comes before any other function.
     roles: _Roles | None = None
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.definition.scheme
+
+    def _counts_from(self, x: Any) -> Counts:
+        return counts_from(x, self.definition.reactions, self.scheme.species)
+
+    def _kinetics(self, x: Carried, given: tuple[Any, ...]) -> Kinetics:
+        return kinetics_of(self.definition, x.others, self._params(x, given))
 
     def _params(self, x: Carried, given: tuple[Any, ...]) -> Any:
         params = given[0] if given else {}
@@ -78,7 +89,7 @@ class Model:
         drawn = _with_params("x", self.first, "state", bool(params))(state, *params or [{}])
         if not (isinstance(drawn, tuple) and len(drawn) == 2 and isinstance(drawn[0], State)):
             raise TypeError("if x is a function, it must return (state, x)")
-        return drawn[0], counts_from(drawn[1], self.reactions)
+        return drawn[0], self._counts_from(drawn[1])
 
     def _names_read(self, state: State, params: tuple[Any, ...], given: dict[str, Any]) -> set[str]:
         """Of the `given` values, those that any of the user's functions reads from the params."""
@@ -89,7 +100,10 @@ class Model:
             with_functions(functions.append, self.observers)
             x = counts.as_dict(self.scheme.species)
             seen = [_with_params("observe", f, "x", bool(params))(dict(x), own) for f in functions]
-            return counts, rates_of(self.reactions, self.scheme.species, counts, own), seen
+            kinetics = kinetics_of(self.definition, counts.others, own)
+            parts = kinetics.rates, kinetics.conditions, kinetics.changes, kinetics.times
+            found = [f(counts.values, {}, jnp.zeros((), checks.float_dtype())) for f in parts]
+            return counts, found, seen, self.definition.shown(x, own, True)
 
         if not given:
             return set()
@@ -105,7 +119,7 @@ class Model:
         rows = {name: x[0] for name, x in series.items() if can_hold(own, name)}
         for name in () if self.inputs and self.inputs.is_table else series.keys() - {*rows, *in_x}:
             field_of(own, name, "inputs")
-        constants = {x.rate for x in self.reactions if isinstance(x.rate, str)}
+        constants = {x.rate for x in self.definition.reactions if isinstance(x.rate, str)}
         given = swept | rows
         read = constants | (
             set() if given.keys() <= constants else self._names_read(state, params, given)
@@ -115,7 +129,7 @@ class Model:
             raise ValueError(
                 f"inputs[{name!r}] is named after a species that the reactions change, so it "
                 f"cannot hold its count. To add {name!r} at a rate, give a reaction '-> {name}' "
-                "the input as its rate. To set the count at given times, call advance in a step"
+                "the input as its rate. To set the count at given times, use an event"
             )
         if self.inputs is not None:
             used, others = (read & {*series}) | {*driven}, {*names_in(own)} - {*series}
@@ -154,46 +168,69 @@ class Model:
         after, counts = self._first_counts(state, params)
         self.roles = self.roles or self._find_roles(state, counts, params)
         if swept := {name: value_of(params[0], name) for name in self.roles.swept}:
-            new = counts_from(counts.as_dict(self.scheme.species) | swept, self.reactions)
+            new = self._counts_from(counts.as_dict(self.scheme.species) | swept)
             counts = new._replace(ok=new.ok & counts.ok)
-        state, path = first_path(after, self.scheme, jnp.asarray(counts.values), self.algorithm)
-        ok = counts.ok & state.valid
-        pairs = zip(self.scheme.species, checks.mark(path.counts, ok), strict=True)
-        fixed = {name: count for name, count in pairs if name not in self.scheme.changing}
-        return state, self._driven(
-            Carried(path, counts.others | fixed, ok, self.inputs and jnp.int32(0))
-        )
+        scheme, values, row = self.scheme, jnp.asarray(counts.values), self.inputs and jnp.int32(0)
+        state, path = first_path(after, scheme, values, {}, self.algorithm)
+        ok, changing = counts.ok & state.valid, {*scheme.changing}
+        marked = checks.mark(values, ok)
+        fixed = {name: marked[i] for i, name in enumerate(scheme.species) if name not in changing}
+        x = self._driven(Carried(path, counts.others | fixed, ok, row))
+        own = Counts(x.path.counts, x.others, ok)
+        settings = first_settings(self.definition, own, self._params(x, params))
+        for name in settings.keys() & {*self.roles.driven}:
+            raise ValueError(f"both inputs and an event set {name!r}; let just one of them do so")
+        x = x._replace(others={k: v for k, v in x.others.items() if k not in settings})
+        path = x.path._replace(settings=settings)
+        if scheme.events:
+            given = self._kinetics(x, params), path.counts, settings, path.time
+            path = path._replace(triggers=first_triggers(scheme, *given))
+        return state, x._replace(path=path)
 
     def step(self, state: State, x: Carried, *params: Any) -> tuple[State, Carried]:
-        counts, inputs, row = Counts(x.path.counts, x.others, x.ok), self.inputs, x.row
-        rates = rates_of(self.reactions, self.scheme.species, counts, self._params(x, params))
+        inputs, row, scheme = self.inputs, x.row, self.scheme
         limit = None if inputs is None or row is None else inputs.end_of(row)
-        state, path, fault = next_event(state, self.scheme, x.path, rates, limit)
+        state, path, fault = next_step(state, scheme, self._kinetics(x, params), x.path, limit)
+        is_new_row = False
         if limit is not None and row is not None:
-            row += (limit <= path.time).astype(row.dtype)
+            row += (is_new_row := limit <= path.time).astype(row.dtype)
+        new = self._driven(Carried(path, x.others, x.ok, row))
+        path = new.path
+        if scheme.events:
+            given = self._kinetics(new, params), path, fault, path.time, is_new_row, x.ok
+            path, fault = after_events(scheme, *given)
         # A replica that has failed goes straight to the end.
         path = path._replace(time=where_rows(x.ok, path.time, DoubleWord.of(never())))
-        ok = checks.require_no_fault(jnp.where(x.ok, fault, NO_FAULT), self.scheme.messages)
-        return state, self._driven(Carried(path, x.others, x.ok & ok, row))
+        ok = checks.require_no_fault(jnp.where(x.ok, fault, NO_FAULT), scheme.messages)
+        return state, new._replace(path=path, ok=new.ok & ok)
 
     def clock(self, x: Carried) -> DoubleWord:
         return x.path.time
 
+    def _others(self, x: Carried, params: tuple[Any, ...]) -> dict[str, Any]:
+        """The entries of x that no reaction changes, as the user sees them."""
+        others = x.others | {k: checks.mark(v, x.ok) for k, v in x.path.settings.items()}
+        if not self.definition.rules:
+            return others
+        whole = Counts(x.path.counts, others, x.ok).as_dict(self.scheme.species)
+        return others | self.definition.shown(whole, self._params(x, params), x.ok)
+
     def stacked(self, x: Carried, *params: Any) -> Stacked:
         counts, species, changing = x.path.counts, self.scheme.species, self.scheme.changing
         if changing != species:
-            counts = jnp.stack([counts[species.index(name)] for name in changing])
-        return Stacked(checks.mark(counts, x.ok), x.others)
+            counts = control.gather(counts, np.flatnonzero(np.isin(species, changing)))
+        return Stacked(checks.mark(counts, x.ok), self._others(x, params))
 
     def counts(self, x: Carried, *params: Any) -> dict[str, Any]:
-        return Counts(checks.mark(x.path.counts, x.ok), x.others, x.ok).as_dict(self.scheme.species)
+        counts = Counts(checks.mark(x.path.counts, x.ok), self._others(x, params), x.ok)
+        return counts.as_dict(self.scheme.species)
 
     def _on_counts(self, name: str, function: Any) -> Callable[..., Any]:
         """The user's `function` of the counts, as one of what the engine carries."""
 
         def call(x: Carried, *params: Any) -> Any:
             own = _with_params(name, function, "x", bool(params))
-            return own(self.counts(x), self._params(x, params))
+            return own(self.counts(x, *params), self._params(x, params))
 
         checks.check_function(name, function)
         return call
@@ -206,7 +243,13 @@ class Model:
         }
         stacks = should_stack(self.scheme.changing, options)
         found.setdefault("observe", self.stacked if stacks else self.counts)
-        users = [*(x.rate for x in self.reactions), self.first]
+        reactions, events, *_, source = self.definition
+        users = [
+            *(x.rate for x in reactions),
+            *(f for x in events for f in x[1:]),
+            self.first,
+            source,
+        ]
         with_functions(users.append, self.observers)
         step = made_from(self.step, users)
         return found | {"start": self.start, "step": step, "clock": self.clock}

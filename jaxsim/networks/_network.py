@@ -1,51 +1,57 @@
 """The public class, which checks the arguments of its three ways to run."""
 
+import io
+import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._core import checks
-from .._core.discreteness import mark_discrete
-from .._core.double_word import DoubleWord
+from .._core.frames import by_label
 from .._core.guest import as_guest
-from .._core.parameters import numeric
-from .._core.tracing import traced
 from ..batch import Simulation, clock_times, numbers_and_labels, simulate
 from ..generators._state import State, check_state
 from ._advancing import advanced
 from ._algorithms import ALGORITHMS
-from ._counts import as_mapping, counts_from, like
-from ._events import MOST_EVENTS, never
+from ._counts import Counts, as_mapping, counts_from, like
+from ._equations import is_joined_term
+from ._events import Event, events_from
 from ._inputs import Inputs
+from ._kinetics import Definition, Settings, traced_kinetics
 from ._leaping import leaped
 from ._model import Model
-from ._rates import Rates
-from ._reactions import Reaction, is_joined_term, reactions_from
+from ._path import MOST_STEPS
+from ._reactions import Reaction, reactions_from
 from ._scheme import Scheme
 from ._stacking import by_species
+from ._times import Span, are_reachable
 
 
-def _are_reachable(name: str, times: Any) -> Any:
-    values = times.astype(checks.float_dtype() if traced(times) else np.float64)
-    least = np.finfo(checks.float_dtype()).tiny  # XLA would take less for 0
-    message = f"{name} must be from 0 to {never():.0e}, and 0 or at least {least:.0e}, got {{time}}"
-    fits = ((values == 0) | (values >= least)) & (values < never())
-    return checks.require(fits, message, time=times)
+def _defined(reactions: tuple[Reaction, ...], events: tuple[Event, ...]) -> Definition:
+    species = list(dict.fromkeys(name for x in reactions for name in x.species))
+    return Definition(reactions, events, Scheme.of(reactions, events, species), {})
 
 
-def _duration(given: Any) -> tuple[DoubleWord, Any]:
-    """The time, and whether it is valid. If not it is 0."""
-    if (duration := numeric("duration", given)).ndim:
-        raise ValueError(f"duration must be one number, got the shape {duration.shape}; use vmap")
-    ok = _are_reachable("duration", duration)
-    if traced(duration):
-        mark_discrete(duration, sampler="Network")
-        duration = jax.lax.stop_gradient(jnp.where(ok, duration, 0))
-    return DoubleWord.of(duration), ok
+class _Reading(NamedTuple):
+    """In a pickle it stands for what `read_sbml` gives for this file."""
+
+    source: bytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from ._sbml import read_sbml
+
+        return read_sbml, (io.BytesIO(self.source),)
+
+
+def _new_x(
+    definition: Definition, x: Any, params: Any, values: Any, settings: Settings, ok: Any
+) -> dict[str, Any]:
+    species = definition.scheme.species
+    settings = {name: checks.mark(v, ok) for name, v in settings.items() if name not in species}
+    new = like(x, species, values, ok) | settings
+    return new | definition.shown(new, {} if params is None else by_label("params", params), ok)
 
 
 class Network:
@@ -53,7 +59,7 @@ class Network:
 
     A rate that is a number, or a name in `params`, follows mass action: `"2 P -> D": k` has the
     rate `k * P * (P - 1) / 2`. A function `rate(x, params)` gives the whole rate, which must be 0
-    when the reactants are lacking.
+    when the reactants are lacking. As `rate(x, params, t)` it also reads the time.
 
     x is a dict of counts. They may be arrays of one shape, such as age groups, to which single
     numbers are broadcast. Each element then reacts on its own, and a rate function may couple them.
@@ -62,12 +68,18 @@ class Network:
     Args:
         reactions: A dict of equations and their rates, or a list of such pairs. An equation is
             written as `"S + I -> 2 I"`, with `0` or nothing for a side that has no species.
+            `"A <-> B"` takes a pair of rates, forward and back.
+        events: Pairs `(when, change)`. `when` is a time, a list of times, a name in `params`, or a
+            condition `when(x, params)`, which fires each time it turns true. `change` is a dict of
+            new counts, or a function `change(x, params)` that gives one. Both functions may take
+            the time too. Events at one time go in the order given.
 
     Attributes:
         species: The names of the species, in the order in which the equations first have them.
 
     Raises:
-        ValueError: If an equation cannot be read, or a number given as a rate is negative.
+        ValueError: If an equation cannot be read, a number given as a rate or a time is negative,
+            or there are over 10,000 reactions or species, 1,000 rate functions or 200 events.
 
     Examples:
         >>> import jaxsim as js
@@ -78,25 +90,41 @@ class Network:
           D ->      at a function
     """
 
-    def __init__(self, reactions: Any) -> None:
-        self._reactions = reactions_from(reactions)
-        self._scheme = Scheme.of(self._reactions)
-        self.species = self._scheme.species
+    def __init__(self, reactions: Any, events: Any = None) -> None:
+        is_read = isinstance(reactions, Definition)
+        self._definition: Definition = (
+            reactions if is_read else _defined(reactions_from(reactions), events_from(events))
+        )
+        self.species = self._definition.scheme.species
 
     def __repr__(self) -> str:
-        width = max(len(x.equation) for x in self._reactions)
-        lines = [f"  {x.equation:{width}}  at {x.shown_rate()}" for x in self._reactions]
+        reactions, events, *_ = self._definition
+        width = max(len(x.equation) for x in reactions)
+        lines = [f"  {x.equation:{width}}  at {x.shown_rate()}" for x in reactions]
+        lines += [f"  {x.firing.name} {x.shown_time()}" for x in events]
         return "\n".join([f"Network of {', '.join(self.species)}", *lines])
 
-    def _read_for(self, x: Any) -> tuple[tuple[Reaction, ...], Scheme]:
-        """The reactions and their scheme. A key of x such as "1O2" is a species in an equation."""
+    def _read_for(self, x: Any) -> Definition:
+        """A key of x such as "1O2" is a species in an equation."""
         if callable(x) or not any(map(is_joined_term, names := as_mapping(x))):
-            return self._reactions, self._scheme
-        reactions = reactions_from([(x.equation, x.rate) for x in self._reactions], names)
-        return reactions, Scheme.of(reactions)
+            return self._definition
+        reactions, events, *_, source = self._definition
+        if source is not None:
+            return self._definition
+        return _defined(reactions_from([(x.equation, x.rate) for x in reactions], names), events)
+
+    def _moving(self, state: State, x: Any) -> tuple[Definition, Counts]:
+        check_state(state)
+        definition = self._read_for(x)
+        return definition, counts_from(x, definition.reactions, definition.scheme.species)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), ([(x.equation, x.rate) for x in self._reactions],)
+        """A pickle holds only what the user gave, so that it does not depend on our classes."""
+        reactions, events, *_, source = self._definition
+        if source is not None:
+            return operator.getitem, (_Reading(source), 0)
+        pairs = [(x.equation, x.rate) for x in reactions]
+        return type(self), (pairs, [x[1:] for x in events]) if events else (pairs,)
 
     @as_guest
     def simulate(
@@ -115,7 +143,7 @@ class Network:
         """Summarise exact runs from time 0.
 
         A replica fails if a rate is negative or not finite, if a reaction fires without its
-        reactants, or if a count overflows. The counts that change are invalid from then on.
+        reactants, if a count overflows, or if an event gives an invalid count. The counts that change are invalid from then on.
 
         Args:
             state: The generator's state.
@@ -128,7 +156,7 @@ class Network:
                 x which no reaction changes sets that entry.
             input_times: The times at which the inputs change, in rising order. Before the first,
                 the values in `params` hold.
-            steps: The cap on a replica's events and changes of inputs, by default `2**28`.
+            steps: The cap on a replica's reactions and other stops, by default `2**28`.
             algorithm: "direct" for Gillespie's method, or "next_reaction" for Anderson's. In a
                 network of many reactions that is slower, but has more precise differences.
             **options: Those of `jaxsim.simulate`, except `clock` and `horizon`. `observe`, `until`
@@ -153,21 +181,25 @@ class Network:
         """
         if refused := options.keys() & {"clock", "horizon"}:
             raise TypeError(f"a network takes no {refused.pop()}: its last snapshot ends the run")
-        _are_reachable("snapshots", clock_times(snapshots))
-        (reactions, scheme), swept = self._read_for(x), numbers_and_labels(options.get("sweep"))[0]
-        swept = swept if isinstance(swept, Mapping) else {}
+        are_reachable("snapshots", clock_times(snapshots))
+        definition, swept = self._read_for(x), numbers_and_labels(options.get("sweep"))[0]
+        scheme, swept = definition.scheme, swept if isinstance(swept, Mapping) else {}
         # A swept species needs no count in x.
         unset = dict.fromkeys(
             swept.keys() & {*scheme.species} - {*(() if callable(x) else as_mapping(x))}, 0
         )
-        first = x if callable(x) else counts_from(unset | dict(as_mapping(x)), reactions)
+        first = (
+            x
+            if callable(x)
+            else counts_from(unset | dict(as_mapping(x)), definition.reactions, scheme.species)
+        )
         series = Inputs.of(inputs, input_times, swept, options.get("derivatives"))
         algorithm = checks.choice("algorithm", algorithm, ALGORITHMS)
         observers = {
             x: options[x] for x in ("until", "where", "observe") if options.get(x) is not None
         }
-        model = Model(reactions, scheme, first, series, algorithm, observers, swept)
-        options |= model.functions(options) | {"steps": MOST_EVENTS if steps is None else steps}
+        model = Model(definition, first, series, algorithm, observers, swept)
+        options |= model.functions(options) | {"steps": MOST_STEPS if steps is None else steps}
         state, result = simulate(state, replicas=replicas, snapshots=snapshots, **options)
         return state, by_species(result, scheme.changing)
 
@@ -179,20 +211,23 @@ class Network:
         duration: ArrayLike,
         params: Any = None,
         *,
-        steps: int = MOST_EVENTS,
+        time: ArrayLike = 0.0,
+        steps: int = MOST_STEPS,
         algorithm: str = "direct",
     ) -> tuple[State, dict[str, Any]]:
         """Move one x forward in time, exactly.
 
         It is a pure function, to use in a step of `jaxsim.simulate` or under `jit`, `vmap` and
-        `scan`. It takes one uniform from the state, however many events there are.
+        `scan`. It takes one uniform from the state, however many reactions fire.
 
         Args:
             state: The generator's state.
             x: A dict with the count of each species.
             duration: How much time passes. It may be traced.
             params: What the rates read. New values compile nothing.
-            steps: The cap on the events. A call that needs more has failed.
+            time: When it begins, for the rates and the events that depend on that. It fires the
+                events after this time and up to its end, and from time 0 those of time 0 too.
+            steps: The cap on the reactions and other stops. A call that needs more has failed.
             algorithm: "direct" or "next_reaction"; see `simulate`.
 
         Returns:
@@ -207,34 +242,40 @@ class Network:
             >>> int(x["A"]), int(x["B"])
             (0, 9)
         """
-        check_state(state)
-        reactions, scheme = self._read_for(x)
-        counts, (end, ok) = counts_from(x, reactions), _duration(duration)
+        (definition, counts), (span, ok) = self._moving(state, x), Span.of(time, duration)
         checks.choice("algorithm", algorithm, ALGORITHMS)
-        steps = checks.integer("steps", steps, 0, 2**31)
-        rates = Rates.of(reactions, scheme.species, counts, params)
-        given = counts.values, end, np.uint32(steps)
-        state, (values, fault, has_ended) = advanced(state, scheme, rates, given, algorithm)
+        steps, scheme = checks.integer("steps", steps, 0, 2**31), definition.scheme
+        kinetics, settings = traced_kinetics(definition, counts, params, is_exact=True)
+        given = counts.values, settings, span, np.uint32(steps)
+        state, (*new, fault, has_ended) = advanced(state, scheme, kinetics, given, algorithm)
         message = f"advance needs more than {steps:,} events. Raise steps, unless it explodes"
         ok &= checks.require_no_fault(fault, scheme.messages)
         ok &= checks.require(has_ended, message) & state.valid
-        return state, like(x, scheme.species, values, ok & counts.ok)
+        return state, _new_x(definition, x, params, *new, ok=ok & counts.ok)
 
     @as_guest
     def leap(
-        self, state: State, x: Any, duration: ArrayLike, params: Any = None
+        self,
+        state: State,
+        x: Any,
+        duration: ArrayLike,
+        params: Any = None,
+        *,
+        time: ArrayLike = 0.0,
     ) -> tuple[State, dict[str, Any]]:
         """Move one x forward in time, in one approximate step of fixed cost.
 
         The rates keep their first values. The exits from a species share one multinomial draw, so
         no count goes below zero, and a reaction that uses nothing up is a Poisson draw. The error
-        of a run shrinks in proportion to the `duration` of its steps.
+        of a run shrinks in proportion to the `duration` of its steps. Events act at the end of the
+        step, after its reactions, in the order of their times.
 
         Args:
             state: The generator's state.
             x: A dict with the count of each species.
             duration: How much time passes. It may be traced.
             params: What the rates read. New values compile nothing.
+            time: When it begins; see `advance`.
 
         Returns:
             The next state and the new x. If a traced call fails, its counts are all invalid.
@@ -248,10 +289,9 @@ class Network:
             >>> round(int(x["A"]) / 10**6, 2)
             0.37
         """
-        check_state(state)
-        reactions, scheme = self._read_for(x)
-        counts, (end, ok) = counts_from(x, reactions), _duration(duration)
-        rates = Rates.of(reactions, scheme.species, counts, params)
-        state, (values, fault) = leaped(rates, state, counts.values, end.high, scheme)
+        (definition, counts), (span, ok) = self._moving(state, x), Span.of(time, duration)
+        kinetics, settings = traced_kinetics(definition, counts, params, is_exact=False)
+        scheme = definition.scheme
+        state, (*new, fault) = leaped(kinetics, state, counts.values, settings, span, scheme)
         ok &= checks.require_no_fault(fault, scheme.messages) & state.valid
-        return state, like(x, scheme.species, values, ok & counts.ok)
+        return state, _new_x(definition, x, params, *new, ok=ok & counts.ok)

@@ -1,6 +1,6 @@
 """The rate of each reaction, from the counts and the params."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,123 +10,128 @@ from jax import Array, lax
 
 from .._core import checks
 from .._core.discreteness import mark_discrete
-from .._core.frames import by_label
 from .._core.parameters import numeric
 from .._programs.precision import without_overflow
-from .._programs.program import Program
-from ..batch import called_as, field_of, has_fields, params_from
-from ._counts import Counts, suggestion
-from ._reactions import Reaction
+from ._calling import Call, named
+from ._products import Products, Rates, Terms
+from ._reactions import Product, Reaction
+from ._scheme import Scheme
+
+# Every row of a table has as many factors as the longest, so a rate with more is computed apart.
+_MOST_FACTORS = 3
 
 
-def _named(reaction: Reaction, params: Any) -> Any:
-    name, asking = reaction.rate, f"the reaction {reaction.equation!r}"
-    if has_fields(params):
-        return field_of(params, name, asking)
-    if not isinstance(params, Mapping):
-        raise TypeError(f"{asking} names {name!r}, so params must be a dict or a dataclass")
-    if name not in params:
-        ending = suggestion(name, params) if params else ""
-        raise ValueError(f"{asking} names {name!r}, which is not in params{ending}")
-    return params[name]
-
-
-def _real(reaction: Reaction, given: Any, shape: tuple[int, ...]) -> Array:
-    """A rate or its constant, in floats of the counts' rank. One that is not valid becomes NaN."""
-    name = f"the rate of {reaction.equation!r}"
+def _as_floats(name: str, given: Any, shape: tuple[int, ...]) -> Array:
+    """A rate or its constant, in floats of the counts' rank."""
     value = jnp.asarray(numeric(name, given), checks.float_dtype())
     pairs = zip(value.shape[::-1], shape[::-1], strict=False)
     if value.ndim > len(shape) or any(own not in (1, size) for own, size in pairs):
         raise ValueError(f"{name} has the shape {value.shape}, but the counts in x have {shape}")
-    mark_discrete(value, sampler="Network")
-    value = lax.stop_gradient(value)
-    value = jnp.where((value >= 0) & (value < np.inf), value, np.nan)
     return lax.expand_dims(value, range(len(shape) - value.ndim))
 
 
-def _by_function(reaction: Reaction, x: dict[str, Any], params: Any, shape: Any) -> Array:
-    name = f"the rate of {reaction.equation!r}"
-    function: Callable[..., Any] = called_as("rate", reaction.rate, "x", "params")
-
-    def rate() -> Array:
-        # A rate mixes integer counts with floats by its nature.
-        with jax.numpy_dtype_promotion("standard"):
-            return jnp.asarray(numeric(name, function(x, params)), checks.float_dtype())
-
-    try:
-        with checks.naming_trace_errors(name):
-            value = without_overflow(name, rate)
-    except KeyError as error:
-        known = [*x, *(params if isinstance(params, Mapping) else ())]
-        raise ValueError(
-            f"{name} reads {error.args[0]!r}, which is not in x or params"
-            + suggestion(error.args[0], known)
-        ) from error
-    except TypeError as error:
-        if name in str(error):
-            raise
-        raise TypeError(f"in {name}: {error}") from error
-    return _real(reaction, value, shape)
+def _valid(value: Array) -> Array:
+    """A rate that is not valid becomes NaN."""
+    mark_discrete(value, sampler="Network")
+    value = lax.stop_gradient(value)
+    return jnp.where((value >= 0) & (value < np.inf), value, np.nan)
 
 
-def _by_mass_action(reaction: Reaction, constant: Array, amounts: dict[str, Array]) -> Array:
-    """The constant comes first, so that large counts with a small constant do not overflow."""
-    for species, order in reaction.reactants.items():
-        for taken in range(order):
-            left = amounts[species]
-            constant *= (left - taken) * (1 / (taken + 1)) if taken else left
-    return constant
+def _is_number(rate: Any) -> bool:
+    return isinstance(rate, np.ndarray) and not rate.ndim
 
 
-def _constants(reactions: Sequence[Reaction]) -> dict[int, Array]:
-    """The rates that are single numbers. As one array, new values of them compile nothing."""
-    given = {i: x.rate for i, x in enumerate(reactions) if isinstance(x.rate, np.ndarray)}
+def check_constants(reactions: Sequence[Reaction]) -> None:
     info: Any = np.finfo(checks.float_dtype())
-    for i, rate in given.items():
-        if np.any((rate > float(info.max)) | ((rate > 0) & (rate < float(info.tiny)))):
+    for x in (x for x in reactions if isinstance(x.rate, np.ndarray)):
+        if ((x.rate > float(info.max)) | ((x.rate > 0) & (x.rate < float(info.tiny)))).any():
             raise ValueError(
-                f"the rate of {reactions[i].equation!r} does not fit {info.dtype}; use other "
-                "units, or set JAX_ENABLE_X64=1"
+                f"the rate of {x.equation!r} does not fit {info.dtype}; use other units, or set "
+                "JAX_ENABLE_X64=1"
             )
-    given = {i: rate for i, rate in given.items() if not rate.ndim}
-    return dict(zip(given, jnp.asarray(np.array([*given.values()], info.dtype)), strict=True))
 
 
-def rates_of(
-    reactions: Sequence[Reaction], species: Sequence[str], counts: Counts, params: Any
-) -> list[Array]:
-    """Each has the shape of a species' counts. It is NaN or infinite where it is not valid."""
-    x, shape, constants = counts.as_dict(species), counts.values.shape[1:], _constants(reactions)
-    amounts = {name: x[name].astype(checks.float_dtype()) for name in species}
+class RateLaws(NamedTuple):
+    """The reactions at one x. A rate has the shape of a species' counts, and may be NaN."""
 
-    def rate(number: int, reaction: Reaction) -> Array:
+    reactions: Sequence[Reaction]
+    scheme: Scheme
+    counts: Array
+    x: Mapping[str, Any]
+    params: Any
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.counts.shape[1:]
+
+    def _by_function(self, reaction: Reaction, function: Any, times: Sequence[Any]) -> Array:
+        """Its value at one time, or an upper bound on it between two."""
+        call = Call(f"the rate of {reaction.equation!r}", "rate", function, self.x, self.params)
+
+        def convert(value: Any) -> Array:
+            return _as_floats(call.name, value, self._shape)
+
+        def value() -> Array:
+            if reaction.reads_time and len(times) == 2:
+                return call.bounds(convert, *times).high
+            return convert(call(times[0]))
+
+        with call.naming_errors():
+            return without_overflow(call.name, value)
+
+    def _constant(self, reaction: Reaction) -> Array:
+        name, rate = f"the rate of {reaction.equation!r}", reaction.rate
+        if isinstance(rate, Product):
+            return self._by_function(reaction, rate.constant, [None])
+        if isinstance(rate, str):
+            rate = named(rate, self.params, f"the reaction {reaction.equation!r}")
+        return _as_floats(name, rate, self._shape)
+
+    def one(self, reaction: Reaction, times: Sequence[Any], constant: Array | None = None) -> Array:
         if callable(reaction.rate):
-            return _by_function(reaction, dict(x), params, shape)
-        if number in constants:
-            return _by_mass_action(reaction, constants[number], amounts)
-        given = _named(reaction, params) if isinstance(reaction.rate, str) else reaction.rate
-        return _by_mass_action(reaction, _real(reaction, given, shape), amounts)
+            rate = _valid(self._by_function(reaction, reaction.rate, times))
+            return jnp.broadcast_to(rate, self._shape)
+        # The constant comes first, so that large counts with a small constant do not overflow.
+        rate = _valid(self._constant(reaction)) if constant is None else constant
+        for species, taken in reaction.factors:
+            left = self.x[species].astype(checks.float_dtype())
+            rate *= (left - taken) * (1 / (taken + 1)) if taken else left
+        return jnp.broadcast_to(rate, self._shape)
 
-    return [jnp.broadcast_to(rate(*pair), shape) for pair in enumerate(reactions)]
+    def _as_list(self, times: Sequence[Any], known: Mapping[int, Array]) -> list[Array]:
+        # As one array, new values of the numbers compile nothing.
+        given = {j: x.rate for j, x in enumerate(self.reactions) if _is_number(x.rate)}
+        values = jnp.asarray(np.array([*given.values()], checks.float_dtype()))
+        numbers = dict(zip(given, values, strict=True))
+        pairs = enumerate(self.reactions)
+        return [known[j] if j in known else self.one(x, times, numbers.get(j)) for j, x in pairs]
 
+    def _as_table(self, times: Sequence[Any], known: Mapping[int, Array]) -> Products:
+        place = {name: i for i, name in enumerate(self.scheme.species)}
+        rows, apart, constants, seen = list[Terms](), list[Array](), list[Array](), dict[Any, int]()
+        for j, x in enumerate(self.reactions):
+            if callable(x.rate) or len(x.factors) > _MOST_FACTORS:
+                rows.append(Terms(1, -1, [(len(place) + len(apart), 0)]))
+                apart.append(known[j] if j in known else self.one(x, times))
+                continue
+            factors = [(place[name], taken) for name, taken in x.factors] or [(-1, 0)]
+            if _is_number(x.rate):
+                rows.append(Terms(float(x.rate), -1, factors))
+                continue
+            key = x.rate if isinstance(x.rate, str) else getattr(x.rate, "constant", j)
+            if seen.setdefault(key, len(constants)) == len(constants):
+                constants.append(jnp.broadcast_to(self._constant(x), self._shape))
+            rows.append(Terms(1, seen[key], factors))
+        one = jnp.ones(self._shape, checks.float_dtype())
+        values = jnp.concatenate([self.counts.astype(one.dtype), jnp.stack([*apart, one])])
+        return Products.of(rows, _valid(jnp.stack([*constants, one])), values)
 
-class Rates(NamedTuple):
-    """`rates_of` as an argument of `jit`: a program of the counts and some `arrays`."""
+    def timed(self, *times: Array) -> list[Array]:
+        """The rates that read the time: at one time, or upper bounds on them between two."""
+        return [self.one(self.reactions[j], times) for j in self.scheme.timed]
 
-    program: Program
-    arrays: list[Any]
-
-    @classmethod
-    def of(
-        cls, reactions: Sequence[Reaction], species: Sequence[str], counts: Counts, params: Any
-    ) -> "Rates":
-        given = {"x": counts.others, "params": {} if params is None else by_label("params", params)}
-        flat = params_from(given, None, True, None)
-
-        def rates(values: Array, own: dict[str, Any]) -> list[Array]:
-            return rates_of(reactions, species, Counts(values, own["x"], True), own["params"])
-
-        return cls(flat.trace("the rates", rates, counts.values), flat.arrays)
-
-    def __call__(self, counts: Array) -> list[Array]:
-        return self.program(counts, self.arrays)
+    def every(self, timed: Sequence[Array]) -> Rates:
+        """All the rates, given those that read the time."""
+        known = dict(zip(self.scheme.timed, timed, strict=True))
+        with jax.numpy_rank_promotion("allow"):
+            return (self._as_table if self.scheme.is_large else self._as_list)([None], known)

@@ -1,10 +1,10 @@
-"""Reading the user's equations and rates."""
+"""Reading the user's reactions and their rates."""
 
-import collections
+import dataclasses
+import itertools
 import math
-import re
 import reprlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +12,23 @@ import numpy as np
 from .._core import checks
 from .._core.parameters import numeric
 from .._core.tracing import traced
+from ._calling import reads_time
+from ._equations import one_way_equations, sides_of
 
-_ARROW = re.compile(r"-+>|=+>|[→⟶]")
-_BOTH_WAYS = re.compile(r"<[-=]|[↔⇌⇄←]")
-# After a space or a star, a name may itself begin with a number, as in "2 1O2".
-_TERM = re.compile(r"(?:([0-9]+)\s*\*?\s*)?((?:(?<=[\s*])[0-9]+)?[^\W\d]\w*)")
-_NOTHING = ("", "0", "∅", "Ø")
-_LARGEST = 2**31 - 1
 # Mass action multiplies a factor for each molecule.
 _HIGHEST_ORDER = 32
+# A failure's number must fit the 16 bits that `_programs/failures.py` has for it.
+MOST_REACTIONS = MOST_SPECIES = 10_000
+# Each function is compiled on its own, and so many take about a minute.
+MOST_FUNCTIONS = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Product:
+    """A rate that is `constant(x, params)` times the counts of some species."""
+
+    constant: Callable[..., Any]
+    species: tuple[str, ...]
 
 
 class Reaction(NamedTuple):
@@ -28,8 +36,9 @@ class Reaction(NamedTuple):
     # How many of each species it needs, and how many it leaves.
     reactants: dict[str, int]
     products: dict[str, int]
-    # A function, a name in the params, or an array of constants.
+    # A function, a name in the params, an array of constants, or a `Product`.
     rate: Any
+    reads_time: bool = False
 
     def change(self, species: str) -> int:
         return self.products.get(species, 0) - self.reactants.get(species, 0)
@@ -38,40 +47,31 @@ class Reaction(NamedTuple):
     def species(self) -> list[str]:
         return list(self.reactants | self.products)
 
+    @property
+    def factors(self) -> list[tuple[str, int]]:
+        """The species that multiply its constant, each with how many of it are already picked."""
+        if isinstance(self.rate, Product):
+            return [(name, 0) for name in self.rate.species]
+        return [(name, taken) for name, order in self.reactants.items() for taken in range(order)]
+
+    @property
+    def unguarded(self) -> dict[str, int]:
+        """The reactants without which its rate might not be 0."""
+        if isinstance(self.rate, Product):
+            return {x: n for x, n in self.reactants.items() if n > (x in self.rate.species)}
+        return self.reactants if callable(self.rate) else {}
+
     def shown_rate(self) -> str:
-        if callable(self.rate):
+        if callable(self.rate) or isinstance(self.rate, Product):
             name = getattr(self.rate, "__name__", "<lambda>")
-            return "a function" if name == "<lambda>" else f"{name}(x, params)"
+            return (
+                "a function"
+                if name == "<lambda>"
+                else f"{name}(x, params{', t' * self.reads_time})"
+            )
         if isinstance(self.rate, str) or traced(self.rate):
             return repr(self.rate)
         return reprlib.repr(self.rate.tolist())
-
-
-def is_joined_term(name: Any) -> bool:
-    """Whether a name, such as "1O2", also reads as a number and a species."""
-    found = (
-        _TERM.fullmatch(name) if isinstance(name, str) and name.replace("_", "").isalnum() else None
-    )
-    return bool(found and found[1])
-
-
-def _side(equation: str, text: str, names: Collection[Any]) -> dict[str, int]:
-    counts = collections.Counter[str]()
-    for term in map(str.strip, text.split("+")):
-        if term in _NOTHING and "+" not in text:
-            continue
-        if term in names and is_joined_term(term):
-            counts[term] += 1
-            continue
-        if (found := _TERM.fullmatch(term)) is None:
-            raise ValueError(
-                f"cannot read {term!r} in the reaction {equation!r}. A term is the name of a "
-                "species, which may follow a whole number, as in '2 P'"
-            )
-        counts[found[2]] += int(found[1] or 1)
-    if max(counts.values(), default=0) > _LARGEST:
-        raise ValueError(f"the numbers in the reaction {equation!r} must be below 2**31")
-    return {name: count for name, count in counts.items() if count}
 
 
 def _rate(equation: str, given: Any) -> Any:
@@ -92,24 +92,40 @@ def _rate(equation: str, given: Any) -> Any:
     return rate
 
 
-def _reaction(pair: Any, names: Collection[Any]) -> Reaction:
-    if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], str)):
-        raise TypeError(f"a reaction must be an equation as text and its rate, got {pair!r}")
-    equation, rate = pair
-    if _BOTH_WAYS.search(equation):
-        raise ValueError(
-            f"the reaction {equation!r} must go from left to right. Give each direction as a "
-            "reaction of its own, with its rate"
-        )
-    if len(sides := _ARROW.split(equation)) != 2:
-        raise ValueError(f"the reaction {equation!r} must have one arrow, as in 'A + B -> C'")
-    reactants, products = (_side(equation, side, names) for side in sides)
+def _reaction(equation: str, rate: Any, names: Collection[Any]) -> Reaction:
+    reactants, products = sides_of(equation, names)
     if not callable(rate) and sum(reactants.values()) > _HIGHEST_ORDER:
         raise ValueError(
             f"mass action takes at most {_HIGHEST_ORDER} reactants, so give the rate of "
             f"{equation!r} as a function"
         )
-    return Reaction(equation, reactants, products, _rate(equation, rate))
+    return Reaction(equation, reactants, products, _rate(equation, rate), reads_time(rate))
+
+
+def _one_way(pair: Any) -> Iterator[tuple[str, Any]]:
+    if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], str)):
+        raise TypeError(f"a reaction must be an equation as text and its rate, got {pair!r}")
+    equation, rate = pair
+    if len(equations := one_way_equations(equation)) == 1:
+        return iter([(equation, rate)])
+    if not (isinstance(rate, tuple | list) and len(rate) == 2):
+        raise ValueError(
+            f"the reaction {equation!r} goes both ways, so give a rate for each direction, as a "
+            f"pair (forward, back), got {reprlib.repr(rate)}"
+        )
+    return zip(equations, rate, strict=True)
+
+
+def check_size(what: str, count: int, most: int) -> None:
+    if count > most:
+        raise ValueError(f"a network may have at most {most:,} {what}, and this one has more")
+
+
+def check_sizes(reactions: Sequence[Reaction]) -> None:
+    check_size("reactions", len(reactions), MOST_REACTIONS)
+    check_size("species", len({name for x in reactions for name in x.species}), MOST_SPECIES)
+    functions = sum(callable(x.rate) for x in reactions)
+    check_size("rates that are not of mass action", functions, MOST_FUNCTIONS)
 
 
 def reactions_from(given: Any, names: Collection[Any] = ()) -> tuple[Reaction, ...]:
@@ -121,9 +137,11 @@ def reactions_from(given: Any, names: Collection[Any] = ()) -> tuple[Reaction, .
         raise TypeError(
             f"reactions must be a dict of equations and rates, or a list of pairs, got {given!r}"
         )
-    reactions = tuple(
-        _reaction(x, names) for x in (given.items() if isinstance(given, Mapping) else given)
-    )
+    every = given.items() if isinstance(given, Mapping) else given
+    pairs = list(itertools.islice(every, MOST_REACTIONS + 1))
+    check_size("reactions", len(pairs), MOST_REACTIONS)
+    reactions = tuple(_reaction(*x, names) for pair in pairs for x in _one_way(pair))
     if not any(x.species for x in reactions):
         raise ValueError("a network needs at least one reaction, and one species")
+    check_sizes(reactions)
     return reactions

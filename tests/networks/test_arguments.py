@@ -26,7 +26,7 @@ FIRST, PARAMS = {"S": 9, "I": 1, "R": 0}, {"beta": 0.0, "gamma": 1.0}
     ],
 )
 def test_equations_are_read_as_people_type_them(equations, reactants, products):
-    for reaction in js.Network([(equation, 1) for equation in equations])._reactions:
+    for reaction in js.Network([(equation, 1) for equation in equations])._definition.reactions:
         assert (reaction.reactants, reaction.products) == (reactants, products)
 
 

@@ -59,12 +59,13 @@ def bounded(score: Array | None) -> Array | None:
     return None if score is None else jnp.clip(score, -(2**30), 2**30)
 
 
-def _count_below(times: Any, later: Any) -> Array:
+def count_below(times: Any, later: Any, or_at: bool = False) -> Array:
     """`searchsorted`, for times that may be a `DoubleWord`."""
     count = jnp.zeros(later.shape, jnp.int32)
     for bit in reversed(range(len(times).bit_length())):
         further = jnp.minimum(count + 2**bit, len(times))
-        count = jnp.where(later > control.gather(times, further - 1), further, count)
+        time = control.gather(times, further - 1)
+        count = jnp.where(time <= later if or_at else later > time, further, count)
     return count
 
 
@@ -77,7 +78,7 @@ def passed(times: Any, due: Array, later: Any) -> tuple[Array, Array]:
     following = due + (later > control.gather(times, due)).astype(due.dtype)
     following = control.shortcut(
         later > control.gather(times, following),
-        lambda: jnp.maximum(_count_below(times, later), due),
+        lambda: jnp.maximum(count_below(times, later), due),
         lambda: following,
     )
     before = jnp.append(due, following[:-1]) if later.shape else due
