@@ -1,6 +1,7 @@
 """The model as libSBML reads it, with its functions and local parameters expanded."""
 
 import collections
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -64,10 +65,14 @@ class _Expansion:
         return self.size(function.getBody(), dict(zip(names, sizes, strict=True)), depth)
 
 
+def _is_harmless(error: Any) -> bool:
+    is_about_drawing = re.search(r"[Pp]ackage '?(layout|render)", error.getMessage())
+    return error.getErrorId() in _HARMLESS or bool(is_about_drawing)
+
+
 def _check_errors(name: str, document: Any) -> None:
     errors = map(document.getError, range(document.getNumErrors()))
-    found = [x for x in errors if (x.isError() or x.isFatal()) and x.getErrorId() not in _HARMLESS]
-    if found:
+    if found := [x for x in errors if (x.isError() or x.isFatal()) and not _is_harmless(x)]:
         lines = (f"\n- line {x.getLine()}: {' '.join(x.getMessage().split())}" for x in found[:3])
         raise ValueError(f"{name} is not valid SBML:{''.join(lines)}")
 

@@ -43,7 +43,7 @@ class Formula:
     """An operation and its arguments. One of the `LEAVES` has a number, an id or nothing there.
 
     A "sum" has terms, which may be "negative", and a "product" has factors, which may be "inverse".
-    A "wide" formula is computed in float64.
+    A "wide" formula is computed in float64. An "amount" is a species' rule, and so not negative.
     """
 
     operation: str
@@ -65,6 +65,11 @@ class Formula:
     @functools.cached_property
     def depth(self) -> int:
         return 1 + max((x.depth for x in self.parts), default=0)
+
+    @property
+    def names(self) -> set[str]:
+        """The entries of x and of the params that it reads."""
+        return {x.arguments[0] for x in self.leaves if x.operation in ("x", "params")}
 
     @property
     def entries(self) -> set[str]:
@@ -192,6 +197,8 @@ class Values:
                 return -self.numeric(given[0])
             case "product" | "inverse":
                 return self._product(factors_of(formula))
+            case "amount":
+                return self.numeric(*given)
             case "wide":
                 return self._wide(*given)
             case "power":
@@ -216,10 +223,10 @@ class Values:
         return self._function(name, *map(self.real, given))
 
 
-def first_value(formula: Formula, x: Mapping[str, Any], params: Mapping[str, Any]) -> float:
+def first_value(formula: Formula, values: Mapping[str, float]) -> float:
     """At time 0, in float64."""
     with np.errstate(all="ignore"), jax.enable_x64():
-        return float(Values(x, params, 0.0, np, np.float64).real(formula))
+        return float(Values(values, values, 0.0, np, np.float64).real(formula))
 
 
 @dataclasses.dataclass(frozen=True)

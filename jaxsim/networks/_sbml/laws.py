@@ -20,7 +20,7 @@ from .formulas import (
 )
 
 _ZERO = number(0)
-_NEVER_NEGATIVE = {"abs", "exp", "cosh", "factorial", *LOGICAL}
+_NEVER_NEGATIVE = {"amount", "abs", "exp", "cosh", "factorial", *LOGICAL}
 _KEEP_SIGN = {"sum", "product", "inverse", "min", "max", "root", "floor", "ceiling", "tanh"}
 
 
@@ -117,17 +117,28 @@ class Splitting:
         if name in LEAVES:
             return formula in (_ZERO, Formula("x", (species,)))
         if name in ("product", "min"):
-            return any(self._vanishes(x, species) for x in parts)
-        if name in ("sum", "piecewise"):
-            return all(self._vanishes(x, species) for x in parts[:: 1 + (name != "sum")])
+            is_zero = any(self._vanishes(x, species) for x in parts)
+            return is_zero and not self._has_pole(formula, species)
+        if name in ("sum", "negative", "amount", "piecewise"):
+            return all(self._vanishes(x, species) for x in parts[:: 1 + (name == "piecewise")])
         return name in ("power", "root") and self._vanishes(parts[-(name == "root")], species)
+
+    def _has_pole(self, formula: Formula, species: str) -> bool:
+        """Whether it may divide by the count of this species."""
+        name, parts = formula.operation, formula.parts
+        divides = name == "inverse" or (name == "power" and not self._is_rate(parts[1]))
+        if divides and self._vanishes(parts[0], species):
+            return True
+        return any(self._has_pole(x, species) for x in parts)
 
     def split(self, law: Formula, changes: Mapping[str, int]) -> list[Formula] | None:
         """The rate of each direction of a reversible reaction, or None if the law does not show them.
 
-        The negative part must look like the reaction going back. It needs every product, and no
-        reactant. Thus `k * A * (total - C)` is no reversible law.
+        Going back needs every product and no reactant. So a law that is 0 without one of its
+        reactants, as `k * A * (total - C)` is, goes only forward.
         """
+        if any(self._vanishes(law, x) for x, change in changes.items() if change < 0):
+            return [law]
         if (sides := self._signed(law)) is None:
             return None
         if (back := sides[1]) == _ZERO:

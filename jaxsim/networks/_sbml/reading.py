@@ -2,12 +2,12 @@
 
 import collections
 import contextlib
+import graphlib
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
-import libsbml
 import numpy as np
 
 from ..._core import checks
@@ -41,6 +41,8 @@ class _Reader:
         self.symbols = Symbols(self.model)
         # For each cause of a refusal, the ids of the elements that have it.
         self.causes: dict[str, dict[str, None]] = collections.defaultdict(dict)
+        # The values at time 0, which are then parted between x and the params.
+        self.values: dict[str, float] = {}
         self.x: dict[str, Any] = {}
         self.params: dict[str, float] = {}
         # The species that are counts. The others are plain numbers in x.
@@ -61,10 +63,9 @@ class _Reader:
         except Unreadable as error:
             self.refuse(error.args[0], element)
 
-    def _checked(self, formula: Formula) -> Formula:
-        for leaf in (x for x in formula.leaves if x.operation in ("x", "params")):
-            name = leaf.arguments[0]
-            if name in self.symbols.numbers and name not in self.params and name not in self.x:
+    def _checked(self, formula: Formula, known: Collection[str] | None = None) -> Formula:
+        for name in sorted(formula.names):
+            if name in self.symbols.numbers and name not in (known or self.values):
                 self.refuse("parameters or compartments without a value", name)
         return formula
 
@@ -73,8 +74,7 @@ class _Reader:
 
     def _first(self, formula: Formula) -> float:
         """It is NaN if a value is missing, which has a cause of its own."""
-        x, params = (collections.defaultdict(lambda: math.nan, own) for own in (self.x, self.params))
-        return first_value(formula, x, params)
+        return first_value(formula, {x: self.values.get(x, math.nan) for x in formula.names})
 
     def _fixed(self, formula: Formula, cause: str) -> float:
         if formula.entries or formula.reads_time:
@@ -97,9 +97,9 @@ class _Reader:
         for own in (model, *model.species):
             if own.isSetConversionFactor():
                 self.refuse("conversion factors", own.getId() or "the model")
-        for name in {*symbols.rules} | symbols.assigned:
+        for name in sorted({*symbols.rules, *symbols.initial, *symbols.assigned}):
             if name in symbols.references:
-                self.refuse("stoichiometries that change", name)
+                self.refuse("stoichiometries that are assigned to", name)
             elif name not in symbols.species and name not in symbols.numbers:
                 self.refuse("assignments to what is not defined", name)
             elif name in symbols.rules and name in symbols.assigned:
@@ -107,50 +107,56 @@ class _Reader:
         if not model.getNumReactions() or not self.counted:
             self.refuse("no reactions that change a species", model.getId() or "the model")
 
-    def expand_initial_assignments(self) -> None:
-        """libSBML would never return from rules in a circle, so all that it needs is read first."""
-        trial, before = Symbols(self.model), sum(map(len, self.causes.values()))
-        for own in (*trial.rules.values(), *self.model.getListOfInitialAssignments()):
-            with self.about(own.getId()):
-                own.isSetMath() and trial.formula(own.getMath())
-        if before == sum(map(len, self.causes.values())) and self.model.getNumInitialAssignments():
-            libsbml.SBMLTransforms.expandInitialAssignments(self.model)
-        for own in self.model.getListOfInitialAssignments():
-            if own.isSetMath():
-                self.refuse("initial assignments that cannot be computed", own.getSymbol())
-
-    def read_numbers(self) -> None:
-        info, symbols = np.finfo(checks.float_dtype()), self.symbols
-        for name, own in symbols.numbers.items():
-            is_size = name in symbols.compartments
-            if name in symbols.rules or not (own.isSetSize() if is_size else own.isSetValue()):
-                continue
-            value = own.getSize() if is_size else own.getValue()
-            if 0 < abs(value) < float(info.tiny) or float(info.max) < abs(value) < math.inf:
-                self.refuse(f"numbers that do not fit {info.dtype} {_X64}", name)
-            (self.x if name in symbols.assigned else self.params)[name] = value
-
-    def _amount(self, species: Any) -> float:
-        if species.isSetInitialAmount():
-            return species.getInitialAmount()
-        if not species.isSetInitialConcentration():
+    def _initial(self, name: str) -> Formula | None:
+        """What a parameter, a size or an amount is at time 0, if the file says."""
+        symbols = self.symbols
+        if name in symbols.initial:
+            first, volume = symbols.formula(symbols.initial[name].getMath()), symbols.volume(name)
+            return first if volume is None else product([first, volume])
+        if (own := symbols.compartments.get(name)) is not None:
+            return number(own.getSize()) if own.isSetSize() else None
+        if (own := symbols.numbers.get(name)) is not None:
+            return number(own.getValue()) if own.isSetValue() else None
+        if (own := symbols.species[name]).isSetInitialAmount():
+            return number(own.getInitialAmount())
+        if not own.isSetInitialConcentration():
             raise Unreadable("species without a first amount")
-        size = self._checked(self.symbols.meaning(species.getCompartment()))
-        return species.getInitialConcentration() * self._first(size)
+        size = symbols.meaning(own.getCompartment())
+        return product([number(own.getInitialConcentration()), size])
 
-    def read_species(self) -> None:
-        largest = np.iinfo(checks.int_dtype()).max
-        for name, species in self.symbols.species.items():
-            if name in self.symbols.rules:
-                continue
+    def read_first_values(self) -> None:
+        """libSBML's own expansion of initial assignments gives 0 for some species, or gives up."""
+        symbols, formulas = self.symbols, dict[str, Formula]()
+        for name in (x for x in symbols.species | symbols.numbers if x not in symbols.rules):
             with self.about(name):
-                count = _whole(amount := self._amount(species))
-                fits = count is not None and 0 <= count <= largest
-                self.x[name] = count if fits else amount
-                if name in self.counted and not fits:
-                    if count is None:
-                        raise Unreadable("fractional amounts")
-                    raise Unreadable("negative amounts" if count < 0 else f"amounts over {largest:,} {_X64}")
+                if (formula := self._initial(name)) is not None:
+                    formulas[name] = formula
+        needs = {name: x.names & formulas.keys() for name, x in formulas.items()}
+        try:
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            order = list(formulas)
+            for name in error.args[1]:
+                self.refuse("initial assignments in a circle", name)
+        for name in order:
+            self.values[name] = self._first(self._checked(formulas[name], formulas))
+        for name in formulas:
+            with self.about(name):
+                self._keep(name, self.values[name])
+
+    def _keep(self, name: str, value: float) -> None:
+        info, largest = np.finfo(checks.float_dtype()), np.iinfo(checks.int_dtype()).max
+        count, is_species = _whole(value), name in self.symbols.species
+        if is_species and count is not None and 0 <= count <= largest:
+            self.x[name] = count
+        elif name in self.counted:
+            if not value >= 0:
+                raise Unreadable("amounts that are negative or not known")
+            raise Unreadable(f"amounts over {largest:,} {_X64}" if count else "fractional amounts")
+        elif 0 < abs(value) < float(info.tiny) or float(info.max) < abs(value) < math.inf:
+            raise Unreadable(f"numbers that do not fit {info.dtype} {_X64}")
+        else:
+            (self.x if is_species or name in self.symbols.assigned else self.params)[name] = value
 
     def _as_amount(self, name: str, formula: Formula) -> Formula:
         volume = self.symbols.volume(name)
@@ -259,9 +265,7 @@ class _Reader:
 def definition_of(name: str, text: str) -> tuple[Definition, dict[str, Any], dict[str, float]]:
     reader = _Reader(document_of(name, text))
     reader.check_parts()
-    reader.expand_initial_assignments()
-    reader.read_numbers()
-    reader.read_species()
+    reader.read_first_values()
     rules, reactions, events = reader.read_rules(), tuple(reader.read_reactions()), reader.read_events()
     if reader.causes:
         raise ValueError(f"{name} cannot be simulated exactly, since it has{reader.refusal()}")

@@ -64,6 +64,7 @@ class Symbols:
         references = (x for own in model.reactions for x in (*own.reactants, *own.products))
         self.references = {x.getId(): x for x in references if x.isSetId()}
         self.rules = {x.getVariable(): x for x in model.rules if x.isAssignment() and x.isSetMath()}
+        self.initial = {x.getSymbol(): x for x in model.getListOfInitialAssignments() if x.isSetMath()}
         assignments = (x for event in model.events for x in event.getListOfEventAssignments())
         self.assigned = {x.getVariable() for x in assignments if x.isSetMath()}
         self._known: dict[str, Formula] = {}
@@ -84,7 +85,8 @@ class Symbols:
 
     def _meaning(self, name: str, depth: int) -> Formula:
         if (source := self.rules.get(name) or self.laws.get(name)) and source.isSetMath():
-            return self.formula(source.getMath(), depth + 1)
+            found = self.formula(source.getMath(), depth + 1)
+            return Formula("amount", (found,)) if name in self.species else found
         if name in self.species:
             amount, volume = Formula("x", (name,)), self.volume(name, depth)
             return amount if volume is None else product([amount, inverse(volume)])
