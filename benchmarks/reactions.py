@@ -1,4 +1,4 @@
-"""Reaction networks: an oscillator, a large network, and an epidemic by leaps."""
+"""Reaction networks: an oscillator, large networks, and epidemics by season and by leaps."""
 
 import math
 from typing import NamedTuple
@@ -77,6 +77,13 @@ def _ring(links):
 
 
 RING = _ring(25)
+# Its two networks have as many events to within a percent.
+_SIRS = {"I -> R": 1.0, "R -> S": 0.1}
+STEADY = js.Network({"S + I -> 2 I": lambda x, params: 2e-4 * x["S"] * x["I"]} | _SIRS)
+SEASONAL = js.Network(
+    {"S + I -> 2 I": lambda x, params, t: 2e-4 * (1 + 0.1 * jnp.cos(t * 6.3)) * x["S"] * x["I"]}
+    | _SIRS
+)
 
 AGES, DAYS, FIRST_CASES, CONTACT, RECOVERY = 16, 120, 5, 0.42, 0.2
 PEOPLE = np.full(AGES, 6250)
@@ -161,9 +168,19 @@ def rows(n):
             found["Numba"] = lambda: numba_studies.epidemic(rng, contacts, replicas, *model)
         return found
 
+    def seasons(network):
+        first = {"S": 5000, "I": 455, "R": 4545}
+        return lambda: network.simulate(state, first, 512, snapshots=[20 * scale])
+
+    def by_season():
+        return {OURS: seasons(SEASONAL), "constant rates": seasons(STEADY)}
+
     sizes = [(1, 2000), (8, 400), (512, 20)]
     return [
         *(exact("oscillator", OSCILLATOR, paths, time * scale) for paths, time in sizes),
         exact("100 reactions", RING, 512, 10 * scale),
+        exact("1,000 reactions", _ring(250), 1, 40 * scale),
+        exact("1,000 reactions", _ring(250), 512, scale / 2),
+        Row("seasonal epidemic, an event of 512 paths", 512 * 20 * scale * 3 * 455, by_season),
         Row("epidemic in 16 age groups, a leap", replicas * DAYS, leaps),
     ]

@@ -23,9 +23,9 @@ from .lanes.shapes import RULES as MOVES
 from .lanes.shapes import Unsupported, naming_unsupported
 
 # These never fall when an input rises. Any indices among their inputs must be fixed.
-_RISING = """acosh add add_any asin asinh atan atanh cbrt ceil clamp cummax cummin cumsum erf erf_inv
-    exp exp2 expm1 floor log log1p log2 logistic max min reduce_max reduce_min reduce_precision
-    reduce_sum round sign sinh sqrt tanh jaxsim_read_first""".split()  # noqa: SIM905
+_RISING = """acosh add add_any asin asinh atan atanh cbrt ceil clamp cummax cummin cumsum erf
+    erf_inv exp exp2 expm1 floor log log1p log2 logistic max min reduce_max reduce_min
+    reduce_precision reduce_sum round sign sinh sqrt tanh jaxsim_read_first""".split()  # noqa: SIM905
 _LOGICAL = "and", "or", "reduce_and", "reduce_or"
 _FALLING = "acos", "erfc", "neg", "not", "rsqrt"
 
@@ -46,7 +46,7 @@ def _hull(points: Iterable[Any]) -> Interval:
     return Interval(functools.reduce(jnp.minimum, points), functools.reduce(jnp.maximum, points))
 
 
-def _where(condition: Array, a: Interval, b: Iterable[Any]) -> Interval:
+def _where(condition: Any, a: Interval, b: Iterable[Any]) -> Interval:
     return Interval(*(jnp.where(condition, *pair) for pair in zip(a, b, strict=True)))
 
 
@@ -106,7 +106,7 @@ def _is_finite(self: Any, equation: Any, inputs: list[Any]) -> list[Any]:
 
 def _cast(self: Any, equation: Any, inputs: list[Any]) -> list[Any]:
     (x,), dtype = inputs, equation.outvars[0].aval.dtype
-    if dtype == bool:
+    if dtype.kind == "b":
         is_zero = _are_equal(x, jnp.zeros_like(x.low))
         return [Interval(~is_zero.high, ~is_zero.low)]
     if dtype.kind == "c":
@@ -115,7 +115,7 @@ def _cast(self: Any, equation: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _at_corners(turning: int | None, self: Any, equation: Any, inputs: list[Any]) -> list[Any]:
-    """For an operation that is monotone in each input, or in the `turning` one on each side of 0."""
+    """For an operation that is monotone in each input, or in a `turning` one on each side of 0."""
     points = [list(x) if isinstance(x, Interval) else [x] for x in inputs]
     if turning is not None and isinstance(x := inputs[turning], Interval):
         has_zero, zeros = (x.low <= 0) & (x.high >= 0), np.array([0.0, -0.0]).astype(x.low.dtype)
@@ -176,7 +176,7 @@ def _polynomial(self: Evaluator, equation: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _best(self: Any, equation: Any, inputs: list[Any]) -> list[Any]:
-    """The winner is no earlier than the first that may win, and no later than the first that must."""
+    """The winner lies between the first that may win and the first that must."""
     low, high = (x.astype(checks.float_dtype()) for x in _without_nan(inputs[0]))
     low, high = (low, high) if equation.primitive.name == "argmax" else (-high, -low)
     (axis,), dtype = equation.params["axes"], equation.params["index_dtype"]

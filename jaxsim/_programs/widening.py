@@ -167,7 +167,7 @@ def hides_overflow(top: Any, bottom: Any) -> Any:
 
 
 def all_widened(closed: Any, floats: bool, watch: Watch | None = None) -> tuple[list[Any], Flags]:
-    """The results of a jaxpr without inputs, in their own dtypes. A flag that cannot be set is None.
+    """The results of a jaxpr without inputs, and the flags, with None for one that cannot be set.
 
     With `floats`, those are widened too.
     """

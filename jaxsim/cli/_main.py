@@ -12,12 +12,13 @@ import jax
 
 from .._core.signals import unwinding_on_sigterm
 from .._core.version import __version__
-from . import _bits, _inspect, _sample, _walk, _wealth
+from . import _bits, _inspect, _network, _sample, _walk, _wealth
 from ._cache import kept_programs
 
 _COMMANDS = {
     "wealth": _wealth,
     "walk": _walk,
+    "network": _network,
     "sample": _sample,
     "inspect": _inspect,
     "bits": _bits,

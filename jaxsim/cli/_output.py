@@ -83,12 +83,12 @@ def print_json(document: dict[str, Any]) -> None:
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for label, *cells in rows:
-        right = (cell.rjust(width + 3) for cell, width in zip(cells, widths[1:], strict=True))
+    for label, *others in rows:
+        right = (cell.rjust(width + 3) for cell, width in zip(others, widths[1:], strict=True))
         print((label.ljust(widths[0]) + "".join(right)).rstrip())
 
 
-def _cells(row: Row) -> list[str]:
+def cells(row: Row) -> list[str]:
     """The numbers of a row, to two digits of its standard error."""
     scale, unit = (100, "%") if row.percent else (1, "")
     error = row.stderr * scale
@@ -115,7 +115,7 @@ def report(
         return
     print(f"{title}\n{settings['generator']}, seed {settings['seed']}\n")
     header = ["", "simulated", "std. error", "deviation", "theory"]
-    print_table([header, *([row.label, *_cells(row)] for row in rows.values())])
+    print_table([header, *([row.label, *cells(row)] for row in rows.values())])
     kinds = (counted(devices.count(kind), f"{kind} device") for kind in dict.fromkeys(devices))
     print(f"\n{note}\nRan on {' and '.join(kinds)}.")
 

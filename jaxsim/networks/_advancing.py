@@ -1,7 +1,7 @@
 """Moving one x forward by a given time, reaction by reaction."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from .._programs.mapping import Mapper
 from ..generators._keys import draw_key
 from ..generators._state import State
 from ..generators._threefry import Threefry
-from ._firing import first_triggers
+from ._firing import Triggers, first_triggers
 from ._kinetics import Kinetics, Settings
 from ._path import Path, after_events, first_path, next_step
 from ._scheme import NO_FAULT, Scheme
@@ -44,7 +44,7 @@ def _steps(scheme: Scheme, algorithm: str, kinetics: Kinetics, both: tuple[State
         path, end = path._replace(time=span.start), span.end
     if scheme.events:
         path = path._replace(
-            triggers=first_triggers(scheme, kinetics, counts, settings, span.since)
+            triggers=first_triggers(scheme, kinetics, counts, settings, span.start, span.since)
         )
 
     def is_running(loop: _Loop) -> Array:
@@ -54,11 +54,11 @@ def _steps(scheme: Scheme, algorithm: str, kinetics: Kinetics, both: tuple[State
         # Under vmap a member that has reached the end goes on too, but nothing fires there.
         state, path, fault = next_step(old.state, scheme, kinetics, old.path, end)
         if scheme.events:
-            seen = where_rows(path.time < span.since, span.since, path.time)
-            seen = where_rows(has_ended := end <= path.time, span.until, seen)
-            path, fault = after_events(
-                scheme, kinetics, path, fault, seen, has_ended, is_running(old)
-            )
+            seen = span.for_events(path.time, has_ended := end <= path.time)
+            given = path, fault, seen, has_ended, is_running(old)
+            path, fault = after_events(scheme, kinetics, *given)
+            levels, stop = cast(Triggers, path.triggers)
+            path = path._replace(triggers=Triggers(levels, where_rows(stop > span.late, end, stop)))
         return _Loop(state, path, jnp.where(is_running(old), fault, old.fault), old.steps + 1)
 
     first = _Loop(state, path, jnp.asarray(NO_FAULT), jnp.uint32(0))

@@ -13,7 +13,7 @@ _NUMBER = r"(?:([0-9]+)\s*\*?\s*)?"
 _PLAIN_TERM = re.compile(_NUMBER + r"((?:(?<=[\s*])[0-9]+)?[^\W\d]\w*)")
 # Between spaced signs a name may hold nearly anything. It may start as "5-HT" or "3'UTR" do, and a
 # plus may stand at its end or inside brackets.
-_START = r"(?:(?<=[\s*])[0-9]+)?[^\W\d]|(?<![0-9])[0-9][0-9,]*[-'′]|(?=[\[(])"
+_START = r"(?:(?<=[\s*])[0-9]+)?[^\W\d]|(?<![0-9])[0-9][0-9,]*[-'\u2032]|(?=[\[(])"
 _REST = r"\[[^\s\]]*\]|\([^\s)]*\)|\{[^\s}]*\}|[^\s+<>=]"
 _ANY_TERM = re.compile(_NUMBER + rf"((?:{_START})(?>{_REST})*\+*)")
 _NOTHING = ("", "0", "∅", "Ø")
@@ -88,5 +88,6 @@ def check_unambiguous(name: Any, equation: str, species: Collection[str]) -> Non
     if name.endswith(("+", "-")) and name.rstrip("+-") in species:
         raise ValueError(
             f"x has the key {name!r}, so the reaction {equation!r} can be read in two ways. Put "
-            f"spaces around each + that parts two terms and around the arrow, as in '{name} + A -> B'"
+            "spaces around each + that parts two terms, and around the arrow, as in "
+            f"'{name} + A -> B'"
         )

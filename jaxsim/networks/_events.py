@@ -1,8 +1,9 @@
 """The user's events: when each fires, and what it changes."""
 
 import functools
+import operator
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from ..batch import one_boolean
 from ._calling import Call, named, reads_time, suggestion
 from ._counts import nearest_whole
 from ._reactions import check_size
-from ._times import NEARLY, never
+from ._times import never
 
 # Each is compiled on its own. One event may have any number of times.
 MOST_EVENTS = 200
@@ -52,7 +53,8 @@ class Event(NamedTuple):
     def shown_time(self) -> str:
         if callable(self.when):
             return "when its condition turns true"
-        return f"at {reprlib.repr(self.when.tolist() if isinstance(self.when, np.ndarray) else self.when)}"
+        when = self.when.tolist() if isinstance(self.when, np.ndarray) else self.when
+        return f"at {reprlib.repr(when)}"
 
 
 def _checked_times(name: str, given: Any) -> Any:
@@ -99,34 +101,34 @@ def events_from(given: Any) -> tuple[Event, ...]:
     return tuple(_event(*x) for x in enumerate(pairs))
 
 
+def have_float_times(events: Sequence[Event]) -> bool:
+    """Whether the time of any event is known only as a float, unlike a number that was given."""
+    return any(
+        not isinstance(x.when, np.ndarray) if x.firing.is_timed else reads_time(x.when)
+        for x in events
+    )
+
+
 def times_of(events: Sequence[Event], params: Any) -> list[tuple[DoubleWord, Array]]:
     """For each event that has times: those in order and then one that never comes, and if valid.
 
-    They are moved earlier by their rounding, so that a snapshot at such a time sees the effect. If
-    some are only floats, all are rounded to floats, so that equal times stay equal.
+    If some are only floats, all are rounded to floats, so that equal times stay equal.
     """
-    timed, dtype = [x for x in events if x.firing.is_timed], checks.float_dtype()
-    are_exact = all(isinstance(x.when, np.ndarray) for x in timed)
-    share, last = max(NEARLY, 0 if are_exact else float(np.finfo(dtype).eps)), 2 * never()
+    are_floats, last = have_float_times(events), 2 * never()
 
-    def of(event: Event) -> tuple[DoubleWord, Array]:
-        name, times = event.firing.name, event.when
-        if are_exact:
-            exact = np.append(times * (1 - share), np.inf).clip(max=float(last))
-            return jax.tree.map(jnp.asarray, DoubleWord.of(exact)), jnp.asarray(True)
-        times = _checked_times(
-            name, named(times, params, name) if isinstance(times, str) else times
-        )
-        times = jnp.asarray(times, dtype).ravel()
-        mark_discrete(times, sampler="Network")
+    def of(name: str, times: Any) -> tuple[DoubleWord, Array]:
+        if isinstance(times, np.ndarray):
+            times = np.append(times, np.inf).clip(max=float(last))
+            times = times.astype(last.dtype) if are_floats else times
+            return jax.tree.map(jnp.asarray, DoubleWord.of(times)), jnp.asarray(True)
+        if isinstance(times, str):
+            times = _checked_times(name, named(times, params, name))
+        mark_discrete(times := jnp.asarray(times, last.dtype).ravel(), sampler="Network")
         times = lax.stop_gradient(times)
-        ordered = (
-            jnp.sort(times) if len(times) > 1 and not isinstance(event.when, np.ndarray) else times
-        )
-        ordered = jnp.append(jnp.fmin(ordered, last), last)
-        return DoubleWord.of(ordered) + -share * ordered, jnp.all(times >= 0)
+        ordered = jnp.append(jnp.fmin(jnp.sort(times) if len(times) > 1 else times, last), last)
+        return DoubleWord.of(ordered), jnp.all(times >= 0)
 
-    return list(map(of, timed))
+    return [of(x.firing.name, x.when) for x in events if x.firing.is_timed]
 
 
 def _condition(event: Event, x: Mapping[str, Any], params: Any) -> Call:
@@ -165,41 +167,46 @@ def _new_values(call: Call, time: Array) -> dict[str, Array]:
             )
         value = named(value, call.params, call.name) if isinstance(value, str) else value
         value, shape = numeric(f"{name!r} in {call.name}", value), jnp.shape(call.x[name])
-        if not traced(value) and value.dtype.kind in "iuO" and np.any(abs(value) >= 2**31):
-            value = value.astype(np.int64 if checks.x64() else np.float64)
+        xp: Any = jnp if traced(value) else np
         try:
-            found[name] = jnp.broadcast_to(value, shape)
+            found[name] = xp.broadcast_to(value, shape)
         except ValueError:
             raise ValueError(
                 f"{call.name} gives {name!r} the shape {value.shape}, but in x it has {shape}"
             ) from None
-        mark_discrete(found[name], sampler="Network")
-    return lax.stop_gradient(found)
+        if traced(value):
+            mark_discrete(value, sampler="Network")
+            found[name] = lax.stop_gradient(found[name])
+    return found
 
 
-def _as_count(value: Array) -> tuple[Array, Array]:
-    dtype = checks.int_dtype()
-    if not checks.is_float(value.dtype):
-        return value.astype(dtype), value.astype(dtype) >= 0
-    value = nearest_whole(value)
-    fits = (value == value.round()) & (value >= 0) & (value < 2.0 ** (8 * dtype.itemsize - 1))
-    return jnp.where(fits, value, 0).astype(dtype), fits
+def _as_count(value: Any) -> tuple[Any, Any]:
+    """The counts, and whether all of them are valid."""
+    dtype, xp = checks.int_dtype(), jnp if traced(value) else np
+    if traced(value) and not checks.is_float(value.dtype):
+        return value.astype(dtype), (value.astype(dtype) >= 0).all()
+    if checks.is_float(value.dtype):
+        value = nearest_whole(value)
+    with np.errstate(invalid="ignore"):
+        fits = (value % 1 == 0) & (value >= 0) & (value < 2.0 ** (8 * dtype.itemsize - 1))
+    return xp.where(fits, value, 0).astype(dtype), xp.all(fits)
 
 
 def change_of(
-    event: Event, species: Sequence[str], x: Mapping[str, Any], params: Any, time: Array
+    event: Event, species: Collection[str], x: Mapping[str, Any], params: Any, time: Array
 ) -> tuple[dict[str, Array], Array]:
     """The entries of x that the event would set, and whether its counts are valid."""
     function = event.change if callable(event.change) else lambda x, params: event.change
     call = Call(f"the change of {event.firing.name}", "change", function, x, params)
 
-    def outcome() -> tuple[dict[str, Array], Array, list[Array]]:
+    def outcome() -> tuple[dict[str, Array], Any, list[Array]]:
         values = _new_values(call, time)
         own = {name: value for name, value in values.items() if name in species}
         counts = {name: _as_count(value) for name, value in own.items()}
-        ok = functools.reduce(jnp.logical_and, (x.all() for _, x in counts.values()), True)
-        coarse = [jnp.any(abs(x) >= _COARSE) for x in own.values() if x.dtype == np.float32]
-        return values | {name: x for name, (x, _) in counts.items()}, jnp.asarray(ok), coarse
+        ok = functools.reduce(operator.and_, (x for _, x in counts.values()), np.True_)
+        floats = (x for x in own.values() if traced(x) and x.dtype == np.float32)
+        coarse = [jnp.any(abs(x) >= _COARSE) for x in floats]
+        return values | {name: x for name, (x, _) in counts.items()}, ok, coarse
 
     with call.naming_errors():
         closed, example = jax.make_jaxpr(outcome, return_shape=True)()

@@ -19,7 +19,7 @@ from .._execution.control import where_rows
 from ..batch import count_below
 from ._kinetics import Kinetics, Settings
 from ._scheme import MOST_AT_ONCE, NO_FAULT, EventFault, Scheme
-from ._times import earlier
+from ._times import as_seen, earlier
 
 
 class Triggers(NamedTuple):
@@ -50,9 +50,9 @@ def _looked_at(
     scheme: Scheme, kinetics: Kinetics, counts: Array, settings: Settings, time: DoubleWord
 ) -> tuple[Triggers, Any]:
     """The levels at this time with the next stop, and any fault of the events' times."""
-    given = counts, settings, time.high
+    given = counts, settings, as_seen(time)
     conditions, times = iter(kinetics.conditions(*given)), iter(kinetics.times(*given))
-    levels, fault = [], NO_FAULT
+    levels, fault = [], jnp.asarray(NO_FAULT)
     stop: Any = DoubleWord(jnp.asarray(np.finfo(time.dtype).max / 2), jnp.zeros_like(time.low))
     for number, event in enumerate(scheme.events):
         if not event.is_timed:
@@ -66,18 +66,23 @@ def _looked_at(
 
 
 def first_triggers(
-    scheme: Scheme, kinetics: Kinetics, counts: Array, settings: Settings, since: DoubleWord
+    scheme: Scheme,
+    kinetics: Kinetics,
+    counts: Array,
+    settings: Settings,
+    start: DoubleWord,
+    since: DoubleWord,
 ) -> Triggers:
-    """What holds at the start does not fire, except for the events of time 0.
+    """What holds at the time `since` does not fire, except for the events of time 0.
 
-    The stop is that of time 0, so the first step takes no time and looks at the events.
+    The stop is at the `start`, so the first step takes no time and looks at the events.
     """
     levels = _looked_at(scheme, kinetics, counts, settings, since)[0].levels
     levels = [
         jnp.where(since.high == 0, 0, level) if event.is_timed or event.fires_at_start else level
         for event, level in zip(scheme.events, levels, strict=True)
     ]
-    return Triggers(levels, jax.tree.map(jnp.zeros_like, since))
+    return Triggers(levels, jax.tree.map(jnp.asarray, start))
 
 
 def _changed(scheme: Scheme, old: Watched, changes: list[Any], chosen: list[Array]) -> Watched:
@@ -91,16 +96,18 @@ def _changed(scheme: Scheme, old: Watched, changes: list[Any], chosen: list[Arra
             if name in scheme.species:
                 place = scheme.species.index(name)
                 rows[place] = jnp.where(is_chosen, value, rows.get(place, old.counts[place]))
-    counts = old.counts
-    for place, row in rows.items():
-        counts = control.update_index(counts, row, np.int32(place), 0)
+    pieces, first = [], 0
+    for place in sorted(rows):
+        pieces += [old.counts[first:place]] * (place > first) + [rows[place][None]]
+        first = place + 1
+    counts = jnp.concatenate([*pieces, old.counts[first:]])
     return old._replace(counts=counts, settings=settings)
 
 
 def _one_event(scheme: Scheme, kinetics: Kinetics, time: DoubleWord, old: _Loop) -> _Loop:
     counts, settings, (before, _) = old.now
     triggers, fault = _looked_at(scheme, kinetics, counts, settings, time)
-    changes = kinetics.changes(counts, settings, time.high)
+    changes = kinetics.changes(counts, settings, as_seen(time))
     waiting, chosen, is_taken = [], [], jnp.asarray(False)
     for i, (event, level) in enumerate(zip(scheme.events, triggers.levels, strict=True)):
         if event.reads_early:
@@ -128,10 +135,10 @@ def fire_events(
 ) -> tuple[Watched, Array]:
     """`now` after the events of this `time`, and any fault. Nothing fires unless it `is_live`.
 
-    Most steps only test the conditions. The times are looked at if one has come, or if that `is_due`.
+    Most steps only test the conditions. The times are read if one has come, or if that `is_due`.
     """
     counts, settings, (levels, stop) = now
-    given, levels = (counts, settings, time.high), list(levels)
+    given, levels = (counts, settings, as_seen(time)), list(levels)
     is_due |= stop <= time
     places = (i for i, event in enumerate(scheme.events) if not event.is_timed)
     for i, holds in zip(places, kinetics.conditions(*given), strict=True):

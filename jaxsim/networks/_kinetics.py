@@ -118,17 +118,17 @@ def first_settings(definition: Definition, counts: Counts, params: Any) -> Setti
         return {}
     scheme, now = definition.scheme, jnp.zeros((), checks.float_dtype())
     x, settings = counts.as_dict(scheme.species), dict[str, Array]()
-    while True:  # one event may copy a float that another has put in the place of an integer
-        before = {name: value.dtype for name, value in settings.items()}
-        changes = kinetics_of(definition, counts.others, params).changes
-        for new, _ in jax.eval_shape(lambda: changes(counts.values, settings, now)):  # noqa: B023
+    changes = kinetics_of(definition, counts.others, params).changes
+    is_settled = False
+    while not is_settled:  # one event may copy a float that another has put in place of an integer
+        is_settled = True
+        for new, _ in jax.eval_shape(lambda: changes(counts.values, settings, now)):
             for name in sorted(new.keys() - {*scheme.changing}):
-                old = settings.get(name, x[name])
+                old = settings[name] if name in settings else jnp.asarray(x[name])
                 with jax.numpy_dtype_promotion("standard"):
-                    dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(old, new[name].dtype))
-                settings[name] = jnp.asarray(old).astype(dtype)
-        if before == {name: value.dtype for name, value in settings.items()}:
-            return settings
+                    dtype = jnp.result_type(old, new[name].dtype)
+                settings[name], is_settled = old.astype(dtype), is_settled and dtype == old.dtype
+    return settings
 
 
 def _call(program: Program, arrays: list[Any], *given: Any) -> Any:

@@ -140,8 +140,8 @@ def _leap_by_table(
 ) -> tuple[Array, Array]:
     """The same as `_leap`, by loops over the reactions of a large network."""
     places, changes, needs = (x[:-1].astype(counts.dtype) for x in scheme.sparse(counts))
-    used, numbers = (-changes).clip(0), np.arange(len(places), dtype=np.int32)
-    numbers = jnp.expand_dims(numbers, range(1, counts.ndim))
+    used = (-changes).clip(0)
+    numbers = np.expand_dims(np.arange(len(places), dtype=np.int32), [*range(1, counts.ndim)])
 
     def aligned(x: Any) -> Array:
         return jnp.expand_dims(x, range(x.ndim, x.ndim + counts.ndim - 1))
@@ -205,7 +205,7 @@ def _leap_by_table(
 def _with_events(
     scheme: Scheme, kinetics: Kinetics, now: Watched, fault: Array, span: Span
 ) -> tuple[Watched, Array]:
-    """Fire the events of each time in the span in turn, and then any whose conditions have turned."""
+    """Fire the events of each time in the span in turn. Conditions are tested at each."""
 
     def at_next_stop(loop: tuple[Watched, Array, Array]) -> tuple[Watched, Array, Array]:
         now, fault, goes_on = loop
@@ -231,7 +231,7 @@ def leaped(
     else:
         new, fault = _leap(scheme, counts, [rate * duration for rate in rates], folded)
     if scheme.events:
-        triggers = first_triggers(scheme, kinetics, counts, settings, span.since)
+        triggers = first_triggers(scheme, kinetics, counts, settings, span.start, span.since)
         (new, settings, _), fault = _with_events(
             scheme, kinetics, Watched(new, settings, triggers), fault, span
         )

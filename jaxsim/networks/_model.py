@@ -183,7 +183,7 @@ class Model:
         x = x._replace(others={k: v for k, v in x.others.items() if k not in settings})
         path = x.path._replace(settings=settings)
         if scheme.events:
-            given = self._kinetics(x, params), path.counts, settings, path.time
+            given = self._kinetics(x, params), path.counts, settings, path.time, path.time
             path = path._replace(triggers=first_triggers(scheme, *given))
         return state, x._replace(path=path)
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from .._core import checks
 from .._core.frames import by_label
 from .._core.guest import as_guest
+from .._core.pytree import replaced
 from ..batch import Simulation, clock_times, numbers_and_labels, simulate
 from ..generators._state import State, check_state
 from ._advancing import advanced
@@ -26,7 +27,7 @@ from ._path import MOST_STEPS
 from ._reactions import Reaction, reactions_from
 from ._scheme import Scheme
 from ._stacking import by_species
-from ._times import Span, are_reachable
+from ._times import NEARLY, Span, are_reachable, on_floats
 
 
 def _defined(reactions: tuple[Reaction, ...], events: tuple[Event, ...]) -> Definition:
@@ -143,7 +144,8 @@ class Network:
         """Summarise exact runs from time 0.
 
         A replica fails if a rate is negative or not finite, if a reaction fires without its
-        reactants, if a count overflows, or if an event gives an invalid count. The counts that change are invalid from then on.
+        reactants, if a count overflows, or if an event gives an invalid count. The counts that
+        change are invalid from then on.
 
         Args:
             state: The generator's state.
@@ -181,7 +183,7 @@ class Network:
         """
         if refused := options.keys() & {"clock", "horizon"}:
             raise TypeError(f"a network takes no {refused.pop()}: its last snapshot ends the run")
-        are_reachable("snapshots", clock_times(snapshots))
+        are_reachable("snapshots", given := clock_times(snapshots))
         definition, swept = self._read_for(x), numbers_and_labels(options.get("sweep"))[0]
         scheme, swept = definition.scheme, swept if isinstance(swept, Mapping) else {}
         # A swept species needs no count in x.
@@ -194,13 +196,21 @@ class Network:
             else counts_from(unset | dict(as_mapping(x)), definition.reactions, scheme.species)
         )
         series = Inputs.of(inputs, input_times, swept, options.get("derivatives"))
+        times: Any = on_floats(given) if scheme.has_float_times else given
+        # A snapshot at 0.1 + 0.7 must see an event at 0.8.
+        times = times * (1 + NEARLY) if scheme.events else times
+        if series is not None and scheme.has_float_times:
+            series = series._replace(times=on_floats(series.times))
         algorithm = checks.choice("algorithm", algorithm, ALGORITHMS)
         observers = {
             x: options[x] for x in ("until", "where", "observe") if options.get(x) is not None
         }
         model = Model(definition, first, series, algorithm, observers, swept)
         options |= model.functions(options) | {"steps": MOST_STEPS if steps is None else steps}
-        state, result = simulate(state, replicas=replicas, snapshots=snapshots, **options)
+        state, result = simulate(state, replicas=replicas, snapshots=times, **options)
+        result = replaced(
+            result, {"times": np.broadcast_to(given, result.times.shape).astype(float)}
+        )
         return state, by_species(result, scheme.changing)
 
     @as_guest
@@ -242,16 +252,19 @@ class Network:
             >>> int(x["A"]), int(x["B"])
             (0, 9)
         """
-        (definition, counts), (span, ok) = self._moving(state, x), Span.of(time, duration)
+        definition, counts = self._moving(state, x)
+        span, ok = Span.of(time, duration, definition.scheme.has_float_times)
         checks.choice("algorithm", algorithm, ALGORITHMS)
         steps, scheme = checks.integer("steps", steps, 0, 2**31), definition.scheme
         kinetics, settings = traced_kinetics(definition, counts, params, is_exact=True)
         given = counts.values, settings, span, np.uint32(steps)
-        state, (*new, fault, has_ended) = advanced(state, scheme, kinetics, given, algorithm)
+        state, (values, settings, fault, has_ended) = advanced(
+            state, scheme, kinetics, given, algorithm
+        )
         message = f"advance needs more than {steps:,} events. Raise steps, unless it explodes"
         ok &= checks.require_no_fault(fault, scheme.messages)
         ok &= checks.require(has_ended, message) & state.valid
-        return state, _new_x(definition, x, params, *new, ok=ok & counts.ok)
+        return state, _new_x(definition, x, params, values, settings, ok & counts.ok)
 
     @as_guest
     def leap(
@@ -289,9 +302,12 @@ class Network:
             >>> round(int(x["A"]) / 10**6, 2)
             0.37
         """
-        (definition, counts), (span, ok) = self._moving(state, x), Span.of(time, duration)
+        definition, counts = self._moving(state, x)
+        span, ok = Span.of(time, duration, definition.scheme.has_float_times)
         kinetics, settings = traced_kinetics(definition, counts, params, is_exact=False)
         scheme = definition.scheme
-        state, (*new, fault) = leaped(kinetics, state, counts.values, settings, span, scheme)
+        state, (values, settings, fault) = leaped(
+            kinetics, state, counts.values, settings, span, scheme
+        )
         ok &= checks.require_no_fault(fault, scheme.messages) & state.valid
-        return state, _new_x(definition, x, params, *new, ok=ok & counts.ok)
+        return state, _new_x(definition, x, params, values, settings, ok & counts.ok)

@@ -21,7 +21,7 @@ from ._algorithms import ALGORITHMS, Algorithm
 from ._firing import Triggers, Watched, fire_events
 from ._kinetics import Kinetics, Settings
 from ._scheme import NO_FAULT, Fault, Scheme
-from ._times import Window, earlier, never
+from ._times import Window, as_seen, earlier, never
 
 # A network that explodes is stopped after so many steps, unless the user gives another cap.
 MOST_STEPS = 2**28
@@ -58,8 +58,8 @@ def _uniform(state: State) -> tuple[State, Array]:
 def _thinned(
     state: State, scheme: Scheme, reaction: Array, rates: list[Array], bounds: list[Array]
 ) -> tuple[State, Array, Array]:
-    """Whether the proposed `reaction` is refused, and any fault of the `rates` that read the time."""
-    (state, u), refused, fault = _uniform(state), [], NO_FAULT
+    """Whether the proposed `reaction` is refused, and any fault of these `rates`."""
+    (state, u), refused, fault = _uniform(state), [], jnp.asarray(NO_FAULT)
     for j, rate, bound in zip(scheme.timed, rates, bounds, strict=True):
         refused.append((reaction == j) & ((rate == 0) | (rate < u * bound)))
         fault = scheme.fault(Fault.RATE, j, jnp.isnan(rate), fault)
@@ -95,9 +95,9 @@ def next_step(
         fires &= ~is_cut
     reaction = proposed = jnp.where(fires, proposed, none)
     if length is not None:
-        wasted = False
+        wasted: Any = False
         if scheme.timed:
-            present = kinetics.timed_rates(*at, jnp.minimum(time.high, window.high))
+            present = kinetics.timed_rates(*at, jnp.minimum(as_seen(time), window.high))
             state, refused, own = _thinned(state, scheme, proposed, present, bounds)
             reaction, wasted = jnp.where(refused, none, proposed), refused.any()
             fault = jnp.maximum(fault, own)

@@ -17,8 +17,10 @@ BLOCK = 8
 
 
 class Terms(NamedTuple):
-    """One rate is `number * constants[constant]`, times `(values[i] - taken) / (taken + 1)` for each
-    pair of `factors`."""
+    """A rate, as `number * constants[constant]` times its `factors`.
+
+    The factor `(i, taken)` is `(values[i] - taken) / (taken + 1)`.
+    """
 
     number: float
     constant: int
@@ -74,13 +76,13 @@ class Products:
         return self.count
 
     def _rates(self, own: _Columns, take: Callable[[Array, Array], Array]) -> Array:
-        def aligned(x: Array) -> Array:
-            return lax.expand_dims(x, range(x.ndim, jnp.ndim(rate)))
-
-        rate = take(self.constants, own.constants) if own.constants is not None else None
         factors = [take(self.values, x) for x in own.places]
-        rate = jnp.ones_like(factors[0]) if rate is None else rate
-        rate *= aligned(own.numbers)
+
+        def aligned(x: Array) -> Array:
+            return lax.expand_dims(x, range(x.ndim, factors[0].ndim))
+
+        rate = aligned(own.numbers)
+        rate = rate if own.constants is None else rate * take(self.constants, own.constants)
         for factor, taken in zip(factors, own.taken, strict=True):
             rate *= factor if taken is None else (factor - aligned(taken[0])) * aligned(taken[1])
         return rate
@@ -107,8 +109,10 @@ class Products:
         ]
 
     def block_at(self, ends: Array, target: Array) -> tuple[Array, list[Array], Array]:
-        """For the block in which the running sums pass `target`: the number of its first reaction,
-        its rates in float64, and what is left of the target."""
+        """The block in which the running sums pass `target`.
+
+        That is the number of its first reaction, its rates in float64, and the rest of the target.
+        """
         block = (ends <= target[None]).sum(0, dtype=np.int32)
         before = jnp.where(ends <= target[None], ends, 0).max(0)
         own = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), control.gather(self.columns, block))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._execution import control
 from ._calling import reads_time
-from ._events import Event, Firing
+from ._events import Event, Firing, have_float_times
 from ._reactions import Reaction
 
 NO_FAULT = np.int32(-1)
@@ -60,6 +60,7 @@ class Scheme:
     # The reactions whose rates read the time, and whether any event's condition does.
     timed: tuple[int, ...]
     watches_time: bool
+    has_float_times: bool
 
     @classmethod
     def of(
@@ -78,6 +79,7 @@ class Scheme:
             tuple(x.firing for x in events),
             tuple(j for j, x in enumerate(reactions) if x.reads_time),
             any(reads_time(x.when) for x in events),
+            have_float_times(events),
         )
 
     @property
@@ -150,9 +152,9 @@ class Scheme:
             new, touched = control.scatter(counts, index, changes, "clip", add=True), old + changes
             spare = old - needs.astype(counts.dtype) if tables[-1].any() else None
         else:
-            changes, needs = self.dense(counts)
-            new = touched = counts + _row(changes, reaction, counts.dtype)
-            spare = counts - _row(needs, reaction, counts.dtype) if needs.any() else None
+            tables = self.dense(counts)
+            new = touched = counts + _row(tables[0], reaction, counts.dtype)
+            spare = counts - _row(tables[1], reaction, counts.dtype) if tables[1].any() else None
         fault = self.fault(Fault.OVERFLOW, reaction, touched.min(0) < 0, NO_FAULT)
         if spare is not None:
             fault = self.fault(Fault.LACKING, reaction, spare.min(0) < 0, fault)

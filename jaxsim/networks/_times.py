@@ -45,40 +45,68 @@ def _one_time(name: str, given: Any) -> tuple[Any, Any]:
     return time, ok
 
 
+def _neighbour(x: Array, step: int) -> Array:
+    """The next float up or down from one that is not negative."""
+    bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+    return lax.bitcast_convert_type(bits + step, x.dtype)
+
+
+def as_seen(time: DoubleWord) -> Array:
+    """The time that the user's functions get, which is rounded down to a float."""
+    return jnp.where(time.low < 0, _neighbour(time.high, -1), time.high)
+
+
+def on_floats(times: np.ndarray) -> np.ndarray:
+    """The rising `times`, each moved to the nearest float unless another lies nearer to that.
+
+    An event whose time is a float then falls on the very snapshot that was given the same number.
+    """
+    nearest = times.astype(checks.float_dtype()).astype(np.float64)
+    order = np.lexsort([abs(nearest - times), nearest])
+    chosen, moved = order[np.unique(nearest[order], return_index=True)[1]], times.astype(np.float64)
+    moved[chosen] = nearest[chosen]
+    return moved
+
+
 class Span(NamedTuple):
     """The time that a call of `advance` or `leap` covers.
 
     Its events are those after `since` and up to `until`. These lie a little after its ends, since
-    the next call may start a rounding error away from where this one ends. An event at that very
-    time must still fire just once.
+    the next call may start a rounding error away from where this one ends, and an event at that
+    very time must still fire just once. Events after `late` are taken to be at the end.
     """
 
     start: DoubleWord
     duration: DoubleWord
     since: DoubleWord
+    late: DoubleWord
     until: DoubleWord
 
     @classmethod
-    def of(cls, time: Any, duration: Any) -> tuple["Span", Any]:
-        """The span, and whether it is valid."""
+    def of(cls, time: Any, duration: Any, are_floats: bool) -> tuple["Span", Any]:
+        """The span and whether it is valid, for events whose times perhaps `are_floats`."""
         (time, ok), (duration, is_sound) = _one_time("time", time), _one_time("duration", duration)
-        if any(traced(x) or x.dtype.itemsize < 8 for x in (time, duration)):
-            first, length = (x.astype(checks.float_dtype()) for x in (time, duration))
-            margin = max(4 * float(np.finfo(first.dtype).eps), NEARLY)
-        else:
-            first, length, margin = time, duration, NEARLY
-        ends = (x * (1 + margin) for x in (first, first + length))
+        is_coarse = are_floats or any(traced(x) or x.dtype.itemsize < 8 for x in (time, duration))
+        dtype = checks.float_dtype() if is_coarse else np.dtype(np.float64)
+        first, margin = time.astype(dtype), max(4 * float(np.finfo(dtype).eps), NEARLY)
+        last = first + duration.astype(dtype)
+        ends = first * (1 + margin), last * (1 - margin), last * (1 + margin)
         return cls(*map(DoubleWord.of, (time, duration, *ends))), ok & is_sound
 
     @property
     def end(self) -> DoubleWord:
         return self.start + self.duration.high + self.duration.low
 
+    def for_events(self, time: DoubleWord, has_ended: Array) -> DoubleWord:
+        """The time that the events are told."""
+        time = where_rows(time < self.late, time, self.late)
+        return where_rows(has_ended, self.until, where_rows(time < self.since, self.since, time))
+
 
 class Window(NamedTuple):
-    """The times that round to the floats from `low` to `high`. They stop just before `end`.
+    """The times that are seen as the floats from `low` to `high`. They stop just before `end`.
 
-    The user's functions see the time as a float, so in a window of one float they are constant.
+    In a window of one float the user's functions are constant.
     """
 
     low: Array
@@ -87,10 +115,9 @@ class Window(NamedTuple):
 
     @classmethod
     def of(cls, time: DoubleWord, length: Array) -> "Window":
-        high, info = time.high + length, np.finfo(time.dtype)
-        bits = lax.bitcast_convert_type(high, np.dtype(f"i{high.dtype.itemsize}"))
-        following = jnp.maximum(lax.bitcast_convert_type(bits + 1, high.dtype), info.tiny)
-        return cls(time.high, high, DoubleWord(following, (high - following) * (0.5 - 2.0**-22)))
+        high = (low := as_seen(time)) + length
+        end = jnp.maximum(_neighbour(high, 1), np.finfo(time.dtype).tiny)
+        return cls(low, high, DoubleWord(end, jnp.zeros_like(end)))
 
     @staticmethod
     def first_length() -> Array:

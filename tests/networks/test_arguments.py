@@ -23,6 +23,14 @@ FIRST, PARAMS = {"S": 9, "I": 1, "R": 0}, {"beta": 0.0, "gamma": 1.0}
         (["-> A", "0 -> A", "∅ → A", "0 B -> A"], {}, {"A": 1}),
         (["A->", "A -> 0"], {"A": 1}, {}),
         (["2E2 + m_RNA->10 λ"], {"E2": 2, "m_RNA": 1}, {"λ": 10}),
+        (["2 Ca2+ + NF-kB -> A*", "2Ca2+ + NF-kB->A*"], {"Ca2+": 2, "NF-kB": 1}, {"A*": 1}),
+        (["X[1] + X[i+1] -> 2*X[0]"], {"X[1]": 1, "X[i+1]": 1}, {"X[0]": 2}),
+        (
+            ["Mg++ + Cl- -> 5-HT + 2 [Fe(CN)6]3-"],
+            {"Mg++": 1, "Cl-": 1},
+            {"5-HT": 1, "[Fe(CN)6]3-": 2},
+        ),
+        (["p53:Mdm2 -> 2 3'UTR + v1.5"], {"p53:Mdm2": 1}, {"3'UTR": 2, "v1.5": 1}),
     ],
 )
 def test_equations_are_read_as_people_type_them(equations, reactants, products):
@@ -36,6 +44,11 @@ def test_equations_are_read_as_people_type_them(equations, reactants, products):
         ("A = B", 1, ValueError, "one arrow"),
         ("A -> B -> C", 1, ValueError, "one arrow"),
         ("A <-> B", 1, ValueError, "each direction"),
+        ("A <- B", 1, ValueError, "one arrow"),
+        ("NF-kB+IkB -> C", 1, ValueError, "as in 'NF-kB + IkB'"),
+        ("Ca2++Cl- -> C", 1, ValueError, "as in 'Ca2+ + Cl-'"),
+        ("A* +B -> C", 1, ValueError, "cannot read 'A* +B'"),
+        ("1/2A -> B", 1, ValueError, "cannot read '1/2A'"),
         ("0.5 A -> B", 1, ValueError, "cannot read '0.5 A'"),
         ("-1 A -> B", 1, ValueError, "cannot read '-1 A'"),
         ("A + -> B", 1, ValueError, "cannot read ''"),
@@ -51,6 +64,20 @@ def test_a_bad_reaction_is_quoted(equation, rate, error, message):
     with pytest.raises(error, match=re.escape(message)) as caught:
         js.Network({equation: rate})
     assert repr(equation) in str(caught.value)
+
+
+@pytest.mark.parametrize("arrow", ["<->", "<=>", "<-->", "⇌"])
+def test_a_reversible_reaction_is_two(arrow):
+    both = js.Network({f"2 H+ {arrow} H2": (3, "k"), f"{arrow}H2": [4, 5]})
+    assert repr(both) == repr(
+        js.Network({"2 H+ -> H2": 3, "H2 -> 2 H+": "k", "-> H2": 4, "H2 ->": 5})
+    )
+
+
+@pytest.mark.parametrize("equation", ["Na+K -> A", "Cl-->A"])
+def test_an_equation_that_may_mean_another_key_of_x_is_refused(equation):
+    with pytest.raises(ValueError, match="can be read in two ways"):
+        js.Network({equation: 1}).leap(S, dict.fromkeys(["Na", "Na+", "K", "Cl", "Cl-", "A"], 1), 1)
 
 
 @pytest.mark.parametrize("given", ["A -> B", {}, ["A -> B"], {"->": 1}, 3])

@@ -53,7 +53,10 @@ class _Expansion:
         return size
 
     def _of_call(self, call: Any, arguments: dict[str, int], depth: int) -> int:
-        function, shown = self.functions.get(call.getName()), f"{self.name} calls {call.getName()!r}"
+        function, shown = (
+            self.functions.get(call.getName()),
+            f"{self.name} calls {call.getName()!r}",
+        )
         if function is None or function.getBody() is None:
             raise ValueError(f"{shown}, but does not define that function")
         if function.getNumArguments() != call.getNumChildren():

@@ -115,7 +115,9 @@ def factors_of(formula: Formula) -> tuple[Formula, ...]:
 
 
 def _turned(operation: str, formula: Formula) -> Formula:
-    return formula.arguments[0] if formula.operation == operation else Formula(operation, (formula,))
+    return (
+        formula.arguments[0] if formula.operation == operation else Formula(operation, (formula,))
+    )
 
 
 def negative(formula: Formula) -> Formula:
@@ -174,7 +176,9 @@ class Values:
             case "factorial":
                 return xp.round(xp.exp(jax.scipy.special.gammaln(first + 1)))
             case "root":
-                return xp.where((last < 0) & (first % 2 == 1), -((-last) ** (1 / first)), last ** (1 / first))
+                return xp.where(
+                    (last < 0) & (first % 2 == 1), -((-last) ** (1 / first)), last ** (1 / first)
+                )
             case "log":
                 return xp.log(last) / xp.log(first)
             case "quotient":

@@ -33,7 +33,7 @@ def _values_of(piecewise: Formula) -> tuple[Formula, ...]:
 
 
 def _is_falling(factor: Formula, others: Collection[Formula]) -> bool:
-    """Whether it is the `P - n` of a product P (P - 1) ... (P - n), which no count makes negative."""
+    """Whether it is the last factor of P (P - 1) ... (P - n), which no count makes negative."""
     *counts, last = terms_of(factor)
     last = last.arguments[0] if last.operation == "negative" else None  # type: ignore[assignment]
     if len(counts) != 1 or last is None or last.operation != "number":
@@ -89,7 +89,9 @@ class Splitting:
             terms = [x for x in map(self._signed, formula.arguments) if x and _ZERO in x]
             if len(terms) < len(formula.arguments):
                 return None
-            forward, back = (total(x for x in side if x != _ZERO) for side in zip(*terms, strict=True))
+            forward, back = (
+                total(x for x in side if x != _ZERO) for side in zip(*terms, strict=True)
+            )
             return forward, back
         if name == "product":
             return self._signed_product(formula)
@@ -132,7 +134,7 @@ class Splitting:
         return any(self._has_pole(x, species) for x in parts)
 
     def split(self, law: Formula, changes: Mapping[str, int]) -> list[Formula] | None:
-        """The rate of each direction of a reversible reaction, or None if the law does not show them.
+        """The rate of each direction of a reversible reaction, or None if the law hides them.
 
         Going back needs every product and no reactant. So a law that is 0 without one of its
         reactants, as `k * A * (total - C)` is, goes only forward.
@@ -148,23 +150,22 @@ class Splitting:
 
     def rate(self, law: Formula) -> Any:
         """As `Network` takes it. Volumes and Avogadro's number are multiplied out in float64."""
-        fixed, counts, rest = collections.Counter[Formula](), list[str](), list[Formula]()
+        factors = collections.Counter[Formula]()
         for factor in factors_of(law):
             base, order = factor, 1
             if factor.operation == "power" and factor.arguments[1] in map(number, (2, 3)):
                 base, order = factor.arguments[0], factor.arguments[1].arguments[0]
             for part in factors_of(base) * order:
-                if part.operation == "x" and self._varies(part):
-                    counts.append(part.arguments[0])
-                elif self._varies(part) or part.reads_time:
-                    rest.append(part)
-                elif fixed[opposite := inverse(part)]:
-                    fixed[opposite] -= 1
+                if factors[opposite := inverse(part)]:
+                    factors[opposite] -= 1
                 else:
-                    fixed[part] += 1
-        constant = [x for x in fixed.elements() if not x.entries]
+                    factors[part] += 1
+        varying = [x for x in factors.elements() if self._varies(x) or x.reads_time]
+        counts = [x.arguments[0] for x in varying if x.operation == "x"]
+        rest = [x for x in varying if x.operation != "x"]
+        constant = [x for x in factors.elements() if not (x.entries or x.reads_time)]
         constant = [Formula("wide", (product(constant),))] if len(constant) > 2 else constant
-        constant += [x for x in fixed.elements() if x.entries]
+        constant += [x for x in factors.elements() if x.entries and x not in varying]
         if not rest:
             return Product(as_function(product(constant)), tuple(counts))
         return as_function(product([*constant, *(Formula("x", (x,)) for x in counts), *rest]))

@@ -89,11 +89,15 @@ class _Reader:
                 self.refuse("packages that change the model's meaning", namespaces.getPrefix(uri))
         for i, rule in enumerate(model.rules):
             if rule.isAlgebraic():
-                self.refuse("algebraic rules", rule.getIdAttribute() or rule.getMetaId() or f"rule {i + 1}")
+                self.refuse(
+                    "algebraic rules", rule.getIdAttribute() or rule.getMetaId() or f"rule {i + 1}"
+                )
             elif rule.isRate():
                 self.refuse("rate rules", rule.getVariable())
         for i, own in enumerate(model.constraints):
-            self.refuse("constraints", own.getIdAttribute() or own.getMetaId() or f"constraint {i + 1}")
+            self.refuse(
+                "constraints", own.getIdAttribute() or own.getMetaId() or f"constraint {i + 1}"
+            )
         for own in (model, *model.species):
             if own.isSetConversionFactor():
                 self.refuse("conversion factors", own.getId() or "the model")
@@ -179,7 +183,10 @@ class _Reader:
                 if (name := own.getSpecies()) not in self.symbols.species:
                     raise Unreadable(f"reactions of {name!r}, which is not defined")
                 if name not in self.counted:
-                    if name in self.symbols.rules and not self.symbols.species[name].getBoundaryCondition():
+                    if (
+                        name in self.symbols.rules
+                        and not self.symbols.species[name].getBoundaryCondition()
+                    ):
                         self.refuse("species that both a rule and a reaction change", name)
                     continue
                 size = own.getStoichiometry()
@@ -187,7 +194,9 @@ class _Reader:
                     formula = self._formula(own.getStoichiometryMath())
                     size = self._fixed(formula, "stoichiometries that change")
                 if (count := _whole(size)) is None or abs(count) >= 2**30:
-                    self.refuse("stoichiometries that are fractional, missing or huge", reaction.getId())
+                    self.refuse(
+                        "stoichiometries that are fractional, missing or huge", reaction.getId()
+                    )
                 else:
                     changes[name] += sign * count
         return {name: change for name, change in changes.items() if change}
@@ -202,9 +211,13 @@ class _Reader:
                 if law is None or not law.isSetMath():
                     raise Unreadable("reactions without a kinetic law")
                 laws = [self._formula(law)]
-                if reaction.getReversible() and not (laws := splitting.split(laws[0], changes) or []):
+                if reaction.getReversible() and not (
+                    laws := splitting.split(laws[0], changes) or []
+                ):
                     raise Unreadable("reversible laws that cannot be split into forward minus back")
-                sides = [{x: n * sign for x, n in changes.items() if n * sign > 0} for sign in (-1, 1)]
+                sides = [
+                    {x: n * sign for x, n in changes.items() if n * sign > 0} for sign in (-1, 1)
+                ]
                 for label, own in zip((name, f"{name}, back"), laws, strict=False):
                     equation = f"{label}: {' -> '.join(map(_side, sides)).strip()}"
                     rate = splitting.rate(own)
@@ -257,7 +270,9 @@ class _Reader:
 
     def refusal(self) -> str:
         def listed(ids: list[str]) -> str:
-            return ", ".join(ids[:_LISTED]) + f" and {len(ids) - _LISTED:,} more" * (len(ids) > _LISTED)
+            return ", ".join(ids[:_LISTED]) + f" and {len(ids) - _LISTED:,} more" * (
+                len(ids) > _LISTED
+            )
 
         return "".join(f"\n- {cause}: {listed([*ids])}" for cause, ids in self.causes.items())
 
@@ -266,7 +281,11 @@ def definition_of(name: str, text: str) -> tuple[Definition, dict[str, Any], dic
     reader = _Reader(document_of(name, text))
     reader.check_parts()
     reader.read_first_values()
-    rules, reactions, events = reader.read_rules(), tuple(reader.read_reactions()), reader.read_events()
+    rules, reactions, events = (
+        reader.read_rules(),
+        tuple(reader.read_reactions()),
+        reader.read_events(),
+    )
     if reader.causes:
         raise ValueError(f"{name} cannot be simulated exactly, since it has{reader.refusal()}")
     check_sizes(reactions)

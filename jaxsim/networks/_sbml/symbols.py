@@ -29,7 +29,9 @@ _REFUSED = {
     libsbml.AST_FUNCTION_DELAY: "delays in formulas",
     libsbml.AST_FUNCTION_RATE_OF: "formulas that use rateOf",
 }
-_TOO_DEEP = f"formulas that are nested too deeply, by over {_DEEPEST} levels, or defined in a circle"
+_TOO_DEEP = (
+    f"formulas that are nested too deeply, by over {_DEEPEST} levels, or defined in a circle"
+)
 _SUMS, _PRODUCTS = (libsbml.AST_PLUS, libsbml.AST_MINUS), (libsbml.AST_TIMES, libsbml.AST_DIVIDE)
 
 
@@ -64,7 +66,9 @@ class Symbols:
         references = (x for own in model.reactions for x in (*own.reactants, *own.products))
         self.references = {x.getId(): x for x in references if x.isSetId()}
         self.rules = {x.getVariable(): x for x in model.rules if x.isAssignment() and x.isSetMath()}
-        self.initial = {x.getSymbol(): x for x in model.getListOfInitialAssignments() if x.isSetMath()}
+        self.initial = {
+            x.getSymbol(): x for x in model.getListOfInitialAssignments() if x.isSetMath()
+        }
         assignments = (x for event in model.events for x in event.getListOfEventAssignments())
         self.assigned = {x.getVariable() for x in assignments if x.isSetMath()}
         self._known: dict[str, Formula] = {}

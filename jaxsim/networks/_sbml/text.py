@@ -24,7 +24,7 @@ _DECLARATION = re.compile(r"\A(\s*)<\?xml\s[^>]*\?>")
 
 
 def _decoded(content: bytes | str) -> str:
-    """Ids and numbers are ASCII. So the declared encoding, which is often wrong, does not matter."""
+    """Ids and numbers are ASCII. So the declared encoding, which may be wrong, does not matter."""
     if isinstance(content, bytes):
         encoding = next((x for x in _STARTS if content.startswith(_STARTS[x])), "utf-8")
         content = content.decode(encoding, "replace")
@@ -49,7 +49,9 @@ class _Limits:
         if self.depth > _DEEPEST:
             raise ValueError(f"{self.name} is nested too deeply, by over {_DEEPEST:,} elements")
         if self.terms > MOST_TERMS:
-            raise ValueError(f"{self.name} has a formula that is too large, of over {MOST_TERMS:,} terms")
+            raise ValueError(
+                f"{self.name} has a formula that is too large, of over {MOST_TERMS:,} terms"
+            )
 
     def end(self, tag: str) -> None:
         self.depth -= 1
@@ -86,5 +88,7 @@ def checked_text(path: Any) -> tuple[str, str]:
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
-        raise ValueError(f"{name} is damaged or is not SBML, since it is not valid XML: {error}") from None
+        raise ValueError(
+            f"{name} is damaged or is not SBML, since it is not valid XML: {error}"
+        ) from None
     return name, text
