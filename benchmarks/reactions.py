@@ -152,7 +152,7 @@ def rows(n):
             if numba_studies:
                 model = chemistry.arrays()
                 found["Numba"] = lambda: numba_studies.gillespie(rng, paths, duration, *model)
-            if rebop:
+            if rebop and len(chemistry.reactions) <= 100:  # it would take many minutes
                 found["rebop"] = lambda: chemistry.on_rebop(rng, paths, duration)
             return found
 

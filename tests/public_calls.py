@@ -169,6 +169,10 @@ _RUNS = {
         algorithm="next_reaction",
     )[1],
     "Network, advance": lambda s, x: _network("k").advance(s, {"A": 2}, 30 * x, {"k": x})[1],
+    "Network, with events": lambda s, x: js.Network(
+        {"-> A": lambda x, params, t: 1 + jnp.sin(t)},
+        [("k", {"A": 3}), (lambda x, params: x["A"] > 4, lambda x, params: {"A": x["A"] / 5})],
+    ).advance(s, {"A": 2}, 30 * x, {"k": x})[1],
     "Network, leap": lambda s, x: _network("k").leap(s, {"A": [2, 0]}, x, {"k": x})[1],
     "experiments.integrate": _integrate,
     "experiments.integrate, sobol": functools.partial(_integrate, method="sobol"),

@@ -5,8 +5,10 @@ bounds may be loose, but they close in as the interval shrinks, and no narrow pe
 They hold to rounding, if no integer wraps. A bound that is NaN says nothing.
 """
 
+import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -131,11 +133,26 @@ def _at_corners(turning: int | None, self: Any, equation: Any, inputs: list[Any]
     return [_hull(map(at, itertools.product(*points)))]
 
 
-def _wave(self: Any, equation: Any, inputs: list[Any]) -> list[Any]:
-    """The slope of a sine or a cosine is at most 1, so one costly value is enough."""
+def _rough_wave(name: str, x: Array) -> tuple[Array, Array]:
+    """A sine or a cosine, and a bound on its error. XLA's own would not vectorise on a CPU."""
+    turns = x * (0.5 / np.pi) + 0.25 * (name == "cos")
+    turns -= jnp.round(turns)
+    angle = jnp.where(abs(turns) > 0.25, 0.5 * jnp.sign(turns) - turns, turns) * (2 * np.pi)
+    taylor = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)][::-1]
+    value = angle * functools.reduce(lambda total, term: total * (angle * angle) + term, taylor)
+    return value, 1e-6 + abs(x) * 2.0**-22
+
+
+def _wave(self: "_Bounding", equation: Any, inputs: list[Any]) -> list[Any]:
+    """The slope of a sine or a cosine is at most 1, so one value is enough."""
     ((low, high),) = inputs
     middle = (low + high) / 2
-    (value,), radius = bind(equation, [middle]), jnp.maximum(high - middle, middle - low)
+    radius = jnp.maximum(high - middle, middle - low)
+    if self.is_rough and middle.dtype == np.float32:
+        value, error = _rough_wave(equation.primitive.name, middle)
+        radius += error
+    else:
+        (value,) = bind(equation, [middle])
     return [Interval(jnp.fmax(value - radius, -1), jnp.fmin(value + radius, 1))]
 
 
@@ -263,7 +280,10 @@ def _expanded(self: Evaluator, equation: Any, inputs: list[Any]) -> list[Any]:
     return self.run(jax.make_jaxpr(expand)(*(x.aval for x in equation.invars)), inputs)
 
 
+@dataclasses.dataclass
 class _Bounding(Evaluator):
+    is_rough: bool
+
     rules: ClassVar[dict[str, Rule]] = {
         **dict.fromkeys([*_RISING, *MOVES, *IDENTITIES], _rising),
         **dict.fromkeys(_LOGICAL, _logical),
@@ -304,7 +324,12 @@ class _Bounding(Evaluator):
             return rule(self, equation, inputs)
 
 
-def bounds_of(function: Callable[[Array], Array], low: Array, high: Array) -> Interval:
-    """Bounds on the array `function(x)` for x from `low` to `high`. It may raise `Unsupported`."""
+def bounds_of(
+    function: Callable[[Array], Array], low: Array, high: Array, is_rough: bool = False
+) -> Interval:
+    """Bounds on the array `function(x)` for x from `low` to `high`. It may raise `Unsupported`.
+
+    If it `is_rough` they are cheaper, but may stay about a millionth apart.
+    """
     closed = jax.make_jaxpr(lambda x: function(x))(low)
-    return _of(_Bounding().run(closed, [Interval(low, high)])[0])
+    return _of(_Bounding(is_rough).run(closed, [Interval(low, high)])[0])

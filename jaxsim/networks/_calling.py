@@ -75,8 +75,10 @@ class Call(NamedTuple):
                 "known. Compute its values in advance, and read them with jnp.interp"
             ) from None
 
-    def bounds(self, convert: Callable[[Any], Array], low: Array, high: Array) -> Interval:
+    def bounds(
+        self, convert: Callable[[Any], Array], low: Array, high: Array, is_rough: bool = False
+    ) -> Interval:
         """Bounds on its result after `convert`, for all the times from `low` to `high`."""
         with jax.numpy_dtype_promotion("standard"):
-            found = bounds_of(lambda time: convert(self(time)), low, high)
+            found = bounds_of(lambda time: convert(self(time)), low, high, is_rough)
         return Interval(*map(jnp.asarray, found))

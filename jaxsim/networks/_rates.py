@@ -73,7 +73,7 @@ class RateLaws(NamedTuple):
 
         def value() -> Array:
             if reaction.reads_time and len(times) == 2:
-                return call.bounds(convert, *times).high
+                return call.bounds(convert, times[0], times[1], is_rough=True).high
             return convert(call(times[0]))
 
         with call.naming_errors():

@@ -63,6 +63,14 @@ def test_bounds_hold_and_close_in(name):
         assert np.mean((most - least < 100 * slack[:, 0])[2000:]) > 0.95
 
 
+@pytest.mark.parametrize("wave", [np.sin, np.cos])
+def test_rough_bounds_on_a_wave_hold_without_any_slack(wave):
+    x = np.float32(np.random.default_rng(0).normal(size=10**6) * np.logspace(-9, 7, 10**6))
+    low, high = jax.jit(lambda x: bounds_of(getattr(jnp, wave.__name__), x, x, True))(x)
+    exact, low, high = wave(x.astype(float)), np.asarray(low), np.asarray(high)
+    assert np.all((low <= exact) & (exact <= high)) and np.all(high - low < 3e-6 + 1e-6 * abs(x))
+
+
 def test_an_operation_without_a_rule_is_named():
     with pytest.raises(Unsupported) as caught:
         bounds_of(lambda t: special.gammaln(3.0) * special.digamma(t), *jnp.array([1.0, 2.0]))
