@@ -70,6 +70,7 @@ from .laws._weibull import weibull
 from .laws._zipf import zipf
 from .networks._network import Network
 from .networks._sbml import read_sbml
+from .rare import Probability, exceedance_probability, hitting_probability
 from .tables._discrete import DiscreteTable, discrete, discrete_table
 from .tables._inverse import InverseTable, inverse
 from .tables._inverse_setup import inverse_table
@@ -88,6 +89,7 @@ __all__ = [
     "Labels",
     "Network",
     "Posterior",
+    "Probability",
     "Profile",
     "RejectionInfo",
     "Simulation",
@@ -108,6 +110,7 @@ __all__ = [
     "dirichlet",
     "discrete",
     "discrete_table",
+    "exceedance_probability",
     "experiments",
     "explain",
     "exponential",
@@ -119,6 +122,7 @@ __all__ = [
     "geometric",
     "grid",
     "gumbel",
+    "hitting_probability",
     "hypergeometric",
     "integers",
     "inverse",

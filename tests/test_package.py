@@ -13,8 +13,8 @@ import jaxsim
 ROOT = Path(jaxsim.__file__).parent
 LAYERS = [
     "_core", "_execution", "_programs", "_special", "generators", "laws", "choosing", "tables",
-    "transforms", "random", "diagnostics", "batch", "fitting", "networks", "experiments", "plot",
-    "cli", "_released_paths", "__init__", "__main__",
+    "transforms", "random", "diagnostics", "batch", "fitting", "rare", "networks", "experiments",
+    "plot", "cli", "_released_paths", "__init__", "__main__",
 ]  # fmt: skip
 
 

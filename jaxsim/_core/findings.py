@@ -44,7 +44,7 @@ class Kind(enum.Enum):
     THIN_TAIL = "too few replicas lie beyond a quantile for its error to mean anything"
     NEVER_VARIED = (
         "a random result has shown only one value, so its error is not known. If it is a rare "
-        "event, run more replicas, or make the event likelier and weight the results"
+        "event, run more replicas, or use exceedance_probability or hitting_probability"
     )
     HEAVY_TAIL = (
         "a few replicas hold most of a result's variance, so no error can be trusted. Run more "
@@ -78,6 +78,18 @@ class Kind(enum.Enum):
     STUCK_CHAIN = (
         "a chain was stuck at one point for many of its draws. Use more particles, or allow for "
         "more noise in the model"
+    )
+    NO_WAY_UP = (
+        "the score gave no way upward to the level. If the event is possible, give a score that "
+        "rises bit by bit as it comes nearer"
+    )
+    FEW_REPEATS = (
+        "a few repeats hold most of a probability, so it is probably too low. Give a score that "
+        "says better how likely the event has become"
+    )
+    BAD_CONTROL = (
+        "a control's mean is plainly not zero, so an estimate that it corrects is wrong. Subtract "
+        "its true mean, or leave it out"
     )
 
     @property

@@ -17,6 +17,8 @@ class Mark(enum.Enum):
     MOVE = enum.auto()
     # The two operands are equal. The first is used, except in a kernel, which takes the second.
     EITHER = enum.auto()
+    # The operands are the two words of an address, and then those of the uniform that has it.
+    ADDRESS = enum.auto()
 
 
 mark_p = Primitive("jaxsim_mark")

@@ -10,20 +10,23 @@ from .arguments.fields import field_names, field_of, has_fields, value_of, with_
 from .arguments.grid import Grid, grid
 from .arguments.labels import Labels
 from .arguments.options import FilePath, Options
-from .arguments.params import params_from
+from .arguments.params import params_from, readings_from
 from .arguments.snapshots import snapshot_times
 from .arguments.tables import numbers_and_labels, refuse_labels
-from .arguments.values import as_array, called_as, one_boolean, takes
+from .arguments.values import as_array, called_as, one_boolean, one_score, takes
 from .checkpoints.identity import Identity, contents, header_of, judge
 from .checkpoints.resuming import run
 from .checks.counts import report_invalid
+from .methods.attempts import Attempts, parted
 from .methods.filters import Filters, Found, Jitter, OneFilter
 from .methods.particle_filter import particle_filter
 from .methods.replicate import replicate
 from .methods.simulate import simulate
 from .model.filter import FilterFunctions
+from .model.flow import Function
 from .model.forms import one_number
 from .model.observers import time_average, with_functions
+from .model.readings import first_that_traces
 from .model.starts import ChainDraws, starting_from
 from .model.unread import report_unread
 from .results.axes import Axes, as_text, estimates_of, groups_of, name_of
@@ -48,6 +51,7 @@ from .stepping.replicas import whole_groups
 __all__ = [
     "GROUP_SIZES",
     "PROBES",
+    "Attempts",
     "Axes",
     "ChainDraws",
     "Estimate",
@@ -57,6 +61,7 @@ __all__ = [
     "Filtered",
     "Filters",
     "Found",
+    "Function",
     "Grid",
     "Identity",
     "Jitter",
@@ -88,6 +93,7 @@ __all__ = [
     "estimates_of",
     "field_names",
     "field_of",
+    "first_that_traces",
     "grid",
     "group_statistics",
     "groups_of",
@@ -99,10 +105,13 @@ __all__ = [
     "observed_from",
     "one_boolean",
     "one_number",
+    "one_score",
     "pace_for",
     "params_from",
+    "parted",
     "particle_filter",
     "r_hat",
+    "readings_from",
     "refuse_labels",
     "replicate",
     "report_invalid",

@@ -70,7 +70,7 @@ class Work:
         if not state.valid:
             raise ValueError("the state comes from a seed or an index that was out of range")
         if options.mesh is not None and options.mesh.is_multi_process:
-            raise ValueError("the mesh for fitting must hold only devices of this process")
+            raise ValueError("the mesh must hold only devices of this process")
         self.state, key = _draw_key(state)
         self._key, self._options = tuple(map(int, key)), options
         self._stages: list[Progress] = []

@@ -44,6 +44,11 @@ class Bits:
     def words(self) -> Limbs:
         return self.low, self.high
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether these are full 64-bit uniforms, and two uses of one index rehash them alike."""
+        return self.resolution == 2**64
+
     def __getitem__(self, index: Any) -> "Bits":
         double = None if self.double is None else self.double[index]
         return Bits(self.high[index], self.low[index], double, self.resolution, self.cheap)
@@ -51,7 +56,7 @@ class Bits:
     def marked(self) -> "Bits":
         """These bits, which a trace then shows to be random."""
         high, low = mark(Mark.WORDS, self.high, self.low)
-        return Bits(high, low, self.double, self.resolution, self.cheap)
+        return dataclasses.replace(self.as_pytree(), high=high, low=low)
 
     def as_pytree(self) -> "Bits":
         """These bits, as `jax.tree.map` and `jax.vmap` can take them."""

@@ -1,5 +1,6 @@
 """Rejection from a draw's own bits, so that each draw takes one uniform from the state."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -20,8 +21,12 @@ Rejected = Callable[[Array], Array]
 def laid_out(bits: Bits, setup: Any) -> tuple[Bits, Any]:
     """The draws' bits, and a pytree of arrays that broadcast to them, for `first_accepted`."""
     leaves, structure = jax.tree.flatten(setup)
-    (low, high), leaves = layout.elementwise(bits.shape, lambda: bits.recomputed().words, *leaves)
-    return Bits(high, low, None, bits.resolution, bits.cheap), jax.tree.unflatten(structure, leaves)
+
+    def words() -> Bits:
+        return dataclasses.replace(bits.recomputed().as_pytree(), double=None)
+
+    flat, leaves = layout.elementwise(bits.shape, words, *leaves)
+    return flat, jax.tree.unflatten(structure, leaves)
 
 
 def first_accepted(bits: Bits, setup: Any, attempt: Attempt, rejected: Rejected) -> Array:
@@ -39,7 +44,7 @@ def first_accepted(bits: Bits, setup: Any, attempt: Attempt, rejected: Rejected)
 
 def is_worth_squeezing(bits: Bits) -> bool:
     """Whether the draws are many, and have full 64-bit uniforms as rehashed bits do."""
-    return lockstep.is_worthwhile(bits.shape) and bits.resolution == 2**64
+    return lockstep.is_worthwhile(bits.shape) and bits.is_plain
 
 
 def squeezed(bits: Bits, setup: Array, attempt: Attempt, squeeze: Attempt) -> Array:

@@ -27,7 +27,7 @@ from ._named import can_hold, names_in
 from ._path import Path, after_events, first_path, next_step
 from ._scheme import NO_FAULT, Scheme
 from ._stacking import Stacked, should_stack
-from ._times import never
+from ._times import earlier, never
 
 
 class Carried(NamedTuple):
@@ -64,6 +64,8 @@ class Model:
     # The user's `until`, `where` and `observe`, and the columns of the sweep.
     observers: dict[str, Any]
     sweep: Mapping[str, Any]
+    # The time at which a step must stop, if no snapshot ends the run.
+    end: np.ndarray | None = None
     # They are found when `start` is first traced, which comes before any other function.
     roles: _Roles | None = None
 
@@ -190,7 +192,8 @@ class Model:
     def step(self, state: State, x: Carried, *params: Any) -> tuple[State, Carried]:
         inputs, row, scheme = self.inputs, x.row, self.scheme
         limit = None if inputs is None or row is None else inputs.end_of(row)
-        state, path, fault = next_step(state, scheme, self._kinetics(x, params), x.path, limit)
+        stop = earlier(limit, None if self.end is None else self._end())
+        state, path, fault = next_step(state, scheme, self._kinetics(x, params), x.path, stop)
         is_new_row = False
         if limit is not None and row is not None:
             row += (is_new_row := limit <= path.time).astype(row.dtype)
@@ -203,6 +206,13 @@ class Model:
         path = path._replace(time=where_rows(x.ok, path.time, DoubleWord.of(never())))
         ok = checks.require_no_fault(jnp.where(x.ok, fault, NO_FAULT), scheme.messages)
         return state, new._replace(path=path, ok=new.ok & ok)
+
+    def _end(self) -> DoubleWord:
+        """As an array and not a number, another end compiles nothing."""
+        return jax.tree.map(lambda x: jnp.asarray(x)[0], DoubleWord.of(self.end))
+
+    def has_ended(self, x: Carried, *params: Any) -> Array:
+        return self._end() <= x.path.time
 
     def clock(self, x: Carried) -> DoubleWord:
         return x.path.time
@@ -225,7 +235,7 @@ class Model:
         counts = Counts(checks.mark(x.path.counts, x.ok), self._others(x, params), x.ok)
         return counts.as_dict(self.scheme.species)
 
-    def _on_counts(self, name: str, function: Any) -> Callable[..., Any]:
+    def on_counts(self, name: str, function: Any) -> Callable[..., Any]:
         """The user's `function` of the counts, as one of what the engine carries."""
 
         def call(x: Carried, *params: Any) -> Any:
@@ -238,7 +248,7 @@ class Model:
     def functions(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """The arguments of `simulate` that are functions, given the user's `options`."""
         found = {
-            name: with_functions(functools.partial(self._on_counts, name), function)
+            name: with_functions(functools.partial(self.on_counts, name), function)
             for name, function in self.observers.items()
         }
         stacks = should_stack(self.scheme.changing, options)

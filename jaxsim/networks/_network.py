@@ -2,10 +2,11 @@
 
 import io
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .._core import checks
@@ -14,6 +15,7 @@ from .._core.guest import as_guest
 from .._core.pytree import replaced
 from ..batch import Simulation, clock_times, numbers_and_labels, simulate
 from ..generators._state import State, check_state
+from ..rare import Probability, splitting_probability
 from ._advancing import advanced
 from ._algorithms import ALGORITHMS
 from ._counts import Counts, as_mapping, counts_from, like
@@ -44,6 +46,12 @@ class _Reading(NamedTuple):
         from ._sbml import read_sbml
 
         return read_sbml, (io.BytesIO(self.source),)
+
+
+def _seeing_events(times: np.ndarray, scheme: Scheme) -> Any:
+    """A snapshot at 0.1 + 0.7 must see an event at 0.8."""
+    times = on_floats(times) if scheme.has_float_times else times
+    return times * (1 + NEARLY) if scheme.events else times
 
 
 def _new_x(
@@ -196,9 +204,7 @@ class Network:
             else counts_from(unset | dict(as_mapping(x)), definition.reactions, scheme.species)
         )
         series = Inputs.of(inputs, input_times, swept, options.get("derivatives"))
-        times: Any = on_floats(given) if scheme.has_float_times else given
-        # A snapshot at 0.1 + 0.7 must see an event at 0.8.
-        times = times * (1 + NEARLY) if scheme.events else times
+        times = _seeing_events(given, scheme)
         if series is not None and scheme.has_float_times:
             series = series._replace(times=on_floats(series.times))
         algorithm = checks.choice("algorithm", algorithm, ALGORITHMS)
@@ -212,6 +218,64 @@ class Network:
             result, {"times": np.broadcast_to(given, result.times.shape).astype(float)}
         )
         return state, by_species(result, scheme.changing)
+
+    @as_guest
+    def hitting_probability(
+        self,
+        state: State,
+        x: Any,
+        score: Callable[..., Any],
+        level: float,
+        duration: float,
+        params: Any = None,
+        *,
+        relative_tolerance: float = 0.05,
+        mesh: Mesh | None = None,
+        progress: bool = False,
+    ) -> tuple[State, Probability]:
+        """The chance that a score reaches `level` within a time, however small, by splitting.
+
+        It works outside `jit`. See [Rare events](../rare-events.md).
+
+        Args:
+            state: The generator's state.
+            x: The counts at time 0, or a function `x(state, params)` that gives a state and those.
+            score: `score(x, params)` is one number, which should rise as the event gets likelier.
+                It sees x after any events that a reaction fires.
+            level: The least score that counts as the event.
+            duration: The time within which it must happen.
+            params: What the rates and the score read.
+            relative_tolerance: Stop once the standard error is this share of the estimate.
+            mesh: The devices of this process to spread the repeats over, in place of threads.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A state that shares nothing with the run, and a `Probability`. It is NaN, with a
+            warning, if a replica fails or takes `2**22` steps without reaching a new level.
+
+        Raises:
+            TypeError: If `score` does not return one real number, or the call is under `jit`.
+            ValueError: If an argument is invalid.
+
+        Examples:
+            >>> import jaxsim as js
+            >>> births = js.Network({"-> X": 1.0, "X ->": 0.025})
+            >>> size = lambda x, params: x["X"]
+            >>> state, full = births.hitting_probability(js.seed(0), {"X": 40}, size, 80, 100.0)
+            >>> f"{full.value:.0e}"
+            '3e-07'
+        """
+        are_reachable("duration", end := clock_times([duration], "duration"))
+        definition, options = self._read_for(x), (relative_tolerance, mesh, progress)
+        reactions, _, scheme, *_ = definition
+        first = x if callable(x) else counts_from(x, reactions, scheme.species)
+        model = Model(definition, first, None, "direct", {}, {}, _seeing_events(end, scheme))
+        own = model.on_counts("score", score)
+        functions = model.start, model.functions({})["step"], own, model.has_ended, model.clock
+        params = {} if params is None else params
+        return splitting_probability(
+            state, functions, params, 2**22, float(end[0]), level, *options
+        )
 
     @as_guest
     def advance(

@@ -122,6 +122,20 @@ def one_boolean(name: str, answer: Any) -> jax.Array:
     return answer.reshape(())
 
 
+def one_score(name: str, answer: Any) -> jax.Array:
+    """What the function `name` returned, as a scalar of at least 32 bits."""
+    if isinstance(answer, tuple) and any(isinstance(x, State) for x in answer):
+        raise TypeError(f"{name} must return its result alone, without the state")
+    is_number = isinstance(answer, jax.Array | np.ndarray | np.generic | int | float)
+    if not is_number or (score := jnp.asarray(answer)).size != 1 or score.dtype.kind == "c":
+        shown = f"{score.dtype}{list(score.shape)}" if is_number else reprlib.repr(answer)
+        raise TypeError(f"{name} must return one real number, got {shown}")
+    least = np.float32 if checks.is_float(score.dtype) else np.int32
+    return jax.lax.convert_element_type(
+        score.reshape(()), score.dtype if score.itemsize >= 4 else least
+    )
+
+
 def checked_result(name: str, result: Any) -> Any:
     """What the function `name` returned, as arrays that can be summarised."""
     for leaf in jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, State)):

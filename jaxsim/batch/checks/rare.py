@@ -128,7 +128,7 @@ def checking_rare_events(
         text = (
             f"{label} has shown only one value in {trials.count if traced(count) else count:,} "
             "replicas, so its error is not known. If it is a rare event, run more replicas, or "
-            "make the event likelier and weight the results"
+            "use exceedance_probability or hitting_probability"
         )
         if findings.report(Kind.NEVER_VARIED, text, rows & is_still):
             break
