@@ -40,6 +40,7 @@ def main():
     import fitting
     import inside
     import jobs
+    import rare
     import reactions
     import simulations
     import stand_ins
@@ -58,6 +59,7 @@ def main():
         agents.rows,
         filters.rows,
         fitting.rows,
+        rare.rows,
         inside.rows,
         simulations.rows,
         draws.sampler_rows,

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -56,6 +56,20 @@ jax.export.register_pytree_node_serialization(
     serialize_auxdata=str.encode,
     deserialize_auxdata=bytes.decode,
 )
+
+
+def sharing(sweep: Any, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of a grid: its group of rows that differ only in `names`, and that group's first."""
+    if not isinstance(sweep, Grid):
+        raise TypeError("common may list names only if the sweep comes from jaxsim.grid")
+    if unknown := [name for name in names if name not in sweep.sizes]:
+        raise ValueError(f"common names {unknown[0]!r}, but the grid has {list(sweep.sizes)}")
+    rows = np.arange(math.prod(sweep.sizes.values()), dtype=np.int32).reshape(
+        [*sweep.sizes.values()]
+    )
+    firsts = rows[tuple(slice(1 if name in names else None) for name in sweep.sizes)]
+    groups = np.arange(firsts.size, dtype=np.uint32).reshape(firsts.shape)
+    return np.broadcast_to(groups, rows.shape).ravel(), np.broadcast_to(firsts, rows.shape).ravel()
 
 
 def _values(name: str, given: Any) -> Any:

@@ -19,7 +19,7 @@ from ..._core.tracing import traced
 from ..._programs.program import Program
 from .derivatives import PATHWISE, difference_ends, requested_steps
 from .fields import field_of, has_fields, with_field
-from .grid import Grid
+from .grid import Grid, sharing
 from .labels import Labels, labels_of
 from .sweep import Sweep
 from .tables import is_listed_array, numbers_and_labels, readings_of, refuse_labels, warn_if_rows
@@ -175,8 +175,18 @@ def _as_given(leaf: Leaf) -> Any:
     return numeric(leaf.path, column) if column.dtype == object else column
 
 
+def _common(given: Any, sweep: Any) -> tuple[bool, tuple[np.ndarray, np.ndarray] | None]:
+    """Whether any rows share their random numbers, and unless all or none do, `sharing`."""
+    if not isinstance(given, str | list | tuple | set):
+        return checks.flag("common", given), None
+    streams, partners = sharing(sweep, [given] if isinstance(given, str) else [*given])
+    if streams.max() in (0, len(streams) - 1):
+        return not streams.max(), None
+    return True, (streams, partners)
+
+
 def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Params:
-    common, steps = checks.flag("common", common), requested_steps(derivatives)
+    (common, groups), steps = _common(common, sweep), requested_steps(derivatives)
     if params is None and sweep is None and not steps:
         return Params([], [], lambda _: ())
     tree, columns, rows = _leaves("params", params, 0), None, 1
@@ -236,6 +246,13 @@ def params_from(params: Any, sweep: Any, common: Any, derivatives: Any) -> Param
         streams = None if common or columns is None else np.arange(rows, dtype=np.uint32)
         pathwise = tuple(i for i, _ in differentiated.values() if i not in ends)
         table = Sweep(by_row, streams, ends, None, rows, common and bool(columns), pathwise)
+    if table is not None and groups is not None:
+        if len(groups[0]) != rows:
+            raise ValueError("common may list names only if the grid still has all of its rows")
+        are_adjacent = bool((np.diff(groups[1]) >= 0).all())
+        table = dataclasses.replace(
+            table, streams=groups[0], partners=groups[1], are_adjacent=are_adjacent
+        )
     arrays = [x.array[0] if x.axes else x.array for x in leaves]
     types = [x.type for x in leaves]
     whole = frozenset(i for x, (i, _) in differentiated.items() if _is_whole(leaves[i], steps[x]))

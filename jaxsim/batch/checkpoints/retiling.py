@@ -19,10 +19,14 @@ class BlockForm(NamedTuple):
     def cases(self, sweep: Sweep, rows: range) -> list[tuple[int, int]]:
         """For each case of a block of these `rows`: its row, and its number within that row."""
         is_whole = len(rows) == sweep.rows == self.rows and self.shares == 1
-        baseline = [(0, 0)] * (sweep.paired and not is_whole)
+        partners = np.broadcast_to(sweep.of_partners(np.arange(sweep.rows)), sweep.rows)
         padded, cases = np.minimum(rows.start + np.arange(self.rows), rows.stop - 1), []
         for share in padded.reshape(self.shares, -1).tolist():
-            cases += [(row, i) for i in range(sweep.cases_per_row) for row in share] + baseline
+            cases += [(row, i) for i in range(sweep.cases_per_row) for row in share]
+            if sweep.paired and not is_whole:
+                cases += [
+                    (partners[row], 0) for row in (share[:1] if sweep.are_adjacent else share)
+                ]
         return cases
 
 

@@ -122,7 +122,7 @@ def _closest_rows(trials: Trials, report: Report, steps: int) -> np.ndarray:
     for place, differs in job.sweep.differing().items():
         if _is_fine(column := job.sweep.columns[place]):
             is_whole = (np.floor(column := np.asarray(column)) == column).reshape(job.rows, -1)
-            fractional |= differs & ~(is_whole.all(1) & is_whole[0].all())
+            fractional |= differs & ~(is_whole.all(1) & job.sweep.of_partners(is_whole).all(1))
         else:
             closeness[differs] = np.inf
     rows = np.flatnonzero(
@@ -144,7 +144,9 @@ def checking_rows(trials: Trials, report: Report, steps: int) -> Report:
         return report
     rows = np.resize(rows, min(_ROWS, job.rows - 1))  # so that new values compile nothing
     # Rows may be far apart, and the higher degree keeps a smooth curve out of the residuals.
-    flaws = flaws_between(trials, trials.at_rows(0 * rows), trials.at_rows(rows), rows, 5)
+    assert job.sweep is not None
+    partners = np.broadcast_to(job.sweep.of_partners(np.arange(job.rows)), job.rows)[rows]
+    flaws = flaws_between(trials, trials.at_rows(partners), trials.at_rows(rows), rows, 5)
     if flaws is None:
         return report
     found, errors, has_warned = report["derived"]["difference"], [], False
@@ -155,7 +157,7 @@ def checking_rows(trials: Trials, report: Report, steps: int) -> Report:
         errors.append(widened(stderr, flat, (rows,), bias, np))
         wrong = matters(bias, value.reshape(flat)[rows], stderr.reshape(flat)[rows], np)
         text = (
-            f"the difference of {label} from row 0 is biased, because rounding in the model "
+            f"the difference of {label} from {job.sweep.partner_name} is biased, because rounding in the model "
             f"swallows much of the change in the parameters. {_ALLOWED}. Move the rows further "
             "apart, or turn x64 on"
         )

@@ -101,7 +101,7 @@ def checking_rows(trials: Trials, report: Report, labels: list[Labels]) -> Repor
         return report
     if trials.count >= MANY:
         text = (
-            "differ from row 0, so the difference of 0 has no known error. "
+            f"differ from {job.sweep.partner_name}, so the difference of 0 has no known error. "
             "Move the rows further apart, or run more replicas"
         )
         _report_unmoved(trials, report, unmoved, asked, text, True)

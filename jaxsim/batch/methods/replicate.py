@@ -119,7 +119,7 @@ def replicate(
     *,
     params: Any = None,
     sweep: Any = None,
-    common: bool | None = None,
+    common: bool | Sequence[str] | None = None,
     quantiles: Sequence[float] | None = None,
     derivatives: Sequence[str] | Mapping[str, Any] | None = None,
     method: str = "plain",
@@ -150,7 +150,8 @@ def replicate(
             axis of rows. A column that holds no numbers only labels the rows.
         common: Whether all rows use the same random numbers, as they do by default. If not, row k
             runs from `stream(state, k)`. Unless it is given, hundreds of rows of a few replicas
-            bring a warning.
+            bring a warning. With a `grid`, it may list the names in which rows that share their
+            numbers differ.
         quantiles: Levels from 0 to 1, at which to find the exact quantiles and the tails' means.
         derivatives: The names of entries of `params` or `sweep` in which to differentiate the
             mean, by central differences with a step of 1%. A dict gives each name its own step, or

@@ -301,7 +301,7 @@ def simulate(
     inputs: Any = None,
     params: Any = None,
     sweep: Any = None,
-    common: bool | None = None,
+    common: bool | Sequence[str] | None = None,
     quantiles: Sequence[float] | None = None,
     derivatives: Sequence[str] | Mapping[str, Any] | None = None,
     keep: bool = False,
@@ -350,7 +350,8 @@ def simulate(
         sweep: A dict of arrays with equally long first axes, a `grid` or a data frame. Row k is
             merged into `params`, or replaces its fields, and each array of the result gains a first
             axis of rows. A column that holds no numbers only labels the rows.
-        common: Whether all rows use the same random numbers, as they do by default.
+        common: Whether all rows use the same random numbers, as they do by default. With a `grid`,
+            it may list the names in which rows that share their numbers differ.
         quantiles: Levels from 0 to 1, at which to find the exact quantiles and the tails' means.
         derivatives: The names of the parameters in which to differentiate the mean, or a dict of
             their steps. See `replicate`.

@@ -147,6 +147,8 @@ class Study(NamedTuple):
             settings["params"] = contents("params", params.fixed)
         if (sweep := params.sweep) and params.swept is not None:
             settings |= {"sweep": contents("sweep", params.swept), "common": sweep.paired}
+            if sweep.partners is not None:
+                settings["common"] = contents("common", sweep.partners)
         if sweep and params.differentiated:
             # The ends of the differences, or True for a pathwise derivative.
             ends = {

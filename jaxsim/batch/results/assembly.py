@@ -35,7 +35,7 @@ def allowing_for_rounding(job: Job, report: Report) -> Report:
     return report | {"stderr": stderr}
 
 
-def _unless_clock_is_bad(fields: dict[str, Any], bad: Any, xp: Any) -> dict[str, Any]:
+def _unless_clock_is_bad(fields: dict[str, Any], bad: Any, sweep: Any, xp: Any) -> dict[str, Any]:
     """A boolean has no invalid value that would spoil the mean, so each estimate is made NaN."""
     if xp is np and not bad.any():
         return fields
@@ -46,7 +46,7 @@ def _unless_clock_is_bad(fields: dict[str, Any], bad: Any, xp: Any) -> dict[str,
     names = [name for name, x in fields.items() if isinstance(x, Estimate)]
     fields = fields | masked({x: fields[x] for x in ("mean", "variance", "stderr", *names)}, bad)
     if "difference" in fields:
-        fields["difference"] = masked(fields["difference"], bad[:1])
+        fields["difference"] = masked(fields["difference"], sweep.of_partners(bad))
     return fields
 
 
@@ -75,7 +75,7 @@ def result_fields(
     # Until the end, a list has an array for each leaf.
     fields = {"histogram": None, "values": kept} | _from_statistics(job, report)
     if "bad clock" in flagged:
-        fields = _unless_clock_is_bad(fields, bad_clocks, xp)
+        fields = _unless_clock_is_bad(fields, bad_clocks, job.sweep, xp)
     for parameter, (place, given) in params.differentiated.items():
         assert job.sweep is not None
         found, pathwise = report["derived"][f"derivative {place}"], place in job.sweep.pathwise
@@ -86,7 +86,7 @@ def result_fields(
                 jnp.broadcast_to(x, upper.shape).reshape(job.rows, -1)
                 for x in (given, upper - lower)
             )
-            fields = with_gradients(fields, found, values, width, job.method == "plain")
+            fields = with_gradients(fields, found, values, width, job.method == "plain", job.sweep)
 
     def structured(field: Any) -> Any:
         if isinstance(field, dict):

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from ..arguments.sweep import Sweep
 from ..statistics.estimate import Estimate
 from ..statistics.report import Report
 
@@ -39,7 +40,12 @@ def _without_derivative(x: Array, parameter: Array) -> Array:
 
 
 def with_gradients(
-    fields: dict[str, Any], found: Report, parameter: Array, width: Array, is_plain: bool
+    fields: dict[str, Any],
+    found: Report,
+    parameter: Array,
+    width: Array,
+    is_plain: bool,
+    sweep: Sweep,
 ) -> dict[str, Any]:
     """The `fields` as lists of leaves, with the derivatives that `found` has for one parameter.
 
@@ -66,7 +72,8 @@ def with_gradients(
         fields[name] = jax.tree.map(lambda x: _without_derivative(x, parameter), fields[name])
     if difference is not None:
         values = [
-            x + (change - change[:1]) for x, change in zip(difference.value, of_mean, strict=True)
+            x + (change - sweep.of_partners(change))
+            for x, change in zip(difference.value, of_mean, strict=True)
         ]
         fields["difference"] = Estimate(values, fields["difference"].stderr)
     for name, changes in (("mean", of_mean), ("variance", of_variance)):

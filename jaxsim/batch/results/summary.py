@@ -32,7 +32,8 @@ class Summary(HoldsFindings):
         quantiles: An `Estimate` of each quantile, on a last axis.
         tails: An `Estimate` of the mean beyond each quantile, on a last axis.
         levels: The levels of those quantiles.
-        difference: An `Estimate` of each row's mean less that of row 0, for common random numbers.
+        difference: An `Estimate` of each row's mean less that of the first row with the same
+            random numbers.
         derivative: A dict with an `Estimate` of the mean's derivative in each named parameter,
             whose axes come last.
         sweep: The swept values and their `Labels`, as a dict.
@@ -68,7 +69,9 @@ class Summary(HoldsFindings):
     def __repr__(self) -> str:
         return table_of(self)
 
-    def estimate(self, fn: Callable[[Any], Any]) -> Estimate:
+    def estimate(
+        self, fn: Callable[[Any], Any], controls: Callable[[Any], Any] | None = None
+    ) -> Estimate:
         """A function of the means, such as a ratio, with its standard error. It needs `joint=True`.
 
         The error allows for the correlations between leaves, snapshots and rows, and within
@@ -78,12 +81,16 @@ class Summary(HoldsFindings):
         Args:
             fn: Maps a pytree like `mean`, with any rows and snapshots, to any pytree of numbers.
                 Outside `jit` it gets float64 arrays, and may use NumPy.
+            controls: Maps the means to a pytree of control variates, whose true value is zero. Each
+                element of the estimate is corrected by a regression on all of them. If one is
+                plainly not zero there is a warning, and no correction.
 
         Returns:
             An `Estimate` of `fn(mean)`.
 
         Raises:
-            ValueError: If the run did not have `joint=True`.
+            ValueError: If the run did not have `joint=True`, or there are over 31 distinct
+                controls, or 15 with Sobol replicas.
 
         Examples:
             >>> import jaxsim as js
@@ -94,7 +101,7 @@ class Summary(HoldsFindings):
             >>> round(float(result.estimate(lambda x: x["lost"] / x["made"]).value), 2)
             0.25
         """
-        return estimate_of(fn, self.mean, self.joint)
+        return estimate_of(fn, controls, self.mean, self.joint)
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with the dimensions "sweep", "time" and "quantile", where they apply.

@@ -69,6 +69,8 @@ class ConditionalErrors(Batches):
     """The errors of antithetic and Sobol replicas, and the differences of `paired` rows."""
 
     paired: bool = static()
+    # The row that each is compared with, as the bytes of int32s, unless that is row 0.
+    partners: bytes | None = static()
     sets_precision: ClassVar[bool] = True
 
     def _floored(self, errors: Any, variance: Any, count: Any, xp: Any) -> Any:
@@ -85,8 +87,9 @@ class ConditionalErrors(Batches):
             pairs = zip(bare, variances, strict=True)
             report["stderr"] = [self._floored(*pair, count, xp) for pair in pairs]
         if self.paired:
-            values = [mean - mean[:1] for mean in means]
-            bare = [size_of_errors(x - x[:1], xp) for x in errors]
+            partners = slice(1) if self.partners is None else np.frombuffer(self.partners, np.int32)
+            values = [mean - mean[partners] for mean in means]
+            bare = [size_of_errors(x - x[partners], xp) for x in errors]
             # The two means are rounded apart, unlike the two results of one replica.
             rounded = (xp.where(x > 0, 4 * mean, 0) for x, mean in zip(bare, means, strict=True))
             pairs = zip(bare, rounded, strict=True)

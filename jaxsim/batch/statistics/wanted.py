@@ -7,6 +7,7 @@ from ..._core import checks
 from ..._programs.failures import Causes
 from ..arguments.derivatives import may_be_differentiated
 from ..arguments.params import Params
+from ..arguments.sweep import Sweep
 from .batches import Batches
 from .counts import Failures, Flagged
 from .groups import group_statistics
@@ -49,13 +50,14 @@ class Wanted(NamedTuple):
         joint = checks.flag("joint", joint)
         return cls(method, quantile_levels(quantiles), histogram, joint, where is not None)
 
-    def _for_errors(self, shapes: Shapes, paired: bool) -> list[Statistic]:
-        method, joint = self.method, self.joint
+    def _for_errors(self, shapes: Shapes, sweep: Sweep | None) -> list[Statistic]:
+        method, joint, paired = self.method, self.joint, bool(sweep and sweep.paired)
+        partners = None if sweep is None or sweep.partners is None else sweep.partners.tobytes()
         if self.has_where:
             needs_batches = joint or paired or method != "plain"
             return [
                 Selected(shapes),
-                *[ConditionalErrors(shapes, method, joint, paired)] * needs_batches,
+                *[ConditionalErrors(shapes, method, joint, paired, partners)] * needs_batches,
             ]
         return [
             *(group_statistics(shapes, method) if method != "plain" else ()),
@@ -81,7 +83,7 @@ class Wanted(NamedTuple):
         tables = {x: alike for x, alike in tables.items() if 1 < x < most * alike}
         shapes, sweep = shapes_of(example), params.sweep
         found: list[Statistic] = [MeanAndVariance(shapes)]
-        found += self._for_errors(shapes, bool(sweep and sweep.paired))
+        found += self._for_errors(shapes, sweep)
         found += [Flagged(shapes, name=flag) for flag in flags]
         found += [Failures(shapes, causes)] if causes else []
         for parameter, (place, given) in params.differentiated.items():

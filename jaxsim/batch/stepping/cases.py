@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..arguments.sweep import Cases, Sweep
@@ -60,7 +61,7 @@ def with_tangents(
 
 
 def by_rows(sweep: Sweep, outcome: Outcome) -> tuple[Outcome, dict[int, Variants], Outcome | None]:
-    """From the outcome of the cases: that of the rows, their variants, and that of row 0."""
+    """From the outcome of the cases: that of the rows, their variants, and that of their partners."""
 
     def part(start: int, count: int) -> Outcome:
         """`count` cases for each row, on a second axis."""
@@ -76,6 +77,9 @@ def by_rows(sweep: Sweep, outcome: Outcome) -> tuple[Outcome, dict[int, Variants
         variants[place] = Variants(part(start, count), part(start + count, count), width)
         start += 2 * count
     baseline = jax.tree.map(lambda x: x[-1:] if sweep.baseline else x[:1], plain)
+    if (partners := sweep.partners) is not None:
+        cases = partners + (partners >= sweep.rows).astype(np.int32) * ((start - 1) * sweep.rows)
+        baseline = jax.tree.map(lambda x: x[cases], plain)
     own = jax.tree.map(lambda x: x[: sweep.rows], outcome)
     return own, variants, baseline if sweep.paired else None
 

@@ -1,0 +1,68 @@
+"""The estimators of rare events against exact answers. `coverage.py` has the long version."""
+
+import numpy as np
+import pytest
+
+import jaxsim as js
+from tests.rare.problems import PROBLEMS, coin, exceeding, highest, hitting, normal, same, total
+
+USUAL = (
+    "20 exponentials", "unlike routes", "streams", "a loop", "one count", "small gammas",
+    "births and deaths", "tandem queues", "a tight deadline", "a common hit",
+)  # fmt: skip
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.usually(*USUAL)
+def test_an_estimate_is_within_its_error(name):
+    run, truth = PROBLEMS[name]
+    found = run(js.seed(44))
+    assert abs(found.value - truth) < 3.3 * found.stderr <= 3.3 * 0.05 * found.value
+    assert found.log_value == pytest.approx(np.log(found.value)) and not found.findings
+
+
+@pytest.mark.parametrize(
+    ("run", "truth"),
+    [
+        (exceeding(total(js.normal, 2), 5), normal(5 / 2**0.5)),
+        (hitting(0, coin, same, 14, steps=16), highest(16, 14)),
+    ],
+    ids=["subset simulation", "splitting"],
+)
+def test_errors_cover_the_truth_and_show_a_bias_of_a_percent(run, truth):
+    values, errors = np.array([(x.value, x.stderr) for x in map(run, js.split(js.seed(0), 60))]).T
+    assert np.mean(abs(values - truth) < 1.96 * errors) > 0.86
+    assert 0.75 < values.std() / errors.mean() < 1.25
+    assert abs(values.mean() - truth) < 3 * errors.mean() / 60**0.5 < 0.012 * truth
+
+
+def test_a_probability_below_the_range_of_float32_is_found():
+    found = exceeding(total(js.normal, 4), 28)(js.seed(0), relative_tolerance=0.2)
+    assert abs(found.value / normal(14) - 1) < 3.3 * found.stderr / found.value < 0.4
+
+
+@pytest.mark.parametrize("name", ["20 exponentials", "a common hit"])
+def test_threads_and_devices_change_nothing(name, mesh, monkeypatch, capsys):
+    run = PROBLEMS[name][0]
+    usual = run(js.seed(1))
+    assert run(js.seed(1), mesh=mesh(2), progress=True).value == usual.value
+    assert "repeats" in capsys.readouterr().err
+    monkeypatch.setenv("JAXSIM_NUM_THREADS", "1")
+    assert run(js.seed(1)).value == usual.value != run(js.seed(2)).value
+
+
+def test_a_common_event_costs_about_as_much_as_plain_replicas():
+    run, truth = PROBLEMS["common"]
+    found, needed = run(js.seed(0)), (1 / truth - 1) / 0.05**2
+    assert len(found.levels) == 1 and found.repeats * found.particles < 2 * needed
+    assert abs(found.value - truth) < 3 * found.stderr
+
+
+def test_params_reach_each_function_in_float64(x64):
+    start, step = lambda s, p: (s, p["first"]), lambda s, x, p: coin(s, x)
+    options = {"steps": 10**12, "until": lambda x, p: x == 0, "params": {"first": 2, "unit": 0.5}}
+    found = js.hitting_probability(js.seed(0), start, step, lambda x, p: x * p["unit"], 10, **options)[1]
+    assert abs(found.value - 0.1) < 3 * found.stderr
+    scaled = lambda state, params: js.exponential(state, rate=params)[1]  # noqa: E731
+    found = js.exceedance_probability(js.seed(0), scaled, 10, params=2.0)[1]
+    assert abs(found.value - np.exp(-20)) < 3 * found.stderr
