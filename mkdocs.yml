@@ -51,6 +51,7 @@ nav:
       - studies.md
       - networks.md
       - estimates.md
+      - rare-events.md
       - fitting.md
       - long-runs.md
       - experiments.md

@@ -123,7 +123,7 @@ def test_the_bits_of_stored_results_keep_their_meaning():
     stored = """failed draw, invalid result, unfinished, bad clock, coarse clock, none selected,
     thin tail, never varied, heavy tail, tolerance not met, invalid derivative, biased, unmoved,
     not linear, shared draws, doubtful argument, bad score, impossible row, collapse, few filters,
-    not converged, at bound, stuck chain"""
+    not converged, at bound, stuck chain, no way up, few repeats, bad control"""
     labels = [x.label for x in Kind]
     assert labels == [x.strip() for x in stored.split(",")]
     assert all(f"`{x}`" in (ROOT / "docs/estimates.md").read_text() for x in labels)
