@@ -1,4 +1,7 @@
-"""Count the kernel launches of jaxsim and of plain JAX on an H100, with its compiler alone."""
+"""Count the kernel launches of jaxsim and of plain JAX on an H100, with its compiler alone.
+
+A loop whose length depends on the data is charged four iterations.
+"""
 
 import argparse
 import os

@@ -31,4 +31,5 @@ error = np.hypot.reduce(errors) / DRAWS
 print(f"  gain from treating {gains.mean():.0f} +- {error:.0f}, exact {exact.mean():.0f}")
 # With certainty, the treatment would be withheld wherever it loses.
 losses, error = -np.minimum(gains, 0), np.hypot.reduce(errors[gains < 0]) / DRAWS
-print(f"  value of certainty {losses.mean():.0f} +- {error:.0f}, exact {-exact.clip(max=0).mean():.0f}")
+exact_loss = -exact.clip(max=0).mean()
+print(f"  value of certainty {losses.mean():.0f} +- {error:.0f}, exact {exact_loss:.0f}")

@@ -1,6 +1,7 @@
 """One call of every public function, for the tests that run them all in each of JAX's modes."""
 
 import functools
+import io
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 import jaxsim as js
 from jaxsim import diagnostics, experiments, generators, plot, transforms
 from tests.laws.cases import SAMPLERS, hat
+from tests.networks.sbml import DECAY
 from tests.random.calls import CALLS as RANDOM_CALLS
 
 
@@ -211,6 +213,13 @@ _HOST = {
         len(js.explain(js.replicate, js.seed(0), lambda s: js.normal(s)[1], 9))
     ),
     "all_devices": lambda: np.array(js.all_devices().size),
+    "read_sbml": lambda: js.read_sbml(io.StringIO(DECAY))[1:],
+    "exceedance_probability": lambda: js.exceedance_probability(
+        js.seed(1), lambda s: js.normal(s)[1], 3.0, relative_tolerance=0.5
+    ),
+    "hitting_probability": lambda: js.hitting_probability(
+        js.seed(1), js.normal, js.normal, abs, 6.0, steps=3, relative_tolerance=0.5
+    ),
     "inverse_table": lambda: js.inverse_table(pdf=hat, support=(-1, 1)),
     "diagnostics.battery": lambda: diagnostics.battery(js.seed(1), n=2**15),
     "diagnostics.cycle": lambda: diagnostics.cycle(generators.middle_square(2014)),

@@ -69,8 +69,8 @@ def test_walks(run):
         assert squared == pytest.approx(steps, rel=0.3)
 
 
-@pytest.mark.parametrize("name", ["integration", "insurance", "call_centre"])
-@pytest.mark.usually("integration")
+@pytest.mark.parametrize("name", ["integration", "insurance", "call_centre", "nested_study"])
+@pytest.mark.usually("integration", "nested_study")
 def test_estimates_are_within_their_errors(run, name):
     for value, error, exact in numbers(r"# \+- #, exact #", run(name)):
         assert abs(value - exact) < 4.5 * error

@@ -26,7 +26,9 @@ def firsts(x, names):
 
 @pytest.mark.parametrize("way", ["whole", "blocks", "mesh", "jit", "derivatives"])
 @pytest.mark.parametrize("names", [["c"], ["a"], ["a", "c"]], ids="".join)
-@pytest.mark.usually("c-blocks", "a-blocks", "ac-whole", "c-mesh", "a-mesh", "a-jit", "c-derivatives")
+@pytest.mark.usually(
+    "c-blocks", "a-blocks", "ac-whole", "c-mesh", "a-mesh", "a-jit", "c-derivatives"
+)
 def test_differences_are_from_the_first_row_with_the_same_numbers(names, way, mesh):
     count = 2 if way == "mesh" else COUNT
     options = {"sweep": ROWS, "common": names, "keep": True}

@@ -29,14 +29,21 @@ def controls(mean):
 
 def test_it_agrees_with_least_squares_on_the_batches():
     result = js.replicate(S, draw, 6400, joint=True, keep=True)[1]
-    y, x = (v.astype(float).reshape(100, 64, -1).mean(0) for v in (target(result.values), controls(result.values)))
+    y, x = (
+        v.astype(float).reshape(100, 64, -1).mean(0)
+        for v in (target(result.values), controls(result.values))
+    )
     design = np.column_stack([np.ones(64), x])
     coefficients, (squares,), *_ = np.linalg.lstsq(design, y[:, 0])
     stderr = np.sqrt(squares / 60 * np.linalg.inv(design.T @ design)[0, 0])
     again = pickle.loads(pickle.dumps(result))
     twice = lambda mean: [controls(mean), 2 * controls(mean), 0.0]  # noqa: E731
     jitted = jax.jit(lambda result: result.estimate(target, controls))
-    for found in (result.estimate(target, controls=controls), again.estimate(target, twice), jitted(result)):
+    for found in (
+        result.estimate(target, controls=controls),
+        again.estimate(target, twice),
+        jitted(result),
+    ):
         assert found.value == pytest.approx(coefficients[0], abs=2e-5)
         assert found.stderr == pytest.approx(stderr * (1 + 1.25 / 60), rel=0.01)
     assert stderr < result.stderr["y"] / 40

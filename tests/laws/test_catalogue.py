@@ -77,7 +77,11 @@ def test_the_docs_map_all_of_jax_random_and_numpy():
     rows = [
         line.split("|") for line in page.split("| jaxsim | R")[0].splitlines() if line[:1] == "|"
     ]
-    for start, columns in {"The same in all three": "123", "As in `jax": "12", "As in NumPy": "13"}.items():
+    for start, columns in {
+        "The same in all three": "123",
+        "As in `jax": "12",
+        "As in NumPy": "13",
+    }.items():
         calls = re.search(rf"(?m)^- {start}.*", page)[0]
         rows.append([calls * (str(i) in columns) for i in range(4)])
     ours, in_jax, in_numpy = (

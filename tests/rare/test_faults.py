@@ -39,7 +39,10 @@ def test_a_rare_boolean_is_right_but_loud():
 
 @pytest.mark.parametrize(
     ("draw", "kind"),
-    [(lambda u: -np.log(u) * 9, "few repeats"), (lambda u: -np.inf if u > 0.15 else 0.0, "tolerance not met")],
+    [
+        (lambda u: -np.log(u) * 9, "few repeats"),
+        (lambda u: -np.inf if u > 0.15 else 0.0, "tolerance not met"),
+    ],
 )
 def test_uneven_repeats_are_reported_and_the_dead_count_as_zero(draw, kind, monkeypatch):
     repeat = lambda method, random, rungs: (draw(random.uniform(1)[0]) - 99, None)  # noqa: E731
@@ -74,7 +77,11 @@ def test_a_failure_on_the_way_makes_the_estimate_nan(run, message):
         (lambda: exceeding(js.normal, 1)(S), TypeError, "without the state"),
         (lambda: exceeding(lambda s: js.normal(s, shape=2)[1], 1)(S), TypeError, "one real number"),
         (lambda: exceeding(total(js.normal, 1), np.nan)(S), ValueError, "level must be one"),
-        (lambda: exceeding(total(js.normal, 1), 1)(S, relative_tolerance=0), ValueError, "at least"),
+        (
+            lambda: exceeding(total(js.normal, 1), 1)(S, relative_tolerance=0),
+            ValueError,
+            "at least",
+        ),
         (lambda: jax.jit(exceeding(total(js.normal, 1), 1))(S), TypeError, "outside jit"),
         (lambda: hitting(0, coin, same, 1, steps=-1)(S), ValueError, "steps"),
         (lambda: hitting(0, coin, lambda x: (x, x), 1, steps=1)(S), TypeError, "score must return"),

@@ -59,7 +59,7 @@ jax.export.register_pytree_node_serialization(
 
 
 def sharing(sweep: Any, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of a grid: its group of rows that differ only in `names`, and that group's first."""
+    """Each row's group, whose rows differ only in `names`, and the first row of that group."""
     if not isinstance(sweep, Grid):
         raise TypeError("common may list names only if the sweep comes from jaxsim.grid")
     if unknown := [name for name in names if name not in sweep.sizes]:

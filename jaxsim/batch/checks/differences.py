@@ -157,9 +157,9 @@ def checking_rows(trials: Trials, report: Report, steps: int) -> Report:
         errors.append(widened(stderr, flat, (rows,), bias, np))
         wrong = matters(bias, value.reshape(flat)[rows], stderr.reshape(flat)[rows], np)
         text = (
-            f"the difference of {label} from {job.sweep.partner_name} is biased, because rounding in the model "
-            f"swallows much of the change in the parameters. {_ALLOWED}. Move the rows further "
-            "apart, or turn x64 on"
+            f"the difference of {label} from {job.sweep.partner_name} is biased, because rounding "
+            f"in the model swallows much of the change in the parameters. {_ALLOWED}. Move the "
+            "rows further apart, or turn x64 on"
         )
         wrong &= bias > 16 * precision * own.size
         has_warned = has_warned or trials.report(Kind.BIASED, text, wrong, rows, True)

@@ -46,8 +46,8 @@ class Regression(NamedTuple):
         count, most = are_used.sum(), (batches - 1) // 2
         if xp is np and count > most:
             raise ValueError(
-                f"there are at least {count} distinct controls, but the run's {batches} batches can "
-                f"fit only {most}. Give fewer, such as those of one row or one snapshot at a time"
+                f"there are at least {count} distinct controls, but the run's {batches} batches "
+                f"can fit only {most}. Give fewer, such as those of one row or one snapshot"
             )
         # Hotelling's test of all the controls together.
         counts = np.arange(1, len(lengths) + 1).clip(max=max(most, 1))

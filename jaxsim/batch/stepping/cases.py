@@ -61,7 +61,7 @@ def with_tangents(
 
 
 def by_rows(sweep: Sweep, outcome: Outcome) -> tuple[Outcome, dict[int, Variants], Outcome | None]:
-    """From the outcome of the cases: that of the rows, their variants, and that of their partners."""
+    """Divide the outcome of the cases among the rows, their variants and their partners."""
 
     def part(start: int, count: int) -> Outcome:
         """`count` cases for each row, on a second axis."""
