@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.reporting import internal
 from .._execution.evaluator import Evaluator, into_call, into_cond, into_scan, into_while
 from .._execution.structure import bind, called, opened, variables
 
@@ -60,11 +61,20 @@ def _indices(equation: Any) -> Sequence[int]:
     return [1] if name.startswith("scatter") else [0] if name in ("select_n", "cond") else []
 
 
+@jax.jit
+@internal
+def _divided(top: Array, bottom: Array) -> Array:
+    """Checkify's test for a zero cannot take a float64 while x64 is off, so this is hidden."""
+    return lax.div(top, bottom)
+
+
 def _in_float64(equation: Any, inputs: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name in ("div", "rem") and _is_integer(equation.outvars[0]):
-        quotient = jnp.trunc(lax.div(*inputs))
+        quotient = jnp.trunc(_divided(*inputs))
         return [quotient if name == "div" else lax.sub(inputs[0], lax.mul(quotient, inputs[1]))]
+    if name == "div":
+        return [_divided(*inputs)]
     if name.startswith("scatter"):  # its own way to combine two values has the old dtype
         scatter = getattr(lax, name.replace("-", "_"))
         return [scatter(*inputs, params["dimension_numbers"], mode=params["mode"])]

@@ -43,6 +43,7 @@ class Swarm(NamedTuple):
     """The particles after a rung. All the other fields are on the host."""
 
     particles: Any
+    # Each particle's hits, which splitting may weight.
     counts: np.ndarray
     scores: np.ndarray
     # About how many operations the rung took, and what a method wants to know besides.
@@ -90,9 +91,11 @@ def check_scores(scores: np.ndarray, failures: Any, causes: Causes) -> None:
 
 def parents_from(random: Randomness, counts: np.ndarray) -> np.ndarray:
     """By systematic resampling."""
-    ends = np.cumsum(counts, dtype=np.int64)
+    ends = np.cumsum(counts, dtype=np.float64)
     points = (random.uniform(1) + np.arange(len(counts))) * (ends[-1] / len(counts))
-    return np.searchsorted(ends, points.clip(max=ends[-1] - 0.5), "right").astype(np.int32)
+    return np.searchsorted(ends, points.clip(max=np.nextafter(ends[-1], 0)), "right").astype(
+        np.int32
+    )
 
 
 def extremes(dtype: np.dtype) -> tuple[Any, Any]:

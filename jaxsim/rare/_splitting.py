@@ -39,6 +39,9 @@ _MOST_PER_STEP = 4
 _MOST_PILOTS, _REPEATS = 8, 4
 # To begin and end an attempt costs about as much as so many steps.
 _OVERHEAD = 8
+# An attempt is not killed within so many mean lives. Its hit is instead weighted by the chance that
+# it would have lived, which cuts the work for a given error by up to 12 times.
+_SPARED = 2
 
 
 class _Past(NamedTuple):
@@ -65,10 +68,13 @@ def _climbed(
     below: list[Array],
     parents: Array,
     rung: Rung,
-    killing: tuple[Array, Array],
+    killing: tuple[Array, Array, Array],
 ) -> Any:
-    """Negative `parents` stand for a new start. `killing` has the mean life, and the deadline."""
-    population, (life, deadline) = attempts.start(states[0]), killing
+    """Negative `parents` stand for a new start.
+
+    `killing` has the mean life, the time for which an attempt is spared, and the deadline.
+    """
+    population, (life, spared, deadline) = attempts.start(states[0]), killing
     x = control.where_rows(
         parents < 0, population.replicas.x, control.gather(below, parents.clip(0))
     )
@@ -76,26 +82,24 @@ def _climbed(
 
     def one_round(_: Array, old: _Round) -> _Round:
         state, bits = old.state.draw((2, len(parents)))
-        left = jnp.fmin(
-            life * hazard(bits[0].folded(life.dtype)), (deadline - first.time).astype(life.dtype)
-        )
+        left = spared + life * hazard(bits[0].folded(life.dtype))
+        left = jnp.fmin(left, (deadline - first.time).astype(life.dtype))
         # A float may round up the steps that are left.
         left = jnp.minimum(left.astype(deadline.dtype), deadline - first.time)
         progress = first._replace(
             level=jnp.full_like(first.best, rung.high), limit=first.time + left
         )
         population, steps, is_unfinished = attempts.run(old.population, [*own, *progress])
-        best = parted(new := population.replicas.x)[1].best
-        counts = old.counts + (is_hit := ~(best < rung.high)).astype(np.int32)
-        is_kept = (counts == 0) | (
-            is_hit & (bits[1].uniform(life.dtype) * counts.astype(life.dtype) < 1)
-        )
+        end = parted(new := population.replicas.x)[1]
+        survival = jnp.exp(-jnp.minimum((end.time - first.time).astype(life.dtype), spared) / life)
+        counts = old.counts + (weight := jnp.where(end.best < rung.high, 0, survival))
+        is_kept = (old.counts == 0) | (bits[1].uniform(life.dtype) * counts < weight)
         kept = control.where_rows(is_kept, new, old.kept)
         steps = old.steps + steps.astype(life.dtype)
         return _Round(state, population, kept, counts, steps, old.is_unfinished | is_unfinished)
 
-    zeros = jnp.zeros(len(parents), np.int32)
-    start = _Round(states[1], population, x, zeros, zeros.astype(life.dtype), zeros > 0)
+    zeros = jnp.zeros(len(parents), life.dtype)
+    start = _Round(states[1], population, x, zeros, zeros, zeros > 0)
     last = control.fori(jnp.asarray(rung.rounds), one_round, start)
     return last[2:], last.population.replicas.failures
 
@@ -121,18 +125,18 @@ class Splitting(Method):
         return self.time_dtype.kind == "i"
 
     def climb(self, random: Randomness, below: Swarm | None, rung: Rung) -> Swarm:
-        parents = (
-            np.full(self.size, -1, np.int32)
-            if below is None
-            else parents_from(random, below.counts)
-        )
+        return self._climb(random, below, rung, _SPARED / self.rate if self.rate else 0)
+
+    def _climb(self, random: Randomness, below: Swarm | None, rung: Rung, spared: float) -> Swarm:
+        parents, particles = np.full(self.size, -1, np.int32), self.blank
+        if below is not None:
+            parents, particles = parents_from(random, below.counts), below.particles
         # A model with a clock stops at its deadline by itself.
         deadline = self.time_dtype.type(self.deadline if self._counts_steps else np.inf)
-        killing = checks.float_dtype().type(1 / self.rate if self.rate else np.inf), deadline
-        states, particles = (
-            (random.state, random.part(0).state),
-            below.particles if below else self.blank,
-        )
+        life = 1 / self.rate if self.rate else np.inf
+        spared = math.ceil(spared) if self._counts_steps else spared
+        killing = *map(checks.float_dtype().type, (life, spared)), deadline
+        states = random.state, random.part(0).state
         (kept, *others), failures = _climbed(
             self.attempts, states, particles, parents, rung.as_arrays(), killing
         )
@@ -145,6 +149,7 @@ class Splitting(Method):
                 Kind.UNFINISHED,
                 f"a particle took {steps.max():,.0f} steps without reaching a level or the end",
             )
+        counts = counts.astype(np.float64)
         work = float(steps.sum() + _OVERHEAD * self.size * rung.rounds) * self.operations
         past = _Past(times, np.arange(self.size), work)
         if below is not None:
@@ -152,7 +157,8 @@ class Splitting(Method):
         return Swarm(kept, counts, scores, work, past)
 
     def explore(self, random: Randomness, below: Swarm | None, rung: Rung) -> tuple[Swarm, Rung]:
-        return self.climb(random, below, rung := rung._replace(rounds=1)), rung
+        """Nothing is spared, since the next level is chosen from scores without weights."""
+        return self._climb(random, below, rung := rung._replace(rounds=1), 0), rung
 
     def _weights(self, last: Swarm) -> tuple[np.ndarray, np.ndarray, float]:
         """The times of the hits, their weights, and the logarithm of the unit of those."""
