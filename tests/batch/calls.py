@@ -58,6 +58,12 @@ def _forecast(replicas=40, **options):
     return network.simulate(js.seed(5), start, replicas, joint=True, quantiles=[0.5], **options)
 
 
+def _nested(replicas=24, **options):
+    step = lambda state, x, params: js.normal(state, x + params["b"], params["a"])  # noqa: E731
+    options |= {"sweep": js.grid(a=[1.0, 2.0], b=[0.0, 1.0, 2.0]), "common": ["a"], "chunk": 16}
+    return js.simulate(js.seed(5), lambda s, p: (s, 0.0), step, replicas, steps=300, **options)
+
+
 SHORT = {
     "replicate": lambda n=1001, **options: run(n, **options),
     "walk": lambda n=400, **options: js.experiments.walk(
@@ -82,7 +88,7 @@ LONG = {
     "uneven": lambda n=24, **options: _simulate(n, until=extinct, method="antithetic", **options),
     "sobol": lambda n=96, **options: _simulate(n, method="sobol", **options),
 }  # fmt: skip
-STUDIES = {"study": _study, "estimates": _estimates, "forecast": _forecast}
+STUDIES = {"study": _study, "estimates": _estimates, "forecast": _forecast, "nested": _nested}
 
 
 def header(path):

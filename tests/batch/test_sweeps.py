@@ -208,10 +208,21 @@ def test_a_sweep_with_a_tolerance_resumes_just_after_a_check(tmp_path):
         assert_alike(run(checkpoint=tmp_path / "run.npz"), run())
 
 
-@pytest.mark.parametrize("file", ["3/study", "3/estimates", "4/forecast", "4/estimates"])
-@pytest.mark.usually("3/estimates", "4/forecast")
-def test_a_file_of_version_3_or_4_resumes(file, tmp_path):
-    """The estimates have windows of quantiles, and the others have paused replicas on a clock."""
+@pytest.mark.parametrize(
+    "file",
+    [
+        "3/study",
+        "3/estimates",
+        "4/forecast",
+        "4/estimates",
+        "5/forecast",
+        "5/estimates",
+        "5/nested",
+    ],
+)
+@pytest.mark.usually("3/estimates", "4/forecast", "5/forecast", "5/nested")
+def test_a_file_of_version_3_or_later_resumes(file, tmp_path):
+    """The estimates have windows of quantiles, and the others have paused replicas."""
     name = Path(file).name
     path = shutil.copy(Path(__file__).parent / f"version_{file}.npz", tmp_path)
     with short_slices(), watching("add") as seen, warnings.catch_warnings():

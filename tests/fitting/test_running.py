@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import shutil
 import signal
 import subprocess
 import sys
@@ -38,6 +39,7 @@ def posterior(log_prior=None, **options):
 
 
 METHODS = {"fit": fit, "interval": interval, "posterior": posterior}
+PINNED = {"fit": {"starts": 2}, "posterior": {"iterations": 50}}
 whole = functools.cache(lambda name: METHODS[name]())
 
 
@@ -110,6 +112,20 @@ def test_a_killed_posterior_resumes_and_can_be_extended_or_cut(tmp_path):
     assert process.returncode == -signal.SIGKILL
     longer = posterior(iterations=700, checkpoint=path)
     np.testing.assert_allclose(longer.draws["a"][:, :500], whole("posterior").draws["a"])
+
+
+@pytest.mark.filterwarnings("ignore:.*a filter's first rows agree")
+@pytest.mark.parametrize("name", ["fit", "posterior"])
+def test_a_version_1_file_resumes(name, x64, tmp_path):
+    """Each was stopped half way. In float64 no resampling turns on a processor's rounding."""
+    path = shutil.copy(ROOT / "tests" / "fitting" / "version_1" / f"{name}.npz", tmp_path)
+    run = functools.partial(METHODS[name], **PINNED[name])
+    with counting() as needed:
+        expected = run()
+    with counting() as left:
+        found = run(checkpoint=path)
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-6), found, expected)
+    assert 0 < sum(left) < sum(needed)
 
 
 def edited(data):

@@ -5,7 +5,9 @@ they are.
 """
 
 import dataclasses
+import io
 import json
+import operator
 import pickle
 import sys
 from pathlib import Path
@@ -17,6 +19,7 @@ import numpy as np
 import jaxsim as js
 from jaxsim import diagnostics, experiments
 from jaxsim import generators as g
+from tests.networks.sbml import DECAY
 
 NAMESPACES = (js, g, js.transforms, experiments, diagnostics, js.plot)
 
@@ -40,6 +43,26 @@ def states():
     }
 
 
+def fitted():
+    start = lambda state, _: (state, 0.0)  # noqa: E731
+    step = lambda state, x, params: js.normal(state, x + params["drift"])  # noqa: E731
+    score = lambda x, row, _: -((x - row) ** 2) / 2  # noqa: E731
+    model = js.StateSpaceModel(start, step, score, data=[2.0, 4.0, 6.0])
+    given = js.seed(5), {"drift": 1.0}, {"drift": (-9, 9)}
+    fit = model.fit(*given)[1]
+    posterior = model.posterior(*given, iterations=40)[1]
+    return {
+        "maximum": fit,
+        "profile": model.interval(js.seed(5), fit, "drift")[1],
+        "posterior": posterior,
+        "chain draws": posterior.draws,
+        "finding": posterior.findings[0],
+        "state-space model": js.StateSpaceModel(
+            js.normal, js.normal, operator.sub, data=[1.0, 0.0], times=[0.5, 2], step_size=0.5
+        ),
+    }
+
+
 def objects():
     state = js.seed(5)
     economy = experiments.wealth(state, agents=5, initial=2, steps=9, replicas=3, snapshots=2)[1]
@@ -53,35 +76,42 @@ def objects():
         sweep=js.grid(policy={"none": 0, "close": 1}, scale=[1.0, 2.0]), where=lambda x, p: x > 0.2,
     )[1]  # fmt: skip
     score = lambda x, row: -((x - row) ** 2)  # noqa: E731
-    return states() | {
-        "policies": policies,
-        "labels": policies.sweep["policy_label"],
-        "grid": policies.sweep,
-        "network": js.Network([("2 A -> B", 0.01), ("B ->", "decay"), ("B ->", 0.5)]),
-        "filtered": js.particle_filter(state, js.normal, js.normal, score, 9, data=[1, 0])[1],
-        "weights": js.discrete_table([35, 15, 0, 50]),
-        "batched values": js.discrete_table([[1, 2], [3, 1]], values=[0.5, 7.0]),
-        "pmf": js.discrete_table(pmf=lambda k: 0.5**k, start=1),
-        "density": js.inverse_table(pdf=lambda x: 1 - abs(x), support=(-1, 1)),
-        "rejection info": js.rejection(state, jnp.cos, (-1, 1), 1, info=True, shape=9)[1][1],
-        "summary": js.replicate(
-            state, lambda s: {"x": js.normal(s)[1]}, 9, keep=True, histogram=[-1, 0, 1]
-        )[1],
-        "simulation": js.simulate(state, js.normal, js.normal, 9, steps=4, snapshots=2, keep=True)[
-            1
-        ],
-        "study": study,
-        "estimate": study.quantiles,
-        "walk": experiments.walk(state, walkers=3, steps=5, dim=2, paths=True)[1],
-        "wealth": economy,
-        "wealth law": economy.theory,
-        "integral": experiments.integrate(state, jnp.exp, 0, 1, n=64)[1],
-        "battery": diagnostics.battery(state, n=2**15),
-        "cycle": diagnostics.cycle(g.middle_square(2014)),
-        "fit": diagnostics.goodness_of_fit([0.1, 0.4, 0.8], cdf=lambda x: x),
-        "hull_dobell": diagnostics.hull_dobell(3, 2, 8),
-        "spectral": diagnostics.spectral(65539, 2**31, 3),
-    }
+    return (
+        states()
+        | fitted()
+        | {
+            "probability": js.exceedance_probability(state, lambda s: js.normal(s)[1], 4.0)[1],
+            "network with events": js.Network({"A <-> B": (0.5, "decay")}, [(0.5, {"A": 7})]),
+            "network from SBML": js.read_sbml(io.StringIO(DECAY))[0],
+            "policies": policies,
+            "labels": policies.sweep["policy_label"],
+            "grid": policies.sweep,
+            "network": js.Network([("2 A -> B", 0.01), ("B ->", "decay"), ("B ->", 0.5)]),
+            "filtered": js.particle_filter(state, js.normal, js.normal, score, 9, data=[1, 0])[1],
+            "weights": js.discrete_table([35, 15, 0, 50]),
+            "batched values": js.discrete_table([[1, 2], [3, 1]], values=[0.5, 7.0]),
+            "pmf": js.discrete_table(pmf=lambda k: 0.5**k, start=1),
+            "density": js.inverse_table(pdf=lambda x: 1 - abs(x), support=(-1, 1)),
+            "rejection info": js.rejection(state, jnp.cos, (-1, 1), 1, info=True, shape=9)[1][1],
+            "summary": js.replicate(
+                state, lambda s: {"x": js.normal(s)[1]}, 9, keep=True, histogram=[-1, 0, 1]
+            )[1],
+            "simulation": js.simulate(
+                state, js.normal, js.normal, 9, steps=4, snapshots=2, keep=True
+            )[1],
+            "study": study,
+            "estimate": study.quantiles,
+            "walk": experiments.walk(state, walkers=3, steps=5, dim=2, paths=True)[1],
+            "wealth": economy,
+            "wealth law": economy.theory,
+            "integral": experiments.integrate(state, jnp.exp, 0, 1, n=64)[1],
+            "battery": diagnostics.battery(state, n=2**15),
+            "cycle": diagnostics.cycle(g.middle_square(2014)),
+            "fit": diagnostics.goodness_of_fit([0.1, 0.4, 0.8], cdf=lambda x: x),
+            "hull_dobell": diagnostics.hull_dobell(3, 2, 8),
+            "spectral": diagnostics.spectral(65539, 2**31, 3),
+        }
+    )
 
 
 def public():
@@ -110,8 +140,13 @@ def behaviour(thing):
         draws = js.inverse(js.seed(0), thing, shape=20)[1]
         return {"repr": repr(thing), "draws": _numbers([draws, thing.quantile(0.3), thing.error])}
     if isinstance(thing, js.Network):
-        x = thing.advance(js.seed(0), {"A": 90, "B": 0}, 1.0, {"decay": 0.1})[1]
+        first = {"A": 90} | dict.fromkeys(thing.species[1:], 0)
+        x = thing.advance(js.seed(0), first, 1.0, {"decay": 0.1, "k": 0.1, "cell": 1.0})[1]
         return {"repr": repr(thing), "draws": _numbers(x)}
+    if isinstance(thing, js.StateSpaceModel):
+        return {"repr": repr(thing), "draws": _numbers(thing.paths(js.seed(0), None, 2)[1])}
+    if isinstance(thing, js.ChainDraws):
+        return {"draws": _numbers(thing)}
     if isinstance(thing, js.Labels | js.Grid):
         columns = thing.items() if isinstance(thing, js.Grid) else [("", thing)]
         return {"values": str([(name, x.tolist()) for name, x in columns])}
@@ -121,7 +156,7 @@ def behaviour(thing):
         names = [field.name for field in dataclasses.fields(thing)]
     names += ["gini", "top_10", "in_debt"] if isinstance(thing, experiments.Wealth) else []
     values = {name: getattr(thing, name) for name in names}
-    words = ("method", "test", "failures")
+    words = ("method", "test", "failures", "name", "order", "kind", "message")
     return {name: str(x) if name in words else _numbers(x) for name, x in values.items()}
 
 

@@ -13,7 +13,12 @@ import pytest
 
 from tests.released.stored import public
 
-METHODS = {"Network": ["simulate", "advance", "leap"], "Summary": ["estimate", "to_xarray"]}
+METHODS = {
+    "Network": ["__init__", "simulate", "advance", "leap", "hitting_probability"],
+    "Posterior": ["to_xarray"],
+    "StateSpaceModel": ["__init__", "evaluate", "fit", "interval", "posterior", "paths"],
+    "Summary": ["estimate", "to_xarray"],
+}
 
 # A default that is written otherwise, and means what it did. Rows share their numbers with either.
 NEW_DEFAULTS = {("common", "True"): "None"}

@@ -17,7 +17,7 @@ import pytest
 import jaxsim as js
 from tests.released import stored
 
-FOLDERS = [Path(__file__).with_name(f"pickles_{number}") for number in (1, 2, 3, 4)]
+FOLDERS = [Path(__file__).with_name(f"pickles_{number}") for number in range(1, 6)]
 every_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -76,8 +76,8 @@ def test_every_type_has_a_fixture():
     types = {
         x for x in stored.public().values() if dataclasses.is_dataclass(x) or hasattr(x, "_fields")
     }
-    unreleased = {js.Finding, js.Fit, js.Posterior, js.Profile}
-    assert types - unreleased == {*map(type, load("float32").values())} - {js.Grid, js.Network}
+    types |= {js.ChainDraws, js.Grid, js.Network, js.StateSpaceModel}
+    assert types == {*map(type, load("float32").values())}
 
 
 def test_a_stored_result_of_a_grid_keeps_its_labels_and_its_joint_error():

@@ -5,6 +5,7 @@ adds the pins that are missing, and leaves the others as they are.
 """
 
 import functools
+import io
 import json
 from pathlib import Path
 
@@ -15,8 +16,11 @@ import pytest
 
 import jaxsim as js
 from jaxsim.experiments import integrate, walk, wealth
+from tests.fitting import exact
 from tests.laws.cases import GENERATORS, SAMPLERS
+from tests.networks.sbml import DECAY
 from tests.random.calls import SAME_LAW
+from tests.rare.problems import PROBLEMS
 
 FILE = Path(__file__).parents[1] / "seeded_results.json"
 PINNED = json.loads(FILE.read_text())
@@ -93,6 +97,50 @@ def filtered(**options):
     return np.append(fit.terms, fit.particles)
 
 
+def with_events(way, **options):
+    season = lambda x, params, t: 3 + 2 * jnp.sin(t)  # noqa: E731
+    events = [([1.0, 2.0], {"A": 20}), (lambda x, params: x["B"] > 12, {"B": 0})]
+    dosed = js.Network({"A <-> B": (1.0, 0.2), "-> A": season}, events)
+    if way == "advance":
+        x = dosed.advance(js.seed(1), {"A": 8, "B": 0}, 2.5, time=0.5)[1]
+    else:
+        options |= {"snapshots": [1, 3], "keep": True}
+        x = dosed.simulate(js.seed(1), {"A": 5, "B": 0}, 8, **options)[1].values
+    return np.stack(jax.tree.leaves(x))
+
+
+def from_sbml():
+    decay, x, params = js.read_sbml(io.StringIO(DECAY))
+    return decay.simulate(js.seed(1), x, 8, snapshots=[5], params=params, keep=True)[1].values["A"]
+
+
+def nested():
+    options = {"sweep": js.grid(a=[1.0, 2.0], b=[0.0, 1.0, 2.0]), "common": ["a"], "keep": True}
+    draw = lambda s, p: js.normal(s, p["b"], p["a"])[1]  # noqa: E731
+    return js.replicate(js.seed(1), draw, 8, **options)[1].values
+
+
+# These methods choose and resample so often that in float32 some choice would turn on rounding.
+@jax.enable_x64()
+def rare(name):
+    found = PROBLEMS[name][0](js.seed(1), relative_tolerance=0.2)
+    return np.array([found.log_value, np.log(found.stderr), found.repeats, *found.levels])
+
+
+@jax.enable_x64()
+def fitting(method):
+    model, state = exact.model(exact.data_of(exact.params())[:6]), js.seed(1)
+    if method == "evaluate":
+        return np.array(jax.tree.leaves(model.evaluate(state, exact.params())[1]))
+    if method == "paths":
+        return model.paths(state, exact.params(), 9)[1]
+    if method == "posterior":
+        return model.posterior(state, exact.params(), exact.BOUNDS)[1].draws["a"]
+    fit = model.fit(state, exact.params(), exact.BOUNDS)[1]
+    profile = model.interval(state, fit, "a")[1]
+    return np.array([fit.params["a"], fit.log_likelihood.value, profile.low, profile.high])
+
+
 CASES = {name: functools.partial(draws, name) for name in SAMPLERS}
 CASES |= {
     f"streams of {kind}": functools.partial(streams, kind)
@@ -137,6 +185,16 @@ CASES |= {
     "filter at a threshold": lambda: filtered(method="residual", threshold=0.5),
     "key": lambda: jax.random.key_data(js.key(js.seed(1))[1]) >> 12,
     "network by next reactions": lambda: network("simulate", algorithm="next_reaction"),
+    "events in advance": lambda: with_events("advance"),
+    "events": lambda: with_events("simulate"),
+    "events by next reactions": lambda: with_events("simulate", algorithm="next_reaction"),
+    "SBML": from_sbml,
+    "common by name": nested,
+    **{f"rare: {x}": functools.partial(rare, x) for x in ("10 normals", "a deadline")},
+    **{
+        f"fitting: {x}": functools.partial(fitting, x)
+        for x in ("evaluate", "fit and interval", "posterior", "paths")
+    },
 }
 
 
