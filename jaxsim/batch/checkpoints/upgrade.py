@@ -105,7 +105,7 @@ def older_names(
         prefix = f"part_{part}_" * has_parts + _series(content)[0]
         name = f"{prefix}_{counts[prefix]}"
         counts[prefix] += 1
-        # Two unsigned words have since been added to the end of a paused replica.
+        # An old file may lack the two unsigned words that end a paused replica.
         is_word = content.startswith("paused") and leaf and entries[key].dtype == np.uint32
         if name in present or not (is_word or content in _LATER):
             names[key] = name
