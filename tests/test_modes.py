@@ -105,7 +105,12 @@ def test_checkify_still_finds_the_errors_in_a_users_function():
 @pytest.mark.parametrize("name", FINITE)
 @pytest.mark.parametrize("x64", [False, True], ids=["x32", "x64"])
 @pytest.mark.usually(
-    "*-random.gamma, once", "*-permutation", "*-random.patch", "*-simulate", "*-inverse_table"
+    "*-random.gamma, once",
+    "*-permutation",
+    "*-random.patch",
+    "*-simulate",
+    "*-inverse_table",
+    "x32-explain",
 )
 def test_it_runs_without_jit_while_nans_and_infinities_are_errors(name, x64):
     call = functools.partial(CALLS[name].run, 1, np.array(CALLS[name].x, "f8" if x64 else "f4"))

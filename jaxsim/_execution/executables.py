@@ -94,7 +94,8 @@ def compiled_per_program(*static: str) -> Callable[[Callable[..., T]], Callable[
             fixed = tuple((name, given.pop(name)) for name in static)
             leaves, structure = jax.tree.flatten(given)
             # Only jit can run a function again piece by piece, to show where a NaN has come from.
-            if tracing() or jax.debug_nans.value or jax.debug_infs.value:
+            is_debugging = jax.debug_nans.value or jax.debug_infs.value
+            if tracing() or (is_debugging and not explaining.is_under_way()):
                 shapes = tuple(getattr(x, "shape", ()) for x in leaves)
                 return _traceable(function, static, fixed, structure, shapes)(*args)
             types, context = tuple(map(_type_of, leaves)), _context.eval_shape()

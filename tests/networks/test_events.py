@@ -51,6 +51,12 @@ def test_a_dose_and_a_reset_follow_the_master_equation(way):
     assert p_value([values], expected(1.5)) > 1e-3 > p_value([values], expected(1.3))
 
 
+@pytest.mark.parametrize("name", ["A", "B"])
+def test_an_event_keeps_the_kernel(name):
+    network = js.Network({"A -> B": 1.0}, [(1.0, {name: 5})])
+    assert "in a kernel" in js.explain(network.simulate, S, {"A": 9, "B": 0}, 999, snapshots=[2])
+
+
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("kind", ["number", "name", "condition"])
 @pytest.mark.filterwarnings("ignore:.*shown only one value")

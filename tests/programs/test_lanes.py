@@ -82,6 +82,7 @@ def shapes(a, v, m, **_):
             jnp.pad(v, 2),
             lax.pad(fixed, a, [(1, 1, 0)]),
         ),
+        "joined to nothing": jnp.concatenate([v[:0], v, v[2:2]]),
         "empty": jnp.empty(5, v.dtype).at[:].set(v),
         "iota": jnp.arange(5.0, dtype=v.dtype) * v,
     }

@@ -324,6 +324,9 @@ class Lanes(Evaluator):
             raise Unsupported
         if not (fits or name in _IN_PLACE):
             raise Unsupported(f"its arrays have over {self.most_elements:,} elements in all lanes")
+        if name == "concatenate":
+            equation = equation.replace(invars=list(filter(size_of, equation.invars)))
+            inputs = [x for x in inputs if x.size]
         is_empty = not all(x.size for x in (inputs[:1] if name in _IN_PLACE else inputs))
         if is_empty or any(x.dtype not in DTYPES for x in inputs):
             raise Unsupported
