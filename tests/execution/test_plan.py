@@ -95,7 +95,9 @@ def test_another_plan_gives_the_same(name):
 
 @pytest.mark.filterwarnings("ignore:an input sets the rate")
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.usually("gamma", "poisson", "discrete", "permutation", "wealth", "study")
+@pytest.mark.usually(
+    "gamma", "poisson", "discrete", "permutation", "wealth", "study", "fitting: fit*"
+)
 def test_the_accelerators_plan_keeps_every_pin(name):
     with plan.using(plan.ACCELERATOR):
         check_pin(name)

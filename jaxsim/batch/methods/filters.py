@@ -116,7 +116,8 @@ class OneFilter:
             carry, offsets = old
             if jitter is not None:
                 moved = functools.partial(self._moved, jitter, *old)
-                carry, offsets = control.shortcut((jitter.factor != 0).any(), moved, lambda: old)
+                # A move of zero would still use up draws, so every device must take this branch.
+                carry, offsets = control.branch((jitter.factor != 0).any(), moved, lambda: old)
             carry = own.to_row(carry, row)
             seen = own.seen(carry.particles) if self.keeps_history else None
             carry, found, parents = own.at_row(carry, row)
