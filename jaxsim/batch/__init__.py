@@ -17,7 +17,7 @@ from .arguments.values import as_array, called_as, one_boolean, one_score, takes
 from .checkpoints.identity import Identity, contents, header_of, judge
 from .checkpoints.resuming import run
 from .checks.counts import report_invalid
-from .methods.attempts import Attempts, parted
+from .methods.attempts import Attempts, parted, whole_attempt
 from .methods.filters import Filters, Found, Jitter, OneFilter
 from .methods.particle_filter import particle_filter
 from .methods.replicate import replicate
@@ -126,6 +126,7 @@ __all__ = [
     "takes",
     "time_average",
     "value_of",
+    "whole_attempt",
     "whole_groups",
     "with_field",
     "with_functions",

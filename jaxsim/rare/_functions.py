@@ -1,5 +1,6 @@
 """The public estimators, which check their arguments and choose a method."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +17,11 @@ from ..batch import Attempts, Options
 from ..fitting._work import Work
 from ..generators._state import State, check_state
 from ._ladder import Failure, Method, extremes
-from ._repeats import estimated, invalid
+from ._repeats import Repeats, invalid
 from ._result import Probability
 from ._splitting import Splitting
 from ._subset import Subset
+from ._whole_paths import best_estimate
 
 _MOST_STEPS = 2**31 - 1
 
@@ -42,6 +44,7 @@ def _in_dtype(level: Any, dtype: np.dtype) -> Any:
 def _probability(
     state: State,
     method_for: Callable[[], Method],
+    finish: Callable[[Work, Repeats], Repeats],
     level: Any,
     tolerance: Any,
     mesh: Any,
@@ -60,8 +63,7 @@ def _probability(
         work, method = Work(state, Options.of(None, mesh, progress, None)), method_for()
         target = _in_dtype(level, method.dtype)
         try:
-            ladder = method.ladder(work.randomness().part(2**31), target)
-            return work.state, estimated(work, method, ladder, target, tolerance)
+            return work.state, finish(work, Repeats(work, method, target, tolerance)).result()
         except Failure as failure:
             report(failure.args[0], f"the probability is NaN, since {failure.args[1]}")
             return work.state, invalid(method)
@@ -108,7 +110,13 @@ def exceedance_probability(
         '3e-07'
     """
     return _probability(
-        state, lambda: Subset(fn, params), level, relative_tolerance, mesh, progress
+        state,
+        lambda: Subset.of(fn, params),
+        lambda _, x: x.run(),
+        level,
+        relative_tolerance,
+        mesh,
+        progress,
     )
 
 
@@ -121,7 +129,8 @@ def splitting_probability(
         size_for = lambda width: 2048 if width <= 512 else 256  # noqa: E731
         return Splitting(*Attempts.of(state, functions, params, steps, size_for), deadline)
 
-    return _probability(state, method, *others)
+    finish = functools.partial(best_estimate, functions=functions, params=params)
+    return _probability(state, method, finish, *others)
 
 
 def hitting_probability(

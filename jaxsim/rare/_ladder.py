@@ -170,12 +170,15 @@ def pilot(method: Method, random: Randomness, target: Any) -> Ladder:
     return Ladder(rungs, False, new, shares)
 
 
-def one_repeat(method: Method, random: Randomness, rungs: list[Rung]) -> tuple[float, Swarm | None]:
-    """The logarithm of its estimate, and its last swarm. If that dies out, the estimate is 0."""
-    total, swarm = 0.0, None
+def one_repeat(
+    method: Method, random: Randomness, rungs: list[Rung]
+) -> tuple[np.ndarray, Swarm | None]:
+    """The logarithm of its estimate at each level, and its last swarm unless that has died out."""
+    logs, total, swarm = np.full(len(rungs), -np.inf), 0.0, None
     for number, rung in enumerate(rungs):
         swarm = method.climb(random.part(number), swarm, rung)
         if not swarm.counts.any():
-            return -math.inf, None
+            return logs, None
         total += math.log(swarm.counts.sum() / (method.size * rung.rounds))
-    return total + (method.log_weight(swarm) if swarm else 0), swarm
+        logs[number] = total + method.log_weight(swarm)
+    return logs, swarm

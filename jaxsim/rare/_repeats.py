@@ -1,13 +1,13 @@
 """Repeating the climb of a ladder until its estimate is precise, and judging the result."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._core.findings import Kind, report
 from ..fitting._work import Randomness, Work
-from ._ladder import Ladder, Method, one_repeat
+from ._ladder import Ladder, Method, Rung, one_repeat
 from ._result import Probability
 
 # The repeats come in multiples of this, and are shared among so many threads or devices at most.
@@ -18,6 +18,8 @@ _MOST_VARIANCE = 4
 _BLIND = 1e-3
 # With fewer effective repeats, the mean of such skewed values is usually too low.
 _FEWEST = 16
+# Repeats that serve only a bound climb no higher than this.
+_LEAST_LOG_BOUND = math.log(1e-20)
 _Z = 1.96
 _BETTER_SCORE = "a score that rises bit by bit as the event comes nearer, which a boolean does not"
 
@@ -29,28 +31,6 @@ def _in_floats(levels: list[Any]) -> np.ndarray:
 def invalid(method: Method) -> Probability:
     nan = np.float64(np.nan)
     return Probability(nan, nan, nan, nan, _in_floats([]), 0, method.size, problems=None)
-
-
-def _bounded(method: Method, ladder: Ladder, target: Any) -> Probability:
-    """For an event that was never seen. If none of n trials is a hit, under 3.7 in n would be."""
-    # The pilot's own estimate is noisy, and its trials on a later rung are not independent.
-    spread = math.sqrt(sum(8 * (1 - x) / min(x * 5, 1) for x in ladder.shares) / method.size)
-    log_bound = sum(map(math.log, ladder.shares)) + 3 * spread
-    log_bound += method.log_weight(ladder.last) if ladder.rungs else 0
-    is_plain = method.starts_afresh and not ladder.rungs
-    if ladder.missed:
-        log_bound += math.log(3.7 / (ladder.missed if is_plain else method.size))
-    bound, levels = np.float64(min(math.exp(log_bound), 1)), [x.high for x in ladder.rungs]
-    message = (
-        f"no particle reached the level {target:g}, and the best score was "
-        f"{ladder.last.scores.max():g}. The probability is below about {bound:.2g}. If the event "
-        f"is possible, give {_BETTER_SCORE}"
-    )
-    report(Kind.NO_WAY_UP, message)
-    zero = np.float64(0)
-    return Probability(
-        zero, bound / _Z, zero - np.inf, bound, _in_floats(levels), 0, method.size, problems=None
-    )
 
 
 def _relative_error(logs: np.ndarray, trials: int | None) -> tuple[float, float, float]:
@@ -69,65 +49,116 @@ def _relative_error(logs: np.ndarray, trials: int | None) -> tuple[float, float,
     return log_mean, error, weights.sum() ** 2 / (weights**2).sum()
 
 
-def _report(ladder: Ladder, repeats: int, effective: float, missed: float | None) -> None:
-    """`missed` is the relative error, if that is over the tolerance."""
-    if effective < max(_FEWEST, repeats / (4 * _MOST_VARIANCE)):
-        message = (
-            f"about {effective:.0f} of {repeats:,} repeats hold most of the probability, so it is "
-            "probably too low. Give a score that says better how likely the event has become"
-        )
-        report(Kind.FEW_REPEATS, message)
-    elif missed is not None:
-        report(
-            Kind.TOLERANCE_NOT_MET,
-            f"the relative error is still {missed:.2g} after {repeats:,} repeats",
-        )
-    if (share := min(ladder.shares)) < _BLIND:
-        level = ladder.rungs[ladder.shares.index(share)].high
-        message = (
-            f"the score gives no way upward to {level:g}, which plain trials reach once in "
-            f"{1 / share:,.0f}. That is slow, so give {_BETTER_SCORE}"
-        )
-        report(Kind.NO_WAY_UP, message)
+def _toward(target: Any, ladder: Ladder) -> list[Rung]:
+    """The rungs of a ladder that falls short, and a last one from their top to the `target`."""
+    depths = np.cumsum(np.log(ladder.shares))
+    rungs = ladder.rungs[: max(int(np.sum(depths > _LEAST_LOG_BOUND)), 1)]
+    return [*rungs, rungs[-1]._replace(low=rungs[-1].high, high=target, rounds=1)]
 
 
-def estimated(
-    work: Work, method: Method, ladder: Ladder, target: Any, tolerance: float
-) -> Probability:
-    if not ladder.is_whole:
-        return _bounded(method, ladder, target)
-    tasks, trials = _TASKS, None
-    most = max(_MOST_VARIANCE / tolerance**2, 4 * _TASKS)
-    if ladder.is_plain(method):
-        trials = method.size * ladder.rungs[0].rounds
-        needed = (1 / ladder.shares[0] - 1) / tolerance**2 / trials
-        tasks = min(math.floor(needed) + 1, _TASKS)
+class Repeats:
+    """A pilot run of a method, and the independent climbs of its ladder so far."""
 
-    def repeat(carried: Any, random: Randomness, done: int, _: int) -> tuple[Any, Any]:
-        return carried, {"log": np.array([one_repeat(method, random.part(done), ladder.rungs)[0]])}
+    def __init__(self, work: Work, method: Method, target: Any, tolerance: float) -> None:
+        self.method, self.target, self.tolerance = method, target, tolerance
+        self.ladder = ladder = method.ladder(work.randomness().part(2**31), target)
+        is_short = ladder.rungs and not ladder.is_whole
+        self.rungs = rungs = _toward(target, ladder) if is_short else ladder.rungs
+        self.tasks, self.trials = _TASKS, None
+        if ladder.is_whole and ladder.is_plain(method):
+            self.trials = method.size * rungs[0].rounds
+            needed = (1 / ladder.shares[0] - 1) / tolerance**2 / self.trials
+            self.tasks = min(math.floor(needed) + 1, _TASKS)
 
-    stage, count = work.begin("repeats", repeat, [{}] * tasks), 1
-    while True:
-        log_value, error, effective = _relative_error(stage.extend(count)["log"].ravel(), trials)
-        if (error <= tolerance and effective >= _FEWEST) or tasks * count >= most:
-            break
-        # To aim past the tolerance makes it rare that a lucky small error ends the run.
-        wanted = count * min(max(1.2 * (error / tolerance) ** 2, 1.25), 8)
-        count = math.ceil(min(wanted, most / tasks))
-    if log_value == -np.inf:
-        return _bounded(method, ladder._replace(missed=0), target)
-    _report(ladder, tasks * count, effective, error if error > tolerance else None)
-    value, levels = np.exp(np.float64(log_value)), _in_floats([x.high for x in ladder.rungs])
-    # If every trial was a hit, the error is that of the misses that may have gone unseen.
-    stderr = value * error or np.float64(1.5 / (tasks * count * (trials or method.size)))
-    bound = min(value + _Z * stderr, np.float64(1))
-    return Probability(
-        value,
-        stderr,
-        np.float64(log_value),
-        bound,
-        levels,
-        tasks * count,
-        method.size,
-        problems=None,
-    )
+        def repeat(carried: Any, random: Randomness, done: int, _: int) -> tuple[Any, Any]:
+            return carried, {"logs": one_repeat(method, random.part(done), rungs)[0][None]}
+
+        self._stage = work.begin("repeats", repeat, [{}] * self.tasks)
+        # There is a row for each repeat, and a column for each level.
+        self.logs = np.zeros((0, len(rungs)))
+        self.log_value, self.error, self.effective = -math.inf, math.inf, 0.0
+
+    @property
+    def is_precise(self) -> bool:
+        return self.error <= self.tolerance and self.effective >= _FEWEST
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether so few repeats hold the sum that more of them would hardly help."""
+        return self.effective < len(self.logs) / (4 * _MOST_VARIANCE)
+
+    @property
+    def is_lopsided(self) -> bool:
+        return self.is_hopeless or self.effective < _FEWEST
+
+    def run(self, gives_up: bool = False) -> Self:
+        """Add repeats until the estimate is precise.
+
+        A hopeless one ends at once if it `gives_up`, or if the pilot did not reach the target.
+        """
+        most = max(_MOST_VARIANCE / self.tolerance**2, 4 * _TASKS)
+        while self.rungs and not self.is_precise and (done := len(self.logs)) < most:
+            if (gives_up or not self.ladder.is_whole) and self.is_hopeless:
+                break
+            # To aim past the tolerance makes it rare that a lucky small error ends the run.
+            growth = min(max(1.2 * (self.error / self.tolerance) ** 2, 1.25), 8)
+            count = max(math.ceil(min(done // self.tasks * growth, most / self.tasks)), 1)
+            self.logs = self._stage.extend(count)["logs"].reshape(-1, len(self.rungs))
+            found = _relative_error(self.logs[:, -1], self.trials)
+            self.log_value, self.error, self.effective = found
+        return self
+
+    def _bound(self) -> float:
+        """For an event that was never seen. If none of n trials is a hit, under 3.7 in n would be.
+
+        High on a ladder the particles may be copies of one, so there a whole repeat is one trial.
+        """
+        method = self.method
+        if not self.rungs:
+            return 3.7 / (self.ladder.missed if method.starts_afresh else method.size)
+        for logs in self.logs.T[::-1]:
+            log_mean, error, effective = _relative_error(logs, None)
+            if effective >= len(logs) / 2:
+                return min(math.exp(log_mean) * (1 + 3 * error) * 3.7 / effective, 1)
+        return 3.7 / method.size
+
+    def _report(self) -> None:
+        repeats, shares = len(self.logs), self.ladder.shares
+        if self.is_lopsided:
+            message = (
+                f"about {self.effective:.0f} of {repeats:,} repeats hold most of the probability, "
+                "so it is probably too low. Give a score that says better how likely the event has "
+                "become"
+            )
+            report(Kind.FEW_REPEATS, message)
+        elif not self.is_precise:
+            message = f"the relative error is still {self.error:.2g} after {repeats:,} repeats"
+            report(Kind.TOLERANCE_NOT_MET, message)
+        if (share := min(shares)) < _BLIND:
+            level = self.ladder.rungs[shares.index(share)].high
+            message = (
+                f"the score gives no way upward to {level:g}, which plain trials reach once in "
+                f"{1 / share:,.0f}. That is slow, so give {_BETTER_SCORE}"
+            )
+            report(Kind.NO_WAY_UP, message)
+
+    def result(self) -> Probability:
+        """It reports any findings."""
+        value, repeats, size = np.exp(np.float64(self.log_value)), len(self.logs), self.method.size
+        if self.log_value == -np.inf:
+            bound = np.float64(self._bound())
+            stderr, rungs = bound / _Z, self.ladder.rungs
+            where = " in any repeat" if self.ladder.is_whole else ", and the best score was {:g}"
+            message = (
+                f"no particle reached the level {self.target:g}"
+                f"{where.format(self.ladder.last.scores.max())}. The probability is below about "
+                f"{bound:.2g}. If the event is possible, give {_BETTER_SCORE}"
+            )
+            report(Kind.NO_WAY_UP, message)
+        else:
+            self._report()
+            # If every trial was a hit, the error is that of the misses that may have gone unseen.
+            stderr = value * self.error or np.float64(1.5 / (repeats * (self.trials or size)))
+            bound, rungs = min(value + _Z * stderr, np.float64(1)), self.rungs
+        levels, log_value = _in_floats([x.high for x in rungs]), np.float64(self.log_value)
+        return Probability(value, stderr, log_value, bound, levels, repeats, size, problems=None)

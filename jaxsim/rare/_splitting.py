@@ -124,6 +124,11 @@ class Splitting(Method):
     def _counts_steps(self) -> bool:
         return self.time_dtype.kind == "i"
 
+    @property
+    def limit(self) -> Any:
+        """The time at which an attempt stops. A model with a clock stops there by itself."""
+        return self.time_dtype.type(self.deadline if self._counts_steps else np.inf)
+
     def climb(self, random: Randomness, below: Swarm | None, rung: Rung) -> Swarm:
         return self._climb(random, below, rung, _SPARED / self.rate if self.rate else 0)
 
@@ -131,11 +136,9 @@ class Splitting(Method):
         parents, particles = np.full(self.size, -1, np.int32), self.blank
         if below is not None:
             parents, particles = parents_from(random, below.counts), below.particles
-        # A model with a clock stops at its deadline by itself.
-        deadline = self.time_dtype.type(self.deadline if self._counts_steps else np.inf)
         life = 1 / self.rate if self.rate else np.inf
         spared = math.ceil(spared) if self._counts_steps else spared
-        killing = *map(checks.float_dtype().type, (life, spared)), deadline
+        killing = *map(checks.float_dtype().type, (life, spared)), self.limit
         states = random.state, random.part(0).state
         (kept, *others), failures = _climbed(
             self.attempts, states, particles, parents, rung.as_arrays(), killing
@@ -212,4 +215,6 @@ class Splitting(Method):
             if not (found := pilot(self, random.part(number), target)).rungs:
                 break
         *_, found, self.rate = min(reversed(tried), key=lambda x: x[:2])
+        if not found.is_whole:  # a bound must count the late hits too, which killing hides
+            *_, found, self.rate = tried[0]
         return found

@@ -193,27 +193,38 @@ def _words(addresses: np.ndarray, count: int) -> Any:
     return padded.astype(np.uint32), (padded >> np.uint64(32)).astype(np.uint32)
 
 
+def example_state() -> State:
+    """The type of the state for which a function is traced."""
+    return jax.eval_shape(Addressed.of, (np.uint32(0),) * 2)
+
+
 class Subset(Method):
-    def __init__(self, fn: Any, params: Any) -> None:
-        example = jax.eval_shape(Addressed.of, (np.uint32(0),) * 2)
+    """The `program` takes a state and the flat list of `params`, and gives the score."""
 
-        def trace(flat: Any, _: Any) -> Function:
-            call = called_as("fn", fn, "state", *flat.names)
-            program = flat.trace("fn", lambda *x: one_score("fn", call(*x)), example)
-            return Function(program, len(flat.arrays), None)
-
-        readings = readings_from(params, None, True, None)
-        flat, _, (program, *_) = first_that_traces(trace, next(readings), readings, [])
-        warn_of_changing_numbers([fn], [program])
+    def __init__(self, program: Program, params: list[Any]) -> None:
         self.causes, self.dtype = possible_causes(program), program.example.dtype
-        self.operations, self.params = cost_of(program).operations, flat.arrays
+        self.operations, self.params = cost_of(program).operations, params
 
         def noting(state: State, own: list[Any]) -> tuple[Array, Array]:
             score, bits = run_noting_failures(program, self.causes, state, own)
             return score, jnp.uint32(0) if bits is None else bits
 
-        self.program = flat.trace_flat("fn", noting, example)
+        self.program = Program.trace(
+            "fn", noting, example_state(), params, shared=[True] * len(params)
+        )
         self._hold(np.zeros(0, np.uint64))
+
+    @classmethod
+    def of(cls, fn: Any, params: Any) -> "Subset":
+        def trace(flat: Any, _: Any) -> Function:
+            call = called_as("fn", fn, "state", *flat.names)
+            program = flat.trace("fn", lambda *x: one_score("fn", call(*x)), example_state())
+            return Function(program, len(flat.arrays), None)
+
+        readings = readings_from(params, None, True, None)
+        flat, _, (program, *_) = first_that_traces(trace, next(readings), readings, [])
+        warn_of_changing_numbers([fn], [program])
+        return cls(program, flat.arrays)
 
     def _hold(self, addresses: np.ndarray) -> None:
         """Similar counts of addresses share a compiled program."""

@@ -72,6 +72,33 @@ def leaping(state, x):
     return state, x + rise
 
 
+def claim(state, x):
+    """The claim is Pareto's with index 2.5, rounded down, and the premium is 2."""
+    state, size = js.exponential(state)
+    return state, x + jnp.floor(jnp.exp(size / 2.5)) - 2
+
+
+def by_claims(level, steps, floor):
+    """The chance that `claim` goes from 0 to the level, before it is at the floor."""
+    size = level - floor
+    tail = np.arange(1, size + 3).astype(float) ** -2.5
+    chances, found = 1.0 * (np.arange(floor, level) == 0), 0
+    for _ in range(steps):
+        found += chances @ tail[size + 1 : 1 : -1]
+        chances = np.convolve(chances, -np.diff(tail))[1 : size + 1]
+        chances[0] = 0
+    return found
+
+
+def from_poisson(state, **options):
+    def start(state, params):
+        state, count = js.poisson(state, 5.0)
+        return state, {"X": count}
+
+    network = js.Network({"X ->": 1.0})
+    return network.hitting_probability(state, start, lambda x, _: x["X"], 25, 1, **options)[1]
+
+
 def births(state, **options):
     network, size = js.Network({"-> X": 1.0, "X ->": 0.025}), lambda x, params: x["X"]
     return network.hitting_probability(state, {"X": 40}, size, 80, 100, **options)[1]
@@ -127,4 +154,22 @@ DYNAMIC = {
     "seasons": (seasons, stats.poisson.sf(19, 3 - np.cos(2))),
     "a common hit": (hitting(0, coin, same, 5, steps=20), highest(20, 5)),
 }
-PROBLEMS = STATIC | DYNAMIC
+# Splitting cannot reach these, since it never changes a particle's past.
+WHOLE_PATHS = {
+    "one huge claim": (hitting(0.0, claim, same, 1000, steps=50), by_claims(1000, 50, -51)),
+    "a claim before the end": (
+        hitting(0.0, claim, same, 1000, steps=10**6, until=lambda x: x <= -10),
+        by_claims(1000, 3000, -10),
+    ),
+    "an unusual start": (
+        hitting(js.normal, lambda state, x: (state, x - 1), same, 6, steps=3),
+        normal(6),
+    ),
+    "a network's start": (from_poisson, stats.poisson.sf(24, 5)),
+    "no memory": (
+        hitting(0.0, lambda state, _: js.normal(state), same, 6, steps=20),
+        20 * normal(6),
+    ),
+    "late jumps": (hitting(0, leaping, same, 30, steps=3), stats.poisson.sf(29, 3)),
+}
+PROBLEMS = STATIC | DYNAMIC | WHOLE_PATHS

@@ -11,6 +11,7 @@ from tests.rare.problems import PROBLEMS, coin, exceeding, highest, hitting, nor
 USUAL = (
     "20 exponentials", "unlike routes", "streams", "a loop", "one count", "small gammas",
     "births and deaths", "tandem queues", "a tight deadline", "a common hit",
+    "a claim before the end", "a network's start",
 )  # fmt: skip
 
 
@@ -70,6 +71,19 @@ def test_params_reach_each_function_in_float64(x64):
     scaled = lambda state, params: js.exponential(state, rate=params)[1]  # noqa: E731
     found = js.exceedance_probability(js.seed(0), scaled, 10, params=2.0)[1]
     assert abs(found.value - np.exp(-20)) < 3 * found.stderr
+
+
+def test_whole_paths_take_params_and_start_from_a_table(x64):
+    """Only the second row can get there, and only by one huge draw."""
+
+    def step(state, x, params):
+        state, size = js.exponential(state, rate=params["rate"])
+        return state, (x[0], x[0] * size)
+
+    start = js.starting_from((np.array([0.0, 1.0, 0.5]), np.zeros(3)))
+    options = {"steps": 2, "params": {"rate": 2.0}}
+    found = js.hitting_probability(js.seed(0), start, step, lambda x, _: x[1], 10, **options)[1]
+    assert abs(found.value - 2 / 3 * np.exp(-20)) < 3 * found.stderr < 0.15 * found.value
 
 
 @pytest.mark.parametrize("name", typical())

@@ -1,13 +1,24 @@
 """Events that cannot be reached, scores that give no guidance, and bad arguments."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsim as js
-from jaxsim.rare import _repeats
-from tests.rare.problems import coin, exceeding, hitting, normal, same, total
+from jaxsim.rare import _repeats, _whole_paths
+from tests.rare.problems import (
+    by_claims,
+    claim,
+    coin,
+    exceeding,
+    hitting,
+    normal,
+    same,
+    total,
+)
 
 S = js.seed(441)
 
@@ -19,9 +30,11 @@ def kinds(found):
 @pytest.mark.parametrize(
     ("run", "truth", "most"),
     [
-        (exceeding(lambda state: js.uniform(state)[1], 2), 0, 1e-8),
+        (exceeding(lambda state: js.uniform(state)[1], 2), 0, 2e-8),
         (exceeding(lambda state: js.normal(state)[1] > 5.5, True), normal(5.5), 1e-5),
         (hitting(0, coin, same, 11, steps=10), 0, 1e-3),
+        # These draws are only redrawn, so high on the ladder all particles are copies of one.
+        (exceeding(lambda state: jax.random.normal(js.key(state)[1]), 5.7), normal(5.7), 1e-4),
     ],
 )
 def test_an_event_that_is_never_seen_gets_a_bound(run, truth, most):
@@ -29,6 +42,37 @@ def test_an_event_that_is_never_seen_gets_a_bound(run, truth, most):
         found = run(S)
     assert found.value == 0 and truth < found.upper_bound < most and kinds(found) == ["no way up"]
     assert repr(found).startswith("probability below")
+
+
+@pytest.mark.parametrize("limit", ["_MOST_STEPS", "_MOST_WORK"])
+@pytest.mark.parametrize(
+    ("run", "truth"),
+    [
+        (hitting(js.normal, lambda state, x: (state, x - 1), same, 4.5, steps=3), normal(4.5)),
+        (hitting(0.0, claim, same, 10**4, steps=9), by_claims(10**4, 9, -10)),
+    ],
+    ids=["start", "claims"],
+)
+def test_where_paths_are_too_long_a_bound_by_splitting_holds(run, truth, limit, monkeypatch):
+    monkeypatch.setattr(_whole_paths, limit, 2)
+    with pytest.warns(js.JaxsimWarning, match="no particle reached the level"):
+        found = run(S, relative_tolerance=0.2)
+    assert found.value == 0 and truth < found.upper_bound < 1e-3
+
+
+@pytest.mark.parametrize(("shift", "repeats"), [(0, 32), (9, 128)])
+def test_whole_paths_do_not_replace_an_estimate_that_is_far_higher(shift, repeats, monkeypatch):
+    """They would have missed a route that splitting has seen."""
+
+    def repeat(method, random, rungs):
+        if isinstance(method, _whole_paths.Subset):
+            return np.full(len(rungs), random.uniform(1)[0] / 10 - shift), None
+        return np.full(len(rungs), -np.inf if random.uniform(1)[0] > 0.05 else 2.0), None
+
+    monkeypatch.setattr(_repeats, "one_repeat", repeat)
+    with pytest.warns(js.JaxsimWarning) if shift else contextlib.nullcontext():
+        found = hitting(0, coin, same, 10, steps=10)(S, relative_tolerance=0.2)
+    assert found.repeats == repeats and found.value > 0.05
 
 
 def test_a_rare_boolean_is_right_but_loud():
@@ -45,7 +89,9 @@ def test_a_rare_boolean_is_right_but_loud():
     ],
 )
 def test_uneven_repeats_are_reported_and_the_dead_count_as_zero(draw, kind, monkeypatch):
-    repeat = lambda method, random, rungs: (draw(random.uniform(1)[0]) - 99, None)  # noqa: E731
+    def repeat(method, random, rungs):
+        return np.full(len(rungs), draw(random.uniform(1)[0]) - 99), None
+
     monkeypatch.setattr(_repeats, "one_repeat", repeat)
     with pytest.warns(js.JaxsimWarning):
         found = exceeding(lambda state: js.uniform(state)[1], 0.999)(S)

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._core import checks, limbs
 from ..._core.pytree import pytree, static
 from ..._programs.backends import XLA
 from ..._programs.choice import cost_as_mapped
+from ..._programs.program import Program
 from ..._programs.recompiling import warn_of_changing_numbers
 from ...generators._state import State
+from ...laws._integers import integers
 from ..arguments.params import Params, readings_from
 from ..arguments.series import inputs_and_steps
 from ..arguments.snapshots import segments_of
@@ -85,6 +87,52 @@ def _with_progress(model: Model, params: Params, state: State) -> Model:
     return dataclasses.replace(model, programs=programs, dtypes=dtypes, low_words=low_words)
 
 
+def _traced(state: State, functions: tuple[Any, ...], params: Any) -> tuple[Params, TracedModel]:
+    """For the `functions` start, step, score, until and clock, and states of this type."""
+    (start, step, score, until, clock), none = functions, inputs_and_steps(None, 0, 0)[0]
+
+    def trace(flat: Params, _: Any) -> TracedModel:
+        own = called_as("score", score, "x", *flat.names)
+        observe = lambda *given: one_score("score", own(*given))  # noqa: E731
+        given = Functions(start, step, until, observe, clock, None, flat, none, False, None)
+        return TracedModel(trace_model(given, state))
+
+    readings = readings_from(params, None, True, None)
+    flat, _, traced = first_that_traces(trace, next(readings), readings, [])
+    return flat, traced
+
+
+def whole_attempt(
+    example: State, functions: tuple[Any, ...], params: Any, level: Any, limit: Any, steps: int
+) -> tuple[Program, list[Any]]:
+    """A program of a state and the arrays that come with it, which gives one replica's best score.
+
+    The replica runs from its start, and fails if it has not stopped within so many `steps`.
+    """
+    flat, traced = _traced(example, functions, params)
+    model = _with_progress(traced.model, flat, example)
+
+    def best_score(state: State, arrays: list[Array]) -> Array:
+        (level, limit, *own), rows = arrays, []
+        for length in model.tables:
+            state, row = integers(state, 0, length, dtype=np.int32)
+            rows.append(row)
+        state, x = model.programs.start(state, rows, own)
+        x, first = parted(x)
+
+        def step(old: tuple[State, list[Array], Array]) -> Any:
+            return *model.programs.step(old[0], old[1], [], own), old[2] + 1
+
+        goes_on = lambda old: ~parted(old[1])[1].stops & (old[2] < steps)  # noqa: E731
+        start = state, [*x, *first._replace(level=level, limit=limit)], jnp.int32(0)
+        last = parted(lax.while_loop(goes_on, step, start)[1])[1]
+        checks.require(last.stops, "a replica took too many steps")
+        return last.best
+
+    arrays = [level, limit, *model.params]
+    return Program.trace("fn", best_score, example, arrays), arrays
+
+
 @pytree
 class Attempts:
     """So many replicas of a model, whose x ends with a `Progress`. Its methods are for a trace."""
@@ -106,18 +154,10 @@ class Attempts:
 
         An attempt may take so many `steps`. `size_for` is given the size of the largest array.
         """
-        start, step, score, until, clock = functions
-        example, none = Replicas(state).example(), inputs_and_steps(None, 0, 0)[0]
-
-        def trace(flat: Params, _: Any) -> TracedModel:
-            own = called_as("score", score, "x", *flat.names)
-            observe = lambda *given: one_score("score", own(*given))  # noqa: E731
-            given = Functions(start, step, until, observe, clock, None, flat, none, False, None)
-            return TracedModel(trace_model(given, example))
-
-        readings = readings_from(params, None, True, None)
-        flat, _, traced = first_that_traces(trace, next(readings), readings, [])
+        example = Replicas(state).example()
+        flat, traced = _traced(example, functions, params)
         warn_of_slips(traced.model)
+        start, step, score, until, _ = functions
         warn_of_changing_numbers([step, start, score, until], traced.programs)
         model = _with_progress(traced.model, flat, example)
         cost = cost_as_mapped(model.programs.step)
