@@ -149,7 +149,8 @@ def hitting_probability(
 ) -> tuple[State, Probability]:
     """The chance that `score(x)` reaches `level` before the model ends, by splitting.
 
-    The first x counts, and so does the one at which `until` first holds. It works outside `jit`.
+    The first x counts, and so does the one at which `until` first holds. If the event needs a huge
+    jump or an unusual start, subset simulation of whole paths takes over. It works outside `jit`.
     See [Rare events](../rare-events.md).
 
     Args:

@@ -170,15 +170,21 @@ def pilot(method: Method, random: Randomness, target: Any) -> Ladder:
     return Ladder(rungs, False, new, shares)
 
 
-def one_repeat(
-    method: Method, random: Randomness, rungs: list[Rung]
-) -> tuple[np.ndarray, Swarm | None]:
-    """The logarithm of its estimate at each level, and its last swarm unless that has died out."""
-    logs, total, swarm = np.full(len(rungs), -np.inf), 0.0, None
+class Climb(NamedTuple):
+    # At each level, the logarithm of the estimate and the best score of a hit.
+    logs: np.ndarray
+    tops: np.ndarray
+    # The last swarm, unless the particles have died out.
+    last: Swarm | None
+
+
+def one_repeat(method: Method, random: Randomness, rungs: list[Rung]) -> Climb:
+    (logs, tops), total, swarm = np.full((2, len(rungs)), -np.inf), 0.0, None
     for number, rung in enumerate(rungs):
         swarm = method.climb(random.part(number), swarm, rung)
         if not swarm.counts.any():
-            return logs, None
+            return Climb(logs, tops, None)
         total += math.log(swarm.counts.sum() / (method.size * rung.rounds))
         logs[number] = total + method.log_weight(swarm)
-    return logs, swarm
+        tops[number] = swarm.scores[swarm.counts > 0].max()
+    return Climb(logs, tops, swarm)

@@ -1,6 +1,7 @@
 """Repeating the climb of a ladder until its estimate is precise, and judging the result."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -71,11 +72,12 @@ class Repeats:
             self.tasks = min(math.floor(needed) + 1, _TASKS)
 
         def repeat(carried: Any, random: Randomness, done: int, _: int) -> tuple[Any, Any]:
-            return carried, {"logs": one_repeat(method, random.part(done), rungs)[0][None]}
+            logs, tops = one_repeat(method, random.part(done), rungs)[:2]
+            return carried, {"logs": logs[None], "tops": tops[None]}
 
         self._stage = work.begin("repeats", repeat, [{}] * self.tasks)
         # There is a row for each repeat, and a column for each level.
-        self.logs = np.zeros((0, len(rungs)))
+        self.logs = self.tops = np.zeros((0, len(rungs)))
         self.log_value, self.error, self.effective = -math.inf, math.inf, 0.0
 
     @property
@@ -91,19 +93,17 @@ class Repeats:
     def is_lopsided(self) -> bool:
         return self.is_hopeless or self.effective < _FEWEST
 
-    def run(self, gives_up: bool = False) -> Self:
-        """Add repeats until the estimate is precise.
-
-        A hopeless one ends at once if it `gives_up`, or if the pilot did not reach the target.
-        """
+    def run(self, gives_up: Callable[["Repeats"], bool] = lambda _: False) -> Self:
+        """Add repeats until the estimate is precise, or it `gives_up`."""
         most = max(_MOST_VARIANCE / self.tolerance**2, 4 * _TASKS)
         while self.rungs and not self.is_precise and (done := len(self.logs)) < most:
-            if (gives_up or not self.ladder.is_whole) and self.is_hopeless:
+            if done and (gives_up(self) or (self.is_hopeless and not self.ladder.is_whole)):
                 break
             # To aim past the tolerance makes it rare that a lucky small error ends the run.
             growth = min(max(1.2 * (self.error / self.tolerance) ** 2, 1.25), 8)
             count = max(math.ceil(min(done // self.tasks * growth, most / self.tasks)), 1)
-            self.logs = self._stage.extend(count)["logs"].reshape(-1, len(self.rungs))
+            records, shape = self._stage.extend(count), (-1, len(self.rungs))
+            self.logs, self.tops = records["logs"].reshape(shape), records["tops"].reshape(shape)
             found = _relative_error(self.logs[:, -1], self.trials)
             self.log_value, self.error, self.effective = found
         return self

@@ -191,7 +191,7 @@ class Splitting(Method):
         """The work for a given error, and a better rate."""
         if not found.is_whole:
             return math.inf, self._best_rate([found.last])
-        swarms = [one_repeat(self, random.part(i), found.rungs)[1] for i in range(_REPEATS)]
+        swarms = [one_repeat(self, random.part(i), found.rungs).last for i in range(_REPEATS)]
         kin = np.mean([self._chance_of_kin(x) if x else 1 for x in swarms])
         # With so few ancestors, the variance is far larger than they show.
         cost = found.last.extra.work * kin / (1 - kin) ** 3 if kin < 0.8 else math.inf

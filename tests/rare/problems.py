@@ -78,14 +78,20 @@ def claim(state, x):
     return state, x + jnp.floor(jnp.exp(size / 2.5)) - 2
 
 
-def by_claims(level, steps, floor):
-    """The chance that `claim` goes from 0 to the level, before it is at the floor."""
+def mild_claim(state, x):
+    """Weibull's with shape 0.7. Most ruins have many large claims, and some have one huge one."""
+    state, size = js.exponential(state)
+    return state, x + jnp.floor(size ** (1 / 0.7)) - 1
+
+
+def by_claims(level, steps, floor, survival=lambda x: np.maximum(x, 1) ** -2.5, premium=2):
+    """The chance that such a model goes from 0 to the level, before it is at the floor."""
     size = level - floor
-    tail = np.arange(1, size + 3).astype(float) ** -2.5
+    tail = survival(np.arange(size + premium + 1.0))
     chances, found = 1.0 * (np.arange(floor, level) == 0), 0
     for _ in range(steps):
-        found += chances @ tail[size + 1 : 1 : -1]
-        chances = np.convolve(chances, -np.diff(tail))[1 : size + 1]
+        found += chances @ tail[:premium:-1]
+        chances = np.convolve(chances, -np.diff(tail))[premium : premium + size]
         chances[0] = 0
     return found
 
@@ -160,6 +166,10 @@ WHOLE_PATHS = {
     "a claim before the end": (
         hitting(0.0, claim, same, 1000, steps=10**6, until=lambda x: x <= -10),
         by_claims(1000, 3000, -10),
+    ),
+    "mild claims": (
+        hitting(0.0, mild_claim, same, 120, steps=100),
+        by_claims(120, 100, -101, lambda x: np.exp(-(x**0.7)), 1),
     ),
     "an unusual start": (
         hitting(js.normal, lambda state, x: (state, x - 1), same, 6, steps=3),

@@ -39,6 +39,13 @@ def test_errors_cover_the_truth_and_would_show_a_small_bias(run, truth):
     assert abs(values.mean() - truth) < 3 * errors.mean() / 60**0.5 < 0.015 * truth
 
 
+def test_splitting_is_not_trusted_where_leaps_make_its_repeats_uneven():
+    """By itself it is about 6% too low, and its errors cover the truth in three runs of five."""
+    run, truth = PROBLEMS["mild claims"]
+    values, errors = np.array([(x.value, x.stderr) for x in map(run, js.split(js.seed(0), 8))]).T
+    assert abs(values.mean() - truth) < 3 * errors.mean() / 8**0.5 < 0.035 * truth
+
+
 def test_a_probability_below_the_range_of_float32_is_found():
     found = exceeding(total(js.normal, 4), 28)(js.seed(0), relative_tolerance=0.2)
     assert abs(found.value / normal(14) - 1) < 3.3 * found.stderr / found.value < 0.4

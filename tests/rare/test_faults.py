@@ -23,6 +23,10 @@ from tests.rare.problems import (
 S = js.seed(441)
 
 
+def climb(rungs, log):
+    return np.full(len(rungs), log), np.array([x.high for x in rungs], float), None
+
+
 def kinds(found):
     return [x.kind for x in found.findings]
 
@@ -66,8 +70,8 @@ def test_whole_paths_do_not_replace_an_estimate_that_is_far_higher(shift, repeat
 
     def repeat(method, random, rungs):
         if isinstance(method, _whole_paths.Subset):
-            return np.full(len(rungs), random.uniform(1)[0] / 10 - shift), None
-        return np.full(len(rungs), -np.inf if random.uniform(1)[0] > 0.05 else 2.0), None
+            return climb(rungs, random.uniform(1)[0] / 10 - shift)
+        return climb(rungs, -np.inf if random.uniform(1)[0] > 0.05 else 2.0)
 
     monkeypatch.setattr(_repeats, "one_repeat", repeat)
     with pytest.warns(js.JaxsimWarning) if shift else contextlib.nullcontext():
@@ -90,7 +94,7 @@ def test_a_rare_boolean_is_right_but_loud():
 )
 def test_uneven_repeats_are_reported_and_the_dead_count_as_zero(draw, kind, monkeypatch):
     def repeat(method, random, rungs):
-        return np.full(len(rungs), draw(random.uniform(1)[0]) - 99), None
+        return climb(rungs, draw(random.uniform(1)[0]) - 99)
 
     monkeypatch.setattr(_repeats, "one_repeat", repeat)
     with pytest.warns(js.JaxsimWarning):

@@ -190,7 +190,10 @@ CASES |= {
     "events by next reactions": lambda: with_events("simulate", algorithm="next_reaction"),
     "SBML": from_sbml,
     "common by name": nested,
-    **{f"rare: {x}": functools.partial(rare, x) for x in ("10 normals", "a deadline")},
+    **{
+        f"rare: {x}": functools.partial(rare, x)
+        for x in ("10 normals", "a deadline", "an unusual start")
+    },
     **{
         f"fitting: {x}": functools.partial(fitting, x)
         for x in ("evaluate", "fit and interval", "posterior", "paths")
