@@ -72,8 +72,8 @@ class Repeats:
             self.tasks = min(math.floor(needed) + 1, _TASKS)
 
         def repeat(carried: Any, random: Randomness, done: int, _: int) -> tuple[Any, Any]:
-            logs, tops = one_repeat(method, random.part(done), rungs)[:2]
-            return carried, {"logs": logs[None], "tops": tops[None]}
+            climb = one_repeat(method, random.part(done), rungs)
+            return carried, {"logs": climb.logs[None], "tops": climb.tops[None]}
 
         self._stage = work.begin("repeats", repeat, [{}] * self.tasks)
         # There is a row for each repeat, and a column for each level.
@@ -148,11 +148,13 @@ class Repeats:
         if self.log_value == -np.inf:
             bound = np.float64(self._bound())
             stderr, rungs = bound / _Z, self.ladder.rungs
-            where = " in any repeat" if self.ladder.is_whole else ", and the best score was {:g}"
+            best = self.ladder.last.scores.max()
+            where = (
+                " in any repeat" if self.ladder.is_whole else f", and the best score was {best:g}"
+            )
             message = (
-                f"no particle reached the level {self.target:g}"
-                f"{where.format(self.ladder.last.scores.max())}. The probability is below about "
-                f"{bound:.2g}. If the event is possible, give {_BETTER_SCORE}"
+                f"no particle reached the level {self.target:g}{where}. The probability is below "
+                f"about {bound:.2g}. If the event is possible, give {_BETTER_SCORE}"
             )
             report(Kind.NO_WAY_UP, message)
         else:

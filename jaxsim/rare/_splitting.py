@@ -202,11 +202,11 @@ class Splitting(Method):
         found = pilot(self, random.part(0), target)
         if len(found.rungs) <= found.is_whole or self._best_rate([found.last]) * self.deadline < 3:
             return found
-        low, high, tried = 0.0, math.inf, list[tuple[bool, float, Ladder, float]]()
+        low, high, tried = 0.0, math.inf, list[tuple[float, Ladder, float]]()
         for number in range(1, _MOST_PILOTS + 1):
             cost, best = self._judged(random.part(number).part(2**31), found)
-            tried.append((not found.is_whole, cost, found, self.rate))
-            is_worse = cost / 2 > min(x[1] for x in tried)
+            tried.append((cost, found, self.rate))
+            is_worse = cost / 2 > min(x[0] for x in tried)
             if is_worse or 1 / 1.2 < self.rate / best < 1.2 or number == _MOST_PILOTS:
                 break
             low, high = (self.rate, high) if best > self.rate else (low, self.rate)
@@ -214,7 +214,7 @@ class Splitting(Method):
             self.rate = best if low < best < high else (low + high) / 2
             if not (found := pilot(self, random.part(number), target)).rungs:
                 break
-        *_, found, self.rate = min(reversed(tried), key=lambda x: x[:2])
-        if not found.is_whole:  # a bound must count the late hits too, which killing hides
-            *_, found, self.rate = tried[0]
+        # If no ladder is whole, the first serves for a bound, since killing hides the late hits.
+        whole = [x for x in reversed(tried) if x[1].is_whole]
+        _, found, self.rate = min(whole, key=lambda x: x[0], default=tried[0])
         return found

@@ -9,6 +9,7 @@ import pytest
 
 import jaxsim as js
 from jaxsim.rare import _repeats, _whole_paths
+from jaxsim.rare._ladder import Climb
 from tests.rare.problems import (
     by_claims,
     claim,
@@ -24,7 +25,7 @@ S = js.seed(441)
 
 
 def climb(rungs, log):
-    return np.full(len(rungs), log), np.array([x.high for x in rungs], float), None
+    return Climb(np.full(len(rungs), log), np.array([x.high for x in rungs], float), None)
 
 
 def kinds(found):

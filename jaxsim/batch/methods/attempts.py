@@ -87,8 +87,11 @@ def _with_progress(model: Model, params: Params, state: State) -> Model:
     return dataclasses.replace(model, programs=programs, dtypes=dtypes, low_words=low_words)
 
 
-def _traced(state: State, functions: tuple[Any, ...], params: Any) -> tuple[Params, TracedModel]:
-    """For the `functions` start, step, score, until and clock, and states of this type."""
+def _traced(state: State, functions: tuple[Any, ...], params: Any) -> tuple[TracedModel, Model]:
+    """The user's model for states of this type, and the same with a `Progress`.
+
+    The `functions` are start, step, score, until and clock.
+    """
     (start, step, score, until, clock), none = functions, inputs_and_steps(None, 0, 0)[0]
 
     def trace(flat: Params, _: Any) -> TracedModel:
@@ -99,7 +102,7 @@ def _traced(state: State, functions: tuple[Any, ...], params: Any) -> tuple[Para
 
     readings = readings_from(params, None, True, None)
     flat, _, traced = first_that_traces(trace, next(readings), readings, [])
-    return flat, traced
+    return traced, _with_progress(traced.model, flat, state)
 
 
 def whole_attempt(
@@ -109,8 +112,7 @@ def whole_attempt(
 
     The replica runs from its start, and fails if it has not stopped within so many `steps`.
     """
-    flat, traced = _traced(example, functions, params)
-    model = _with_progress(traced.model, flat, example)
+    model = _traced(example, functions, params)[1]
 
     def best_score(state: State, arrays: list[Array]) -> Array:
         (level, limit, *own), rows = arrays, []
@@ -154,12 +156,10 @@ class Attempts:
 
         An attempt may take so many `steps`. `size_for` is given the size of the largest array.
         """
-        example = Replicas(state).example()
-        flat, traced = _traced(example, functions, params)
+        traced, model = _traced(Replicas(state).example(), functions, params)
         warn_of_slips(traced.model)
         start, step, score, until, _ = functions
         warn_of_changing_numbers([step, start, score, until], traced.programs)
-        model = _with_progress(traced.model, flat, example)
         cost = cost_as_mapped(model.programs.step)
         slots = slots_for(model, cost, 2**30, size := size_for(cost.width))
         course = Course(
