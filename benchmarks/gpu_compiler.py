@@ -105,7 +105,7 @@ def tally(text):
                 total[0] += kind not in _NO_KERNEL and not kind.endswith("-done")
         return total
 
-    return (walk(entry) + np.append([0, 0], _estimate(computations, entry))).astype(int).tolist()
+    return (walk(entry) + np.hstack([[0, 0], _estimate(computations, entry)])).astype(int).tolist()
 
 
 def compile_for_h100(function, *arguments):

@@ -49,7 +49,7 @@ def gene_expression(rng, replicas, k, times):
 def gillespie(rng, paths, duration, constants, pairs, changes, first):
     sums, total = np.empty(len(constants)), np.zeros(len(first))
     for _ in range(paths):
-        counts, time = np.append(first, 1).astype(np.float64), 0.0
+        counts, time = np.hstack((first.astype(np.float64), np.ones(1))), 0.0
         while time <= duration:
             rate = 0.0
             for i in range(len(constants)):

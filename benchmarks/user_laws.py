@@ -52,7 +52,7 @@ def rows(n):
         kept = np.zeros(0)
         while (missing := n - len(kept)) > 0:
             x, y = rng.uniform(-1, 1, 2 * missing + 5000), rng.random(2 * missing + 5000)
-            kept = np.append(kept, x[y < hat(x)])
+            kept = np.hstack([kept, x[y < hat(x)]])
         return kept[:n]
 
     def rejection():

@@ -101,7 +101,7 @@ def run(flags: argparse.Namespace) -> None:
     elif flags.out is not None:
         minute, history = np.asarray(result.times), np.asarray(result.snapshots)
         if minute[-1] < flags.steps:
-            minute = np.append(minute, flags.steps)
+            minute = np.hstack([minute, flags.steps])
             history = np.concatenate([history, np.asarray(result.final)[:, None]], 1)
         axes = ("replica", "", "agent")
         _output.save_data(flags.out, arrays, axes, minute=minute[:, None], wealth=history)

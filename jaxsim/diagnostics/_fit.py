@@ -110,8 +110,11 @@ def _against_pmf(draws: np.ndarray, pmf: Function) -> Fit:
     if counts[expected == 0].any():
         return Fit("chi-square", np.inf, 0.0)
     # What lies outside the range of the draws was expected but not seen.
-    counts, expected = np.append(counts, 0), np.append(expected, max(len(x) - expected.sum(), 0))
-    least, totals, starts = max(10, len(x) / 1000), np.append(0, np.cumsum(expected)), [0]
+    counts, expected = (
+        np.hstack([counts, 0]),
+        np.hstack([expected, max(len(x) - expected.sum(), 0)]),
+    )
+    least, totals, starts = max(10, len(x) / 1000), np.hstack([0, np.cumsum(expected)]), [0]
     while (end := np.searchsorted(totals, totals[starts[-1]] + least)) < len(totals):
         starts.append(int(end))
     cells = starts[:-1] or [0]  # the remainder joins the last cell

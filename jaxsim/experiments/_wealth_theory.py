@@ -87,8 +87,8 @@ def _master_equation(initial: np.ndarray, steps: int) -> tuple[np.ndarray, np.nd
     steps, start = round(steps / scale**2), initial / scale
     size = int(start.max() + min(9 * math.sqrt(steps), 20 * max(start.max(), 1))) + 20
     below = np.floor(start).astype(int)
-    shares = np.append(1 + below - start, start - below) / len(initial)
-    law: np.ndarray = np.bincount(np.append(below, below + 1), shares, size)
+    shares = np.hstack([1 + below - start, start - below]) / len(initial)
+    law: np.ndarray = np.bincount(np.hstack([below, below + 1]), shares, size)
     counts = np.arange(16)
     factorials = np.cumprod(np.maximum(counts, 1), dtype=float)
     for _ in range(steps):

@@ -35,7 +35,7 @@ def estimate(logs: np.ndarray) -> Estimate:
     if not (logs > -np.inf).any() or np.isnan(logs).any():
         return Estimate(np.float64(logs.max()), np.float64(np.nan))
     before, after = (
-        np.append(-np.inf, np.logaddexp.accumulate(x)[:-1]) for x in (logs, logs[::-1])
+        np.hstack([-np.inf, np.logaddexp.accumulate(x)[:-1]]) for x in (logs, logs[::-1])
     )
     without = np.logaddexp(before, after[::-1])
     error = without.std() * math.sqrt(len(logs) - 1) if without.min() > -np.inf else np.inf
@@ -103,7 +103,7 @@ class Likelihood(NamedTuple):
         """An estimate from new filters, with a finding if it is not sound."""
         logs = self.records([point], particles, repeats or _FIRST_REPEATS)["log"][0]
         while repeats is None and len(logs) < _MOST_REPEATS and estimate(logs).stderr > _ERROR:
-            logs = np.append(logs, self.records([point], particles, len(logs))["log"])
+            logs = np.hstack([logs, self.records([point], particles, len(logs))["log"]])
         self.report_problems(point, particles, logs)
         return estimate(logs)
 

@@ -160,7 +160,7 @@ class StateSpaceModel:
         def probe(*_: Any) -> np.ndarray:
             found = likelihood.one(free.first, particles or FIRST_PARTICLES, Randomness((0,)))
             terms = found.at_rows.term[:_PROBED_ROWS]
-            return np.append(terms, 0.0 if prior is None else prior.at(free.first))
+            return np.hstack([terms, 0.0 if prior is None else prior.at(free.first)])
 
         settings |= {name: contents(name, x) for name, x in arrays.items()}
         return Identity(

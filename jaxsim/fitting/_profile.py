@@ -132,7 +132,7 @@ class _Profiler:
         points, values, _ = self.in_order()
         falls = (self.top - values).clip(0, cutoff + _FAR_PAST)
         gaps = np.diff(points[:, self.place])
-        lengths = np.append(0, np.cumsum(abs(np.diff(falls)) / cutoff + 2 * gaps / gaps.sum()))
+        lengths = np.hstack([0, np.cumsum(abs(np.diff(falls)) / cutoff + 2 * gaps / gaps.sum())])
         wanted = lengths[-1] * (np.arange(_FILLED) + self.likelihood.work.randomness().uniform(1))
         guesses = np.transpose([np.interp(wanted / _FILLED, lengths, x) for x in points.T])
         self.points += self.maximised(list(guesses))

@@ -80,7 +80,7 @@ class Mixture(NamedTuple):
         gaps = self.means - (mean := self.weights @ self.means)
         whole = np.tensordot(self.weights, self.covariances + gaps[:, None] * gaps[..., None], 1)
         return Mixture(
-            np.append((1 - _WIDE) * self.weights, _WIDE),
+            np.hstack([(1 - _WIDE) * self.weights, _WIDE]),
             np.vstack([self.means, mean]),
             np.concatenate([self.covariances, [whole * (1 + 8 / len(mean))]]),
             self.fresh,

@@ -197,8 +197,8 @@ def _reference(stats: Any, good: int, bad: int, n: int) -> Any:
     reach = int(10 * variance**0.5) + 30
     low, high = max(int(mean) - reach, n - bad, 0), min(int(mean) + reach, good, n)
     k = np.arange(low, high, dtype=float)
-    logs = np.append(0, np.log((good - k) * (n - k) / (k + 1) / (bad - n + k + 1)).cumsum())
-    levels = np.append(0, np.exp(logs - logs.max()).cumsum())
+    logs = np.hstack([0, np.log((good - k) * (n - k) / (k + 1) / (bad - n + k + 1)).cumsum()])
+    levels = np.hstack([0, np.exp(logs - logs.max()).cumsum()])
     return ReferenceLaw(
         lambda x: levels[(x - low + 1).astype(int)] / levels[-1], low, high, mean, variance
     )

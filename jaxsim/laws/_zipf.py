@@ -86,7 +86,7 @@ def _prepare(parameters: Parameters, dtype: np.dtype, exponent: Any, n: Any) -> 
 def _partial_sum(exponent: float, k: Any) -> Any:
     """The sum of j**-exponent up to k: term by term, and then by the midpoint rule."""
     head, rise = (
-        np.append(0, np.cumsum(np.arange(1, 2.0**16 + 1) ** -exponent)),
+        np.hstack([0, np.cumsum(np.arange(1, 2.0**16 + 1) ** -exponent)]),
         1 - exponent or 1e-14,
     )
     reach = np.log((np.maximum(k, 2**16) + 0.5) / (2**16 + 0.5))

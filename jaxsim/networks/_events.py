@@ -118,7 +118,7 @@ def times_of(events: Sequence[Event], params: Any) -> list[tuple[DoubleWord, Arr
 
     def of(name: str, times: Any) -> tuple[DoubleWord, Array]:
         if isinstance(times, np.ndarray):
-            times = np.append(times, np.inf).clip(max=float(last))
+            times = np.hstack([times, np.inf]).clip(max=float(last))
             times = times.astype(last.dtype) if are_floats else times
             return jax.tree.map(jnp.asarray, DoubleWord.of(times)), jnp.asarray(True)
         if isinstance(times, str):

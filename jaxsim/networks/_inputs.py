@@ -66,7 +66,7 @@ class Inputs(NamedTuple):
         return self._replace(series={name: x for name, x in self.series.items() if name in names})
 
     def end_of(self, row: Array) -> DoubleWord:
-        ends = np.append(self.times[1:], np.inf).clip(max=2 * float(never()))
+        ends = np.hstack([self.times[1:], np.inf]).clip(max=2 * float(never()))
         return control.gather(DoubleWord.of(ends), row)
 
     def _earlier(self, params: Any, name: str) -> Any:

@@ -29,7 +29,7 @@ def _zoom(panel: Axes, curves: np.ndarray) -> None:
     later = curves[:, curves.shape[1] // 4 :]
     if len(later := later[np.isfinite(later)]) and np.ptp(later):
         low, middle, high = np.quantile(later, [0.15, 0.5, 0.85])
-        ends = np.append(curves[np.isfinite(curves[:, -1]), -1], [low, high])
+        ends = np.hstack([curves[np.isfinite(curves[:, -1]), -1], [low, high]])
         margin = max(3 * (high - low), 0.05 * np.ptp(ends), 1e-6 * abs(middle))
         panel.set_ylim(
             max(ends.min() - margin, np.nanmin(curves) - margin / 20),

@@ -20,7 +20,7 @@ _POINTS = 2000
 
 def _bars(panel: Axes, amounts: np.ndarray, mean: float, title: str, label: str) -> None:
     agent = np.arange(0, len(amounts), len(amounts) // _POINTS + 1)
-    edges = np.append(agent, len(amounts)) + 0.5
+    edges = np.hstack([agent, len(amounts)]) + 0.5
     panel.stairs(amounts[agent].clip(0), edges, fill=True, color=DATA)
     panel.stairs(amounts[agent].clip(max=0), edges, fill=True, color=THEORY)
     panel.axhline(mean, color=GUIDE, linestyle="--", linewidth=1, label="mean")
@@ -32,7 +32,7 @@ def _lorenz(panel: Axes, final: np.ndarray) -> None:
     if final[0].sum() <= 0:
         panel.text(0.5, 0.5, "total wealth is not positive", ha="center", transform=panel.transAxes)
         return
-    curve = np.append(0, np.sort(final).mean(0).cumsum()) / final[0].sum()
+    curve = np.hstack([0, np.sort(final).mean(0).cumsum()]) / final[0].sum()
     panel.plot([0, 1], [0, 1], "--", color=GUIDE, linewidth=1, label="equality")
     panel.plot(np.linspace(0, 1, len(curve)), curve, color=DATA, label="mean of the runs")
     panel.legend(frameon=False)
@@ -81,8 +81,8 @@ def wealth(result: Wealth) -> Figure:
     axes[1].legend(frameon=False)
 
     spacing = law.values[1] - law.values[0]
-    tops = np.append(law.values[0], law.values + spacing) - spacing / 2
-    levels = np.append(0, np.cumsum(law.probabilities))
+    tops = np.hstack([law.values[0], law.values + spacing]) - spacing / 2
+    levels = np.hstack([0, np.cumsum(law.probabilities)])
     edges = whole_bins(final.min(), final.max(), most=int(np.clip(2 * final.size**0.5, 10, 80)))
     name = "exact law" if result.debt else "master equation"
     known = biases(np.asarray(result.initial), result.steps, result.debt)[0] <= TOO_ROUGH

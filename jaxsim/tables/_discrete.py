@@ -59,7 +59,7 @@ def _terms(pmf: Callable[[Any], Any], start: int) -> tuple[np.ndarray, float]:
         new = evaluate(points)
         message = "pmf must be non-negative and finite, got {value} at {point}"
         checks.require((new >= 0) & (new < np.inf), message, value=new, point=points)
-        terms = np.append(terms, new)
+        terms = np.hstack([terms, new])
         # Sums over doubling ranges fall geometrically for a power law, and faster for the rest.
         earlier, last = (
             terms[len(terms) // 4 : len(terms) // 2].sum(),
@@ -70,7 +70,7 @@ def _terms(pmf: Callable[[Any], Any], start: int) -> tuple[np.ndarray, float]:
         if terms.sum() > 1 + 1e-6:
             raise ValueError(f"pmf must sum to 1, got at least {terms.sum():.9g}")
         if terms.sum() > 1 - slack and beyond < _NEGLIGIBLE / 2:
-            tails = np.append(np.cumsum(terms[::-1])[::-1], 0) + beyond
+            tails = np.hstack([np.cumsum(terms[::-1])[::-1], 0]) + beyond
             count = int(np.argmax(tails < _NEGLIGIBLE))
             return terms[:count], float(tails[count])
     raise ValueError(

@@ -11,7 +11,7 @@ from ._tail_functions import Half
 # Before any is split, each doubling of p from 2**-65 to 1/2 has 2**CELL_BITS pieces.
 CELL_BITS = 4
 LEAST = 2.0**-65
-CELLS = np.append(np.outer(LEAST * 2.0 ** np.arange(64), 1 + np.arange(16) / 16), 0.5)
+CELLS = np.hstack([np.outer(LEAST * 2.0 ** np.arange(64), 1 + np.arange(16) / 16).ravel(), 0.5])
 _MAX_PIECES = 2**17
 # Rare events keep their probability to this relative accuracy, whatever the tolerance.
 _RELATIVE = 1e-4
@@ -121,7 +121,7 @@ def fit(half: Half, dtype: np.dtype, tolerance: float) -> tuple[Pieces, float]:
         sharp = (atom | narrow | regular)[good, None] & half.may_jump
         slack = np.where(sharp, abs(stored) * info.eps + 2 * info.tiny, 0)
         worst = max(worst, _miss(half, p[good], stored, slack).max(initial=0))
-        low, high = np.append(low[~good], middle[~good]), np.append(middle[~good], high[~good])
+        low, high = np.hstack([low[~good], middle[~good]]), np.hstack([middle[~good], high[~good]])
 
     pieces = Pieces(*(np.concatenate(field) for field in zip(*done, strict=True)))
     pieces = Pieces(*(field[np.argsort(pieces.knot)] for field in pieces))

@@ -126,7 +126,7 @@ def inverse_table(
     # The lower half must not end above the start of the upper half.
     np.minimum(lower.end, -upper.end[-1], out=lower.end)
     first = np.searchsorted(lower.knot, CELLS[:-1])
-    guide = np.append(first, len(lower.knot) + np.searchsorted(upper.knot, CELLS))
+    guide = np.hstack([first, len(lower.knot) + np.searchsorted(upper.knot, CELLS)])
     knots, scales, ends, coefficients, steps = map(np.concatenate, zip(lower, upper, strict=True))
     leaves = (knots, scales, ends, tuple(coefficients.T), guide.astype(np.int32), dtype.type(error))
     with jax.ensure_compile_time_eval():

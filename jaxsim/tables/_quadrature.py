@@ -40,7 +40,7 @@ class Density:
 
     def __post_init__(self) -> None:
         # Extended precision where there is any: the sum has hundreds of thousands of terms.
-        sums = np.append(0, np.cumsum(self.masses, dtype=np.longdouble))
+        sums = np.hstack([0, np.cumsum(self.masses, dtype=np.longdouble)])
         self.total, self.levels = float(sums[-1]), (sums / sums[-1]).astype(float)
 
     def mirrored(self) -> "Density":
@@ -102,7 +102,7 @@ def _refine(pdf: HostFunction, low: Any, high: Any, tolerance: float) -> list[np
         done.append((low[~split], np.where(halved[:, None], left, whole)[~split], error[~split]))
         done.append((middle[halved], right[halved], np.zeros(halved.sum())))
         settled += mass[~split & np.isfinite(mass)].sum()
-        low, high = np.append(low[split], middle[split]), np.append(middle[split], high[split])
+        low, high = np.hstack([low[split], middle[split]]), np.hstack([middle[split], high[split]])
         whole = np.vstack([left[split], right[split]])
     done.append((low, whole, low))
     return [np.concatenate(part) for part in zip(*done, strict=True)]
@@ -116,9 +116,9 @@ def _panels(scan: Survey, anchors: list[float], tolerance: float) -> list[np.nda
     edges, values, errors = _refine(scan.pdf, low[live], high[live], tolerance)
     lines = np.outer(scan.values[:-1][~live], 1 - _NODES) + np.outer(scan.values[1:][~live], _NODES)
     lines[touching[~live]] = 0
-    edges = np.append(edges, low[~live])
+    edges = np.hstack([edges, low[~live]])
     order = np.argsort(edges)
-    return [np.append(edges[order], high[-1]), np.vstack([values, lines])[order], errors]
+    return [np.hstack([edges[order], high[-1]]), np.vstack([values, lines])[order], errors]
 
 
 def _extrapolate(

@@ -47,7 +47,7 @@ def scan_points(low: float, high: float, anchors: list[float], cost: int) -> np.
     if np.isfinite(high - low):
         parts.append(np.linspace(low, high, (2**12 if sparse else 2**15) + 1))
     own = _around(anchors, 4 if sparse else 1)
-    points = np.append(_clear_of(anchors, np.concatenate(parts)), own)
+    points = np.hstack([_clear_of(anchors, np.concatenate(parts)), own])
     return np.unique(points[(points >= low) & (points <= high)])
 
 
@@ -101,8 +101,8 @@ def survey(given: UserFunction, log: bool, low: float, high: float, anchors: lis
     y = log_pdf(x)
     peaks, heights = _climb(log_pdf, x, y)
     clear = np.isin(peaks, _clear_of(anchors, peaks))
-    x, order = np.unique(np.append(x, peaks[clear]), return_index=True)
-    y = np.append(y, heights[clear])[order]
+    x, order = np.unique(np.hstack([x, peaks[clear]]), return_index=True)
+    y = np.hstack([y, heights[clear]])[order]
     log_mass = np.maximum(y[:-1], y[1:]) + np.log(np.diff(x))
     top = log_mass[np.isfinite(log_mass)].max(initial=-np.finfo(float).max)
     shift = top if log else 0.0
@@ -110,7 +110,7 @@ def survey(given: UserFunction, log: bool, low: float, high: float, anchors: lis
     if given.cost <= CHEAP:
         return Survey(pdf, x, np.ones(len(x) - 1, bool), np.zeros(len(x)))
 
-    kept = np.isin(x, np.append(_around(anchors, 1), peaks))
+    kept = np.isin(x, np.hstack([_around(anchors, 1), peaks]))
     kept[::_GROUP] = kept[-1] = True
     matters = ~(log_mass - top < np.log(_NEGLIGIBLE)) & np.isfinite(np.fmax(y[:-1], y[1:]))
     live = np.logical_or.reduceat(matters, np.flatnonzero(kept)[:-1])

@@ -107,7 +107,7 @@ def test_the_accelerators_plan_keeps_every_pin(name):
 def test_every_generator_gives_the_same_words(kind, x64):
     def words():
         state, found = js.raw(GENERATORS[kind](), 5000)
-        return np.append(found, js.raw(state, 3)[1])
+        return np.hstack([found, js.raw(state, 3)[1]])
 
     expected = words()
     with plan.using(OTHER):

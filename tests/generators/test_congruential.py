@@ -125,4 +125,4 @@ def test_a_bad_traced_seed_marks_only_its_own_draws():
 def test_streams_do_not_overlap():
     state = g.minstd(1)
     words = jax.vmap(lambda s: js.raw(s, 4096)[1])(js.split(state, 500))
-    assert np.unique(np.append(words, js.raw(state, 4096)[1])).size == 501 * 4096
+    assert np.unique(np.hstack([words.ravel(), js.raw(state, 4096)[1]])).size == 501 * 4096

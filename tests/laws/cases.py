@@ -87,7 +87,7 @@ def from_table(values, masses):
     levels = np.cumsum(masses) / np.sum(masses)
 
     def cdf(x):
-        return np.append(0, levels)[np.searchsorted(values, x, "right")]
+        return np.hstack([0, levels])[np.searchsorted(values, x, "right")]
 
     return SimpleNamespace(
         cdf=cdf, sf=lambda x: 1 - cdf(x), ppf=lambda u: values[np.searchsorted(levels, u)]
@@ -100,7 +100,7 @@ def urn(good, bad, n):
     reach = int(10 * min(mean, good - mean, n - mean, bad - n + mean) ** 0.5) + 20
     k = np.arange(max(int(mean) - reach, n - bad, 0), min(int(mean) + reach, good, n) + 1)
     j = k[:-1].astype(np.longdouble)
-    logs = np.append(0, np.log((good - j) * (n - j) / (j + 1) / (bad - n + j + 1)).cumsum())
+    logs = np.hstack([0, np.log((good - j) * (n - j) / (j + 1) / (bad - n + j + 1)).cumsum()])
     return from_table(k, np.exp(logs - logs.max()).astype(float))
 
 

@@ -192,7 +192,7 @@ def test_a_noncentral_chi_square_without_degrees_of_freedom_has_an_atom():
 
     def p_value(mean):
         mixture = stats.chi2.cdf(edges[:, None], 2 * counts) @ stats.poisson.pmf(counts, mean)
-        cdf = np.exp(-mean) + np.append(0, mixture)
+        cdf = np.exp(-mean) + np.hstack([0, mixture])
         return stats.chisquare(observed, np.diff([0, *cdf, 1]) * len(x)).pvalue
 
     assert p_value(1) > LEVEL > p_value(1.05)

@@ -58,5 +58,5 @@ def p_value(columns, expected):
     observed = frequencies(columns, expected)
     wanted = np.array([*expected.values()]) * observed.sum()
     rare = wanted <= max(10, wanted.min())
-    observed, wanted = (np.append(x[~rare], x[rare].sum()) for x in (observed, wanted))
+    observed, wanted = (np.hstack([x[~rare], x[rare].sum()]) for x in (observed, wanted))
     return stats.chisquare(observed, wanted).pvalue

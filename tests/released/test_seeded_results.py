@@ -94,7 +94,7 @@ def filtered(**options):
     )
     options |= {"data": [4.0, np.nan, 12.0, 15.0], "times": [1, 2, 5, 6]}
     fit = js.particle_filter(js.seed(1), js.starting_from([1, 3]), step, score, 100, **options)[1]
-    return np.append(fit.terms, fit.particles)
+    return np.hstack([fit.terms, fit.particles])
 
 
 def with_events(way, **options):

@@ -101,7 +101,7 @@ def test_rough_sums_error_bound(x64, trials, monkeypatch):
         law, terms = stats.binom(trials, p), count_quantiles._Terms(p / (1 - p), np.float64(trials))
     cdf = law.cdf(np.arange(60))
     shifts = np.geomspace(1e-8, 1e-4, 12)
-    u = np.clip(cdf[:, :45] + np.append(shifts, -shifts)[:, None, None], 0, 1 - 1e-12)
+    u = np.clip(cdf[:, :45] + np.hstack([shifts, -shifts])[:, None, None], 0, 1 - 1e-12)
     expected = (cdf[:, None] <= u[..., None]).sum(-1)
 
     def wrong_and_sure(share):

@@ -24,7 +24,7 @@ def clock_times(given: Any, name: str = "snapshots") -> np.ndarray:
     if times is None or times.ndim != 1 or not len(times):
         raise ValueError(f"{name} must be a list of times on the clock, got {reprlib.repr(given)}")
     check_memory(f"the list of {name}", 8 * len(times))
-    rising = np.append(True, times[1:] > times[:-1])
+    rising = np.hstack([True, times[1:] > times[:-1]])
     checks.require(abs(times) < np.inf, name + " must be finite, got {time}", time=times)
     checks.require(rising, name + " must be sorted times that rise, got {time}", time=times)
     return as_written(times) if checks.is_float(times.dtype) else times

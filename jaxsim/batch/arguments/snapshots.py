@@ -76,9 +76,9 @@ def segments_of(steps: int, times: np.ndarray | None) -> Segments:
     ends = np.union1d(stops, [*range(_LONGEST, steps, _LONGEST), steps])
     return Segments(
         np.diff(ends, prepend=0, append=steps).astype(np.int32),
-        np.append(np.searchsorted(stops, ends), len(stops)).astype(np.int32),
-        np.append(steps - ends, 0).astype(np.float32),
-        np.append(ends, steps).clip(max=2**31 - 1).astype(np.int32),
+        np.hstack([np.searchsorted(stops, ends), len(stops)]).astype(np.int32),
+        np.hstack([steps - ends, 0]).astype(np.float32),
+        np.hstack([ends, steps]).clip(max=2**31 - 1).astype(np.int32),
     )
 
 

@@ -62,7 +62,7 @@ def as_dates(values: Any) -> list[np.ndarray]:
 def _as_times(numbers: np.ndarray) -> list[np.ndarray]:
     """The ways to read numbers as times: as they are, on a calendar's cycle, or as in 20200301."""
     starts_again = np.isin(numbers[:-1], _CYCLE_ENDS) & np.isin(numbers[1:], [0, 1])
-    unwound = np.cumsum(np.append(0, np.where(starts_again, 1, np.diff(numbers.astype(float)))))
+    unwound = np.cumsum(np.hstack([0, np.where(starts_again, 1, np.diff(numbers.astype(float)))]))
     are_dates = bool(((numbers % 1 == 0) & (numbers > 10**5)).all())
     texts = [str(int(x)) for x in numbers] if are_dates else []
     forms = {6: ["%Y%m"], 8: ["%Y%m%d"]}.get(len(texts[0]), []) if texts else []

@@ -87,7 +87,7 @@ def _readings(times: Any, step_size: Any, origin: Any) -> list[tuple[np.ndarray,
     # The origin is read in the same way as the times, or else by itself.
     if not (together := as_dates([origin, *times])):
         zeros = [x for x in as_dates([origin]) if x.dtype.kind == kind]
-        together = [np.append(zero, x) for zero in zeros for x in readings]
+        together = [np.hstack([zero, x]) for zero in zeros for x in readings]
     if not together:
         raise TypeError(f"origin must be of the same kind as times, got {origin!r}")
     found = [(_of_dates(x, size), x[1:]) for x in together]

@@ -279,7 +279,7 @@ def _first_steps(
         model = trace_model(functions, few.example())
     steps = min(steps, _agreement.STEPS)
     if times is not None and functions.clock is None:
-        times = np.append(times[times < steps], times.dtype.type(steps))
+        times = np.hstack([times[times < steps], times.dtype.type(steps)])
     times = None if times is None else times[: _agreement.STEPS + 1]
     return Partial(ModelRunner.flat, _runner_and_pace(model, few, steps, times, study)[0])
 

@@ -45,7 +45,7 @@ def _effective_size(draws: np.ndarray) -> float:
         return 1.0
     spectrum = np.fft.rfft(draws - draws.mean(1, keepdims=True), 2 * length)
     covariances = np.fft.irfft(abs(spectrum) ** 2)[:, :length].mean(0) / length
-    correlations = np.append(1, 1 - (within - covariances[1:]) / whole)
+    correlations = np.hstack([1, 1 - (within - covariances[1:]) / whole])
     # The sums of neighbouring pairs are positive and fall, until noise takes over.
     pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(1)
     return draws.size / max(2 * np.minimum.accumulate(pairs).clip(0).sum() - 1, 1.0)
