@@ -29,9 +29,9 @@ mlir.register_lowering(mark_p, lambda context, *words, kind: words)
 batching.primitive_batchers[mark_p] = lambda words, axes, kind: (mark(kind, *words), axes)
 
 
-def _without_dead_code(*given: Any) -> tuple[list[bool], Any]:
+def _without_dead_code(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """A mark without operands has no results to be used, and must stay all the same."""
-    *_, used, equation = given
+    equation = others[-1]  # from JAX 0.12 on, another argument comes before it
     stays = any(used) or not used
     return [stays] * len(used), equation if stays else None
 

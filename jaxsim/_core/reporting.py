@@ -88,9 +88,9 @@ def _checking(
     _debug_check(ok, *values, message=message, names=names)
 
 
-def _unless_dead(*given: Any) -> tuple[list[bool], Any]:
-    """Keep a check whose result is not used, as in a gradient. The call is the last argument."""
-    *_, used, call = given
+def _unless_dead(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    """Keep a check whose result is not used, as in a gradient."""
+    call = others[-1]  # from JAX 0.12 on, another argument comes before it
     is_kept = call.params["is_kept"] or any(used)
     return [is_kept] * len(call.invars), call if is_kept else None
 
