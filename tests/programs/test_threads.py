@@ -73,7 +73,11 @@ def operations(x, y):
 @pytest.mark.usually("int8", "float32")
 @pytest.mark.on_any_device
 def test_the_results_that_a_gpu_leaves_undefined_are_those_of_xla(dtype, x64):
-    """Each operation has two operands that are traced, then one that is known, and then both."""
+    """Each operation has two operands that are traced, then one that is known, and then both.
+
+    On a GPU, the select of booleans fails if ptxas is older than 13.4. That loses a negation when
+    one instruction gives both `y & ~x` and `y | ~x`, and later logic joins one of them to x or y.
+    """
     values = edges(dtype)
     pairs, known = [x.ravel() for x in np.meshgrid(values, values)], values[[0, 5, -3, -2, -4]]
 
