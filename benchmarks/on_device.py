@@ -76,13 +76,20 @@ def rows(kernels, replicas):
 def work(flags, folder):
     """Compile every `jobs`th row, and then time them. Each figure is a line of JSON."""
     import jax
-    from timing import seconds
 
     def watched(function):
+        """The seconds that a call takes, and the leaves of its result."""
         faulthandler.dump_traceback_later(PATIENCE, exit=True)
-        took = seconds(function)
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        took = time.perf_counter() - start
         faulthandler.cancel_dump_traceback_later()
-        return took
+        return took, jax.tree.leaves(result)
+
+    def first_call(function):
+        took, leaves = watched(function)
+        mean = {"mean": float(jax.numpy.mean(leaves[0]))} if len(leaves) == 1 else {}
+        return {"first": took} | mean
 
     warnings.simplefilter("ignore", RuntimeWarning)
     every = rows(folder / "kernels.so", flags.replicas).items()
@@ -93,20 +100,18 @@ def work(flags, folder):
         for place, (row, make) in list(enumerate(wanted))[flags.worker :: flags.jobs]:
             for name, function in make().items():
                 try:
-                    ready.append((place, row, name, function, watched(function)))
+                    figure = {"place": place, "row": row, "name": name} | first_call(function)
+                    ready.append((figure, function))
                 except Exception:
                     print(f"{row}, {name} failed:", traceback.format_exc(-5), file=sys.stderr)
         fcntl.flock(lock, fcntl.LOCK_UN)
         fcntl.flock(lock, fcntl.LOCK_EX)
         time.sleep(1)  # the device stalls while the process before this one ends
-        for place, row, name, function, first in ready:
-            times = [watched(function)]
+        for figure, function in ready:
+            times = []
             while len(times) < 2 or (len(times) < 9 and sum(times) < 0.3):
-                times.append(watched(function))
-            figure = {"place": place, "row": row, "name": name, "first": first}
+                times.append(watched(function)[0])
             figure["seconds"] = statistics.median_low(times)
-            if times[0] < 0.2 and len(leaves := jax.tree.leaves(function())) == 1:
-                figure["mean"] = float(jax.numpy.mean(leaves[0]))
             print(json.dumps(figure), file=figures)
 
 

@@ -58,6 +58,9 @@ def pytest_pycollect_makeitem():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    # The stand-ins have JAX's docstrings, whose examples are not written for our strict settings.
+    borrowed = {f"jaxsim.random.{name}" for name in vars(jax.random)}
+    items[:] = [x for x in items if x.name not in borrowed]
     if (text := config.getoption("share")) is not None:
         digests = (hashlib.sha256(f"{text} {item.nodeid}".encode()).hexdigest() for item in items)
         n = config.getoption("one_in")

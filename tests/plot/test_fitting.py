@@ -38,7 +38,7 @@ def test_a_posterior_pairs_its_draws():
 
 
 def test_paths_lie_on_the_datas_own_dates():
-    dates = np.datetime64("2020-03-02") + 7 * np.arange(exact.ROWS)
+    dates = np.datetime64("2020-03-02") + np.timedelta64(7, "D") * np.arange(exact.ROWS)
     options = {"times": "date", "step_size": datetime.timedelta(days=1), "origin": "2020-03-01"}
     model = js.StateSpaceModel(abs, abs, abs, data={"date": dates, "cases": DATA}, **options)
     (panel,) = drawn(js.plot.paths(model, DATA + np.arange(-5, 6)[:, None]))
