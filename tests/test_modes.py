@@ -87,6 +87,7 @@ def test_it_traces_in_all_modes_at_once(name, way, dtype):
     "random.choice, few of many",
     "discrete",
     "rejection",
+    "replicate, a study",
     "simulate, until with snapshots",
 )
 def test_checkify_finds_no_error(name):

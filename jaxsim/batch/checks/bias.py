@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..statistics.moments import hypot
+
 # A bias beyond the standard error widens it. It is warned of if it also passes these.
 ERRORS, SHARE = 2, 0.01
 
@@ -16,7 +18,7 @@ def widened(stderr: Any, flat: tuple[int, ...], index: tuple[Any, ...], bias: An
     else:
         whole = whole.at[index].set(bias.astype(stderr.dtype))
     whole = whole.reshape(stderr.shape)
-    return xp.where(whole > stderr, xp.hypot(stderr, xp.where(whole > stderr, whole, 1)), stderr)
+    return hypot(stderr, xp.where(whole > stderr, whole, 0), xp)
 
 
 def matters(bias: Any, value: Any, stderr: Any, xp: Any) -> Any:

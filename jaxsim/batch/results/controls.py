@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._core.findings import Kind, report
 from ..statistics.batches import size_of_errors
+from ..statistics.moments import hypot
 
 # A right control is so many of its errors from zero, or fails the joint test, about once in 10^5.
 _FAR, _LEVEL = 5.0, 1e-5
@@ -82,4 +83,5 @@ class Regression(NamedTuple):
         stderr = size_of_errors(residuals, xp) * xp.sqrt(inflation) * (1 + 1.25 / self.freedom)
         value = own.value - xp.einsum("...c,c->...", slopes, self.values) + 0 * self.freedom
         # A control can explain all of the error except for the rounding of the results.
-        return value, xp.hypot(stderr, xp.minimum(own.rounding / 8, size_of_errors(own.errors, xp)))
+        rounding = xp.minimum(own.rounding / 8, size_of_errors(own.errors, xp))
+        return value, hypot(stderr, rounding, xp)

@@ -10,7 +10,7 @@ from ...generators._sobol import SCRAMBLES
 from . import moments
 from .chunk import Chunk, Outcome
 from .jumps import Jumps
-from .moments import MeanAndVariance, Moments
+from .moments import MeanAndVariance, Moments, hypot
 from .report import Report
 from .statistic import Mergeable, Shapes
 
@@ -25,7 +25,7 @@ def group_statistics(shapes: Shapes, method: str) -> tuple[Mergeable, ...]:
 
 def with_rounding(stderr: Any, mean: Any, xp: Any, more: float = 0.0) -> Any:
     """`stderr` with a float result's rounding, which does not average out, and a share `more`."""
-    return xp.hypot(stderr, mean * (float(np.finfo(checks.float_dtype()).eps) / 4 + more))
+    return hypot(stderr, mean * (float(np.finfo(checks.float_dtype()).eps) / 4 + more), xp)
 
 
 def with_floor(stderr: Any, deviation: Any, jump: Any, count: Any, xp: Any) -> Any:
@@ -35,7 +35,7 @@ def with_floor(stderr: Any, deviation: Any, jump: Any, count: Any, xp: Any) -> A
     keeps the coverage of a small count near 95%. From 32 on the groups show the error well.
     """
     each = jump / count
-    allowed = xp.minimum(xp.hypot(stderr, 2**0.5 * each), 32**0.5 * each)
+    allowed = xp.minimum(hypot(stderr, 2**0.5 * each, xp), 32**0.5 * each)
     return xp.maximum(xp.where(stderr == 0, deviation / count, stderr), allowed)
 
 

@@ -184,6 +184,12 @@ def root(spread: Any, xp: Any) -> Any:
     return xp.where(spread == 0, 0, xp.sqrt(xp.where(spread == 0, 1, spread)))
 
 
+def hypot(a: Any, b: Any, xp: Any) -> Any:
+    """Where both are 0, JAX's own divides by zero, which checkify would blame on the model."""
+    are_zero = (a == 0) & (b == 0)
+    return xp.where(are_zero, 0, xp.hypot(a, xp.where(are_zero, 1, b)))[()]
+
+
 def estimates(moments: Moments, count: Any, xp: Any) -> tuple[Any, Any, Any]:
     """The mean, the unbiased variance and the mean's standard error."""
     mean = moments.mean + moments.mean_error

@@ -16,7 +16,7 @@ from ..._core.pytree import pytree, static
 from .batches import BatchSums, batch_errors, hashed, measure_batches, size_of_errors
 from .chunk import Chunk, by_row, fixed
 from .estimate import Estimate
-from .moments import root
+from .moments import hypot, root
 from .report import Report, with_derived
 from .statistic import OnHost, Results, analysed
 from .widening import Widening
@@ -43,11 +43,6 @@ def _beyond_replicas(given: tuple[Any, Any, Any], xp: Any) -> Any:
     whole = size_of_errors(errors, xp)
     own = root(variance / xp.maximum(by_row(count, variance), 1).astype(variance.dtype), xp)
     return root(xp.maximum(whole - own, 0), xp) * root(whole + own, xp)
-
-
-def _in_quadrature(a: Any, b: Any, xp: Any) -> Any:
-    """`hypot`, with a derivative where both are 0."""
-    return xp.where(b > 0, xp.hypot(a, xp.where(b > 0, b, 1)), a)[()]
 
 
 @pytree
@@ -88,7 +83,7 @@ class SharedStarts(BatchSums, Widening):
         ]
 
         def with_noise(old: Any) -> list[Any]:
-            return [_in_quadrature(*pair, xp) for pair in zip(old, noise, strict=True)]
+            return [hypot(a, xp.where(b > 0, b, 0), xp) for a, b in zip(old, noise, strict=True)]
 
         found: Report = {"stderr": with_noise(estimate["stderr"])}
         if self.of is not None:
